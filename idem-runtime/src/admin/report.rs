@@ -1,0 +1,96 @@
+//! A record, as an operator reads it.
+
+use std::time::{Duration, SystemTime};
+
+use axum::{body::Bytes, response::Response};
+
+use crate::{RecordId, http::stored, record::Phase, store::Stored};
+
+/// Where a key stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum State {
+    /// An attempt is running, and its lease holds.
+    InProgress,
+    /// An attempt crashed, panicked or could not tell. It may have had its effect.
+    Unknown,
+    /// The last attempt returned a retryable failure, or was released. A retry runs.
+    Failed,
+    /// The response is stored.
+    Completed,
+    /// It succeeded, but the response was too large or broke off.
+    NotStored,
+    /// The record is damaged, or was written by a later version of idem.
+    Unreadable,
+}
+
+/// What a record holds. The scope is never among it.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Report {
+    /// The record's id.
+    pub id: RecordId,
+    /// Where the key stands.
+    pub state: State,
+    /// How long the record has left.
+    pub expires_in: Duration,
+    /// The last attempt, until one completes.
+    pub attempt: Option<LastAttempt>,
+    /// The stored response. For [`State::NotStored`] it has only a status.
+    pub response: Option<Response<Bytes>>,
+}
+
+/// What an unfinished record says about its request.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LastAttempt {
+    /// Counted from 1.
+    pub number: u32,
+    /// The idempotency key.
+    pub key: String,
+    /// The request's method, or `once` for a job.
+    pub method: String,
+    /// The request's path, or a job's namespace.
+    pub path: String,
+    /// By the clock of the application that ran it.
+    pub started_at: SystemTime,
+    /// The names of the saved steps, in order.
+    pub steps: Vec<String>,
+}
+
+impl Report {
+    /// `None` for a claim that was given back, which counts as no record.
+    pub(super) fn of(id: RecordId, stored: &Stored) -> Option<Self> {
+        let unreadable = Self {
+            id,
+            state: State::Unreadable,
+            expires_in: stored.remaining,
+            attempt: None,
+            response: None,
+        };
+        let Ok(contents) = stored.record.decode() else { return Some(unreadable) };
+        let state = match contents.phase {
+            Phase::Vacant => return None,
+            Phase::Started if contents.lease_holds(stored.remaining) => State::InProgress,
+            Phase::Started | Phase::Unknown => State::Unknown,
+            Phase::Failed => State::Failed,
+            Phase::Completed => State::Completed,
+            Phase::NotStored => State::NotStored,
+        };
+        let Ok(response) = contents.output().map(|_| stored::response(stored.record.clone())).transpose()
+        else {
+            return Some(unreadable);
+        };
+        let attempt = contents.progress().map(|progress| LastAttempt {
+            number: progress.attempt,
+            key: progress.key.to_owned(),
+            method: progress.method.to_owned(),
+            path: progress.path.to_owned(),
+            started_at: SystemTime::UNIX_EPOCH
+                .checked_add(progress.started_at)
+                .unwrap_or(SystemTime::UNIX_EPOCH),
+            steps: progress.steps.iter().map(|(name, _)| name.to_owned()).collect(),
+        });
+        Some(Self { state, attempt, response, ..unreadable })
+    }
+}

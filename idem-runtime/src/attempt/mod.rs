@@ -1,0 +1,187 @@
+//! What a handler can do from inside its claim.
+
+mod error;
+mod steps;
+mod transaction;
+
+use std::{
+    fmt,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+
+pub use self::error::AttemptError;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use self::transaction::Transaction;
+pub(crate) use self::transaction::Unfinished;
+use crate::{
+    RecordId,
+    engine::{Engine, Owner},
+};
+
+/// One run of a handler or a job: its key, its steps and its transaction.
+///
+/// Take it as a parameter of an [`#[idempotent]`](crate::idempotent) handler. With it a handler can
+/// say `on_crash = rerun`, and finish by itself after a crash with each effect happening once:
+///
+/// ```
+/// use axum::{Json, http::StatusCode};
+/// use idem_runtime::{Attempt, idempotent};
+/// # async fn charge(key: &str, cents: u64) -> Result<String, StatusCode> { Ok(String::new()) }
+///
+/// #[idempotent(scope = global, on_crash = rerun)]
+/// async fn pay(attempt: Attempt, Json(cents): Json<u64>) -> Result<String, StatusCode> {
+///     let key = attempt.downstream_key("charge");
+///     let receipt = attempt.step("charge", charge(&key, cents)).await?;
+///     Ok(receipt)
+/// }
+/// ```
+///
+/// Extractors run before the claim, so an `Attempt` is empty until the handler's body starts.
+#[derive(Clone)]
+pub struct Attempt(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    claimed: OnceLock<Claimed>,
+    /// Whether dropping the attempt's future now could strand a claim.
+    at_stake: AtomicBool,
+    activity: Mutex<Activity>,
+}
+
+struct Claimed {
+    #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
+    engine: Arc<Engine>,
+    /// `None` for an `optional` request with no key.
+    owner: Option<Arc<Owner>>,
+    /// Worked out when first asked for, since most handlers never ask.
+    identity: OnceLock<Identity>,
+}
+
+struct Identity {
+    id: RecordId,
+    key: Option<Box<str>>,
+    number: u32,
+}
+
+#[derive(Default)]
+struct Activity {
+    steps_named: Vec<Box<str>>,
+    steps_running: usize,
+    transaction: transaction::Slot,
+    finished: bool,
+}
+
+impl Attempt {
+    /// The idempotency key. `None` for an `optional` request that came without one.
+    #[must_use]
+    pub fn key(&self) -> Option<&str> {
+        self.identity()?.key.as_deref()
+    }
+
+    /// The id of the key's record, as logs and the `idem` command show it. `None` with no key.
+    #[must_use]
+    pub fn record_id(&self) -> Option<RecordId> {
+        Some(self.0.claimed.get()?.owner.as_ref()?.id)
+    }
+
+    /// 1 for a key's first run, 2 for the run after one failure or crash, and so on.
+    #[must_use]
+    pub fn number(&self) -> u32 {
+        self.identity().map_or(1, |identity| identity.number)
+    }
+
+    /// An idempotency key to pass to another service, shaped as a UUID.
+    ///
+    /// It is the same on every attempt, and differs for every `name`, scope and key. A request
+    /// with no key gets one of its own.
+    #[must_use]
+    pub fn downstream_key(&self, name: &str) -> String {
+        let id = self.identity().map_or_else(
+            || {
+                tracing::error!("{}; this downstream key is random", AttemptError::NotGuarded);
+                RecordId::random()
+            },
+            |identity| identity.id,
+        );
+        id.downstream_key(name)
+    }
+
+    pub(crate) fn new() -> Self {
+        Self(Arc::default())
+    }
+
+    pub(crate) fn start(&self, engine: &Arc<Engine>, owner: Option<&Arc<Owner>>) {
+        self.0.claimed.get_or_init(|| Claimed {
+            engine: engine.clone(),
+            owner: owner.cloned(),
+            identity: OnceLock::new(),
+        });
+    }
+
+    /// Refuses further work, and yields the transaction. Dropping that rolls it back.
+    pub(crate) fn finish(&self) -> Option<Unfinished> {
+        let mut activity = self.0.activity.lock();
+        activity.finished = true;
+        activity.transaction.take()
+    }
+
+    pub(crate) fn has_transaction(&self) -> bool {
+        self.0.activity.lock().transaction.is_used()
+    }
+
+    pub(crate) fn set_at_stake(&self, at_stake: bool) {
+        self.0.at_stake.store(at_stake, Ordering::Release);
+    }
+
+    pub(crate) fn is_at_stake(&self) -> bool {
+        self.0.at_stake.load(Ordering::Acquire)
+    }
+
+    fn identity(&self) -> Option<&Identity> {
+        let claimed = self.0.claimed.get()?;
+        Some(claimed.identity.get_or_init(|| {
+            let record = claimed.owner.as_ref().map(|owner| owner.record());
+            let progress = record.as_ref().and_then(|record| record.decode().ok()?.progress());
+            Identity {
+                id: self.record_id().unwrap_or_else(RecordId::random),
+                key: progress.map(|progress| progress.key.into()),
+                number: progress.map_or(1, |progress| progress.attempt),
+            }
+        }))
+    }
+
+    /// The claim and the activity, if this attempt may still do work.
+    fn active(&self) -> Result<(&Claimed, parking_lot::MutexGuard<'_, Activity>), AttemptError> {
+        let claimed = self.0.claimed.get().ok_or(AttemptError::NotGuarded)?;
+        let activity = self.0.activity.lock();
+        if activity.finished {
+            Err(AttemptError::Finished)
+        } else if claimed.owner.as_ref().is_some_and(|owner| owner.is_fenced()) {
+            Err(AttemptError::LeaseLost)
+        } else {
+            Ok((claimed, activity))
+        }
+    }
+
+    /// Logs an error on its way out, since a handler's `?` often keeps only a status.
+    fn report(&self, error: AttemptError) -> AttemptError {
+        let cause = std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));
+        let record_id = self.record_id().map(tracing::field::display);
+        tracing::error!(record_id, cause = cause.map(tracing::field::display), "{error}");
+        error
+    }
+}
+
+impl fmt::Debug for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attempt")
+            .field("record_id", &self.record_id())
+            .field("number", &self.number())
+            .finish()
+    }
+}

@@ -1,0 +1,135 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use axum::http::{HeaderName, HeaderValue, StatusCode};
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+use idem_runtime::{
+    Global, RecordId,
+    admin::{Admin, AdminError, State},
+};
+
+/// Looks up idempotency keys, and settles those whose outcome is unknown.
+///
+/// Exits with 0 on success, 1 if a record is absent, a change is refused or a check fails, and 2 for
+/// a mistake on the command line.
+#[derive(Parser)]
+#[command(name = "idem", version)]
+pub struct Cli {
+    /// The store, as the application connects to it
+    #[arg(long, env = "IDEM_URL", hide_env_values = true, global = true)]
+    pub url: Option<String>,
+    /// The application's prefix, if its builder sets one
+    #[arg(long, env = "IDEM_PREFIX", default_value = "", hide_default_value = true, global = true)]
+    pub prefix: String,
+    /// Print one JSON object on each line
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show one record
+    Inspect(Target),
+    /// Show every record, as it is found
+    List {
+        /// Only records in this state
+        #[arg(long)]
+        state: Option<StateName>,
+    },
+    /// Say that the effect did not happen, so that a retry runs
+    Release(Target),
+    /// Say that the effect did happen, and store the response that retries get
+    Resolve {
+        #[command(flatten)]
+        target: Target,
+        #[command(flatten)]
+        response: NewResponse,
+    },
+    /// Check that the store answers, and that its setup cannot lose records
+    Check,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("record").required(true).args(["id", "key"])))]
+#[command(group(ArgGroup::new("owner").args(["scope", "global"]).requires("key").conflicts_with("id")))]
+pub struct Target {
+    /// The record's id, from a log or an `outcome_unknown` response
+    id: Option<RecordId>,
+    /// The idempotency key, without quotes. Repeat it for each part of a tuple
+    #[arg(long, requires = "owner", allow_hyphen_values = true)]
+    key: Vec<String>,
+    /// Whose key it is. Repeat it for each part of a tuple
+    #[arg(long, allow_hyphen_values = true)]
+    scope: Vec<String>,
+    /// The endpoint has `scope = global`
+    #[arg(long)]
+    global: bool,
+    /// The endpoint's namespace, if it has one
+    #[arg(long, conflicts_with = "id")]
+    namespace: Option<String>,
+}
+
+impl Target {
+    pub fn id(&self, admin: &Admin) -> Result<RecordId, AdminError> {
+        let (namespace, key) = (self.namespace.as_deref().unwrap_or_default(), &self.key[..]);
+        match self.id {
+            Some(id) => Ok(id),
+            None if self.global => admin.record_id(namespace, Global, key),
+            None => admin.record_id(namespace, &self.scope[..], key),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct NewResponse {
+    /// The response's status
+    #[arg(long, value_parser = status)]
+    pub status: StatusCode,
+    /// A header, as "Name: value". A body that is JSON gets its Content-Type unasked
+    #[arg(long = "header", value_parser = header)]
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// The response's body
+    #[arg(long, allow_hyphen_values = true)]
+    pub body: Option<String>,
+    /// A file that holds the response's body
+    #[arg(long, conflicts_with = "body")]
+    pub body_file: Option<PathBuf>,
+}
+
+fn status(text: &str) -> Result<StatusCode, &'static str> {
+    let status = text.parse().ok().filter(|status: &StatusCode| (200..600).contains(&status.as_u16()));
+    status.ok_or("expected a number from 200 to 599")
+}
+
+fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
+    let parsed =
+        text.split_once(':').and_then(|(name, value)| Some((name.parse().ok()?, value.trim().parse().ok()?)));
+    parsed.ok_or("expected \"Name: value\"")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+#[value(rename_all = "snake_case")]
+pub enum StateName {
+    InProgress,
+    Unknown,
+    Failed,
+    Completed,
+    NotStored,
+    Unreadable,
+}
+
+impl From<State> for StateName {
+    fn from(state: State) -> Self {
+        match state {
+            State::InProgress => Self::InProgress,
+            State::Unknown => Self::Unknown,
+            State::Failed => Self::Failed,
+            State::Completed => Self::Completed,
+            State::NotStored => Self::NotStored,
+            _ => Self::Unreadable,
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! The operator's command.
+
+mod args;
+mod print;
+
+use std::{
+    io,
+    path::PathBuf,
+    process::ExitCode,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    http::{HeaderValue, header::CONTENT_TYPE},
+    response::Response,
+};
+use clap::{CommandFactory, Parser, error::ErrorKind};
+use futures_util::TryStreamExt;
+use idem_runtime::{
+    Idempotency,
+    admin::{Admin, AdminError},
+    store::{self, ConnectError, Finding, Severity, Topic},
+};
+
+use self::{
+    args::{Cli, Command, NewResponse, StateName},
+    print::Format,
+};
+
+/// An operator can wait longer than a request can.
+const DEADLINE: Duration = Duration::from_secs(15);
+const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Connect(#[from] ConnectError),
+    #[error(transparent)]
+    Admin(#[from] AdminError),
+    #[error("cannot read {0}: {1}")]
+    BodyFile(PathBuf, io::Error),
+    #[error("the store is not fit for use")]
+    Unfit,
+    #[error("cannot write the output: {0}")]
+    Output(#[from] io::Error),
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let usage = |message| Cli::command().error(ErrorKind::MissingRequiredArgument, message).exit();
+    let url = match cli.url.clone() {
+        None => usage("name the store with --url or IDEM_URL"),
+        Some(url) if url.starts_with("memory:") => usage("only its own process can read a memory store"),
+        Some(url) => url,
+    };
+    match run(&url, cli).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(failure) => {
+            eprintln!("error: {}", print::printable(&failure.to_string()));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(url: &str, cli: Cli) -> Result<(), Failure> {
+    let format = if cli.json { Format::Json } else { Format::Text };
+    let store = match (store::connect_existing(url).await, &cli.command) {
+        (Err(ConnectError::Store(error)), Command::Check) => {
+            return report(format, &[Finding::new(Topic::Reachability, Severity::Error, error.to_string())]);
+        }
+        (store, _) => store?,
+    };
+    // A cookie in a resolved response is there because the operator typed it.
+    let admin = Idempotency::builder(store)
+        .prefix(cli.prefix)
+        .store_deadline(DEADLINE)
+        .replay_set_cookie(true)
+        .build()
+        .admin();
+
+    let id = match cli.command {
+        Command::Check => return report(format, &admin.check().await),
+        Command::List { state } => return list(&admin, state, format).await,
+        Command::Inspect(target) => target.id(&admin)?,
+        Command::Release(target) => {
+            let id = target.id(&admin)?;
+            admin.release(id).await.map(|()| id)?
+        }
+        Command::Resolve { target, response } => {
+            let id = target.id(&admin)?;
+            admin.resolve(id, build(response)?).await.map(|()| id)?
+        }
+    };
+    Ok(format.record(&admin.inspect(id).await?.ok_or(AdminError::NotFound)?)?)
+}
+
+fn report(format: Format, findings: &[Finding]) -> Result<(), Failure> {
+    findings.iter().try_for_each(|finding| format.finding(finding))?;
+    if findings.iter().any(|finding| finding.severity == Severity::Error) {
+        Err(Failure::Unfit)
+    } else {
+        Ok(())
+    }
+}
+
+async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Result<(), Failure> {
+    let (mut batches, mut scanned, mut listed, mut reported) = (admin.list(), 0, 0, Instant::now());
+    while let Some(batch) = batches.try_next().await? {
+        scanned += batch.len();
+        for record in batch.iter().filter(|record| state.is_none_or(|state| state == record.state.into())) {
+            format.row(record)?;
+            listed += 1;
+        }
+        if reported.elapsed() >= PROGRESS_PERIOD {
+            eprintln!("{listed} of {scanned} records so far");
+            reported = Instant::now();
+        }
+    }
+    eprintln!("{listed} of {scanned} records");
+    Ok(())
+}
+
+fn build(new: NewResponse) -> Result<Response, Failure> {
+    let body = match new.body_file {
+        Some(path) => std::fs::read(&path).map_err(|error| Failure::BodyFile(path, error))?,
+        None => new.body.unwrap_or_default().into_bytes(),
+    };
+    let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(&body).is_ok();
+    let mut response = Response::new(body.into());
+    *response.status_mut() = new.status;
+    response.headers_mut().extend(new.headers);
+    if is_json {
+        response.headers_mut().entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+    }
+    Ok(response)
+}

@@ -1,0 +1,115 @@
+//! Output, for people and for programs.
+
+use std::{
+    io::{self, Write},
+    time::{Duration, SystemTime},
+};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use clap::ValueEnum;
+use idem_runtime::{admin::Report, store::Finding};
+use serde_json::{Value, json};
+
+use crate::args::StateName;
+
+#[derive(Clone, Copy)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+impl Format {
+    /// Everything in a record, its response included.
+    pub fn record(self, report: &Report) -> io::Result<()> {
+        let mut fields = summary(report);
+        if let Some(response) = &report.response {
+            let headers = response.headers().iter();
+            let headers =
+                headers.map(|(name, value)| format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())));
+            fields.push(("headers", headers.collect()));
+            fields.push(match std::str::from_utf8(response.body()) {
+                Ok(text) => ("body", text.into()),
+                Err(_) => ("body_base64", BASE64_STANDARD.encode(response.body()).into()),
+            });
+        }
+        if let Self::Json = self {
+            return object(fields);
+        }
+        for (name, value) in fields {
+            for value in value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice) {
+                writeln!(io::stdout(), "{name:<19}{}", text(value))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One line of a listing, which leaves responses out.
+    pub fn row(self, report: &Report) -> io::Result<()> {
+        let fields = summary(report);
+        if let Self::Json = self {
+            return object(fields);
+        }
+        let shown =
+            fields.iter().filter(|(name, _)| !matches!(*name, "expires_in_seconds" | "attempt" | "steps"));
+        writeln!(io::stdout(), "{}", shown.map(|(_, value)| text(value)).collect::<Vec<_>>().join("  "))
+    }
+
+    pub fn finding(self, finding: &Finding) -> io::Result<()> {
+        let [topic, severity] = [format!("{:?}", finding.topic), format!("{:?}", finding.severity)]
+            .map(|name| name.to_lowercase());
+        match self {
+            Self::Json => writeln!(
+                io::stdout(),
+                "{}",
+                json!({ "topic": topic, "severity": severity, "message": finding.message })
+            ),
+            Self::Text => writeln!(io::stdout(), "{severity:<9}{topic:<14}{}", printable(&finding.message)),
+        }
+    }
+}
+
+fn summary(report: &Report) -> Vec<(&'static str, Value)> {
+    let state = StateName::from(report.state).to_possible_value();
+    let mut fields = vec![
+        ("id", report.id.to_string().into()),
+        ("state", state.as_ref().map(clap::builder::PossibleValue::get_name).into()),
+        ("expires_in_seconds", report.expires_in.as_secs().into()),
+    ];
+    if let Some(attempt) = &report.attempt {
+        // humantime cannot print a year past 9999.
+        let latest = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+        fields.extend([
+            ("attempt", attempt.number.into()),
+            (
+                "started_at",
+                humantime::format_rfc3339_seconds(attempt.started_at.min(latest)).to_string().into(),
+            ),
+            ("method", attempt.method.clone().into()),
+            ("path", attempt.path.clone().into()),
+            ("key", attempt.key.clone().into()),
+            ("steps", attempt.steps.clone().into()),
+        ]);
+    }
+    fields.extend(report.response.iter().map(|response| ("status", response.status().as_u16().into())));
+    fields
+}
+
+fn object(fields: Vec<(&str, Value)>) -> io::Result<()> {
+    writeln!(io::stdout(), "{}", Value::from_iter(fields))
+}
+
+fn text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), printable)
+}
+
+/// Clients wrote some of this, so it must not be able to move the cursor or forge a line.
+pub fn printable(text: &str) -> String {
+    let mut printable = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            '"' | '\'' | '\\' => printable.push(c),
+            _ => printable.extend(c.escape_debug()),
+        }
+    }
+    printable
+}

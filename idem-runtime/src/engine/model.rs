@@ -1,0 +1,284 @@
+//! Checks [`machine`](super::machine) against every interleaving of three attempts at one key.
+//!
+//! Any write may be applied twice, lose its reply, or be delayed for any length of time. A lease may
+//! lapse at any moment. An attempt that is never scheduled again has crashed, and one that is
+//! scheduled late was paused, so neither needs an action of its own.
+
+use stateright::{Checker, Model, Property};
+
+use super::machine::{Decision, Found, Standing, decide, given_back, standing};
+use crate::{
+    OnCrash,
+    record::{Phase, Revision, Token},
+};
+
+#[derive(Clone, Copy)]
+struct Protocol {
+    on_crash: OnCrash,
+    /// Off, an owner's writes are unconditional, as with a plain `SET`.
+    fencing: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Row {
+    revision: Revision,
+    phase: Phase,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Write {
+    /// `None` is an insert.
+    expected: Option<Revision>,
+    row: Row,
+    by_owner: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
+enum Stage {
+    #[default]
+    Claiming,
+    TakingOver(Row),
+    /// With the next of its three writes.
+    GivingBack(Option<Row>, u8),
+    Running {
+        stored: Revision,
+        stepped: bool,
+    },
+    Writing {
+        stored: Revision,
+        row: Row,
+    },
+    GaveBack,
+    Done,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each records one thing that a property asks about")]
+struct World {
+    row: Option<Row>,
+    lease_holds: bool,
+    stages: [Stage; 3],
+    delayed: [Option<Write>; 3],
+    /// Runs that have not returned a retryable failure.
+    effects: u8,
+    responses_stored: u8,
+    usurped: bool,
+    replayed: bool,
+    fenced: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Fate {
+    Answered,
+    Repeated,
+    ReplyLost,
+    Delayed,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Action {
+    Send(usize, Fate),
+    Step(usize),
+    End(usize, Phase),
+    Renew,
+    Lapse,
+    Arrive(usize),
+}
+
+impl Protocol {
+    fn apply(self, world: &mut World, write: Write) -> bool {
+        let found = world.row.map(|row| row.revision);
+        if found != write.expected && (self.fencing || !write.by_owner) {
+            return false;
+        }
+        world.usurped |= write.by_owner && found.is_some_and(|found| found.owner != write.row.revision.owner);
+        world.responses_stored +=
+            u8::from(write.row.phase == Phase::Completed && world.row != Some(write.row));
+        (world.row, world.lease_holds) = (Some(write.row), write.row.phase == Phase::Started);
+        true
+    }
+
+    /// The reply, if one comes.
+    fn send(self, world: &mut World, who: usize, write: Write, fate: Fate) -> Option<bool> {
+        match fate {
+            Fate::Answered => return Some(self.apply(world, write)),
+            Fate::Repeated => return Some((self.apply(world, write), self.apply(world, write)).1),
+            Fate::ReplyLost => _ = self.apply(world, write),
+            Fate::Delayed => world.delayed[who] = Some(write),
+        }
+        None
+    }
+
+    fn advance(self, world: &mut World, who: usize, fate: Fate) -> Option<Stage> {
+        let token = Token(who as u64);
+        let claim = |expected| Write {
+            expected,
+            row: Row { revision: token.first(), phase: Phase::Started },
+            by_owner: false,
+        };
+        let run = |world: &mut World| {
+            world.effects += 1;
+            Stage::Running { stored: token.first(), stepped: false }
+        };
+        Some(match world.stages[who] {
+            Stage::Claiming => match (self.send(world, who, claim(None), fate), world.row) {
+                (None, _) => Stage::GivingBack(None, 0),
+                (Some(_), Some(row)) if row.revision.owner != token => {
+                    match decide(
+                        Found { phase: row.phase, same_request: true, lease_holds: world.lease_holds },
+                        self.on_crash,
+                    ) {
+                        Decision::TakeOver => Stage::TakingOver(row),
+                        decision => {
+                            world.replayed |= decision == Decision::Replay;
+                            Stage::Done
+                        }
+                    }
+                }
+                (Some(_), _) => run(world),
+            },
+            Stage::TakingOver(prior) => match self.send(world, who, claim(Some(prior.revision)), fate) {
+                None => Stage::GivingBack(Some(prior), 0),
+                Some(true) => run(world),
+                // Its own write may be what refused it, so it stays in doubt until the next reply.
+                Some(false) if world.row.is_some_and(|row| row.revision.owner == token) => run(world),
+                Some(false) => Stage::Claiming,
+            },
+            Stage::GivingBack(prior, turn) if fate == Fate::Answered => {
+                let row = Row { revision: token.last(), phase: given_back(prior.map(|prior| prior.phase)) };
+                let exposed = prior.filter(|prior| prior.phase != Phase::Started).map(|prior| prior.revision);
+                let expected = [None, exposed, Some(token.first())][usize::from(turn)];
+                self.apply(world, Write { expected, row, by_owner: false });
+                match (turn, prior) {
+                    (..2, _) => Stage::GivingBack(prior, turn + 1),
+                    (_, Some(Row { phase: Phase::Started, .. })) => Stage::Done,
+                    _ => Stage::GaveBack,
+                }
+            }
+            Stage::Writing { stored, row } => {
+                let next = |stored| {
+                    if row.phase == Phase::Started {
+                        Stage::Running { stored, stepped: true }
+                    } else {
+                        Stage::Done
+                    }
+                };
+                match self.send(world, who, Write { expected: Some(stored), row, by_owner: true }, fate) {
+                    Some(true) => next(row.revision),
+                    // A step gives up, and the last write is tried again.
+                    None if row.phase == Phase::Started => next(stored),
+                    None => Stage::Writing { stored, row },
+                    Some(false) => match standing(row.revision, world.row?.revision) {
+                        Standing::Written => next(row.revision),
+                        Standing::Behind => Stage::Writing { stored: world.row?.revision, row },
+                        Standing::Fenced => {
+                            world.fenced = true;
+                            Stage::Done
+                        }
+                    },
+                }
+            }
+            _ => return None,
+        })
+    }
+}
+
+impl Model for Protocol {
+    type State = World;
+    type Action = Action;
+
+    fn init_states(&self) -> Vec<World> {
+        vec![World::default()]
+    }
+
+    fn actions(&self, world: &World, actions: &mut Vec<Action>) {
+        actions.push(if world.lease_holds { Action::Lapse } else { Action::Renew });
+        for (who, stage) in world.stages.iter().enumerate() {
+            actions.extend(world.delayed[who].map(|_| Action::Arrive(who)));
+            if let Stage::Running { stepped, .. } = stage {
+                actions.extend((!stepped).then_some(Action::Step(who)));
+                actions.extend(
+                    [Phase::Completed, Phase::Failed, Phase::Unknown].map(|phase| Action::End(who, phase)),
+                );
+            } else {
+                actions.extend(
+                    [Fate::Answered, Fate::Repeated, Fate::ReplyLost].map(|fate| Action::Send(who, fate)),
+                );
+                actions.extend(world.delayed[who].is_none().then_some(Action::Send(who, Fate::Delayed)));
+            }
+        }
+    }
+
+    fn next_state(&self, world: &World, action: Action) -> Option<World> {
+        let mut world = world.clone();
+        match action {
+            Action::Send(who, fate) => world.stages[who] = self.advance(&mut world, who, fate)?,
+            Action::Step(who) | Action::End(who, _) => {
+                let Stage::Running { stored, .. } = world.stages[who] else { return None };
+                let row = match action {
+                    Action::End(_, phase) => Row { revision: stored.owner.last(), phase },
+                    _ => Row { revision: stored.next(), phase: Phase::Started },
+                };
+                world.effects -= u8::from(row.phase == Phase::Failed);
+                world.stages[who] = Stage::Writing { stored, row };
+            }
+            Action::Renew => world.lease_holds = world.row?.phase == Phase::Started,
+            Action::Lapse => world.lease_holds = false,
+            Action::Arrive(who) => {
+                let write = world.delayed[who].take()?;
+                self.apply(&mut world, write);
+            }
+        }
+        Some(world)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        vec![
+            Property::<Self>::always("no second run under refuse", |model, world| {
+                model.on_crash == OnCrash::Rerun || world.effects <= 1
+            }),
+            Property::<Self>::always(ONE_RESPONSE, |_, world| world.responses_stored <= 1),
+            Property::<Self>::always("a response is never replaced", |_, world| {
+                world.responses_stored == 0 || world.row.is_some_and(|row| row.phase == Phase::Completed)
+            }),
+            Property::<Self>::always(FENCED, |_, world| !world.usurped),
+            Property::<Self>::always("a claim that was given back holds nothing", |_, world| {
+                (0..).zip(world.stages).all(|(who, stage)| {
+                    stage != Stage::GaveBack || world.row.is_none_or(|row| row.revision != Token(who).first())
+                })
+            }),
+            // These show that the search reaches the cases that matter.
+            Property::<Self>::sometimes("a replay", |_, world| world.replayed),
+            Property::<Self>::sometimes("an owner is fenced", |_, world| world.fenced),
+        ]
+    }
+}
+
+const ONE_RESPONSE: &str = "at most one response is ever stored";
+const FENCED: &str = "a fenced owner changes nothing";
+
+fn check(protocol: Protocol) -> impl Checker<Protocol> {
+    protocol.checker().threads(2).spawn_dfs().join()
+}
+
+#[test]
+fn the_promise_holds_under_refuse() {
+    check(Protocol { on_crash: OnCrash::Refuse, fencing: true }).assert_properties();
+}
+
+#[test]
+fn the_promise_holds_under_rerun() {
+    check(Protocol { on_crash: OnCrash::Rerun, fencing: true }).assert_properties();
+}
+
+#[test]
+fn without_fencing_the_checker_finds_the_bug() {
+    let broken = stateright::HasDiscoveries::AllOf([ONE_RESPONSE, FENCED].into());
+    let checker = Protocol { on_crash: OnCrash::Rerun, fencing: false }
+        .checker()
+        .finish_when(broken)
+        .spawn_bfs()
+        .join();
+    checker.assert_any_discovery(ONE_RESPONSE);
+    checker.assert_any_discovery(FENCED);
+}

@@ -1,0 +1,102 @@
+//! Duplicates that wait for the first attempt: woken at once by an owner in this process, and by
+//! one poller for each key otherwise.
+
+use std::{
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use foldhash::HashMap;
+use futures_util::future::select;
+use parking_lot::Mutex;
+use tokio::{sync::watch, time::Instant};
+
+use super::{Backoff, Timed};
+use crate::RecordId;
+
+const SLOWEST_POLL: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub(super) struct Waiters {
+    rooms: Mutex<HashMap<RecordId, Arc<Room>>>,
+    /// Spares an application that never waits the lock.
+    count: AtomicUsize,
+}
+
+struct Room {
+    changes: watch::Sender<()>,
+    /// Whoever holds this polls for everyone.
+    poller: tokio::sync::Mutex<Backoff>,
+}
+
+pub(super) struct Waiter<'a> {
+    waiters: &'a Waiters,
+    id: RecordId,
+    room: Arc<Room>,
+    changes: Option<watch::Receiver<()>>,
+    until: Instant,
+}
+
+impl Waiters {
+    pub fn join(&self, id: RecordId, patience: Duration) -> Waiter<'_> {
+        self.count.fetch_add(1, Ordering::SeqCst);
+        let mut rooms = self.rooms.lock();
+        let room = rooms.entry(id).or_insert_with(|| {
+            Arc::new(Room { changes: watch::Sender::new(()), poller: Backoff::up_to(SLOWEST_POLL).into() })
+        });
+        let changes = Some(room.changes.subscribe());
+        Waiter { waiters: self, id, room: room.clone(), changes, until: Instant::now() + patience }
+    }
+
+    pub fn wake(&self, id: RecordId) {
+        if self.count.load(Ordering::SeqCst) > 0
+            && let Some(room) = self.rooms.lock().get(&id)
+        {
+            room.changes.send_replace(());
+        }
+    }
+}
+
+impl Waiter<'_> {
+    /// Waits until the key is worth claiming again. `false` means that time ran out first.
+    pub async fn changed(&mut self, store: &Timed) -> bool {
+        let Some(changes) = self.changes.as_mut().filter(|_| Instant::now() < self.until) else {
+            return false;
+        };
+        let (woken, polled) = (pin!(changes.changed()), pin!(self.room.poll(self.id, store)));
+        tokio::time::timeout_at(self.until, select(woken, polled)).await.is_ok()
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        let mut rooms = self.waiters.rooms.lock();
+        self.changes = None;
+        if self.room.changes.receiver_count() == 0 {
+            rooms.remove(&self.id);
+        }
+        self.waiters.count.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+impl Room {
+    /// Announces each time that the key has no live owner. It never returns.
+    async fn poll(&self, id: RecordId, store: &Timed) {
+        let mut backoff = self.poller.lock().await;
+        loop {
+            backoff.pause().await;
+            // The owner may well outlast an outage, so an error is no reason to stop waiting.
+            let Ok(found) = store.read(id).await else { continue };
+            let owned = found.is_some_and(|found| {
+                found.record.decode().is_ok_and(|contents| contents.lease_holds(found.remaining))
+            });
+            if !owned {
+                self.changes.send_replace(());
+            }
+        }
+    }
+}

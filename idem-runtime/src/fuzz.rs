@@ -1,0 +1,106 @@
+//! What the targets in `fuzz/` run: each parser, with a property that it must keep on any input.
+
+#![expect(clippy::missing_panics_doc, reason = "a panic is how a target reports")]
+
+use crate::{
+    fingerprint::{Fingerprint, Payload},
+    http::stored,
+    key::Key,
+    record::Record,
+};
+
+fn of(content_type: &[u8], bytes: &[u8]) -> Fingerprint {
+    Fingerprint::of_request("POST", "/", "", Payload::Body { content_type, bytes })
+}
+
+/// White space is ignored in whatever `serde_json` accepts, and counts in whatever is not JSON.
+pub fn json(data: &[u8]) {
+    let same = of(b"application/json", data) == of(b"application/json", &[data, b"\n"].concat());
+    let text = data.strip_prefix("\u{feff}".as_bytes()).unwrap_or(data);
+    assert!(same || serde_json::from_slice::<serde_json::Value>(text).is_err());
+    assert!(!same || serde_json::from_slice::<serde::de::IgnoredAny>(text).is_ok());
+}
+
+/// One more pair always makes a difference.
+pub fn form(data: &[u8]) {
+    let kind = b"application/x-www-form-urlencoded";
+    assert_ne!(of(kind, data), of(kind, &[data, b"&a"].concat()));
+}
+
+/// Any content may be a part, under any boundary that it does not contain.
+pub fn multipart(data: &[u8]) {
+    let under = |boundary: &str| {
+        let body =
+            [format!("--{boundary}\r\n").as_bytes(), data, format!("\r\n--{boundary}--").as_bytes()].concat();
+        of(format!("multipart/form-data; boundary={boundary}").as_bytes(), &body)
+    };
+    let (one, other) = (under("b"), under("c"));
+    assert!(one == other || data.windows(3).any(|window| window == b"--b" || window == b"--c"));
+    let kind = b"multipart/form-data; boundary=b";
+    assert_ne!(of(kind, data), of(kind, &[data, b"x"].concat()));
+}
+
+/// No media type hides a change of the body.
+pub fn media_type(data: &[u8]) {
+    assert_ne!(of(data, b"1"), of(data, b"2"));
+}
+
+/// A key that is accepted is the same key when quoted.
+pub fn key(data: &[u8]) {
+    if let Some(Ok(key)) = Key::from_header([data]) {
+        let quoted = format!("\"{}\"", key.as_str().replace('\\', "\\\\").replace('"', "\\\""));
+        assert_eq!(Key::from_header([quoted.as_bytes()]), Some(Ok(key)));
+    }
+}
+
+/// What decodes survives being written again, and its headers decode or are refused.
+pub fn record(data: &[u8]) {
+    let record = Record::from_bytes(data);
+    if let Ok(contents) = record.decode() {
+        assert_eq!(contents.encode().decode(), Ok(contents));
+        if let Ok(response) = stored::response(record.clone()) {
+            assert_eq!(contents.output().map(|output| output.body), Some(&response.body()[..]));
+        }
+    }
+}
+
+/// An error never repeats the URL.
+#[cfg(feature = "redis")]
+pub fn redis_url(data: &[u8]) {
+    for scheme in ["redis", "redis+cluster", "redis+sentinel"] {
+        let url = format!("{scheme}://:hunter2@{}", String::from_utf8_lossy(data));
+        if let Err(error) = crate::store::redis::url::parse(&url) {
+            assert!(!error.to_string().contains("hunter2"));
+        }
+    }
+}
+
+#[test]
+fn the_properties_hold_on_mutated_samples() {
+    type Target = fn(&[u8]);
+    let record = hex::decode(crate::golden::COMPLETED).unwrap();
+    let samples: &[(Target, &[u8])] = &[
+        (json, br#"{"b":[1.50e+2,-0,null,true],"a":"\u00f1\ud83d\ude00\n"}"#),
+        (form, b"city=New+York&zip=%31&flag"),
+        (multipart, b"--b\r\nContent-Type: a\r\n\r\ntext\r\n--b--\r\n"),
+        (media_type, br#"multipart/x+json; charset="UTF-8"; boundary="a\"b""#),
+        (key, br#""a\"b\\c""#),
+        (self::record, &record),
+        #[cfg(feature = "redis")]
+        (redis_url, b"a:1,[::1]/name/2?sentinel_password=%41"),
+    ];
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (target, sample) in samples {
+        for _ in 0..2_000 {
+            let mut data = sample.to_vec();
+            let (at, from) = (rng.usize(..data.len()), rng.usize(..data.len()));
+            match rng.u8(..4) {
+                0 => data.truncate(at),
+                1 => data[at] = rng.u8(..),
+                2 => data.insert(at, sample[from]),
+                _ => _ = data.remove(at),
+            }
+            target(&data);
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Stores a response before the client has all of it.
+
+use std::{
+    future::poll_fn,
+    pin::{Pin, pin},
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use axum::{
+    body::{Body, Bytes},
+    http::{HeaderMap, header::CONTENT_LENGTH},
+    response::Response,
+};
+use futures_util::future::{Either, select};
+use http_body::{Body as _, Frame};
+use smallvec::SmallVec;
+use tracing::Instrument;
+
+use super::{
+    relay::{self, Piece, Sender},
+    stored,
+};
+use crate::{
+    Idempotency, Outcome,
+    engine::{Ending, Run, Verdict},
+    record::Output,
+    telemetry::Answer,
+    wire::Buffer,
+};
+
+pub(super) struct Delivery {
+    pub verdict: Verdict,
+    /// The handler's own response, for a verdict of `Deliver`.
+    pub response: Response,
+}
+
+pub(super) async fn capture(
+    idem: &Idempotency,
+    mut run: Run,
+    mut response: Response,
+    outcome: Outcome,
+    limit: usize,
+) -> Delivery {
+    let status = response.status().as_u16();
+    let bodiless = match outcome {
+        Outcome::Retryable => Some(Ending::Failed),
+        Outcome::Unknown => Some(Ending::Unknown),
+        Outcome::Final => (!run.keeps_result()).then_some(Ending::NotStored(status)),
+    };
+    if let Some(ending) = bodiless {
+        return Delivery { verdict: run.settle(ending).await, response };
+    }
+
+    run.note_success(status);
+    let mut recording = Recording::new(&mut response, idem.replays_set_cookie(), limit);
+    // A success that has yet to commit must not start to reach the client, so it is waited for.
+    let patient = run.has_transaction();
+    poll_fn(|cx| {
+        while recording.end.is_none() {
+            if recording.poll_frame(cx).is_pending() {
+                return if patient { Poll::Pending } else { Poll::Ready(()) };
+            }
+        }
+        Poll::Ready(())
+    })
+    .await;
+
+    if recording.end.is_none() {
+        let (sender, body) = relay::channel(recording.size);
+        *response.body_mut() = body;
+        let pump = recording.pump(run, sender, idem.engine().detach_limit);
+        idem.engine().attempts.spawn(pump.in_current_span());
+        return Delivery { verdict: Verdict::Deliver(Answer::Ran), response };
+    }
+
+    let whole = recording.whole();
+    let verdict = run.settle(recording.ending(whole.as_deref())).await;
+    *response.body_mut() = match whole {
+        Some(whole) if recording.trailers.is_none() => whole.into(),
+        _ => {
+            let (sender, body) = relay::channel(recording.size);
+            recording.finish(&sender);
+            body
+        }
+    };
+    Delivery { verdict, response }
+}
+
+/// A response, as far as it has been read.
+struct Recording {
+    status: u16,
+    headers: Buffer,
+    body: Body,
+    /// The length that the client is told, if it is told one.
+    size: Option<u64>,
+    chunks: SmallVec<[Bytes; 1]>,
+    /// How many chunks have gone to the client.
+    sent: usize,
+    len: usize,
+    limit: usize,
+    trailers: Option<Box<HeaderMap>>,
+    end: Option<End>,
+}
+
+enum End {
+    Whole,
+    TooLarge,
+    Broken(axum::Error),
+}
+
+impl Recording {
+    fn new(response: &mut Response, with_cookies: bool, limit: usize) -> Self {
+        let body = std::mem::take(response.body_mut());
+        let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+        Self {
+            status: response.status().as_u16(),
+            headers: stored::encode_headers(response.headers(), with_cookies),
+            size: body.size_hint().exact().or_else(declared),
+            end: body.is_end_stream().then_some(End::Whole),
+            body,
+            chunks: SmallVec::new(),
+            sent: 0,
+            len: 0,
+            limit,
+            trailers: None,
+        }
+    }
+
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match ready!(Pin::new(&mut self.body).poll_frame(cx)).map(|frame| frame.map(Frame::into_data)) {
+            Some(Ok(Ok(chunk))) => {
+                self.len += chunk.len();
+                self.chunks.push(chunk);
+                if self.len > self.limit {
+                    self.end = Some(End::TooLarge);
+                } else if self.body.is_end_stream() {
+                    self.end = Some(End::Whole);
+                }
+            }
+            Some(Ok(Err(frame))) => self.trailers = frame.into_trailers().ok().map(Box::new),
+            Some(Err(error)) => self.end = Some(End::Broken(error)),
+            None => self.end = Some(End::Whole),
+        }
+        Poll::Ready(())
+    }
+
+    fn whole(&self) -> Option<Bytes> {
+        matches!(self.end, Some(End::Whole)).then(|| match &self.chunks[..] {
+            [chunk] => chunk.clone(),
+            chunks => chunks.concat().into(),
+        })
+    }
+
+    fn ending<'a>(&'a self, whole: Option<&'a [u8]>) -> Ending<'a> {
+        let Some(body) = whole else {
+            tracing::warn!(
+                limit = self.limit,
+                "a response broke off or is over `max_response`, and is not stored"
+            );
+            return Ending::NotStored(self.status);
+        };
+        Ending::Completed(Output { status: self.status, headers: &self.headers, body })
+    }
+
+    /// Passes a stream on as it is produced, and reads it to its end even if the client leaves.
+    async fn pump(mut self, run: Run, client: Sender, detach_limit: Duration) {
+        let reading = async {
+            while self.end.is_none() {
+                // The last byte of a known length tells the client that it is done, so it waits.
+                if self.size.is_none_or(|size| (self.len as u64) < size) {
+                    self.flush(&client);
+                }
+                poll_fn(|cx| self.poll_frame(cx)).await;
+            }
+        };
+        let abandoned = async {
+            client.closed().await;
+            tokio::time::sleep(detach_limit).await;
+        };
+        if let Either::Right(_) = select(pin!(reading), pin!(abandoned)).await {
+            return;
+        }
+        run.settle(self.ending(self.whole().as_deref())).await;
+        self.finish(&client);
+    }
+
+    fn flush(&mut self, client: &Sender) {
+        for chunk in &self.chunks[self.sent..] {
+            _ = client.send(Piece::Frame(Frame::data(chunk.clone())));
+        }
+        self.sent = self.chunks.len();
+    }
+
+    fn finish(mut self, client: &Sender) {
+        self.flush(client);
+        if let Some(trailers) = self.trailers {
+            _ = client.send(Piece::Frame(Frame::trailers(*trailers)));
+        }
+        _ = client.send(match self.end {
+            Some(End::Broken(error)) => Piece::Broken(error),
+            Some(End::TooLarge) => Piece::Rest(self.body),
+            _ => Piece::Rest(Body::empty()),
+        });
+    }
+}

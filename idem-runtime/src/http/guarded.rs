@@ -1,0 +1,182 @@
+//! The extractor that wraps a handler's last parameter.
+
+use std::{error::Error, marker::PhantomData};
+
+use axum::{
+    BoxError, RequestExt,
+    body::{Body, Bytes},
+    extract::{FromRequest, OriginalUri, Request},
+    http::{HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE, request::Parts},
+    response::{IntoResponse, Response},
+};
+use http_body::Body as _;
+use http_body_util::{BodyExt, LengthLimitError};
+
+use super::{
+    gate::Gate,
+    key_source::{DefaultHeader, KeySource},
+    layer::Slot,
+    running::Running,
+};
+use crate::{
+    Attempt, Idempotency,
+    key::{Key, KeyFault},
+};
+
+/// The last parameter's value, and what idem needs of the request that it consumed.
+pub struct Guarded<T, K = DefaultHeader> {
+    pub(super) inner: T,
+    /// `None` without the layer. That is reported only once every extractor has had its say.
+    incoming: Option<Box<Incoming>>,
+    key_source: PhantomData<fn() -> K>,
+}
+
+/// Keeps `Guarded`'s impl apart from axum's own, so that it can wrap body and parts extractors alike.
+pub struct Via<M>(PhantomData<M>);
+
+pub(super) struct Incoming {
+    pub idem: Idempotency,
+    pub attempt: Attempt,
+    pub method: Method,
+    pub uri: Uri,
+    pub content_type: Option<HeaderValue>,
+    pub body: Bytes,
+    pub key: Option<Result<Key, KeyFault>>,
+    pub key_header: Option<&'static str>,
+    pub key_required: bool,
+    #[cfg(feature = "metrics")]
+    route: Option<axum::extract::MatchedPath>,
+}
+
+impl<T, K> Guarded<T, K> {
+    /// Starts `handler`, which must await its [`Gate`] before it does anything else.
+    pub fn run<F>(self, handler: impl FnOnce(Gate, T) -> F) -> Running<F> {
+        let (gate, mailbox) = Gate::new();
+        Running::new(self.incoming, mailbox, handler(gate, self.inner))
+    }
+}
+
+impl<S, M, T, K> FromRequest<S, Via<M>> for Guarded<T, K>
+where
+    S: Send + Sync,
+    T: FromRequest<S, M>,
+    K: KeySource,
+{
+    type Rejection = Response;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, Response> {
+        let (request, incoming) = buffer(request, K::HEADER, K::REQUIRED).await;
+        // After a failure to buffer, the handler's own extractor gets the first word, in its own shape.
+        let inner = T::from_request(request, state).await.map_err(IntoResponse::into_response)?;
+        let incoming = incoming.map_err(IntoResponse::into_response)?;
+        Ok(Self { inner, incoming, key_source: PhantomData })
+    }
+}
+
+/// Reads the body, and returns a request that will yield it, or its error, again.
+async fn buffer(
+    request: Request,
+    key_header: Option<&'static str>,
+    key_required: bool,
+) -> (Request, Result<Option<Box<Incoming>>, (StatusCode, String)>) {
+    let (mut parts, body) = request.with_limited_body().into_parts();
+    match read(body).await {
+        Ok((bytes, body)) => {
+            let incoming = Incoming::new(&mut parts, bytes, key_header, key_required);
+            (Request::from_parts(parts, body), Ok(incoming))
+        }
+        Err(error) => {
+            let cause = innermost(error);
+            let too_large = std::iter::successors(Some(&*cause as &dyn Error), |error| (*error).source())
+                .any(<dyn Error>::is::<LengthLimitError>);
+            let status = if too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
+            let rejection = (status, format!("Failed to buffer the request body: {cause}"));
+            let body = Body::from_stream(futures_util::stream::iter([Err::<Bytes, _>(cause)]));
+            (Request::from_parts(parts, body), Err(rejection))
+        }
+    }
+}
+
+/// The bytes, and a body that shares them. A body that came in one piece is not copied.
+async fn read(mut body: Body) -> Result<(Bytes, Body), axum::Error> {
+    let (mut first, mut joined, mut trailers) = (Bytes::new(), Vec::new(), None);
+    while !body.is_end_stream()
+        && let Some(frame) = body.frame().await
+    {
+        match frame?.into_data() {
+            Ok(data) if first.is_empty() && joined.is_empty() => first = data,
+            Ok(data) => {
+                joined.extend_from_slice(&std::mem::take(&mut first));
+                joined.extend_from_slice(&data);
+            }
+            Err(frame) => trailers = frame.into_trailers().ok(),
+        }
+    }
+    let bytes = if joined.is_empty() { first } else { joined.into() };
+    let body = Body::from(bytes.clone());
+    Ok(match trailers {
+        Some(trailers) => (bytes, Body::new(body.with_trailers(std::future::ready(Some(Ok(trailers)))))),
+        None => (bytes, body),
+    })
+}
+
+/// axum's extractors recognise the limit's error only under as many wrappers as they add themselves.
+fn innermost(error: axum::Error) -> BoxError {
+    error.into_inner().downcast().map_or_else(|cause| cause, |wrapped| innermost(*wrapped))
+}
+
+impl Incoming {
+    fn new(
+        parts: &mut Parts,
+        body: Bytes,
+        key_header: Option<&'static str>,
+        key_required: bool,
+    ) -> Option<Box<Self>> {
+        let slot = Slot::of(&mut parts.extensions)?;
+        let (idem, attempt) = (slot.idem.clone(), slot.attempt());
+        let values = key_header.map(|name| parts.headers.get_all(name));
+        Some(Box::new(Self {
+            idem,
+            attempt,
+            method: parts.method.clone(),
+            uri: parts.extensions.get().map_or(&parts.uri, |OriginalUri(uri)| uri).clone(),
+            content_type: parts.headers.get(CONTENT_TYPE).cloned(),
+            body,
+            key: values.and_then(|values| Key::from_header(values.iter().map(HeaderValue::as_bytes))),
+            key_header,
+            key_required,
+            #[cfg(feature = "metrics")]
+            route: parts.extensions.get().cloned(),
+        }))
+    }
+
+    /// The route's pattern, which unlike its path is safe as a label.
+    #[cfg_attr(not(feature = "metrics"), expect(clippy::unused_self))]
+    pub fn route(&self) -> &str {
+        #[cfg(feature = "metrics")]
+        if let Some(route) = &self.route {
+            return route.as_str();
+        }
+        "unmatched"
+    }
+}
+
+/// axum-extra looks for the path on the first parameter, which may also be the last.
+#[cfg(feature = "typed-path")]
+mod typed_path {
+    use std::fmt;
+
+    use axum_extra::routing::TypedPath;
+
+    use super::Guarded;
+
+    impl<P: TypedPath, K> TypedPath for Guarded<P, K> {
+        const PATH: &'static str = P::PATH;
+    }
+
+    impl<P: TypedPath, K> fmt::Display for Guarded<P, K> {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            self.inner.fmt(f)
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! idem's own types as responses.
+
+use std::convert::Infallible;
+
+use axum::{
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
+};
+
+use crate::{AttemptError, Code, Outcome, Rejection};
+
+type Custom = dyn Fn(&Rejection) -> Response + Send + Sync;
+
+/// How the application wants rejections to look.
+pub(crate) struct Renderer {
+    pub key_reused_status: StatusCode,
+    pub custom: Option<Box<Custom>>,
+}
+
+impl Renderer {
+    pub(super) fn render(&self, mut rejection: Rejection) -> Response {
+        if rejection.code() == Code::KeyReused {
+            rejection.status = self.key_reused_status;
+        }
+        let response = self.custom.as_ref().map_or_else(|| problem(&rejection), |custom| custom(&rejection));
+        with_retry_after(response, rejection.code())
+    }
+
+    /// Gives an [`AttemptError`] that a handler returned the application's shape.
+    pub(super) fn reshape(&self, response: &mut Response) {
+        if self.custom.is_some()
+            && let Some(Unshaped(rejection)) = response.extensions_mut().remove()
+        {
+            *response = self.render(rejection);
+        }
+    }
+}
+
+/// Marks a response that was made where the application's renderer is out of reach.
+#[derive(Clone)]
+struct Unshaped(Rejection);
+
+fn problem(rejection: &Rejection) -> Response {
+    let (status, code) = (rejection.status(), rejection.code());
+    let text = serde_json::Value::from;
+    // By hand, so that the members keep this order whatever serde_json's features are.
+    let record_id = rejection.record_id().filter(|_| code == Code::OutcomeUnknown);
+    let body = format!(
+        r#"{{"type":"about:blank","title":{},"status":{},"code":"{code}","detail":{}{}}}"#,
+        text(status.canonical_reason().unwrap_or_default()),
+        status.as_u16(),
+        text(rejection.detail()),
+        record_id.map(|id| format!(r#","record_id":"{id}""#)).unwrap_or_default(),
+    );
+    (status, [(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"))], body)
+        .into_response()
+}
+
+fn with_retry_after(mut response: Response, code: Code) -> Response {
+    if code.is_transient() {
+        response.headers_mut().entry(header::RETRY_AFTER).or_insert(HeaderValue::from_static("1"));
+    }
+    response
+}
+
+impl IntoResponse for Rejection {
+    fn into_response(self) -> Response {
+        with_retry_after(problem(&self), self.code())
+    }
+}
+
+impl IntoResponseParts for Outcome {
+    type Error = Infallible;
+
+    fn into_response_parts(self, mut parts: ResponseParts) -> Result<ResponseParts, Infallible> {
+        parts.extensions_mut().insert(self);
+        Ok(parts)
+    }
+}
+
+impl IntoResponse for AttemptError {
+    fn into_response(self) -> Response {
+        let rejection = Rejection::new(self.code(), None);
+        (Outcome::Retryable, axum::Extension(Unshaped(rejection.clone())), rejection).into_response()
+    }
+}
+
+impl From<AttemptError> for Response {
+    fn from(error: AttemptError) -> Self {
+        error.into_response()
+    }
+}
+
+impl From<AttemptError> for StatusCode {
+    fn from(error: AttemptError) -> Self {
+        error.code().status()
+    }
+}
+
+impl From<AttemptError> for (StatusCode, String) {
+    fn from(error: AttemptError) -> Self {
+        (error.code().status(), error.code().advice().to_owned())
+    }
+}

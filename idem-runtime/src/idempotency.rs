@@ -1,0 +1,175 @@
+//! The handle that an application keeps, and its builder.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use axum::{http::StatusCode, response::IntoResponse};
+
+use crate::{
+    Code, IdempotencyLayer, Rejection,
+    engine::{Engine, Timed},
+    http::Renderer,
+    policy::bounded,
+    store::{self, AnyStore, ConnectError, MemoryStore, Store},
+};
+
+/// A store and its settings. Make one for the application; clones share it.
+#[derive(Clone)]
+pub struct Idempotency(Arc<Shared>);
+
+struct Shared {
+    engine: Arc<Engine>,
+    renderer: Renderer,
+    replay_set_cookie: bool,
+}
+
+impl Idempotency {
+    /// Connects to the store at `url`, with default settings.
+    ///
+    /// | URL | Cargo feature |
+    /// |---|---|
+    /// | `memory:` | |
+    /// | `redis://user:password@host:6379/0` | `redis` (default) |
+    /// | `redis+cluster://host:6379,host:6379` | `redis` |
+    /// | `redis+sentinel://host:26379,host:26379/name` | `redis` |
+    /// | `rediss://`, `rediss+cluster://`, `rediss+sentinel://` | `redis` and `tls` |
+    /// | `postgres://user:password@host/database` | `postgres`, and `tls` to encrypt |
+    /// | `sqlite://path`, created if absent | `sqlite` |
+    ///
+    /// # Errors
+    ///
+    /// If the URL is malformed, its feature is off, or the store cannot be reached. Once connected,
+    /// idem reconnects by itself.
+    pub async fn connect(url: &str) -> Result<Self, ConnectError> {
+        Ok(Self::builder(store::connect(url).await?).build())
+    }
+
+    /// Keeps records in this process, as a [`MemoryStore`] does: a restart forgets every key.
+    #[must_use]
+    pub fn memory() -> Self {
+        Self::builder(MemoryStore::new()).build()
+    }
+
+    /// Starts from any store, to change a setting.
+    ///
+    /// ```
+    /// use axum::http::StatusCode;
+    /// use idem_runtime::{Idempotency, store};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), store::ConnectError> {
+    /// let idem = Idempotency::builder(store::connect("memory:").await?)
+    ///     .prefix("shop")
+    ///     .key_reused_status(StatusCode::UNPROCESSABLE_ENTITY)
+    ///     .build();
+    /// # Ok(()) }
+    /// ```
+    pub fn builder(store: impl Store) -> Builder {
+        Builder {
+            store: Timed { inner: AnyStore::new(store), deadline: Duration::from_secs(1) },
+            prefix: String::new(),
+            detach_limit: Duration::from_mins(5),
+            renderer: Renderer { key_reused_status: Code::KeyReused.status(), custom: None },
+            replay_set_cookie: false,
+        }
+    }
+
+    /// The layer that annotated handlers need. Add it after their routes.
+    #[must_use]
+    pub fn layer(&self) -> IdempotencyLayer {
+        IdempotencyLayer(self.clone())
+    }
+
+    /// Waits for running handlers, those whose clients have gone included, and then up to 30 seconds
+    /// for writes that the store has not confirmed.
+    ///
+    /// Call it after the server has stopped: axum's graceful shutdown waits only for connections.
+    pub async fn shutdown(&self) {
+        self.0.engine.shutdown().await;
+    }
+
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.0.engine
+    }
+
+    pub(crate) fn renderer(&self) -> &Renderer {
+        &self.0.renderer
+    }
+
+    pub(crate) fn replays_set_cookie(&self) -> bool {
+        self.0.replay_set_cookie
+    }
+}
+
+impl fmt::Debug for Idempotency {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Idempotency").field("prefix", &self.0.engine.prefix).finish_non_exhaustive()
+    }
+}
+
+/// The settings of an [`Idempotency`].
+#[must_use]
+pub struct Builder {
+    store: Timed,
+    prefix: String,
+    detach_limit: Duration,
+    renderer: Renderer,
+    replay_set_cookie: bool,
+}
+
+impl Builder {
+    /// Keeps this application's keys apart from those of others that share the store. It is part of
+    /// every record's id, so changing it forgets every key. None by default.
+    pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.prefix = prefix.into();
+        self
+    }
+
+    /// How long one call to the store may take. 1 second by default.
+    pub fn store_deadline(mut self, deadline: Duration) -> Self {
+        self.store.deadline = bounded(deadline);
+        self
+    }
+
+    /// How long a handler may run on after its client has gone. Then it is dropped, and its outcome
+    /// is unknown. 5 minutes by default.
+    pub fn detach_limit(mut self, limit: Duration) -> Self {
+        self.detach_limit = bounded(limit);
+        self
+    }
+
+    /// The status of `key_reused`. 400 by default; the IETF draft has 422.
+    pub fn key_reused_status(mut self, status: StatusCode) -> Self {
+        self.renderer.key_reused_status = status;
+        self
+    }
+
+    /// Renders rejections in the application's own error shape. `Retry-After` is added where it
+    /// belongs, unless `render` sets it.
+    pub fn render_rejection<R: IntoResponse>(
+        mut self,
+        render: impl Fn(&Rejection) -> R + Send + Sync + 'static,
+    ) -> Self {
+        self.renderer.custom = Some(Box::new(move |rejection| render(rejection).into_response()));
+        self
+    }
+
+    /// Whether `Set-Cookie` is stored and replayed. Off by default, which keeps sessions out of the
+    /// store.
+    pub fn replay_set_cookie(mut self, replay: bool) -> Self {
+        self.replay_set_cookie = replay;
+        self
+    }
+
+    /// Finishes the settings.
+    #[must_use]
+    pub fn build(self) -> Idempotency {
+        let Self { store, prefix, detach_limit, renderer, replay_set_cookie } = self;
+        let engine = Arc::new(Engine::new(store, prefix, detach_limit));
+        Idempotency(Arc::new(Shared { engine, renderer, replay_set_cookie }))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("prefix", &self.prefix).finish_non_exhaustive()
+    }
+}

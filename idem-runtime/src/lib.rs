@@ -1,0 +1,100 @@
+//! Safe retries for axum handlers and queue consumers.
+//!
+//! Put [`#[idempotent]`](idempotent) on a handler, and an [`Idempotency`]'s layer on its router. A
+//! retry with the same `Idempotency-Key` then gets the first response, and the handler does not run
+//! again. Races, disconnects, panics, killed processes and store outages never cause a second run.
+//!
+//! ```no_run
+//! use axum::{Extension, Json, Router, routing::post};
+//! use idem_runtime::{Idempotency, idempotent};
+//! # #[derive(Clone)] struct User { id: u64 }
+//!
+//! #[idempotent(ttl = "24h", scope = user.id)]
+//! async fn pay(Extension(user): Extension<User>, Json(cents): Json<u64>) -> String {
+//!     format!("charged {cents}")
+//! }
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let idem = Idempotency::connect("redis://127.0.0.1").await?;
+//! let app = Router::new().route("/pay", post(pay)).layer(idem.layer());
+//! axum::serve(tokio::net::TcpListener::bind("127.0.0.1:3000").await?, app).await?;
+//! idem.shutdown().await;
+//! # Ok(()) }
+//! ```
+//!
+//! - [`Attempt`] lets a handler finish by itself after a crash, with steps and a transaction.
+//! - [`Idempotency::once`] does the same for a job or a message.
+//! - [`admin`] looks keys up and settles unknown outcomes.
+//! - [`store`] has the stores, and the trait for writing one.
+//!
+//! # Cargo features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `redis` (default) | The Redis store, with Cluster and Sentinel |
+//! | `postgres`, `sqlite` | The SQL stores, and transactions |
+//! | `tls` | TLS for Redis and Postgres, with rustls and the system's certificates |
+//! | `typed-path` (default) | Handlers whose only parameter is an axum-extra `TypedPath` |
+//! | `metrics` | Metrics, through the `metrics` crate |
+//! | `utoipa`, `aide` | The key header and the rejections in an OpenAPI document |
+//! | `conformance` | The test suite for a store |
+//! | `cli` | The `idem` command |
+
+#![warn(missing_docs)]
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
+pub mod admin;
+mod attempt;
+mod engine;
+mod fingerprint;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
+#[cfg(test)]
+mod golden;
+mod http;
+mod id;
+mod idempotency;
+mod key;
+mod once;
+#[cfg(any(feature = "utoipa", feature = "aide"))]
+pub mod openapi;
+mod policy;
+mod record;
+mod rejection;
+mod scope;
+pub mod store;
+mod telemetry;
+mod wire;
+
+#[doc = include_str!("attribute.md")]
+pub use idem_macros::idempotent;
+/// The version of the `redis` crate that [`store::RedisStore`] takes a client of.
+#[cfg(feature = "redis")]
+pub use redis;
+/// The version of `sqlx` that the SQL stores take a pool of, and that [`Transaction`] is for.
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use sqlx;
+
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub use self::attempt::Transaction;
+pub use self::{
+    attempt::{Attempt, AttemptError},
+    http::{IdempotencyLayer, IdempotencyService},
+    id::{ParseRecordIdError, RecordId},
+    idempotency::{Builder, Idempotency},
+    once::{Once, OnceError},
+    policy::{OnCrash, Outcome},
+    rejection::{Code, Rejection},
+    scope::{Global, Scope},
+};
+
+/// What the attribute's expansion names. It may change in any release.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::http::{
+        guarded::Guarded,
+        key_source::{DefaultHeader, Expression, Header, Optional},
+        running::Running,
+    };
+}

@@ -1,0 +1,224 @@
+//! The engine without HTTP, for jobs and queue consumers.
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use futures_util::future::BoxFuture;
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{
+    Attempt, Idempotency, OnCrash, RecordId, Rejection, Scope,
+    engine::{Claim, Detachable, Ending, Engine, Intent, Verdict},
+    fingerprint::Fingerprint,
+    key::{Key, KeyFault},
+    policy::Policy,
+    record::{Output, Record, Unreadable},
+    scope::Parts,
+    telemetry::{self, Answer},
+};
+
+/// What a job shows as its method to an operator, and as its route in metrics.
+const LABEL: &str = "once";
+/// A result is stored as a 200 response with the content type `application/json`.
+const STATUS: u16 = 200;
+const HEADERS: &[u8] = &[1];
+
+type Job<T, E> = Box<dyn FnOnce(Attempt) -> BoxFuture<'static, Result<T, E>> + Send>;
+
+/// A job that runs when it is awaited. Made by [`Idempotency::once`].
+#[must_use = "a job does nothing until it is awaited"]
+pub struct Once<T, E> {
+    engine: Arc<Engine>,
+    scope: Parts,
+    key: Result<Key, KeyFault>,
+    payload: serde_json::Result<Vec<u8>>,
+    namespace: String,
+    policy: Policy,
+    unknown_if: fn(&E) -> bool,
+    job: Job<T, E>,
+}
+
+/// Why [`Idempotency::once`] has no result.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum OnceError<E> {
+    /// The job ran and returned this error. It may run again, unless
+    /// [`unknown_if`](Once::unknown_if) says otherwise.
+    #[error(transparent)]
+    Failed(E),
+    /// idem did not run the job, or cannot confirm its result. Deliver the message again if the code
+    /// [is transient](crate::Code::is_transient).
+    #[error(transparent)]
+    Rejected(Rejection),
+    /// The payload cannot be written as JSON. The job did not run.
+    #[error("the payload cannot be written as JSON")]
+    Payload(#[source] serde_json::Error),
+    /// The job succeeded earlier, and its stored result does not fit this type. It did not run again.
+    #[error("the job succeeded earlier, but its stored result does not decode")]
+    StoredResult(#[source] serde_json::Error),
+}
+
+impl Idempotency {
+    /// Runs `job` once for this scope and key, and gives every later call its result.
+    ///
+    /// `payload` takes the place of a request's body: the same key with another payload is
+    /// `key_reused`. An `Ok` is stored as JSON, and an `Err` lets the job run again. If this future
+    /// is dropped, a job that has started runs on, as a handler does when its client goes.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let idem = idem_runtime::Idempotency::memory();
+    /// # async fn send_invoice(key: String) -> std::io::Result<u32> { Ok(7) }
+    /// let (message_id, order) = ("1700000000000-0", ("order", 42));
+    /// let invoice = idem
+    ///     .once("invoices", message_id, &order, async move |attempt| {
+    ///         send_invoice(attempt.downstream_key("invoice")).await
+    ///     })
+    ///     .ttl(Duration::from_hours(7 * 24))
+    ///     .await?;
+    /// # assert_eq!(invoice, 7);
+    /// # Ok(()) }
+    /// ```
+    pub fn once<T, E, F>(
+        &self,
+        scope: impl Scope,
+        key: impl Scope,
+        payload: &(impl Serialize + ?Sized),
+        job: impl FnOnce(Attempt) -> F + Send + 'static,
+    ) -> Once<T, E>
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        Once {
+            engine: self.engine().clone(),
+            scope: Parts::of(&scope),
+            key: Key::from_parts(&Parts::of(&key)),
+            payload: serde_json::to_vec(payload),
+            namespace: String::new(),
+            policy: Policy::default(),
+            unknown_if: |_| false,
+            job: Box::new(|attempt| Box::pin(job(attempt))),
+        }
+    }
+}
+
+impl<T, E> Once<T, E> {
+    /// How long the result is kept, counted from completion. 24 hours by default.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.policy.ttl = ttl;
+        self
+    }
+
+    /// How long a silent worker counts as alive. 30 seconds by default, renewed while the job runs.
+    pub fn lease(mut self, lease: Duration) -> Self {
+        self.policy.lease = lease;
+        self
+    }
+
+    /// How long a duplicate waits for the first result before it gets `in_progress`. None by default.
+    pub fn wait(mut self, wait: Duration) -> Self {
+        self.policy.wait = wait;
+        self
+    }
+
+    /// What to do when an earlier attempt's outcome is unknown. [`OnCrash::Refuse`] by default.
+    pub fn on_crash(mut self, on_crash: OnCrash) -> Self {
+        self.policy.on_crash = on_crash;
+        self
+    }
+
+    /// Keeps this job's keys apart from those of other jobs and endpoints.
+    pub fn namespace(mut self, namespace: impl Into<String>) -> Self {
+        self.namespace = namespace.into();
+        self
+    }
+
+    /// The largest result that is stored, in bytes of JSON. 1 MiB by default.
+    pub fn max_response(mut self, bytes: usize) -> Self {
+        self.policy.max_response = bytes;
+        self
+    }
+
+    /// Picks the errors after which the effect may have happened, as
+    /// [`Outcome::Unknown`](crate::Outcome::Unknown) does for a response.
+    pub fn unknown_if(mut self, is_unknown: fn(&E) -> bool) -> Self {
+        self.unknown_if = is_unknown;
+        self
+    }
+}
+
+impl<T, E> IntoFuture for Once<T, E>
+where
+    T: Serialize + DeserializeOwned + Send + 'static,
+    E: Send + 'static,
+{
+    type Output = Result<T, OnceError<E>>;
+    type IntoFuture = BoxFuture<'static, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let (engine, attempt) = (self.engine.clone(), Attempt::new());
+        Box::pin(async move { Detachable::new(engine, attempt.clone(), Box::pin(self.run(attempt))).await })
+    }
+}
+
+impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
+    async fn run(self, attempt: Attempt) -> Result<T, OnceError<E>> {
+        let key = self.key.map_err(|fault| refuse(Rejection::key_invalid(fault)))?;
+        self.scope.check().map_err(|fault| refuse(Rejection::misconfigured(fault)))?;
+        let policy = self.policy.checked().map_err(|fault| refuse(Rejection::misconfigured(fault)))?;
+        let fingerprint = Fingerprint::of_job(&self.payload.map_err(OnceError::Payload)?);
+        let id = RecordId::derive(&self.engine.prefix, &self.namespace, &self.scope, key.as_str());
+
+        let intent = Intent { id, fingerprint, policy, key: &key, method: LABEL, path: &self.namespace };
+        let run = match self.engine.claim(&intent, &attempt).await.map_err(refuse)? {
+            Claim::Run(run) => run,
+            Claim::Replay(record) => return replay(id, &record),
+        };
+        let job = self.job;
+        let (mut run, result) = run.perform(async { job(attempt).await }).await;
+
+        let json;
+        let ending = match &result {
+            Ok(value) => {
+                run.note_success(STATUS);
+                json = serde_json::to_vec(value).ok().filter(|json| json.len() <= policy.max_response);
+                let output = json.as_deref().map(|body| Output { status: STATUS, headers: HEADERS, body });
+                output.map_or_else(
+                    || {
+                        tracing::warn!(record_id = %id, "a result is over `max_response` or is not JSON, and is not stored");
+                        Ending::NotStored(STATUS)
+                    },
+                    Ending::Completed,
+                )
+            }
+            Err(error) if (self.unknown_if)(error) => Ending::Unknown,
+            Err(_) => Ending::Failed,
+        };
+        match run.settle(ending).await {
+            Verdict::Deliver(answer) => {
+                telemetry::answered(LABEL, answer, Some(id));
+                result.map_err(OnceError::Failed)
+            }
+            Verdict::Replay(record) => replay(id, &record),
+            Verdict::Refuse(rejection) => Err(refuse(rejection)),
+        }
+    }
+}
+
+fn replay<T: DeserializeOwned, E>(id: RecordId, record: &Record) -> Result<T, OnceError<E>> {
+    let output = record.decode().and_then(|contents| contents.output().ok_or(Unreadable::Damaged));
+    let output = output.map_err(|unreadable| refuse(Rejection::store_unavailable(Some(id), unreadable)))?;
+    telemetry::answered(LABEL, Answer::Replayed, Some(id));
+    serde_json::from_slice(output.body).map_err(OnceError::StoredResult)
+}
+
+fn refuse<E>(rejection: Rejection) -> OnceError<E> {
+    telemetry::answered(LABEL, Answer::Rejected(rejection.code()), rejection.record_id());
+    OnceError::Rejected(rejection)
+}
+
+impl<T, E> fmt::Debug for Once<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Once").field("namespace", &self.namespace).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,102 @@
+//! From a URL to a store.
+
+use super::{AnyStore, MemoryStore, StoreError};
+
+/// A store could not be opened. No variant holds the URL, which may hold a password.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConnectError {
+    /// The URL names no store that idem has.
+    #[error(
+        "a store URL starts with memory:, redis://, rediss://, redis+cluster://, redis+sentinel://, postgres:// or sqlite://"
+    )]
+    UnknownScheme,
+    /// The URL needs this cargo feature.
+    #[error("this store URL needs the `{0}` feature of idem-runtime: add it in Cargo.toml")]
+    FeatureOff(&'static str),
+    /// The URL is malformed in this way.
+    #[error("the store URL is not valid: {0}")]
+    InvalidUrl(&'static str),
+    /// The store did not answer, refused the credentials, or is too old.
+    #[error("cannot use the store: {0}")]
+    Store(StoreError),
+}
+
+impl From<StoreError> for ConnectError {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+/// Whether a SQL store creates its file and table, and sweeps them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Application,
+    Operator,
+}
+
+/// Opens the store at `url`, for [`Idempotency::builder`](crate::Idempotency::builder).
+///
+/// [`Idempotency::connect`](crate::Idempotency::connect) lists the URLs.
+///
+/// # Errors
+///
+/// If the URL is malformed, its cargo feature is off, or the store cannot be reached.
+pub async fn connect(url: &str) -> Result<AnyStore, ConnectError> {
+    open(url, Role::Application).await
+}
+
+/// For the `idem` command, where a mistyped URL must not create an empty store.
+#[doc(hidden)]
+pub async fn connect_existing(url: &str) -> Result<AnyStore, ConnectError> {
+    open(url, Role::Operator).await
+}
+
+#[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), allow(unused_variables, clippy::unused_async))]
+async fn open(url: &str, role: Role) -> Result<AnyStore, ConnectError> {
+    macro_rules! with_feature {
+        ($feature:literal, $open:expr) => {{
+            #[cfg(feature = $feature)]
+            let store = Box::pin($open).await.map(AnyStore::new);
+            #[cfg(not(feature = $feature))]
+            let store = Err(ConnectError::FeatureOff($feature));
+            store
+        }};
+    }
+
+    match url.split_once(':').ok_or(ConnectError::UnknownScheme)? {
+        ("memory", "" | "//") => Ok(AnyStore::new(MemoryStore::new())),
+        ("memory", _) => Err(ConnectError::InvalidUrl("nothing follows `memory:`")),
+        (
+            "redis" | "rediss" | "redis+cluster" | "rediss+cluster" | "redis+sentinel" | "rediss+sentinel",
+            _,
+        ) => {
+            with_feature!("redis", super::RedisStore::connect(url))
+        }
+        ("postgres" | "postgresql", _) => with_feature!("postgres", super::PostgresStore::open(url, role)),
+        ("sqlite", _) => with_feature!("sqlite", super::SqliteStore::open(url, role)),
+        _ => Err(ConnectError::UnknownScheme),
+    }
+}
+
+/// Refuses a store that cannot work, and warns of one that may drop live records.
+#[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+pub(super) async fn vet(store: &impl super::Store) -> Result<(), StoreError> {
+    use super::{Severity, Topic};
+
+    for finding in patiently(store.check()).await? {
+        match (finding.severity, finding.topic) {
+            (Severity::Error, _) => return Err(StoreError::not_applied(finding.message)),
+            (Severity::Warning, Topic::Eviction) => tracing::warn!("{}", finding.message),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Gives a step of connecting a deadline, so that a silent server cannot hang a start-up.
+#[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite"))]
+pub(super) async fn patiently<T>(step: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+    tokio::time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(StoreError::timed_out(PATIENCE)))
+}

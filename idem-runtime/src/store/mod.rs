@@ -1,0 +1,149 @@
+//! Where records live: the [`Store`] trait, and the stores that come with idem.
+//!
+//! Most applications only pass a URL to [`Idempotency::connect`](crate::Idempotency::connect).
+
+mod any;
+#[cfg(feature = "conformance")]
+pub mod conformance;
+mod connect;
+mod error;
+mod finding;
+mod memory;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(crate) mod sql;
+
+use std::time::Duration;
+
+pub(crate) use self::any::{OpenTransaction, Transactions};
+#[doc(hidden)]
+pub use self::connect::connect_existing;
+#[cfg(feature = "redis")]
+pub use self::redis::RedisStore;
+#[cfg(feature = "postgres")]
+pub use self::sql::PostgresStore;
+#[cfg(feature = "sqlite")]
+pub use self::sql::SqliteStore;
+pub use self::{
+    any::AnyStore,
+    connect::{ConnectError, connect},
+    error::StoreError,
+    finding::{Finding, Severity, Topic},
+    memory::MemoryStore,
+};
+use crate::RecordId;
+pub use crate::record::{Record, Revision};
+
+/// Keeps opaque records, each until its time runs out. Anything with a conditional write can be one.
+///
+/// A store makes no decisions. It must only hold to three rules:
+///
+/// - Each call is atomic, and sees every write that was acknowledged before it began.
+/// - Time is the store's own clock, to the millisecond. An expired record is absent.
+/// - A live record is never dropped. A store with no room refuses [`insert`](Self::insert) with
+///   [`StoreError::full`], and still accepts the other calls.
+///
+/// A write may be sent twice, lose its reply, or have its future dropped: idem copes, and gives every
+/// call a deadline. The `conformance` feature has a suite that checks an implementation.
+pub trait Store: Send + Sync + 'static {
+    /// Stores `record` for `life` if `id` has no record. Otherwise returns the record that it has.
+    fn insert(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> impl Future<Output = Result<Option<Record>, StoreError>> + Send;
+
+    /// Stores `record` for `life` from now, if the record of `id` has the revision `expected`.
+    /// Returns whether it did.
+    fn replace(
+        &self,
+        id: RecordId,
+        expected: Revision,
+        record: &Record,
+        life: Duration,
+    ) -> impl Future<Output = Result<bool, StoreError>> + Send;
+
+    /// Makes `record` live for `life` from now, if it is still the record of `id`. Returns whether
+    /// it was.
+    fn renew(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> impl Future<Output = Result<bool, StoreError>> + Send {
+        self.replace(id, record.revision(), record, life)
+    }
+
+    /// The record of `id`, and the time that it has left.
+    fn read(&self, id: RecordId) -> impl Future<Output = Result<Option<Stored>, StoreError>> + Send;
+
+    /// One page of all records, in any order. A record that lives through a whole scan appears at
+    /// least once.
+    fn scan(&self, from: Option<Cursor>) -> impl Future<Output = Result<Page, StoreError>> + Send;
+
+    /// What an operator should know about this store's setup.
+    fn check(&self) -> impl Future<Output = Result<Vec<Finding>, StoreError>> + Send {
+        async { Ok(Vec::new()) }
+    }
+
+    #[doc(hidden)]
+    fn transactions(&self) -> Option<&dyn Transactions> {
+        None
+    }
+}
+
+/// A live record.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stored {
+    /// The record as it was written.
+    pub record: Record,
+    /// How long it has left, by the store's clock.
+    pub remaining: Duration,
+}
+
+impl Stored {
+    /// Pairs a record with the time that it has left.
+    #[must_use]
+    pub fn new(record: Record, remaining: Duration) -> Self {
+        Self { record, remaining }
+    }
+}
+
+/// Part of a [scan](Store::scan).
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Page {
+    /// There may be none, even when more pages follow.
+    pub records: Vec<(RecordId, Stored)>,
+    /// Where the next page starts. `None` ends the scan.
+    pub next: Option<Cursor>,
+}
+
+impl Page {
+    /// A page of `records`, followed by the page at `next`.
+    #[must_use]
+    pub fn new(records: Vec<(RecordId, Stored)>, next: Option<Cursor>) -> Self {
+        Self { records, next }
+    }
+}
+
+/// A position in a scan. Only the store that made it knows what it means.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Cursor(Vec<u8>);
+
+impl Cursor {
+    /// Wraps whatever the store needs to carry on.
+    #[must_use]
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        Self(bytes.to_vec())
+    }
+
+    /// What was given to [`from_bytes`](Self::from_bytes).
+    #[must_use]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}

@@ -1,0 +1,50 @@
+//! The columns that let an operator read the table. idem writes them, and never reads them.
+
+use std::time::Duration;
+
+use percent_encoding::{CONTROLS, utf8_percent_encode};
+
+use crate::{
+    policy::millis,
+    record::{Phase, Record},
+};
+
+pub(super) struct Columns {
+    pub state: &'static str,
+    pub method: Option<String>,
+    pub path: Option<String>,
+    pub status: Option<i32>,
+    pub attempt: Option<i64>,
+    /// In milliseconds from now, as is `life`.
+    pub lease: Option<i64>,
+    pub life: i64,
+}
+
+impl Columns {
+    pub fn of(record: &Record, life: Duration) -> Self {
+        let contents = record.decode().ok();
+        let (phase, progress) = (contents.map(|c| c.phase), contents.and_then(|c| c.progress()));
+        // Printable ASCII suits any database encoding, and any terminal.
+        let text = |text| utf8_percent_encode(text, CONTROLS).to_string();
+        let signed = |duration| i64::try_from(millis(duration)).unwrap_or(i64::MAX);
+        Self {
+            state: match phase {
+                Some(Phase::Started) => "started",
+                Some(Phase::Failed) => "failed",
+                Some(Phase::Unknown) => "unknown",
+                Some(Phase::Completed) => "completed",
+                Some(Phase::NotStored) => "not_stored",
+                Some(Phase::Vacant) => "vacant",
+                None => "unreadable",
+            },
+            method: progress.map(|progress| text(progress.method)),
+            path: progress.map(|progress| text(progress.path)),
+            status: contents.and_then(|c| c.output()).map(|output| output.status.into()),
+            attempt: progress.map(|progress| progress.attempt.into()),
+            lease: progress
+                .filter(|_| phase == Some(Phase::Started))
+                .map(|p| signed(life.saturating_sub(p.ttl))),
+            life: signed(life),
+        }
+    }
+}
