@@ -26,7 +26,7 @@ use syn::{
 
 use crate::{
     check::{is_global, parts},
-    handler::Handler,
+    handler::{Body, Handler},
     options::{OnCrash, Options, Time, ungrouped},
 };
 
@@ -72,20 +72,20 @@ pub fn expand(options: &Options, mut handler: Handler) -> TokenStream {
     sig.output = parse_quote!(-> #private::Running<impl ::core::future::Future<Output = #output>>);
 
     let terms = terms(options, &krate);
-    quote_spanned! {Span::mixed_site()=>
-        #(#attrs)*
-        #vis #sig {
-            #last.run(move |__gate, #last| async move {
-                #bindings
-                let __claim = __gate.options() #terms .claim();
-                __claim.await;
-                // Never taken. It tells `?` and `into()` in the body what the return type is.
-                if let ::core::option::Option::Some(__hint) = ::core::option::Option::None::<#hint> {
-                    return __hint;
-                } else #body
-            })
-        }
-    }
+    let statements = quote_spanned! {Span::mixed_site()=>
+        #last.run(move |__gate, #last| async move {
+            #bindings
+            let __claim = __gate.options() #terms .claim();
+            __claim.await;
+            // Never taken. It tells `?` and coercions in the body what the return type is.
+            if let ::core::option::Option::Some(__hint) = ::core::option::Option::None::<#hint> {
+                return __hint;
+            }
+            // An arm drops the body's temporaries before the parameters, as an async fn does.
+            match () { () => #body }
+        })
+    };
+    Handler { attrs, vis, sig, body: Body { statements, ..body } }.into_token_stream()
 }
 
 fn typed(input: &mut FnArg) -> Option<&mut PatType> {
@@ -118,7 +118,14 @@ fn rebind(index: usize, parameter: &mut PatType) -> TokenStream {
         matches!(&pattern, Pat::Ident(name) if name.by_ref.is_none() && name.subpat.is_none()),
     );
     let hold = (!by_value).then(|| quote_spanned!(Span::mixed_site()=> #(#cfgs)* let mut #name = #name;));
-    quote_spanned!(Span::mixed_site()=> #hold #(#attrs)* let #pattern = #name;)
+    // Clippy allows `_guard` as a parameter, but not as a plain `let`.
+    let value = match &pattern {
+        Pat::Ident(guard) if guard.ident.to_string().starts_with('_') => {
+            quote!(::core::convert::identity(#name))
+        }
+        _ => quote!(#name),
+    };
+    quote_spanned!(Span::mixed_site()=> #hold #(#attrs)* let #pattern = #value;)
 }
 
 /// The function is no longer `async`, so expecting this lint would be an unfulfilled expectation.

@@ -20,8 +20,8 @@ pub struct Handler {
 
 #[derive(Clone)]
 pub struct Body {
-    braces: token::Brace,
-    statements: TokenStream,
+    pub braces: token::Brace,
+    pub statements: TokenStream,
 }
 
 impl Handler {

@@ -1,7 +1,5 @@
 //! What the targets in `fuzz/` run: each parser, with a property that it must keep on any input.
 
-#![expect(clippy::missing_panics_doc, reason = "a panic is how a target reports")]
-
 use crate::{
     fingerprint::{Fingerprint, Payload},
     http::stored,

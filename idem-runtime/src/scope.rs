@@ -106,10 +106,11 @@ impl Parts {
     }
 }
 
-/// Implements `Scope` by writing parts directly.
+/// Implements `Scope` by writing parts directly. The attribute keeps an impl out of error messages.
+/// A wrapper goes without, so that the error names the type inside it.
 macro_rules! scope {
-    ($([$($generics:tt)*] $type:ty: |$this:pat_param, $parts:pat_param| $write:expr;)*) => {$(
-        #[diagnostic::do_not_recommend]
+    ($($(#[$quiet:meta])? [$($generics:tt)*] $type:ty: |$this:pat_param, $parts:pat_param| $write:expr;)*) => {$(
+        $(#[$quiet])?
         impl<$($generics)*> Scope for $type {
             fn scope(&self) -> impl Scope {
                 self
@@ -124,11 +125,11 @@ macro_rules! scope {
 }
 
 scope! {
-    [] Global: |Global, _| {};
-    [] str: |text, parts| parts.push(text);
-    [] String: |text, parts| parts.push(text);
-    [] Cow<'_, str>: |text, parts| parts.push(text);
-    [] uuid::Uuid: |id, parts| parts.push(id.hyphenated().encode_lower(&mut [0; 36]));
+    #[diagnostic::do_not_recommend] [] Global: |Global, _| {};
+    #[diagnostic::do_not_recommend] [] str: |text, parts| parts.push(text);
+    #[diagnostic::do_not_recommend] [] String: |text, parts| parts.push(text);
+    #[diagnostic::do_not_recommend] [] Cow<'_, str>: |text, parts| parts.push(text);
+    #[diagnostic::do_not_recommend] [] uuid::Uuid: |id, parts| parts.push(id.hyphenated().encode_lower(&mut [0; 36]));
     [T: Scope + ?Sized] &T: |inner, parts| T::write_parts(inner, parts);
     [T: Scope + ?Sized] &mut T: |inner, parts| T::write_parts(inner, parts);
     [T: Scope + ?Sized] Box<T>: |inner, parts| T::write_parts(inner, parts);
@@ -142,8 +143,8 @@ scope! {
 macro_rules! integers {
     ($($type:ty)*) => {
         scope! {$(
-            [] $type: |number, parts| parts.push(itoa::Buffer::new().format(*number));
-            [] NonZero<$type>: |number, parts| number.get().write_parts(parts);
+            #[diagnostic::do_not_recommend] [] $type: |number, parts| parts.push(itoa::Buffer::new().format(*number));
+            #[diagnostic::do_not_recommend] [] NonZero<$type>: |number, parts| number.get().write_parts(parts);
         )*}
     };
 }

@@ -1,1 +1,64 @@
+//! Real servers, faults and processes for idem's tests. Everything listens on loopback only.
 
+#![expect(
+    clippy::missing_panics_doc,
+    clippy::missing_errors_doc,
+    clippy::must_use_candidate,
+    clippy::return_self_not_must_use,
+    reason = "a harness fails by panicking"
+)]
+
+mod browser;
+mod client;
+mod faulty;
+mod logs;
+mod probe;
+mod process;
+mod proxy;
+mod servers;
+pub mod shop;
+
+use std::time::{Duration, Instant};
+
+pub use self::{
+    browser::Browser,
+    client::{Call, Client, Reply, Server},
+    faulty::{Fault, Faulty, Op},
+    logs::Logs,
+    probe::Probe,
+    process::{Process, Signal, free_port},
+    proxy::Proxy,
+    servers::{Backend, Certificates, Cluster, Kind, PgBouncer, Postgres, Redis, Sentinels},
+};
+
+/// Polls until `check` gives something, and fails the test if that takes a minute.
+pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let since = Instant::now();
+    loop {
+        if let Some(value) = check().await {
+            return value;
+        }
+        assert!(since.elapsed() < Duration::from_mins(1), "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    eventually(what, async || condition().await.then_some(())).await;
+}
+
+/// Makes one test of `async fn name(backend: Backend)` for each kind of store.
+#[macro_export]
+macro_rules! on_stores {
+    (all: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: memory Memory, redis Redis, postgres Postgres, sqlite Sqlite);)* };
+    (shared: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite);)* };
+    (sql: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: postgres Postgres, sqlite Sqlite);)* };
+    (@ $test:ident: $($name:ident $kind:ident),*) => {
+        mod $test {$(
+            #[tokio::test]
+            async fn $name() {
+                Box::pin(super::$test($crate::Backend::start($crate::Kind::$kind).await)).await;
+            }
+        )*}
+    };
+}

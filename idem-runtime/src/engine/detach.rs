@@ -57,8 +57,9 @@ impl<T: Send> Drop for Detachable<T> {
 
         let (limit, counted, attempt) =
             (self.engine.detach_limit, Counted::detached_handler(), self.attempt.clone());
+        let in_flight = self.in_flight.take();
         let run_on = async move {
-            let _counted = counted;
+            let _held = (counted, in_flight);
             // A claim that turns into a wait has nobody left to wait for.
             let work = std::future::poll_fn(move |cx| match future.as_mut().poll(cx) {
                 Poll::Pending if attempt.is_at_stake() => Poll::Pending,
@@ -69,6 +70,6 @@ impl<T: Send> Drop for Detachable<T> {
             }
         };
         let span = self.span.take().unwrap_or_else(Span::none);
-        self.engine.attempts.spawn_on(run_on.instrument(span), &runtime);
+        runtime.spawn(run_on.instrument(span));
     }
 }

@@ -9,8 +9,8 @@ use axum::{
     http::{HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE, request::Parts},
     response::{IntoResponse, Response},
 };
-use http_body::Body as _;
-use http_body_util::{BodyExt, LengthLimitError};
+use http_body::{Body as _, Frame};
+use http_body_util::{BodyExt, LengthLimitError, StreamBody};
 
 use super::{
     gate::Gate,
@@ -91,7 +91,8 @@ async fn buffer(
                 .any(<dyn Error>::is::<LengthLimitError>);
             let status = if too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
             let rejection = (status, format!("Failed to buffer the request body: {cause}"));
-            let body = Body::from_stream(futures_util::stream::iter([Err::<Bytes, _>(cause)]));
+            let body =
+                Body::new(StreamBody::new(futures_util::stream::iter([Err::<Frame<Bytes>, _>(cause)])));
             (Request::from_parts(parts, body), Err(rejection))
         }
     }
@@ -151,7 +152,7 @@ impl Incoming {
     }
 
     /// The route's pattern, which unlike its path is safe as a label.
-    #[cfg_attr(not(feature = "metrics"), expect(clippy::unused_self))]
+    #[cfg_attr(not(feature = "metrics"), expect(clippy::unused_self, clippy::unnecessary_literal_bound))]
     pub fn route(&self) -> &str {
         #[cfg(feature = "metrics")]
         if let Some(route) = &self.route {

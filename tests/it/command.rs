@@ -1,0 +1,131 @@
+//! The `idem` command.
+
+use idem_runtime::{Global, Idempotency};
+use idem_tests::{Backend, Cluster, Probe, Redis, free_port, on_stores};
+use serde_json::{Value, json};
+
+use crate::support::serve;
+
+on_stores!(shared: settles_unknown_outcomes);
+
+/// The exit code, the output and the errors.
+async fn idem(url: &str, args: &str) -> (i32, String, String) {
+    let mut command = tokio::process::Command::new(env!("CARGO_BIN_EXE_idem-command"));
+    let output = command.env("IDEM_URL", url).args(args.split(' ')).output().await.unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
+}
+
+async fn json_lines(url: &str, args: &str) -> Vec<Value> {
+    let (code, output, errors) = idem(url, &format!("{args} --json")).await;
+    assert_eq!(code, 0, "{args}: {errors}");
+    output.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+async fn settles_unknown_outcomes(backend: Backend) {
+    runbook(&backend.url).await;
+}
+
+#[tokio::test]
+async fn settles_unknown_outcomes_on_a_cluster() {
+    runbook(&Cluster::start(None).await.url()).await;
+}
+
+async fn runbook(url: &str) {
+    let application = Idempotency::builder(idem_runtime::store::connect(url).await.unwrap()).prefix("shop");
+    let application = application.store_deadline(std::time::Duration::from_secs(20)).build();
+    for key in 0..30 {
+        application
+            .once(("org", 7), key, &(), async move |_| Ok::<_, ()>(key))
+            .namespace("jobs")
+            .await
+            .unwrap();
+    }
+    let (path, mut servers) = ("/mine?first=unknown", Vec::new());
+    for key in ["paid", "unpaid"] {
+        servers.push(serve(&application, &Probe::default()).await);
+        servers.last().unwrap().post(path, key).await.is("504");
+    }
+    let id = servers[0].post(path, "paid").await.is("500 outcome_unknown").json()["record_id"].take();
+    let id = id.as_str().unwrap();
+
+    assert_eq!(json_lines(url, "list").await.len(), 32);
+    let (_, listed, progress) = idem(url, "list --state unknown").await;
+    assert_eq!((listed.lines().count(), progress.lines().last()), (2, Some("2 of 32 records")));
+    assert!(
+        listed.contains(&format!("{id}  unknown  "))
+            && listed.contains("POST  /mine  paid")
+            && !listed.contains("alice")
+    );
+
+    let by_id = json_lines(url, &format!("inspect {id}")).await.remove(0);
+    assert_eq!(
+        [&by_id["state"], &by_id["key"], &by_id["attempt"]],
+        [&json!("unknown"), &json!("paid"), &json!(1)]
+    );
+    assert_eq!(json_lines(url, "inspect --prefix shop --scope alice --key paid").await[0]["id"], id);
+    assert_eq!(
+        json_lines(url, "inspect --prefix shop --namespace jobs --scope org --scope 7 --key 5").await[0]["body"],
+        "5"
+    );
+
+    json_lines(url, &format!(r#"resolve {id} --status 201 --header Location:/o/1 --body {{"order":1}}"#))
+        .await;
+    let replay = servers[0].post(path, "paid").await.is("201 replayed");
+    assert_eq!([&replay.headers["location"], &replay.headers["content-type"]], ["/o/1", "application/json"]);
+    replay.says(r#"{"order":1}"#);
+    assert_eq!(
+        idem(url, &format!("release {id}")).await,
+        (1, String::new(), "error: the key has already succeeded\n".into())
+    );
+
+    assert_eq!(
+        json_lines(url, "release --prefix shop --scope alice --key unpaid").await[0]["state"],
+        "failed"
+    );
+    servers[1].post(path, "unpaid").await.is("201").says("run 2");
+
+    let topics: Vec<_> =
+        json_lines(url, "check").await.iter().map(|finding| finding["topic"].clone()).collect();
+    let own = if url.starts_with("redis") { ["eviction", "persistence"] } else { ["persistence", "schema"] };
+    assert_eq!(topics, [["reachability", "version"], own].concat());
+}
+
+#[tokio::test]
+async fn what_clients_wrote_cannot_reach_the_terminal() {
+    let redis = Redis::start("").await;
+    let application = Idempotency::connect(&redis.url()).await.unwrap();
+    let job = application.once(Global, "k", &(), async |_| Err::<(), _>(())).namespace("\x1b[2J\nforged");
+    job.await.unwrap_err();
+    let id = application.admin().record_id("\x1b[2J\nforged", Global, "k").unwrap();
+    assert!(idem(&redis.url(), "list").await.1.ends_with("once  \\u{1b}[2J\\nforged  k\n"));
+    application.admin().resolve(id, "\u{9b}0m\r").await.unwrap();
+    assert!(idem(&redis.url(), &format!("inspect {id}")).await.1.ends_with("\\u{9b}0m\\r\n"));
+}
+
+#[tokio::test]
+async fn mistakes_are_named_and_change_nothing() {
+    let (redis, folder) = (Redis::start("").await, tempfile::tempdir().unwrap());
+    let (url, id, absent) =
+        (redis.url(), "0".repeat(32), format!("redis://:hunter2@127.0.0.1:{}", free_port()));
+    for (url, args, code, message) in [
+        (&*url, "inspect 12", 2, "32 hexadecimal digits"),
+        (&url, "inspect --key k", 2, "--scope"),
+        (&url, "inspect --global --key k", 1, "no such record"),
+        (&url, "inspect --global --key null", 1, "JavaScript"),
+        (&url, &format!("resolve {id} --status 99"), 2, "200 to 599"),
+        (&url, &format!("resolve {id} --status 200 --body-file missing"), 1, "cannot read missing"),
+        ("memory:", "list", 2, "own process"),
+        (&absent, "check", 1, "reachability"),
+        (&absent, "--help", 0, "IDEM_URL"),
+        (&format!("sqlite://{}/typo.db", folder.path().display()), "list", 1, "unable to open"),
+    ] {
+        let (status, output, errors) = idem(url, args).await;
+        let text = output + &errors;
+        assert!(
+            status == code && text.contains(message) && !text.contains("hunter2"),
+            "{args}: {status} {text}"
+        );
+    }
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}

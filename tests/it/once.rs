@@ -1,0 +1,87 @@
+//! Jobs.
+
+use std::{collections::HashMap, time::Duration};
+
+use idem_runtime::{Code, Global, Idempotency, OnCrash, Once, OnceError, admin::State};
+use idem_tests::{Backend, Probe, on_stores};
+
+use crate::support::{becomes, state};
+
+on_stores!(all: a_job_runs_once_and_its_result_is_replayed, a_dropped_job_runs_on);
+
+fn job(idem: &Idempotency, probe: &Probe, key: &str, payload: &impl serde::Serialize) -> Once<usize, ()> {
+    let probe = probe.clone();
+    idem.once(Global, key, payload, async move |_| Ok(probe.run().await))
+}
+
+#[track_caller]
+fn code<T, E>(result: Result<T, OnceError<E>>) -> Code {
+    let Err(OnceError::Rejected(rejection)) = result else { panic!("not a rejection") };
+    rejection.code()
+}
+
+async fn a_job_runs_once_and_its_result_is_replayed(backend: Backend) {
+    let (idem, probe) = (backend.idem(), Probe::default());
+    // Each map has an order of its own.
+    let payload = || (0..50).map(|n| (n, n)).collect::<HashMap<_, _>>();
+    for _ in 0..2 {
+        assert_eq!(job(&idem, &probe, "k", &payload()).await.unwrap(), 1);
+    }
+    assert_eq!(code(job(&idem, &probe, "k", &"other").await), Code::KeyReused);
+    assert_eq!(job(&idem, &probe, "k", &"other").namespace("n").await.unwrap(), 2);
+    job(&idem, &probe, "brief", &()).ttl(Duration::from_millis(100)).await.unwrap();
+    becomes(&idem, "brief", None).await;
+}
+
+async fn a_dropped_job_runs_on(backend: Backend) {
+    let (idem, probe) = (backend.idem(), Probe::holding());
+    tokio::select! {
+        _ = job(&idem, &probe, "k", &()).into_future() => panic!("it was held"),
+        () = probe.started(1) => {}
+    }
+    assert_eq!(code(job(&idem, &probe, "k", &()).await), Code::InProgress);
+    let waiting = tokio::spawn(job(&idem, &probe, "k", &()).wait(Duration::from_mins(1)).into_future());
+    probe.release_all();
+    assert_eq!(waiting.await.unwrap().unwrap(), 1);
+}
+
+#[tokio::test]
+async fn an_error_may_be_retried_unless_its_outcome_is_unknown() {
+    let idem = Idempotency::memory();
+    let job = |result: Result<u8, &'static str>| {
+        idem.once(Global, "k", &(), async move |_| result).unknown_if(|error| *error == "timeout")
+    };
+    assert!(matches!(job(Err("declined")).await, Err(OnceError::Failed("declined"))));
+    assert!(matches!(job(Err("timeout")).await, Err(OnceError::Failed("timeout"))));
+    assert_eq!(code(job(Ok(1)).await), Code::OutcomeUnknown);
+    assert_eq!(job(Ok(2)).on_crash(OnCrash::Rerun).await.unwrap(), 2);
+}
+
+#[tokio::test]
+async fn a_panic_is_an_unknown_outcome() {
+    let idem = Idempotency::memory();
+    let job: Once<(), ()> = idem.once(Global, "k", &(), async |_| panic!("a panic that the test asked for"));
+    assert!(tokio::spawn(job.into_future()).await.unwrap_err().is_panic());
+    assert_eq!(state(&idem, "k").await, Some(State::Unknown));
+}
+
+#[tokio::test]
+async fn what_cannot_be_guarded_is_a_typed_error_and_does_not_run() {
+    let (idem, probe) = (Idempotency::memory(), Probe::default());
+    assert_eq!(code(job(&idem, &probe, "", &()).await), Code::KeyInvalid);
+    assert_eq!(code(job(&idem, &probe, "k", &()).lease(Duration::ZERO).await), Code::Misconfigured);
+    assert_eq!(code(idem.once("", "k", &(), async |_| Ok::<_, ()>(())).await), Code::Misconfigured);
+    assert!(matches!(
+        job(&idem, &probe, "k", &HashMap::from([((1, 2), 3)])).await,
+        Err(OnceError::Payload(_))
+    ));
+    assert_eq!(probe.runs(), 0);
+
+    job(&idem, &probe, "k", &()).ttl(Duration::MAX).lease(Duration::MAX).wait(Duration::MAX).await.unwrap();
+    assert!(matches!(
+        idem.once(Global, "k", &(), async |_| Ok::<_, ()>(true)).await,
+        Err(OnceError::StoredResult(_))
+    ));
+    job(&idem, &probe, "large", &()).max_response(0).await.unwrap();
+    assert_eq!(code(job(&idem, &probe, "large", &()).await), Code::ResponseNotStored);
+}

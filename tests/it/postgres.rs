@@ -1,0 +1,112 @@
+//! Postgres as it is really deployed.
+
+use std::time::Duration;
+
+use futures_util::future::{join_all, try_join_all};
+use idem_runtime::{
+    Idempotency,
+    store::{self, PostgresStore, conformance},
+};
+use idem_tests::{Logs, PgBouncer, Postgres, Probe, Proxy, shop::sql};
+
+use crate::{
+    support::{renewed, serve},
+    transactions,
+};
+
+/// The conformance suite, and then transactions that overlap each other and their own renewals.
+async fn works_at(url: &str) {
+    let store = store::connect(url).await.unwrap();
+    conformance::run(store.clone()).await;
+    let (idem, probe) =
+        (Idempotency::builder(store).store_deadline(Duration::from_secs(20)).build(), Probe::holding());
+    let server = transactions::serve(url, &idem, &probe).await;
+    let calls: Vec<_> = (0..6).map(|key| server.post("/order", &key.to_string()).spawn()).collect();
+    probe.started(6).await;
+    renewed(&idem, "0", 4).await;
+    server.post("/order", "0").await.is("409 in_progress");
+    probe.release_all();
+    for reply in join_all(calls).await {
+        reply.unwrap().is("201");
+    }
+    server.post("/order", "0").await.is("201 replayed");
+    assert_eq!(transactions::orders(url).await, 6);
+}
+
+#[tokio::test]
+async fn with_serializable_as_the_default() {
+    works_at(&Postgres::start(&["default_transaction_isolation=serializable"]).await.url()).await;
+}
+
+#[tokio::test]
+async fn behind_pgbouncer_in_transaction_mode() {
+    let postgres = Postgres::start(&[]).await;
+    works_at(&PgBouncer::start(&postgres).await.url()).await;
+}
+
+#[tokio::test]
+async fn instances_that_start_together_create_one_table() {
+    let postgres = Postgres::start(&["default_transaction_isolation=serializable"]).await;
+    let url = postgres.url();
+    for _ in 0..3 {
+        try_join_all((0..8).map(|_| Idempotency::connect(&url))).await.unwrap();
+        sql(&url, "DROP TABLE idem_records").await;
+    }
+}
+
+#[tokio::test]
+async fn a_user_who_cannot_create_tables_uses_a_migrated_one() {
+    let postgres = Postgres::start(&[]).await;
+    let url = postgres.url().replace("idem@", "app@");
+    sql(&postgres.url(), "CREATE ROLE app LOGIN; REVOKE CREATE ON SCHEMA public FROM public").await;
+    assert!(Idempotency::connect(&url).await.unwrap_err().to_string().contains("permission denied"));
+    let grant = "GRANT SELECT, INSERT, UPDATE, DELETE ON idem_records TO app";
+    sql(&postgres.url(), &format!("{} {grant}", PostgresStore::SCHEMA)).await;
+    serve(&Idempotency::connect(&url).await.unwrap(), &Probe::default())
+        .await
+        .retry("/pay", "k")
+        .await
+        .is("201");
+}
+
+#[tokio::test]
+async fn the_pools_session_settings_apply_to_the_store() {
+    let postgres = Postgres::start(&[]).await;
+    sql(&postgres.url(), "CREATE SCHEMA shop").await;
+    let options = sqlx::postgres::PgPoolOptions::new().after_connect(|connection, _| {
+        Box::pin(async { sqlx::Executor::execute(connection, "SET search_path = shop").await.map(drop) })
+    });
+    PostgresStore::from_pool(options.connect(&postgres.url()).await.unwrap()).await.unwrap();
+    assert_eq!(
+        sql(&postgres.url(), "SELECT schemaname::text FROM pg_tables WHERE tablename = 'idem_records'").await,
+        ["shop"]
+    );
+}
+
+#[tokio::test]
+async fn a_restart_a_dead_connection_and_a_lost_commit_reply_all_heal() {
+    let (mut postgres, probe, logs) = (Postgres::start(&[]).await, Probe::holding(), Logs::capture());
+    let proxy = Proxy::to(postgres.port).await;
+    let url = postgres
+        .url()
+        .replace(&postgres.port.to_string(), &proxy.port.to_string())
+        .replace("idem@", "idem:hunter2@");
+    let server =
+        transactions::serve(&postgres.url(), &Idempotency::connect(&url).await.unwrap(), &probe).await;
+
+    let first = server.post("/order", "k").spawn();
+    probe.started(1).await;
+    proxy.lose_replies(true);
+    probe.release_all();
+    first.await.unwrap().is("503 store_unavailable");
+    proxy.lose_replies(false);
+    server.retry("/order", "k").await.is("201").says("run 2");
+
+    postgres.restart().await;
+    server.retry("/order", "k").await.is("201 replayed");
+    proxy.silence();
+    server.retry("/order", "k").await.is("201 replayed");
+    assert_eq!(transactions::orders(&postgres.url()).await, 1);
+    // Neither the password nor the response, which statements hold in hexadecimal.
+    assert!(!logs.text().contains("hunter2") && !logs.text().contains("72756e2032"));
+}

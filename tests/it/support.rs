@@ -1,0 +1,136 @@
+//! One application that most tests share.
+
+use std::process::Command;
+
+use axum::{
+    Router,
+    extract::{FromRequestParts, Query, State},
+    http::{StatusCode, request::Parts},
+    routing::any,
+};
+use idem_runtime::{Global, Idempotency, Outcome, RecordId, Scope, admin, idempotent};
+use idem_tests::{Probe, Server, until};
+use serde::Deserialize;
+
+/// Whoever the `User` header names, or alice. `nobody` is turned away.
+pub struct User(pub String);
+
+impl Scope for User {
+    fn scope(&self) -> impl Scope {
+        &self.0
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for User {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
+        match parts.headers.get("user").map_or("alice", |name| name.to_str().unwrap()) {
+            "nobody" => Err(StatusCode::UNAUTHORIZED),
+            name => Ok(Self(name.into())),
+        }
+    }
+}
+
+/// What the first run does. Later runs succeed.
+#[derive(Deserialize)]
+pub struct Script {
+    first: Option<First>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum First {
+    Panic,
+    Decline,
+    Fail,
+    Unknown,
+    FinalDecline,
+    RetryableSuccess,
+}
+
+pub type Answer = (StatusCode, Option<Outcome>, String);
+
+pub async fn act(probe: &Probe, script: Script) -> Answer {
+    let run = probe.run().await;
+    let (status, outcome) = match script.first.filter(|_| run == 1) {
+        None => (StatusCode::CREATED, None),
+        Some(First::Panic) => panic!("a panic that the test asked for"),
+        Some(First::Decline) => (StatusCode::PAYMENT_REQUIRED, None),
+        Some(First::Fail) => (StatusCode::INTERNAL_SERVER_ERROR, None),
+        Some(First::Unknown) => (StatusCode::GATEWAY_TIMEOUT, Some(Outcome::Unknown)),
+        Some(First::FinalDecline) => (StatusCode::PAYMENT_REQUIRED, Some(Outcome::Final)),
+        Some(First::RetryableSuccess) => (StatusCode::ACCEPTED, Some(Outcome::Retryable)),
+    };
+    (status, outcome, format!("run {run}"))
+}
+
+macro_rules! routes {
+    ($user:ident: $($name:ident($($options:tt)*),)*) => {
+        $(
+            #[idempotent($($options)*)]
+            async fn $name(State(probe): State<Probe>, $user: User, Query(script): Query<Script>) -> Answer {
+                let _ = &$user;
+                act(&probe, script).await
+            }
+        )*
+        pub fn routes() -> Router<Probe> {
+            Router::new()$(.route(concat!("/", stringify!($name)), any($name)))*
+        }
+    };
+}
+
+routes! { user:
+    pay(scope = global),
+    other(scope = global),
+    refunds(scope = global, namespace = "refunds"),
+    mine(scope = user),
+    optional(scope = global, optional),
+    webhook(scope = global, header = "webhook-id"),
+    declines(scope = global, cache = "2xx, 402"),
+    all(scope = global, cache = "all"),
+    brief(scope = global, ttl = "300ms", lease = "1500ms"),
+    waits(scope = global, wait = "50s"),
+    impatient(scope = global, wait = "50ms"),
+    leased(scope = global, lease = "1s"),
+    reruns(scope = global, lease = "1s", on_crash = rerun),
+    patient(scope = global, lease = "1s", on_crash = rerun, wait = "50s"),
+}
+
+pub async fn serve(idem: &Idempotency, probe: &Probe) -> Server {
+    serve_routes(routes(), idem, probe).await
+}
+
+pub async fn serve_routes(routes: Router<Probe>, idem: &Idempotency, probe: &Probe) -> Server {
+    Server::start(routes.layer(idem.layer()).with_state(probe.clone())).await
+}
+
+/// The id of a key in the global scope.
+pub fn id(idem: &Idempotency, key: &str) -> RecordId {
+    idem.admin().record_id("", Global, key).unwrap()
+}
+
+pub async fn state(idem: &Idempotency, key: &str) -> Option<admin::State> {
+    idem.admin().inspect(id(idem, key)).await.unwrap().map(|report| report.state)
+}
+
+pub async fn becomes(idem: &Idempotency, key: &str, wanted: Option<admin::State>) {
+    until(&format!("{key} is {wanted:?}"), async || state(idem, key).await == wanted).await;
+}
+
+/// Waits until `key` has been renewed this many times, by the store's account. Three make a lease.
+pub async fn renewed(idem: &Idempotency, key: &str, times: usize) {
+    let left =
+        async || idem.admin().inspect(id(idem, key)).await.unwrap().expect("the record expired").expires_in;
+    for _ in 0..times {
+        let mut before = left().await;
+        until("the lease is renewed", async || {
+            std::mem::replace(&mut before, left().await) + std::time::Duration::from_millis(100) < before
+        })
+        .await;
+    }
+}
+
+pub fn app_binary() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_app"))
+}

@@ -1,0 +1,107 @@
+//! An application for tests to kill and pause. Its effects are in a ledger in another process.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::{Path, Request, State},
+    http::StatusCode,
+    middleware::{Next, from_fn_with_state},
+    response::Response,
+    routing::post,
+    serve::ListenerExt,
+};
+use idem_runtime::{Attempt, Idempotency, idempotent};
+use idem_tests::{
+    Client,
+    shop::{Event, Point},
+};
+use sqlx::{Postgres, Sqlite};
+
+struct World {
+    ledger: Client,
+    store_url: String,
+}
+
+impl World {
+    async fn reach(
+        &self,
+        point: Point,
+        intent: &str,
+        downstream_key: Option<String>,
+    ) -> Result<String, StatusCode> {
+        let event = Event { point, intent: intent.to_owned(), process: std::process::id(), downstream_key };
+        // A ledger that does not answer may have acted. A panic says so.
+        let reply = self.ledger.request("POST", "/").json(&serde_json::to_string(&event).unwrap()).await;
+        if reply.status == 200 { Ok(reply.text().to_owned()) } else { Err(StatusCode::PAYMENT_REQUIRED) }
+    }
+}
+
+/// Nothing but idem stands between a retry and a second charge.
+#[idempotent(scope = global, lease = "1s")]
+async fn charge(
+    State(world): State<Arc<World>>,
+    Path(intent): Path<String>,
+) -> Result<(StatusCode, String), StatusCode> {
+    world.reach(Point::BeforeSteps, &intent, None).await?;
+    Ok((StatusCode::CREATED, world.reach(Point::Charged, &intent, None).await?))
+}
+
+#[idempotent(scope = global, lease = "1s", on_crash = rerun)]
+async fn order(
+    State(world): State<Arc<World>>,
+    Path(intent): Path<String>,
+    attempt: Attempt,
+) -> Result<(StatusCode, String), StatusCode> {
+    let (reach, key) =
+        (|point, key| world.reach(point, &intent, key), |name| Some(attempt.downstream_key(name)));
+    reach(Point::BeforeSteps, None).await?;
+    let charge = attempt.step("charge", reach(Point::Charged, key("charge"))).await?;
+    reach(Point::BetweenSteps, None).await?;
+    attempt.step("email", reach(Point::Emailed, key("email"))).await?;
+    reach(Point::AfterSteps, None).await?;
+
+    // Each run's receipt differs, so a second response cannot pass for the first.
+    let receipt = format!("{charge} attempt {} {}", attempt.number(), fastrand::u64(..));
+    let insert = "INSERT INTO orders VALUES ($1, $2)";
+    let inserted = if world.store_url.starts_with("postgres") {
+        let mut tx = attempt.transaction::<Postgres>().await?;
+        sqlx::query(insert).persistent(false).bind(&intent).bind(&receipt).execute(&mut *tx).await.map(drop)
+    } else if world.store_url.starts_with("sqlite") {
+        let mut tx = attempt.transaction::<Sqlite>().await?;
+        sqlx::query(insert).bind(&intent).bind(&receipt).execute(&mut *tx).await.map(drop)
+    } else {
+        Ok(())
+    };
+    inserted.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)?;
+    reach(Point::BeforeCommit, None).await?;
+    Ok((StatusCode::CREATED, receipt))
+}
+
+async fn after_commit(
+    State(world): State<Arc<World>>,
+    Path(intent): Path<String>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let response = next.run(request).await;
+    if response.status().is_success() && !response.headers().contains_key("idempotent-replayed") {
+        _ = world.reach(Point::AfterCommit, &intent, None).await;
+    }
+    response
+}
+
+#[tokio::main(worker_threads = 2)]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    tracing_subscriber::fmt().with_env_filter("warn").with_ansi(false).init();
+    let store_url = std::env::var("IDEM_URL")?;
+    let idem = Idempotency::connect(&store_url).await?;
+    let world = Arc::new(World { ledger: Client::new(std::env::var("LEDGER_PORT")?.parse()?), store_url });
+    let router = Router::new()
+        .route("/charge/{intent}", post(charge))
+        .route("/order/{intent}", post(order).layer(from_fn_with_state(world.clone(), after_commit)))
+        .layer(idem.layer())
+        .with_state(world);
+    let listener = tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
+    Ok(axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), router).await?)
+}

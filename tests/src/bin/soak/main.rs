@@ -1,0 +1,119 @@
+//! Three application processes and retrying clients, under random faults.
+//!
+//! `soak [redis|postgres|sqlite] [intents] [seed]`. The seed fixes which faults are tried and in what
+//! order; where they land depends on timing.
+
+mod chaos;
+mod clients;
+
+use std::{
+    collections::HashMap,
+    process::ExitCode,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use idem_runtime::{Idempotency, admin::State};
+use idem_tests::{
+    Kind,
+    shop::{Point, sql},
+};
+
+use self::{
+    chaos::Rig,
+    clients::{Ending, Shopper},
+};
+
+const CLIENTS: usize = 48;
+const TIME_LIMIT: Duration = Duration::from_mins(9);
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let args: Vec<_> = std::env::args().skip(1).collect();
+    let number = |index: usize, default| args.get(index).map_or(Some(default), |text| text.parse().ok());
+    let (kind, intents) = match args.first().map_or("redis", String::as_str) {
+        "redis" => (Kind::Redis, number(1, 100_000)),
+        "postgres" => (Kind::Postgres, number(1, 10_000)),
+        "sqlite" => (Kind::Sqlite, number(1, 10_000)),
+        _ => (Kind::Memory, None),
+    };
+    let (Some(intents), Some(seed)) = (intents, number(2, 1)) else {
+        eprintln!("usage: tests/run soak [redis|postgres|sqlite] [intents] [seed]");
+        return ExitCode::from(2);
+    };
+    match tokio::time::timeout(TIME_LIMIT, soak(kind, intents, seed)).await {
+        Ok(true) => return ExitCode::SUCCESS,
+        Ok(false) => println!("FAILED"),
+        Err(_) => println!("FAILED: not done after {TIME_LIMIT:?}"),
+    }
+    ExitCode::FAILURE
+}
+
+async fn soak(kind: Kind, intents: u64, seed: u64) -> bool {
+    let (started, exactly_once) = (Instant::now(), kind != Kind::Redis);
+    let mut rig = Rig::start(kind, seed).await;
+    let shopper = Arc::new(Shopper::new(rig.clients(), if exactly_once { "order" } else { "charge" }, seed));
+
+    let shopping = stream::iter(0..intents)
+        .map(|intent| tokio::spawn(shopper.clone().buy(intent)))
+        .buffer_unordered(CLIENTS);
+    let endings: Vec<_> = rig.disturb(shopping.try_collect()).await.unwrap();
+
+    // Every lease has had time to lapse once a scan finds none, or this many scans have.
+    let admin = Idempotency::connect(&rig.store_url).await.unwrap().admin();
+    let count = async |state| {
+        let matching = |sum, batch: Vec<idem_runtime::admin::Report>| async move {
+            Ok(sum + batch.iter().filter(|r| r.state == state).count())
+        };
+        admin.list().try_fold(0, matching).await.unwrap()
+    };
+    let (quiet, mut in_progress) = (Instant::now(), count(State::InProgress).await);
+    while in_progress > 0 && quiet.elapsed() < Duration::from_secs(10) {
+        in_progress = count(State::InProgress).await;
+    }
+
+    // After all the faults, each response must still be the one that was first given.
+    let replays = endings.iter().map(async |(intent, ending)| shopper.confirm(*intent, ending).await);
+    stream::iter(replays).buffer_unordered(CLIENTS).count().await;
+
+    let mut orders = HashMap::<String, Vec<String>>::new();
+    if exactly_once {
+        for row in sql(&rig.store_url, "SELECT intent || ':' || receipt FROM orders").await {
+            let (intent, receipt) = row.split_once(':').unwrap();
+            orders.entry(intent.into()).or_default().push(receipt.into());
+        }
+    }
+    let (mut duplicates, mut missing, mut unknown, mut stuck) = (0, 0, 0, in_progress);
+    for (intent, ending) in &endings {
+        let intent = intent.to_string();
+        let orders = orders.get(&intent).map_or(&[][..], Vec::as_slice);
+        let mut effects = vec![rig.ledger.effects(Point::Charged, &intent)];
+        effects.extend(
+            [rig.ledger.effects(Point::Emailed, &intent), orders.len()].into_iter().filter(|_| exactly_once),
+        );
+        duplicates += usize::from(effects.iter().any(|count| *count > 1));
+        match ending {
+            Ending::Receipt(receipt) => {
+                missing += usize::from(effects.contains(&0) || exactly_once && !orders.contains(receipt));
+            }
+            Ending::Unknown => unknown += 1,
+            Ending::Stuck => stuck += 1,
+        }
+    }
+    let (differing, disconnects) = (shopper.differing(), shopper.disconnects());
+
+    println!("store                   {kind:?}, seed {seed}, {} s", started.elapsed().as_secs());
+    println!("intents                 {}", endings.len());
+    println!("faults injected         {}", disconnects + rig.faults.values().sum::<usize>());
+    println!("  {:<34}{disconnects}", "Disconnect");
+    for (fault, count) in &rig.faults {
+        println!("  {fault:<34}{count}");
+    }
+    println!("duplicate effects       {duplicates}");
+    println!("missing effects         {missing}");
+    println!("differing replays       {differing}");
+    println!("unknown outcomes        {unknown}");
+    println!("keys stuck in progress  {stuck}");
+    duplicates + missing + differing + stuck == 0 && (unknown == 0 || !exactly_once)
+}

@@ -1,0 +1,105 @@
+//! A store that fails on demand, over a real one. It is also an outside author's store.
+
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use idem_runtime::{
+    RecordId,
+    store::{AnyStore, Cursor, Page, Record, Revision, Store, StoreError, Stored},
+};
+
+#[derive(Debug, Clone, Copy)]
+pub enum Op {
+    Insert,
+    Replace,
+    Renew,
+    Read,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub enum Fault {
+    #[default]
+    None,
+    /// Not applied, though the caller cannot know that.
+    Fails,
+    LosesReply,
+    /// Applied twice, with the second reply.
+    Repeats,
+    Hangs,
+}
+
+#[derive(Clone)]
+pub struct Faulty {
+    inner: AnyStore,
+    ops: Arc<Mutex<[(Fault, usize); 4]>>,
+}
+
+impl Faulty {
+    pub fn over(inner: &AnyStore) -> Self {
+        Self { inner: inner.clone(), ops: Arc::default() }
+    }
+
+    pub fn set(&self, op: Op, fault: Fault) {
+        self.ops.lock().unwrap()[op as usize].0 = fault;
+    }
+
+    /// How many calls have started.
+    pub fn calls(&self, op: Op) -> usize {
+        self.ops.lock().unwrap()[op as usize].1
+    }
+
+    async fn call<T, F: Future<Output = Result<T, StoreError>>>(
+        &self,
+        op: Op,
+        call: impl Fn() -> F,
+    ) -> Result<T, StoreError> {
+        let fault = {
+            let (fault, calls) = &mut self.ops.lock().unwrap()[op as usize];
+            *calls += 1;
+            *fault
+        };
+        if matches!(fault, Fault::LosesReply | Fault::Repeats) {
+            call().await?;
+        }
+        match fault {
+            Fault::None | Fault::Repeats => call().await,
+            Fault::Fails | Fault::LosesReply => Err(StoreError::new("an injected fault")),
+            Fault::Hangs => std::future::pending().await,
+        }
+    }
+}
+
+impl Store for Faulty {
+    async fn insert(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<Option<Record>, StoreError> {
+        self.call(Op::Insert, || self.inner.insert(id, record, life)).await
+    }
+
+    async fn replace(
+        &self,
+        id: RecordId,
+        expected: Revision,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool, StoreError> {
+        self.call(Op::Replace, || self.inner.replace(id, expected, record, life)).await
+    }
+
+    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
+        self.call(Op::Renew, || self.inner.renew(id, record, life)).await
+    }
+
+    async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
+        self.call(Op::Read, || self.inner.read(id)).await
+    }
+
+    async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
+        self.inner.scan(from).await
+    }
+}

@@ -1,0 +1,116 @@
+//! A TCP proxy that cuts connections, or lets them fall silent.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst},
+};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{
+        TcpListener, TcpStream,
+        tcp::{ReadHalf, WriteHalf},
+    },
+    sync::watch,
+    task::JoinHandle,
+};
+
+pub struct Proxy {
+    pub port: u16,
+    shared: Arc<Shared>,
+    task: JoinHandle<()>,
+}
+
+#[derive(Default)]
+struct Shared {
+    target: AtomicU16,
+    cuts: watch::Sender<()>,
+    accepted: AtomicUsize,
+    /// Connections numbered below this carry nothing.
+    silent_below: AtomicUsize,
+    losing_replies: AtomicBool,
+    requests: AtomicUsize,
+}
+
+impl Proxy {
+    pub async fn to(target: u16) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (port, shared) = (
+            listener.local_addr().unwrap().port(),
+            Arc::new(Shared { target: target.into(), ..Shared::default() }),
+        );
+        let state = shared.clone();
+        let task = tokio::spawn(async move {
+            while let Ok((client, _)) = listener.accept().await {
+                tokio::spawn(state.clone().carry(client));
+            }
+        });
+        Self { port, shared, task }
+    }
+
+    /// Closes every open connection.
+    pub fn cut(&self) {
+        self.shared.cuts.send_replace(());
+    }
+
+    /// Open connections stay open, and carry nothing. New ones work.
+    pub fn silence(&self) {
+        self.shared.silent_below.store(self.shared.accepted.load(SeqCst), SeqCst);
+    }
+
+    /// While on, requests still arrive, and the first reply closes its connection instead.
+    pub fn lose_replies(&self, lose: bool) {
+        self.shared.losing_replies.store(lose, SeqCst);
+    }
+
+    /// Sends new connections elsewhere, as a changed DNS name does.
+    pub fn point_at(&self, target: u16) {
+        self.shared.target.store(target, SeqCst);
+    }
+
+    /// How many times a client has sent something.
+    pub fn requests(&self) -> usize {
+        self.shared.requests.load(SeqCst)
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        self.task.abort();
+        self.cut();
+    }
+}
+
+impl Shared {
+    async fn carry(self: Arc<Self>, mut client: TcpStream) -> std::io::Result<()> {
+        let (number, mut cuts) = (self.accepted.fetch_add(1, SeqCst), self.cuts.subscribe());
+        let mut server = TcpStream::connect(("127.0.0.1", self.target.load(SeqCst))).await?;
+        client.set_nodelay(true).and(server.set_nodelay(true))?;
+        let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+        tokio::select! {
+            ended = self.copy(number, from_client, to_server, false) => ended,
+            ended = self.copy(number, from_server, to_client, true) => ended,
+            _ = cuts.changed() => Ok(()),
+        }
+    }
+
+    async fn copy(
+        &self,
+        number: usize,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+        replies: bool,
+    ) -> std::io::Result<()> {
+        let mut buffer = vec![0; 1 << 16];
+        loop {
+            let len = from.read(&mut buffer).await?;
+            if len == 0 || replies && self.losing_replies.load(SeqCst) {
+                return Ok(());
+            }
+            self.requests.fetch_add(usize::from(!replies), SeqCst);
+            if number >= self.silent_below.load(SeqCst) {
+                to.write_all(&buffer[..len]).await?;
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+use std::{
+    os::unix::{fs::chown, process::CommandExt},
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use sqlx::{Connection, PgConnection};
+use tempfile::TempDir;
+
+use crate::{Process, Signal, free_port, until};
+
+/// Neither server runs as root, so root's tests run them as `nobody`.
+fn unprivileged(program: &str, folder: &Path) -> Command {
+    const NOBODY: u32 = 65534;
+    // Debian keeps these off the PATH.
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let places = versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
+    let found = places.map(|place| place.join(program)).filter(|path| path.exists()).max();
+    let mut command = Command::new(found.unwrap_or_else(|| program.into()));
+    if rustix::process::geteuid().is_root() {
+        chown(folder, Some(NOBODY), Some(NOBODY)).unwrap();
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command.current_dir(folder);
+    command
+}
+
+async fn accepts(url: &str) {
+    until("Postgres accepts connections", async || PgConnection::connect(url).await.is_ok()).await;
+}
+
+fn url(port: u16) -> String {
+    format!("postgres://idem@127.0.0.1:{port}/postgres")
+}
+
+pub struct Postgres {
+    pub port: u16,
+    process: Process,
+    command: Command,
+    _folder: TempDir,
+}
+
+impl Postgres {
+    /// `settings` are like `fsync=on`. Without that one, it does not sync.
+    pub async fn start(settings: &[&str]) -> Self {
+        let (folder, port) = (TempDir::new().unwrap(), free_port());
+        let args = ["-D", "data", "-U", "idem", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"];
+        let mut initdb = Process::spawn(unprivileged("initdb", folder.path()).args(args));
+        assert!(initdb.succeeds().await, "{}", initdb.output());
+
+        let mut command = unprivileged("postgres", folder.path());
+        command.args(["-D", "data", "-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
+        command.args(["fsync=off"].iter().chain(settings).flat_map(|setting| ["-c", setting]));
+        Self { port, process: Self::launch(&mut command, port).await, command, _folder: folder }
+    }
+
+    async fn launch(command: &mut Command, port: u16) -> Process {
+        let process = Process::spawn(command).stopped_with(Signal::QUIT).listening(port).await;
+        accepts(&url(port)).await;
+        process
+    }
+
+    pub fn url(&self) -> String {
+        url(self.port)
+    }
+
+    /// Stops it without a checkpoint, and starts it again.
+    pub async fn restart(&mut self) {
+        self.process.stop();
+        self.process = Self::launch(&mut self.command, self.port).await;
+    }
+}
+
+/// In transaction mode.
+pub struct PgBouncer {
+    port: u16,
+    _process: Process,
+    _folder: TempDir,
+}
+
+impl PgBouncer {
+    pub async fn start(postgres: &Postgres) -> Self {
+        let (folder, port) = (TempDir::new().unwrap(), free_port());
+        let config = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={} user=idem\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 8\nserver_round_robin = 1\n\
+             ignore_startup_parameters = extra_float_digits\n",
+            postgres.port
+        );
+        std::fs::write(folder.path().join("pgbouncer.ini"), config).unwrap();
+        let process = Process::spawn(unprivileged("pgbouncer", folder.path()).arg("pgbouncer.ini"))
+            .listening(port)
+            .await;
+        accepts(&url(port)).await;
+        Self { port, _process: process, _folder: folder }
+    }
+
+    pub fn url(&self) -> String {
+        url(self.port)
+    }
+}

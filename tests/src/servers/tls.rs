@@ -1,0 +1,34 @@
+use std::{path::PathBuf, process::Command};
+
+use tempfile::TempDir;
+
+/// A new authority, and a certificate from it for 127.0.0.1.
+pub struct Certificates(TempDir);
+
+impl Certificates {
+    pub fn generate() -> Self {
+        let folder = TempDir::new().unwrap();
+        for args in [
+            "-subj /CN=authority -keyout ca.key -out ca.crt",
+            "-subj /CN=server -keyout server.key -out server.crt -CA ca.crt -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+        ] {
+            let args =
+                format!("req -x509 -days 1 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 {args}");
+            let made =
+                Command::new("openssl").args(args.split(' ')).current_dir(folder.path()).output().unwrap();
+            assert!(made.status.success(), "{made:?}");
+        }
+        Self(folder)
+    }
+
+    pub fn file(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub(super) fn redis_config(&self, port: u16) -> String {
+        let folder = self.0.path().display();
+        format!(
+            "tls-port {port}\ntls-cert-file {folder}/server.crt\ntls-key-file {folder}/server.key\ntls-ca-cert-file {folder}/ca.crt\ntls-auth-clients no"
+        )
+    }
+}

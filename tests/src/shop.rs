@@ -1,0 +1,123 @@
+//! The `app` binary's outside world: a ledger of effects that outlives any application process.
+
+use std::{
+    collections::{HashMap, HashSet},
+    process::Command,
+    sync::{Arc, Mutex},
+};
+
+use axum::{Json, Router, http::StatusCode, routing::post};
+use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
+use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
+
+use crate::{Client, Process, Server, free_port};
+
+/// Where a handler has got to. It tells the ledger at each, and waits for the answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Point {
+    BeforeSteps,
+    /// The card has been charged, and the handler has yet to hear so.
+    Charged,
+    BetweenSteps,
+    Emailed,
+    AfterSteps,
+    BeforeCommit,
+    AfterCommit,
+}
+
+pub const POINTS: [Point; 7] = [
+    Point::BeforeSteps,
+    Point::Charged,
+    Point::BetweenSteps,
+    Point::Emailed,
+    Point::AfterSteps,
+    Point::BeforeCommit,
+    Point::AfterCommit,
+];
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Event {
+    pub point: Point,
+    pub intent: String,
+    pub process: u32,
+    /// As a gateway does, the ledger counts calls with one key as one.
+    pub downstream_key: Option<String>,
+}
+
+type Effects = HashMap<(Point, String), HashSet<String>>;
+
+pub struct Ledger {
+    server: Server,
+    effects: Arc<Mutex<Effects>>,
+}
+
+impl Ledger {
+    /// `hook` runs after any effect. It can hold the handler there, or make it fail by giving `false`.
+    pub async fn start(
+        hook: impl Fn(Event) -> BoxFuture<'static, bool> + Clone + Send + Sync + 'static,
+    ) -> Self {
+        let effects = Arc::<Mutex<Effects>>::default();
+        let book = effects.clone();
+        let record = async move |Json(event): Json<Event>| {
+            let id = event.downstream_key.clone().unwrap_or_else(|| fastrand::u128(..).to_string());
+            if matches!(event.point, Point::Charged | Point::Emailed) {
+                book.lock()
+                    .unwrap()
+                    .entry((event.point, event.intent.clone()))
+                    .or_default()
+                    .insert(id.clone());
+            }
+            if hook(event).await { Ok(id) } else { Err(StatusCode::PAYMENT_REQUIRED) }
+        };
+        Self { server: Server::start(Router::new().route("/", post(record))).await, effects }
+    }
+
+    pub fn effects(&self, point: Point, intent: &str) -> usize {
+        self.effects.lock().unwrap().get(&(point, intent.to_owned())).map_or(0, HashSet::len)
+    }
+}
+
+/// One process of the `app` binary.
+pub struct App {
+    pub client: Client,
+    pub process: Process,
+    command: Command,
+}
+
+impl App {
+    pub async fn start(mut command: Command, store_url: &str, ledger: &Ledger) -> Self {
+        let port = free_port();
+        command
+            .env("IDEM_URL", store_url)
+            .env("PORT", port.to_string())
+            .env("LEDGER_PORT", ledger.server.port.to_string());
+        Self {
+            client: Client::new(port),
+            process: Process::spawn(&mut command).listening(port).await,
+            command,
+        }
+    }
+
+    /// Kills it with SIGKILL, and starts another on its port without waiting for that one.
+    pub fn crash(&mut self) {
+        self.process.stop();
+        self.process = Process::spawn(&mut self.command);
+    }
+}
+
+/// No constraint, so that a second order would show.
+pub const ORDERS: &str = "CREATE TABLE orders (intent TEXT NOT NULL, receipt TEXT NOT NULL)";
+
+/// Runs SQL on either database, and returns the first column of each row.
+pub async fn sql(url: &str, statement: &str) -> Vec<String> {
+    use sqlx::Row;
+    let statement = sqlx::raw_sql(AssertSqlSafe(statement));
+    if url.starts_with("sqlite:") {
+        let rows = statement.fetch_all(&mut SqliteConnection::connect(url).await.unwrap()).await;
+        rows.unwrap().iter().map(|row| row.get(0)).collect()
+    } else {
+        let rows = statement.fetch_all(&mut PgConnection::connect(url).await.unwrap()).await;
+        rows.unwrap().iter().map(|row| row.get(0)).collect()
+    }
+}

@@ -1,0 +1,36 @@
+use idem_runtime::idempotent;
+
+#[idempotent(scope = global, cache = "2xx, 4o2")]
+async fn pay_a() {}
+
+#[idempotent(scope = global, cache = 200)]
+async fn pay_b() {}
+
+#[idempotent(scope = global, max_response = "1 meg")]
+async fn pay_c() {}
+
+#[idempotent(scope = global, header = "webhook id")]
+async fn pay_d() {}
+
+#[idempotent(scope = global, on_crash = retry)]
+async fn pay_e() {}
+
+#[idempotent(scope = global, namespace = "")]
+async fn pay_f() {}
+
+#[idempotent(scope = global, optional = true)]
+async fn pay_g() {}
+
+#[idempotent(scope = global, ttl)]
+async fn pay_h() {}
+
+fn main() {
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_a);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_b);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_c);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_d);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_e);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_f);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_g);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_h);
+}

@@ -1,0 +1,7 @@
+use idem_runtime::idempotent;
+
+#[idempotent(scope = global)]
+struct Pay;
+
+fn main() {
+}
