@@ -1,0 +1,57 @@
+//! Every way in which a request fails, and what each means for its key.
+
+use axum::{
+    Json,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use idem_runtime::{AttemptError, Outcome};
+use serde_json::json;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ShopError {
+    #[error("send `Authorization: Bearer alice`; in this demo any name signs in")]
+    SignedOut,
+    #[error("a cart has 1 to 50 lines, each for another product and with a quantity of at least 1")]
+    BadCart,
+    #[error("X-Simulate is decline, slow or timeout")]
+    BadSimulation,
+    #[error("{0:?} is not for sale in that quantity")]
+    Unavailable(String),
+    #[error("you have no such order")]
+    NoSuchOrder,
+    #[error("the order has been refunded already")]
+    AlreadyRefunded,
+    #[error("the simulated gateway declined the card")]
+    Declined,
+    #[error("the simulated gateway timed out; retry with the same key")]
+    GatewayTimeout,
+    #[error("the database is unavailable; retry with the same key")]
+    Database(#[from] sqlx::Error),
+    #[error(transparent)]
+    Attempt(#[from] AttemptError),
+}
+
+impl IntoResponse for ShopError {
+    fn into_response(self) -> Response {
+        let detail = self.to_string();
+        // The card may have been charged. Any other failure is retryable, by its status.
+        let outcome = matches!(self, Self::GatewayTimeout).then_some(Outcome::Unknown);
+        let (status, code) = match self {
+            Self::SignedOut => (StatusCode::UNAUTHORIZED, "signed_out"),
+            Self::BadCart => (StatusCode::UNPROCESSABLE_ENTITY, "bad_cart"),
+            Self::BadSimulation => (StatusCode::BAD_REQUEST, "bad_simulation"),
+            Self::Unavailable(_) => (StatusCode::UNPROCESSABLE_ENTITY, "unavailable"),
+            Self::NoSuchOrder => (StatusCode::NOT_FOUND, "no_such_order"),
+            Self::AlreadyRefunded => (StatusCode::UNPROCESSABLE_ENTITY, "already_refunded"),
+            Self::Declined => (StatusCode::PAYMENT_REQUIRED, "declined"),
+            Self::GatewayTimeout => (StatusCode::SERVICE_UNAVAILABLE, "gateway_timeout"),
+            Self::Database(error) => {
+                tracing::error!(%error, "a query failed");
+                (StatusCode::SERVICE_UNAVAILABLE, "database")
+            }
+            Self::Attempt(error) => return error.into_response(),
+        };
+        (status, outcome, Json(json!({ "code": code, "detail": detail }))).into_response()
+    }
+}

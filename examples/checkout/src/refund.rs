@@ -1,0 +1,27 @@
+//! Giving a payment back.
+
+use axum::{
+    Json,
+    extract::{Path, State},
+};
+use idem_runtime::{Attempt, idempotent};
+
+use crate::{Shop, auth::User, error::ShopError, orders::Order};
+
+/// Support may retry days later, and may use one key, such as a ticket's number, for several orders.
+#[idempotent(ttl = "7d", scope = (user, order_id), on_crash = rerun, lease = "5s")]
+pub async fn refund(
+    user: User,
+    State(shop): State<Shop>,
+    attempt: Attempt,
+    Path(order_id): Path<i64>,
+) -> Result<Json<Order>, ShopError> {
+    let order = Order::find(&shop.books, &user, order_id).await?;
+    let key = attempt.downstream_key("refund");
+    attempt.step("refund", shop.gateway.refund(&key, &order.charge)).await?;
+
+    let mut entry = shop.books.begin(Some(&attempt)).await?;
+    let order = order.refund(entry.connection()).await?;
+    entry.finish().await?;
+    Ok(Json(order))
+}

@@ -1,0 +1,45 @@
+//! Receives Standard Webhooks, and acts on each message once however often it is delivered.
+//!
+//! `WEBHOOK_SECRET` is the sender's `whsec_..` secret. `PORT` is 3001 and `IDEM_URL` is
+//! `sqlite://webhook.db` unless they are set.
+
+mod signature;
+
+use std::{env, error::Error, net::Ipv4Addr};
+
+use axum::{Router, http::StatusCode, routing::post};
+use idem_runtime::{Idempotency, idempotent};
+use serde::Deserialize;
+
+use self::signature::{Secret, Verified};
+
+#[derive(Deserialize)]
+struct Event {
+    r#type: String,
+}
+
+/// Extractors run before the claim, so a delivery that is not signed cannot occupy a key.
+///
+/// There is one sender, so the scope is global. Senders redeliver for days and count a 409 as a
+/// failure, hence the `ttl` and the `wait`.
+#[idempotent(scope = global, namespace = "billing", header = "webhook-id", ttl = "7d", wait = "5s")]
+async fn receive(Verified(event): Verified<Event>) -> StatusCode {
+    println!("acting on {}", event.r#type.escape_debug());
+    StatusCode::NO_CONTENT
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error>> {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    let secret = env::var("WEBHOOK_SECRET").ok().and_then(|text| Secret::parse(&text));
+    let secret = secret.ok_or("set WEBHOOK_SECRET to the sender's secret: whsec_ and then base64")?;
+    let port: u16 = env::var("PORT").map_or(Ok(3001), |port| port.parse())?;
+    let idem = Idempotency::connect(env::var("IDEM_URL").as_deref().unwrap_or("sqlite://webhook.db")).await?;
+
+    let app = Router::new().route("/webhooks", post(receive)).layer(idem.layer()).with_state(secret);
+    let listener = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
+    println!("Receiving at http://{}/webhooks", listener.local_addr()?);
+    axum::serve(listener, app).with_graceful_shutdown(async { _ = tokio::signal::ctrl_c().await }).await?;
+    idem.shutdown().await;
+    Ok(())
+}

@@ -1,0 +1,37 @@
+use std::{process::Command, time::SystemTime};
+
+use idem_tests::{Client, Process, free_port};
+
+const BODY: &str = r#"{ "type": "invoice.paid" }"#;
+
+/// By openssl, so that the test does not share the example's reading of the scheme.
+fn sign(secret: &str, timestamp: u64) -> String {
+    let script = format!(
+        "printf %s 'msg_1.{timestamp}.{BODY}' | openssl dgst -sha256 -hmac {secret} -binary | openssl base64"
+    );
+    let output = Command::new("sh").args(["-c", &script]).output().unwrap();
+    format!("v1,{}", String::from_utf8(output.stdout).unwrap().trim())
+}
+
+#[tokio::test]
+async fn only_a_signed_delivery_takes_the_key_and_a_redelivery_is_replayed() {
+    let (port, mut command) = (free_port(), Command::new(env!("CARGO_BIN_EXE_webhook")));
+    command.env("PORT", port.to_string()).env("IDEM_URL", "memory:").env("WEBHOOK_SECRET", "whsec_c2VjcmV0");
+    let (process, client) = (Process::spawn(&mut command).listening(port).await, Client::new(port));
+    let deliver = |timestamp: u64, signature: &str, body| {
+        let call = client.request("POST", "/webhooks").header("webhook-id", "msg_1").json(body);
+        call.header("webhook-timestamp", &timestamp.to_string()).header("webhook-signature", signature)
+    };
+    let (now, forged) = (SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs(), r#"{"type":"forged"}"#);
+
+    deliver(now, "", forged).await.is("401");
+    deliver(now, &sign("secret", now), forged).await.is("401");
+    deliver(now, &sign("guess", now), BODY).await.is("401");
+    deliver(now - 3600, &sign("secret", now - 3600), BODY).await.is("401");
+    deliver(now, &sign("secret", now), BODY).await.is("204");
+    deliver(now + 9, &format!("{} {}", sign("old", now + 9), sign("secret", now + 9)), BODY)
+        .await
+        .is("204 replayed");
+    deliver(now, "", BODY).await.is("401");
+    assert_eq!(process.output().matches("acting on").count(), 1);
+}
