@@ -100,3 +100,13 @@ pub(super) async fn patiently<T>(step: impl Future<Output = Result<T, StoreError
     const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
     tokio::time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(StoreError::timed_out(PATIENCE)))
 }
+
+#[cfg(all(test, not(any(feature = "redis", feature = "postgres", feature = "sqlite"))))]
+#[tokio::test]
+async fn a_url_whose_feature_is_off_names_the_feature() {
+    for (url, feature) in
+        [("redis+cluster://a", "`redis`"), ("postgres://a", "`postgres`"), ("sqlite://a", "`sqlite`")]
+    {
+        assert!(connect(url).await.unwrap_err().to_string().contains(feature));
+    }
+}

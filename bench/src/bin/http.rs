@@ -1,0 +1,153 @@
+//! Requests a second under wrk, as ratios within each of several interleaved rounds.
+
+use std::{collections::HashMap, process::Command};
+
+use clap::Parser;
+use idem_bench::{REQUEST, Way, spread};
+use idem_tests::{Client, Postgres, Process, Redis, free_port, shop::sql};
+
+const CONNECTIONS: u64 = 64;
+const REPLAYED_KEYS: u64 = 1000;
+
+#[derive(Parser)]
+struct Args {
+    #[arg(long, default_value_t = 9)]
+    rounds: usize,
+    #[arg(long, default_value_t = 2)]
+    seconds: u32,
+    /// Only the cases whose names contain this
+    #[arg(long, default_value = "")]
+    only: String,
+}
+
+#[derive(Clone, Copy)]
+struct Sample {
+    per_second: f64,
+    p99_millis: f64,
+    redis_bytes: Option<f64>,
+}
+
+/// Runs wrk against a new server, and checks by counting what ran.
+async fn measure(way: Way, url: &str, replay: bool, seconds: u32) -> Sample {
+    let (port, server) = (free_port(), std::env::current_exe().unwrap().with_file_name("server"));
+    let args = [&format!("{way:?}").to_lowercase(), url, &port.to_string()];
+    let (_server, client) =
+        (Process::spawn(Command::new(server).args(args)).listening(port).await, Client::new(port));
+    let keys = if replay { REPLAYED_KEYS } else { 0 };
+    for key in 0..keys {
+        let call = client.post("/pay", &format!("6a6c1b87-ff63-48b1-9e65-{key:012}"));
+        assert_eq!(
+            call.header("Authorization", "Bearer alice").json(REQUEST).await.is("201").body.len(),
+            200
+        );
+    }
+
+    let load = format!("-t1 -c{CONNECTIONS} -d{seconds}s -s load.lua");
+    let mut wrk = Command::new("wrk");
+    wrk.current_dir(env!("CARGO_MANIFEST_DIR")).args(load.split(' '));
+    let output =
+        wrk.args([&client.url("/"), "--", REQUEST, &keys.to_string()]).output().expect("wrk is missing");
+    let output = String::from_utf8(output.stdout).unwrap();
+    let numbers: Vec<u64> =
+        output.lines().last().unwrap().split('\t').map(|number| number.parse().unwrap()).collect();
+    let [requests, micros, p99, errors] = numbers[..] else { panic!("{output}") };
+
+    let ran = client.request("GET", "/runs").await.text().parse::<u64>().unwrap() - keys;
+    let expected = if replay { 0..=0 } else { requests..=requests + CONNECTIONS };
+    assert!(
+        errors == 0 && expected.contains(&ran),
+        "{way:?} at {url}: {ran} runs, {errors} errors\n{output}"
+    );
+    Sample {
+        per_second: requests as f64 * 1e6 / micros as f64,
+        p99_millis: p99 as f64 / 1e3,
+        redis_bytes: None,
+    }
+}
+
+async fn used_memory(redis: &Redis) -> f64 {
+    let info: String = redis.run("INFO memory").await;
+    info.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap().parse().unwrap()
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let Args { rounds, seconds, only } = Args::parse();
+    let postgres = Postgres::start(&["fsync=on"]).await;
+    let mut cases = vec![("memory, bare".to_owned(), "memory", Way::Bare, false)];
+    let idem = |store| (store, Way::Idem);
+    for (store, way) in [
+        idem("memory"),
+        ("redis", Way::Recipe),
+        idem("redis"),
+        ("redis", Way::Peer),
+        idem("postgres"),
+        idem("sqlite"),
+    ] {
+        for (kind, replay) in [("first", false), ("replay", true)] {
+            cases.push((format!("{store}, {way:?}, {kind}").to_lowercase(), store, way, replay));
+        }
+    }
+    cases.retain(|(name, ..)| name.contains(&only));
+
+    let mut samples = HashMap::<&str, Vec<Sample>>::new();
+    for round in 0..rounds {
+        eprintln!("round {} of {rounds}", round + 1);
+        // Backwards in every other round, so that no case always follows the same one.
+        for index in 0..cases.len() {
+            let (name, store, way, replay) =
+                &cases[if round % 2 == 0 { index } else { cases.len() - 1 - index }];
+            let run = async |url: &str| measure(*way, url, *replay, seconds).await;
+            let sample = match *store {
+                "memory" => run("memory:").await,
+                "sqlite" => {
+                    run(&format!("sqlite://{}/idem.db", tempfile::tempdir().unwrap().path().display())).await
+                }
+                "postgres" => {
+                    sql(&postgres.url(), "DROP TABLE IF EXISTS idem_records").await;
+                    run(&postgres.url()).await
+                }
+                _ => {
+                    let redis = Redis::start("").await;
+                    let (empty, sample) = (used_memory(&redis).await, run(&redis.url()).await);
+                    let bytes = (used_memory(&redis).await - empty) / redis.run::<f64>("DBSIZE").await;
+                    Sample { redis_bytes: (!replay).then_some(bytes), ..sample }
+                }
+            };
+            samples.entry(name).or_default().push(sample);
+        }
+    }
+
+    println!("| Case | Requests a second | p99, ms | Redis bytes a record |\n|---|---|---|---|");
+    for (name, ..) in &cases {
+        let all = &samples[&**name];
+        let bytes = all[0]
+            .redis_bytes
+            .map(|_| spread(all.iter().filter_map(|s| s.redis_bytes), 0))
+            .unwrap_or_default();
+        println!(
+            "| {name} | {} | {} | {bytes} |",
+            spread(all.iter().map(|s| s.per_second), 0),
+            spread(all.iter().map(|s| s.p99_millis), 1)
+        );
+    }
+    println!("\n| Ratio within a round | Median (range) |\n|---|---|");
+    let (rate, size): (fn(&Sample) -> f64, fn(&Sample) -> f64) =
+        (|s| s.per_second, |s| s.redis_bytes.unwrap());
+    for (title, ours, theirs, figure) in [
+        ("Redis, first request, against the peer", "redis, idem, first", "redis, peer, first", rate),
+        ("Redis, replay, against the peer", "redis, idem, replay", "redis, peer, replay", rate),
+        ("Redis, first request, against the recipe", "redis, idem, first", "redis, recipe, first", rate),
+        ("Redis, replay, against the recipe", "redis, idem, replay", "redis, recipe, replay", rate),
+        ("Memory, first request, against bare", "memory, idem, first", "memory, bare", rate),
+        ("Memory, replay, against bare", "memory, idem, replay", "memory, bare", rate),
+        ("Redis bytes a record, against the peer", "redis, idem, first", "redis, peer, first", size),
+    ] {
+        if let (Some(ours), Some(theirs)) = (samples.get(ours), samples.get(theirs)) {
+            println!(
+                "| {title} | {} |",
+                spread(ours.iter().zip(theirs).map(|(a, b)| figure(a) / figure(b)), 2)
+            );
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! One handler, served four ways, and what the benchmarks share.
+
+mod recipe;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::FromRequestParts,
+    http::{HeaderMap, Request, StatusCode, header::AUTHORIZATION, request::Parts},
+    routing::post,
+};
+use idem_runtime::{Idempotency, idempotent};
+use redis::IntoConnectionInfo;
+use serde::{Deserialize, Serialize};
+
+pub const REQUEST: &str = r#"{"sku":"enamel-mug-blue","quantity":2,"cents":2800,"currency":"EUR","note":"leave it with a neighbour"}"#;
+
+static RUNS: AtomicU64 = AtomicU64::new(0);
+
+/// How many times the handler has run in this process.
+pub fn runs() -> u64 {
+    RUNS.load(Relaxed)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Way {
+    Bare,
+    Recipe,
+    Peer,
+    Idem,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Order {
+    sku: String,
+    quantity: u32,
+    cents: u64,
+    currency: String,
+    note: String,
+}
+
+#[derive(Serialize)]
+struct Receipt {
+    id: u64,
+    status: &'static str,
+    customer: String,
+    created: &'static str,
+    order: Order,
+}
+
+struct User(String);
+
+fn user(headers: &HeaderMap) -> Option<String> {
+    Some(headers.get(AUTHORIZATION)?.to_str().ok()?.strip_prefix("Bearer ")?.to_owned())
+}
+
+impl<S: Sync> FromRequestParts<S> for User {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
+        user(&parts.headers).map(Self).ok_or(StatusCode::UNAUTHORIZED)
+    }
+}
+
+/// The receipt is 200 bytes of JSON.
+async fn bare(user: User, Json(order): Json<Order>) -> (StatusCode, Json<Receipt>) {
+    let id = 1_000_000_000 + RUNS.fetch_add(1, Relaxed);
+    (
+        StatusCode::CREATED,
+        Json(Receipt { id, status: "paid", customer: user.0, created: "2026-01-01T12:00:00Z", order }),
+    )
+}
+
+#[idempotent(scope = user.0)]
+async fn guarded(user: User, order: Json<Order>) -> (StatusCode, Json<Receipt>) {
+    bare(user, order).await
+}
+
+pub fn with_idem(idem: &Idempotency) -> Router {
+    Router::new().route("/pay", post(guarded)).layer(idem.layer())
+}
+
+pub async fn router(way: Way, url: &str) -> Router {
+    // idem turns Nagle's algorithm off, so the others get that too.
+    let client = || {
+        let tcp = redis::io::tcp::TcpSettings::default().set_nodelay(true);
+        redis::Client::open(url.into_connection_info().unwrap().set_tcp_settings(tcp)).unwrap()
+    };
+    match way {
+        Way::Bare => Router::new().route("/pay", post(bare)),
+        Way::Recipe => Router::new()
+            .route("/pay", post(recipe::pay))
+            .with_state(client().get_connection_manager().await.unwrap()),
+        Way::Peer => {
+            let store = idempotent::valkey::ValkeyStore::with_client(client()).try_build().await.unwrap();
+            let layer = idempotent::middleware::IdempotencyLayer::new(store)
+                .require_key(true)
+                .scope(|parts| user(&parts.headers));
+            Router::new().route("/pay", post(bare)).layer(layer)
+        }
+        Way::Idem => with_idem(&Idempotency::connect(url).await.unwrap()),
+    }
+}
+
+/// The request that wrk sends, for benchmarks that have no socket.
+pub fn request(key: u64) -> Request<Body> {
+    let request = Request::post("/pay")
+        .header(AUTHORIZATION, "Bearer alice")
+        .header("content-type", "application/json");
+    request
+        .header("idempotency-key", format!("6a6c1b87-ff63-48b1-9e65-{key:012}"))
+        .body(REQUEST.into())
+        .unwrap()
+}
+
+/// The median, and then the range.
+pub fn spread(values: impl IntoIterator<Item = f64>, digits: usize) -> String {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    let (median, least, most) = (values[values.len() / 2], values[0], values[values.len() - 1]);
+    format!("{median:.digits$} ({least:.digits$} to {most:.digits$})")
+}
