@@ -69,7 +69,7 @@ async fn bare(user: User, Json(order): Json<Order>) -> (StatusCode, Json<Receipt
     let id = 1_000_000_000 + RUNS.fetch_add(1, Relaxed);
     (
         StatusCode::CREATED,
-        Json(Receipt { id, status: "paid", customer: user.0, created: "2026-01-01T12:00:00Z", order }),
+        Json(Receipt { id, status: "settled", customer: user.0, created: "2026-01-01T12:00:00Z", order }),
     )
 }
 

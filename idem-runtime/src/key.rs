@@ -31,8 +31,8 @@ impl Key {
     }
 
     /// Reads the values of a key header: `None` if there are none.
-    pub fn from_header<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> Option<Result<Self, KeyFault>> {
-        values.into_iter().map(Self::from_header_value).reduce(|first, next| {
+    pub fn from_header(values: impl IntoIterator<Item: AsRef<[u8]>>) -> Option<Result<Self, KeyFault>> {
+        values.into_iter().map(|value| Self::from_header_value(value.as_ref())).reduce(|first, next| {
             let (first, next) = (first?, next?);
             if first == next { Ok(first) } else { Err(KeyFault::Conflicting) }
         })
@@ -108,7 +108,7 @@ mod tests {
         }
         assert_eq!(read(&[r#""a\"b\\c""#]).as_deref(), Ok(r#"a"b\c"#));
         assert_eq!(read(&[&format!("\"{}\"", "k".repeat(255))]), Ok("k".repeat(255)));
-        assert!(Key::from_header([]).is_none());
+        assert!(Key::from_header([""; 0]).is_none());
     }
 
     #[test]

@@ -9,15 +9,22 @@ pub(crate) type Buffer = SmallVec<[u8; 128]>;
 pub(crate) trait Sink {
     fn put(&mut self, bytes: &[u8]);
 
+    #[inline]
+    fn put_byte(&mut self, byte: u8) {
+        self.put(&[byte]);
+    }
+
+    #[inline]
     fn put_number(&mut self, mut number: u64) {
         while number >= 0x80 {
-            self.put(&[number.to_le_bytes()[0] | 0x80]);
+            self.put_byte(number.to_le_bytes()[0] | 0x80);
             number >>= 7;
         }
-        self.put(&[number.to_le_bytes()[0]]);
+        self.put_byte(number.to_le_bytes()[0]);
     }
 
     /// Appends `bytes` after their length, so that neighbouring fields cannot run together.
+    #[inline]
     fn put_field(&mut self, bytes: &[u8]) {
         self.put_number(bytes.len() as u64);
         self.put(bytes);
@@ -26,10 +33,12 @@ pub(crate) trait Sink {
 
 impl Sink for Buffer {
     fn put(&mut self, bytes: &[u8]) {
-        match bytes {
-            [byte] => self.push(*byte),
-            _ => self.extend_from_slice(bytes),
-        }
+        self.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    fn put_byte(&mut self, byte: u8) {
+        self.push(byte);
     }
 }
 
@@ -40,6 +49,7 @@ impl Sink for Vec<u8> {
 }
 
 impl Sink for sha2::Sha256 {
+    #[inline]
     fn put(&mut self, bytes: &[u8]) {
         sha2::Digest::update(self, bytes);
     }

@@ -62,3 +62,20 @@ macro_rules! on_stores {
         )*}
     };
 }
+
+/// Compiles the Rust in the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => { $(#[doc = include_str!(concat!("../../", $path))] mod $name {})* };
+    }
+    pages! {
+        readme "README.md"
+        clients "docs/clients.md"
+        exactly_once "docs/exactly-once.md"
+        getting_started "docs/getting-started.md"
+        options "docs/options.md"
+        queues "docs/queues.md"
+        stores "docs/stores.md"
+    }
+}

@@ -101,7 +101,8 @@ async fn main() {
             let sample = match *store {
                 "memory" => run("memory:").await,
                 "sqlite" => {
-                    run(&format!("sqlite://{}/idem.db", tempfile::tempdir().unwrap().path().display())).await
+                    let folder = tempfile::tempdir().unwrap();
+                    run(&format!("sqlite://{}/idem.db", folder.path().display())).await
                 }
                 "postgres" => {
                     sql(&postgres.url(), "DROP TABLE IF EXISTS idem_records").await;

@@ -73,7 +73,15 @@ struct Activity {
     steps_named: Vec<Box<str>>,
     steps_running: usize,
     transaction: transaction::Slot,
-    finished: bool,
+    stage: Stage,
+}
+
+#[derive(Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Running,
+    Returned,
+    Settled,
 }
 
 impl Attempt {
@@ -126,12 +134,20 @@ impl Attempt {
     /// Refuses further work, and yields the transaction. Dropping that rolls it back.
     pub(crate) fn finish(&self) -> Option<Unfinished> {
         let mut activity = self.0.activity.lock();
-        activity.finished = true;
+        activity.stage = Stage::Settled;
         activity.transaction.take()
     }
 
-    pub(crate) fn has_transaction(&self) -> bool {
-        self.0.activity.lock().transaction.is_used()
+    /// Returns whether there is a transaction. None may be opened from now on, because the response
+    /// may start to reach the client.
+    pub(crate) fn note_return(&self) -> bool {
+        let mut activity = self.0.activity.lock();
+        activity.stage = Stage::Returned;
+        activity.transaction.is_used()
+    }
+
+    pub(crate) fn is_started(&self) -> bool {
+        self.0.claimed.get().is_some()
     }
 
     pub(crate) fn set_at_stake(&self, at_stake: bool) {
@@ -159,7 +175,7 @@ impl Attempt {
     fn active(&self) -> Result<(&Claimed, parking_lot::MutexGuard<'_, Activity>), AttemptError> {
         let claimed = self.0.claimed.get().ok_or(AttemptError::NotGuarded)?;
         let activity = self.0.activity.lock();
-        if activity.finished {
+        if activity.stage != Stage::Running {
             Err(AttemptError::Finished)
         } else if claimed.owner.as_ref().is_some_and(|owner| owner.is_fenced()) {
             Err(AttemptError::LeaseLost)

@@ -13,6 +13,8 @@ impl Attempt {
     /// can still fall between the effect and the save, so give the other service a
     /// [`downstream_key`](Self::downstream_key) too. With `optional` and no key, steps simply run.
     ///
+    /// A float comes back with its last bit exact only under `serde_json`'s `float_roundtrip` feature.
+    ///
     /// # Errors
     ///
     /// The future's own error, or an [`AttemptError`] converted into it: if the name was used

@@ -46,7 +46,7 @@ mod lending {
 
     use sqlx::Database;
 
-    use super::Slot;
+    use super::{super::Stage, Slot};
     use crate::{
         Attempt, AttemptError,
         store::{OpenTransaction, sql::Open},
@@ -146,7 +146,7 @@ mod lending {
     impl<DB: Database> Drop for Transaction<DB> {
         fn drop(&mut self) {
             let mut activity = self.attempt.0.activity.lock();
-            if let Some(open) = self.open.take().filter(|_| !activity.finished) {
+            if let Some(open) = self.open.take().filter(|_| activity.stage != Stage::Settled) {
                 activity.transaction = Slot::Returned(open as Box<dyn OpenTransaction>);
             }
         }

@@ -95,6 +95,10 @@ impl Engine {
             let mut remaining = Duration::ZERO;
             let mut contents = found.decode().map_err(StoreError::not_applied)?;
             if contents.phase == Phase::Started && contents.fingerprint == intent.fingerprint {
+                // Asked first, so that a write which lands meanwhile is seen by the read.
+                if self.pending.has(contents.revision.owner) {
+                    return Ok(Tried::Refused(Code::InProgress));
+                }
                 let Some(stored) = self.store.read(id).await? else { continue };
                 (found, remaining) = (stored.record, stored.remaining);
                 contents = found.decode().map_err(StoreError::not_applied)?;

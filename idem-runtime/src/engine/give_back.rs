@@ -58,7 +58,7 @@ impl Drop for Bid<'_> {
 pub(super) struct GiveBack {
     pub id: RecordId,
     pub policy: Policy,
-    token: Token,
+    pub token: Token,
     taken_over: Option<Record>,
 }
 

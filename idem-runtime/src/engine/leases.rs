@@ -1,8 +1,8 @@
 //! Keeps leases alive, at no cost in timers or tasks to an attempt that ends before one is due.
 //!
 //! New owners are only listed. One alarm for many of them looks for those that have grown old
-//! enough, and gives each a task of its own. Renewal therefore goes on while a handler blocks its
-//! thread, or a slow client holds up its response.
+//! enough, and gives each a task of its own. Renewal therefore does not depend on the handler's
+//! future being polled.
 
 use std::{
     sync::{Arc, Weak},
@@ -66,6 +66,9 @@ impl Alarm {
             shard.alarm = Some(at);
         }
         tokio::spawn(Self { shard: shard.clone(), at }.ring());
+        // No other worker can take the task that was spawned last, and the handler that is about to
+        // start may block this one. A second task frees the alarm.
+        tokio::spawn(async {});
     }
 
     async fn ring(self) {

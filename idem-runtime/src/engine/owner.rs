@@ -188,7 +188,10 @@ impl Owner {
                 self.lose(Loss::TakenOver);
                 Some(Written::Theirs(found))
             }
-            Standing::Written => Some(Written::Found(found.record)),
+            Standing::Written => {
+                self.adopt(&found.record);
+                Some(Written::Found(found.record))
+            }
             Standing::Behind if found.record.revision() == expected => {
                 return Err(StoreError::new("the store refused a write over the revision that it holds"));
             }

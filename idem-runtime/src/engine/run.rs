@@ -48,25 +48,29 @@ pub(crate) struct Run {
     owner: Option<Arc<Owner>>,
     /// What to write if dropped now. `None` stands for an unknown outcome.
     parting: Option<Record>,
+    has_transaction: bool,
 }
 
 impl Run {
     pub(super) fn guarded(owner: Arc<Owner>, attempt: Attempt) -> Self {
         let engine = owner.engine.clone();
         attempt.start(&engine, Some(&owner));
-        Self { engine, attempt, owner: Some(owner), parting: None }
+        Self { engine, attempt, owner: Some(owner), parting: None, has_transaction: false }
     }
 
     /// A run that stores nothing, but still commits or rolls back its transaction.
     pub fn unguarded(engine: Arc<Engine>, attempt: Attempt) -> Self {
         attempt.start(&engine, None);
-        Self { engine, attempt, owner: None, parting: None }
+        Self { engine, attempt, owner: None, parting: None, has_transaction: false }
     }
 
     /// Runs `work`. A panic is recorded as an unknown outcome, and then carries on.
-    pub async fn perform<T>(self, work: impl Future<Output = T>) -> (Self, T) {
+    pub async fn perform<T>(mut self, work: impl Future<Output = T>) -> (Self, T) {
         match AssertUnwindSafe(work).catch_unwind().await {
-            Ok(value) => (self, value),
+            Ok(value) => {
+                self.has_transaction = self.attempt.note_return();
+                (self, value)
+            }
             Err(panic) => {
                 Box::pin(self.settle(Ending::Unknown)).await;
                 resume_unwind(panic)
@@ -76,7 +80,7 @@ impl Run {
 
     /// Whether success must be kept from the caller until it has been committed.
     pub fn has_transaction(&self) -> bool {
-        self.attempt.has_transaction()
+        self.has_transaction
     }
 
     /// Whether there is anything to store or commit.
@@ -184,7 +188,7 @@ fn successor(owner: &Owner, theirs: Stored) -> Option<Verdict> {
     let found = Found::of(&theirs.record.decode().ok()?, owner.fingerprint, theirs.remaining);
     match decide(found, OnCrash::Rerun) {
         Decision::Replay => Some(Verdict::Replay(theirs.record)),
-        Decision::Refuse(code @ Code::InProgress) => {
+        Decision::Refuse(code @ (Code::InProgress | Code::ResponseNotStored)) => {
             Some(Verdict::Refuse(Rejection::new(code, Some(owner.id))))
         }
         _ => None,

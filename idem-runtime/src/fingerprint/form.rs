@@ -6,6 +6,9 @@ use crate::wire::Sink;
 
 /// `None` if a `%` is not followed by two hexadecimal digits: decoders disagree on what that means.
 pub(super) fn canonical(form: &[u8]) -> Option<Vec<u8>> {
+    if form.is_empty() {
+        return Some(Vec::new());
+    }
     let mut pairs = Vec::new();
     for pair in form.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()) {
         pairs.push(match memchr::memchr(b'=', pair) {

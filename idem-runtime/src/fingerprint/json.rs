@@ -28,6 +28,8 @@ struct Parser<'a> {
 /// Positions in the output.
 #[derive(Clone, Copy)]
 struct Member {
+    /// The name's first bytes, which settle most comparisons without a look at the output.
+    prefix: u64,
     start: usize,
     name_end: usize,
     end: usize,
@@ -81,12 +83,14 @@ impl<'a> Parser<'a> {
             (parser.peek_token()? == b'"').then(|| parser.string())??;
             let name_end = parser.out.len();
             (parser.next_token()? == b':').then(|| parser.value(depth))??;
-            parser.members.push(Member { start, name_end, end: parser.out.len() });
+            let prefix = prefix(&parser.out[start + 1..name_end]);
+            parser.members.push(Member { prefix, start, name_end, end: parser.out.len() });
             Some(())
         })?;
 
         let (out, members) = (&mut self.out, &mut self.members[first..]);
-        let order = |a: &Member, b: &Member| out[a.start..a.name_end].iter().cmp(&out[b.start..b.name_end]);
+        let name = |member: &Member| &out[member.start..member.name_end];
+        let order = |a: &Member, b: &Member| a.prefix.cmp(&b.prefix).then_with(|| name(a).cmp(name(b)));
         if !members.is_sorted_by(|a, b| order(a, b).is_le()) {
             // Stable, because the order of duplicate members decides which one a reader takes.
             members.sort_by(order);
@@ -220,6 +224,13 @@ impl<'a> Parser<'a> {
     fn next_token(&mut self) -> Option<u8> {
         self.peek_token()?;
         self.rest.split_off_first().copied()
+    }
+}
+
+fn prefix(name: &[u8]) -> u64 {
+    match name.first_chunk() {
+        Some(first) => u64::from_be_bytes(*first),
+        None => name.iter().rev().fold(0, |prefix, byte| prefix >> 8 | u64::from(*byte) << 56),
     }
 }
 

@@ -61,6 +61,11 @@ impl Fingerprint {
 }
 
 fn put_body(hasher: &mut Sha256, content_type: &[u8], bytes: &[u8]) {
+    // The commonest by far, so its canonical form is spelled out.
+    if content_type == b"application/json" {
+        put_parsed(hasher, content_type, Some(b"\x10application/json"));
+        return put_parsed(hasher, bytes, json::canonical(bytes).as_deref());
+    }
     let media = MediaType::parse(content_type);
     put_parsed(hasher, content_type, media.as_ref().map(|media| &media.canonical[..]));
     match media.map_or(Format::Opaque, |media| media.format) {

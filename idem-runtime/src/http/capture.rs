@@ -181,8 +181,10 @@ impl Recording {
         if let Either::Right(_) = select(pin!(reading), pin!(abandoned)).await {
             return;
         }
-        run.settle(self.ending(self.whole().as_deref())).await;
-        self.finish(&client);
+        // If the key has another's response, this one is left to break off, and the client retries.
+        if let Verdict::Deliver(_) = run.settle(self.ending(self.whole().as_deref())).await {
+            self.finish(&client);
+        }
     }
 
     fn flush(&mut self, client: &Sender) {

@@ -6,7 +6,7 @@ use axum::{
     BoxError, RequestExt,
     body::{Body, Bytes},
     extract::{FromRequest, OriginalUri, Request},
-    http::{HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE, request::Parts},
+    http::{HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
 };
 use http_body::{Body as _, Frame};
@@ -64,61 +64,55 @@ where
 {
     type Rejection = Response;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, Response> {
-        let (request, incoming) = buffer(request, K::HEADER, K::REQUIRED).await;
-        // After a failure to buffer, the handler's own extractor gets the first word, in its own shape.
-        let inner = T::from_request(request, state).await.map_err(IntoResponse::into_response)?;
-        let incoming = incoming.map_err(IntoResponse::into_response)?;
-        Ok(Self { inner, incoming, key_source: PhantomData })
-    }
-}
-
-/// Reads the body, and returns a request that will yield it, or its error, again.
-async fn buffer(
-    request: Request,
-    key_header: Option<&'static str>,
-    key_required: bool,
-) -> (Request, Result<Option<Box<Incoming>>, (StatusCode, String)>) {
-    let (mut parts, body) = request.with_limited_body().into_parts();
-    match read(body).await {
-        Ok((bytes, body)) => {
-            let incoming = Incoming::new(&mut parts, bytes, key_header, key_required);
-            (Request::from_parts(parts, body), Ok(incoming))
-        }
-        Err(error) => {
-            let cause = innermost(error);
-            let too_large = std::iter::successors(Some(&*cause as &dyn Error), |error| (*error).source())
-                .any(<dyn Error>::is::<LengthLimitError>);
-            let status = if too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
-            let rejection = (status, format!("Failed to buffer the request body: {cause}"));
-            let body =
-                Body::new(StreamBody::new(futures_util::stream::iter([Err::<Frame<Bytes>, _>(cause)])));
-            (Request::from_parts(parts, body), Err(rejection))
+    fn from_request(request: Request, state: &S) -> impl Future<Output = Result<Self, Response>> + Send {
+        let mut request = request.with_limited_body();
+        let mut incoming = Incoming::new::<K>(&mut request);
+        async move {
+            let buffered = buffer(request.body_mut()).await;
+            // After a failure to buffer, the handler's own extractor gets the first word, in its own shape.
+            let inner = T::from_request(request, state).await.map_err(IntoResponse::into_response)?;
+            let body = buffered.map_err(IntoResponse::into_response)?;
+            if let Some(incoming) = &mut incoming {
+                incoming.body = body;
+            }
+            Ok(Self { inner, incoming, key_source: PhantomData })
         }
     }
 }
 
-/// The bytes, and a body that shares them. A body that came in one piece is not copied.
-async fn read(mut body: Body) -> Result<(Bytes, Body), axum::Error> {
+/// Reads `body`, and leaves one that yields the same bytes, or the same error, again. A body that came
+/// in one piece is shared, and not copied.
+async fn buffer(body: &mut Body) -> Result<Bytes, (StatusCode, String)> {
     let (mut first, mut joined, mut trailers) = (Bytes::new(), Vec::new(), None);
     while !body.is_end_stream()
         && let Some(frame) = body.frame().await
     {
-        match frame?.into_data() {
+        match frame.map_err(|error| fail(body, error))?.into_data() {
             Ok(data) if first.is_empty() && joined.is_empty() => first = data,
             Ok(data) => {
                 joined.extend_from_slice(&std::mem::take(&mut first));
                 joined.extend_from_slice(&data);
             }
-            Err(frame) => trailers = frame.into_trailers().ok(),
+            Err(frame) => trailers = frame.into_trailers().ok().map(Box::new),
         }
     }
     let bytes = if joined.is_empty() { first } else { joined.into() };
-    let body = Body::from(bytes.clone());
-    Ok(match trailers {
-        Some(trailers) => (bytes, Body::new(body.with_trailers(std::future::ready(Some(Ok(trailers)))))),
-        None => (bytes, body),
-    })
+    let again = Body::from(bytes.clone());
+    *body = match trailers {
+        Some(trailers) => Body::new(again.with_trailers(std::future::ready(Some(Ok(*trailers))))),
+        None => again,
+    };
+    Ok(bytes)
+}
+
+fn fail(body: &mut Body, error: axum::Error) -> (StatusCode, String) {
+    let cause = innermost(error);
+    let mut causes = std::iter::successors(Some(&*cause as &dyn Error), |error| (*error).source());
+    let too_large = causes.any(<dyn Error>::is::<LengthLimitError>);
+    let status = if too_large { StatusCode::PAYLOAD_TOO_LARGE } else { StatusCode::BAD_REQUEST };
+    let message = format!("Failed to buffer the request body: {cause}");
+    *body = Body::new(StreamBody::new(futures_util::stream::iter([Err::<Frame<Bytes>, _>(cause)])));
+    (status, message)
 }
 
 /// axum's extractors recognise the limit's error only under as many wrappers as they add themselves.
@@ -127,27 +121,21 @@ fn innermost(error: axum::Error) -> BoxError {
 }
 
 impl Incoming {
-    fn new(
-        parts: &mut Parts,
-        body: Bytes,
-        key_header: Option<&'static str>,
-        key_required: bool,
-    ) -> Option<Box<Self>> {
-        let slot = Slot::of(&mut parts.extensions)?;
+    fn new<K: KeySource>(request: &mut Request) -> Option<Box<Self>> {
+        let slot = Slot::of(request.extensions_mut())?;
         let (idem, attempt) = (slot.idem.clone(), slot.attempt());
-        let values = key_header.map(|name| parts.headers.get_all(name));
         Some(Box::new(Self {
             idem,
             attempt,
-            method: parts.method.clone(),
-            uri: parts.extensions.get().map_or(&parts.uri, |OriginalUri(uri)| uri).clone(),
-            content_type: parts.headers.get(CONTENT_TYPE).cloned(),
-            body,
-            key: values.and_then(|values| Key::from_header(values.iter().map(HeaderValue::as_bytes))),
-            key_header,
-            key_required,
+            method: request.method().clone(),
+            uri: request.extensions().get().map_or(request.uri(), |OriginalUri(uri)| uri).clone(),
+            content_type: request.headers().get(CONTENT_TYPE).cloned(),
+            body: Bytes::new(),
+            key: K::values(request.headers()).and_then(Key::from_header),
+            key_header: K::HEADER,
+            key_required: K::REQUIRED,
             #[cfg(feature = "metrics")]
-            route: parts.extensions.get().cloned(),
+            route: request.extensions().get().cloned(),
         }))
     }
 

@@ -5,9 +5,15 @@
 
 use std::marker::PhantomData;
 
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header::GetAll};
+
 pub trait KeySource: 'static {
     const HEADER: Option<&'static str>;
     const REQUIRED: bool = true;
+
+    fn values(headers: &HeaderMap) -> Option<GetAll<'_, HeaderValue>> {
+        Self::HEADER.map(|name| headers.get_all(name))
+    }
 }
 
 /// Neither `header` nor `key`.
@@ -15,6 +21,12 @@ pub struct DefaultHeader;
 
 impl KeySource for DefaultHeader {
     const HEADER: Option<&'static str> = Some("Idempotency-Key");
+
+    fn values(headers: &HeaderMap) -> Option<GetAll<'_, HeaderValue>> {
+        // Spares parsing the name for each request.
+        static NAME: HeaderName = HeaderName::from_static("idempotency-key");
+        Some(headers.get_all(&NAME))
+    }
 }
 
 /// `header = ".."`: the name's bytes, sixteen to a parameter, padded with zeros.

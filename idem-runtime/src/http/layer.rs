@@ -65,6 +65,8 @@ impl Slot {
 
     /// The request's one attempt, whichever extractor asks first.
     pub fn attempt(&mut self) -> Attempt {
+        // One that has started belongs to a handler which has passed its request on to this one.
+        self.attempt.take_if(|attempt| attempt.is_started());
         self.attempt.get_or_insert_with(Attempt::new).clone()
     }
 }

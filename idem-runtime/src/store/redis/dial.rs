@@ -11,7 +11,7 @@ use redis::{
     io::tcp::{TcpSettings, socket2::TcpKeepalive},
 };
 
-use super::{sentinel::Sentinels, url::Address};
+use super::{batch::Batcher, sentinel::Sentinels, url::Address};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// For a whole Cluster, some of whose nodes may not answer.
@@ -24,7 +24,7 @@ pub(super) enum Target {
 }
 
 pub(super) enum Connection {
-    Single(MultiplexedConnection, ConnectionAddr),
+    Single(Batcher, ConnectionAddr),
     Cluster(ClusterConnection),
 }
 
@@ -62,7 +62,7 @@ impl Target {
                 Self::Sentinel(sentinels) => sentinels.primary().await?,
             };
             let address = info.addr().clone();
-            Ok(Connection::Single(single(info).await?, address))
+            Ok(Connection::Single(Batcher::new(single(info).await?), address))
         };
         let timed_out = |_| Err((ErrorKind::Io, "timed out while connecting").into());
         tokio::time::timeout(DIAL_TIMEOUT, dial).await.unwrap_or_else(timed_out)
@@ -83,10 +83,8 @@ impl Address {
 pub(super) async fn single(info: ConnectionInfo) -> RedisResult<MultiplexedConnection> {
     let tcp = tuned(info.tcp_settings().clone());
     // The engine has the deadline for replies. A second timer on every call would only cost.
-    let config = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(CONNECT_TIMEOUT))
-        .set_response_timeout(None)
-        .set_pipeline_buffer_size(1024);
+    let config =
+        AsyncConnectionConfig::new().set_connection_timeout(Some(CONNECT_TIMEOUT)).set_response_timeout(None);
     Client::open(info.set_tcp_settings(tcp))?.get_multiplexed_async_connection_with_config(&config).await
 }
 
@@ -98,14 +96,18 @@ fn tuned(tcp: TcpSettings) -> TcpSettings {
 
 impl Connection {
     /// Sends a command to the node that has its key or, on a Cluster, to the primary of `slot`.
-    pub async fn send(&self, command: &Cmd, slot: Option<u16>) -> RedisResult<Value> {
+    pub async fn send(&self, command: Cmd, slot: Option<u16>) -> RedisResult<Value> {
         match (self, slot) {
-            (Self::Single(connection, _), _) => connection.clone().send_packed_command(command).await,
-            (Self::Cluster(connection), None) => connection.clone().req_packed_command(command).await,
+            (Self::Single(batcher, _), _) => batcher.send(command).await,
+            (Self::Cluster(connection), None) => {
+                Box::pin(async { connection.clone().req_packed_command(&command).await }).await
+            }
             (Self::Cluster(connection), Some(slot)) => {
                 let node = SingleNodeRoutingInfo::SpecificNode(Route::new(slot, SlotAddr::Master));
-                Box::pin(connection.clone().route_command(command.clone(), RoutingInfo::SingleNode(node)))
-                    .await
+                Box::pin(async {
+                    connection.clone().route_command(command, RoutingInfo::SingleNode(node)).await
+                })
+                .await
             }
         }?
         .extract_error()

@@ -69,7 +69,7 @@ impl Link {
     /// command of the store is safe to repeat.
     pub async fn call<T: FromRedisValue>(
         self: &Arc<Self>,
-        command: &Cmd,
+        command: impl Fn() -> Cmd,
         slot: Option<u16>,
     ) -> Result<T, Failure> {
         // The Cluster client repeats commands itself, so a refusal may follow a success.
@@ -78,7 +78,7 @@ impl Link {
             let live = self.live().await.map_err(|error| Failure { error, in_doubt })?;
             let watch =
                 Watch { link: self, live: &live, replies: live.replies.load(Relaxed), since: Instant::now() };
-            let reply = live.connection.send(command, slot).await;
+            let reply = live.connection.send(command(), slot).await;
             std::mem::forget(watch);
             live.replies.fetch_add(1, Relaxed);
 

@@ -1,5 +1,6 @@
 //! The Redis store: one string for each record.
 
+mod batch;
 mod dial;
 mod health;
 mod link;
@@ -99,10 +100,10 @@ impl RedisStore {
     ) -> Result<T, Failure> {
         let (key, Script { source, hash }) = (key(id), script);
         let command = |name: &[u8], script: &str| command(&[name, script.as_bytes(), b"1", &key], args);
-        match self.0.call(&command(b"EVALSHA", hash), None).await {
+        match self.0.call(|| command(b"EVALSHA", hash), None).await {
             // EVAL goes to the key's node alone, where SCRIPT LOAD would need every node to be up.
             Err(first) if first.error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                let result = Box::pin(self.0.call(&command(b"EVAL", source), None)).await;
+                let result = Box::pin(self.0.call(|| command(b"EVAL", source), None)).await;
                 result.map_err(|second| Failure { in_doubt: first.in_doubt || second.in_doubt, ..second })
             }
             result => result,
@@ -114,7 +115,7 @@ impl RedisStore {
         if !self.0.is_cluster() {
             return Ok(vec![None]);
         }
-        let ranges: Vec<Vec<Value>> = self.0.call(redis::cmd("CLUSTER").arg("SLOTS"), Some(0)).await?;
+        let ranges: Vec<Vec<Value>> = self.0.call(|| command(&[b"CLUSTER", b"SLOTS"], &[]), Some(0)).await?;
         let mut lowest = BTreeMap::new();
         for range in ranges {
             let [Value::Int(first), _, Value::Array(primary), ..] = &range[..] else { continue };
@@ -143,16 +144,13 @@ impl Store for RedisStore {
         life: Duration,
     ) -> Result<Option<Record>, StoreError> {
         let (key, mut digits) = (key(id), itoa::Buffer::new());
-        let set = command(
-            &[b"SET", &key, record.as_bytes(), b"NX", b"GET", b"PX"],
-            &[digits.format(millis(life)).as_bytes()],
-        );
-        let found: Option<Vec<u8>> = match self.0.call(&set, None).await {
+        let life = digits.format(millis(life)).as_bytes();
+        let set = || command(&[b"SET", &key, record.as_bytes(), b"NX", b"GET", b"PX", life], &[]);
+        let found: Option<Vec<u8>> = match self.0.call(set, None).await {
             // A full server refuses SET before it looks at the key, and a replay needs no room.
             Err(full) if full.error.code() == Some("OOM") => {
                 let found = Box::pin(self.read(id)).await.map_err(StoreError::new)?;
-                let refusal = || if full.in_doubt { full.into() } else { StoreError::full() };
-                return found.map(|found| Some(found.record)).ok_or_else(refusal);
+                return found.map(|found| Some(found.record)).ok_or_else(StoreError::full);
             }
             found => found?,
         };
@@ -185,7 +183,7 @@ impl Store for RedisStore {
 
         let mut scan = redis::cmd("SCAN");
         scan.arg(position).arg("MATCH").arg([KEY_PREFIX, b"*"].concat()).arg("COUNT").arg(500);
-        let (position, keys): (u64, Vec<Vec<u8>>) = self.0.call(&scan, slot).await?;
+        let (position, keys): (u64, Vec<Vec<u8>>) = self.0.call(|| scan.clone(), slot).await?;
         let ids: Vec<_> = keys.iter().filter_map(|key| id_of(key)).collect();
         let found = try_join_all(ids.iter().map(|id| self.read(*id))).await?;
         let records = ids.into_iter().zip(found).filter_map(|(id, found)| Some((id, found?))).collect();
@@ -203,7 +201,7 @@ impl Store for RedisStore {
     async fn check(&self) -> Result<Vec<Finding>, StoreError> {
         let mut findings = Vec::new();
         for slot in self.primaries().await? {
-            let info = match self.0.call::<String>(&redis::cmd("INFO"), slot).await {
+            let info = match self.0.call::<String>(|| redis::cmd("INFO"), slot).await {
                 Err(refusal) if refusal.error.code().is_some() => String::new(),
                 info => info?,
             };

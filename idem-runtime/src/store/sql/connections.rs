@@ -4,38 +4,49 @@
 //! starve a renewal. Unlike sqlx's pool, this makes no round trip to test a connection: it repeats
 //! the call on a new one, which every statement of a store allows.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use sqlx::{Database, Execute, Executor};
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 
 use crate::store::StoreError;
 
-/// A call that is given up on after this long casts doubt on the idle connections too.
+/// A statement that is given up on after this long casts doubt on the idle connections too.
 const SILENCE: Duration = Duration::from_millis(100);
+/// How long it may run on. Closing its connection at once would leave an overloaded store doing
+/// nothing but reconnect.
+const GRACE: Duration = Duration::from_secs(2);
+/// For this long after a dial has failed, calls that need one are refused at once.
+const REDIAL_AFTER: Duration = Duration::from_millis(100);
 
 type Dial<DB> = dyn Fn() -> BoxFuture<'static, sqlx::Result<<DB as Database>::Connection>> + Send + Sync;
 
 pub(super) struct Connections<DB: Database> {
+    shared: Arc<Shared<DB>>,
+    permits: Arc<Semaphore>,
+}
+
+struct Shared<DB: Database> {
     dial: Box<Dial<DB>>,
-    idle: Mutex<Vec<DB::Connection>>,
-    permits: Semaphore,
     classify: fn(&sqlx::Error) -> Fault,
+    idle: Mutex<Vec<DB::Connection>>,
+    failed_dial: Mutex<Option<(Instant, Arc<sqlx::Error>)>>,
 }
 
 /// What an error says about its statement and its connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fault {
-    /// The database refused the statement.
+    /// The statement was refused, or never sent.
     Refused,
     /// Another writer has the database. Try again.
-    #[cfg_attr(not(feature = "sqlite"), expect(dead_code))]
     Busy,
     /// The connection is no good, and the statement may have been carried out.
     Broken,
 }
+
+type Tried<T> = Result<T, (Fault, Arc<sqlx::Error>)>;
 
 impl<DB: Database> Connections<DB>
 where
@@ -49,12 +60,10 @@ where
     where
         F: Future<Output = sqlx::Result<DB::Connection>> + Send + 'static,
     {
-        Self {
-            dial: Box::new(move || Box::pin(dial())),
-            idle: Mutex::default(),
-            permits: Semaphore::new(limit),
-            classify,
-        }
+        let dial = Box::new(move || Box::pin(dial()) as _);
+        let shared =
+            Arc::new(Shared { dial, classify, idle: Mutex::default(), failed_dial: Mutex::default() });
+        Self { shared, permits: Arc::new(Semaphore::new(limit)) }
     }
 
     /// Runs a statement. While the database is busy it keeps trying: the caller has the deadline.
@@ -62,55 +71,79 @@ where
         &self,
         query: impl Fn() -> Q,
     ) -> Result<Vec<DB::Row>, StoreError> {
-        let _permit = self.permits.acquire().await.map_err(StoreError::not_applied)?;
         let mut in_doubt = false;
-        let failed =
-            |error, in_doubt| if in_doubt { StoreError::new(error) } else { StoreError::not_applied(error) };
         loop {
-            let idle = self.idle.lock().pop();
-            let reused = idle.is_some();
-            let mut connection = match idle {
-                Some(connection) => connection,
-                None => match (self.dial)().await {
-                    Ok(connection) => connection,
-                    Err(error) if (self.classify)(&error) == Fault::Busy => {
-                        tokio::time::sleep(Duration::from_millis(rand::random_range(1..10))).await;
-                        continue;
-                    }
-                    Err(error) => return Err(failed(error, in_doubt)),
-                },
-            };
+            let permit = self.permits.clone().acquire_owned().await.map_err(StoreError::not_applied)?;
+            let (shared, query) = (self.shared.clone(), query());
+            let statement = Box::pin(async move { (shared.run(query).await, permit).0 });
+            let mut running = Running { statement: None, shared: &self.shared, since: Instant::now() };
+            let tried = running.statement.insert(statement).await;
+            running.statement = None;
 
-            let watch = Watch { idle: &self.idle, since: Instant::now() };
-            let result = connection.fetch_all(query()).await;
-            std::mem::forget(watch);
-
-            let fault = result.as_ref().err().map(self.classify);
-            if fault == Some(Fault::Broken) {
-                self.idle.lock().clear();
-                in_doubt = true;
-            } else {
-                self.idle.lock().push(connection);
-            }
-            match fault {
-                Some(Fault::Busy) => tokio::time::sleep(Duration::from_millis(1)).await,
-                Some(Fault::Broken) if reused => {}
-                _ => return result.map_err(|error| failed(error, in_doubt)),
+            match tried {
+                Ok(rows) => return Ok(rows),
+                Err((Fault::Busy, _)) => {
+                    tokio::time::sleep(Duration::from_millis(rand::random_range(1..4))).await;
+                }
+                Err((Fault::Broken, _)) if !in_doubt => in_doubt = true,
+                Err((_, error)) if in_doubt => return Err(StoreError::new(error)),
+                Err((_, error)) => return Err(StoreError::not_applied(error)),
             }
         }
     }
 }
 
-/// Dropped only when a call is given up on. Its own connection is dropped with it.
-struct Watch<'a, C> {
-    idle: &'a Mutex<Vec<C>>,
+impl<DB: Database> Shared<DB>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+{
+    async fn run(&self, query: impl Execute<'static, DB> + 'static) -> Tried<Vec<DB::Row>> {
+        let idle = self.idle.lock().pop();
+        let mut connection = match idle {
+            Some(connection) => connection,
+            None => self.connect().await?,
+        };
+        let tried =
+            connection.fetch_all(query).await.map_err(|error| ((self.classify)(&error), Arc::new(error)));
+        match tried {
+            Err((Fault::Broken, _)) => self.idle.lock().clear(),
+            _ => self.idle.lock().push(connection),
+        }
+        tried
+    }
+
+    async fn connect(&self) -> Tried<DB::Connection> {
+        if let Some((_, error)) =
+            self.failed_dial.lock().clone().filter(|(at, _)| at.elapsed() < REDIAL_AFTER)
+        {
+            return Err((Fault::Refused, error));
+        }
+        (self.dial)().await.map_err(Arc::new).map_err(|error| {
+            if (self.classify)(&error) == Fault::Busy {
+                return (Fault::Busy, error);
+            }
+            *self.failed_dial.lock() = Some((Instant::now(), error.clone()));
+            (Fault::Refused, error)
+        })
+    }
+}
+
+/// Still holds its statement only if the call was given up on.
+struct Running<'a, DB: Database> {
+    statement: Option<BoxFuture<'static, Tried<Vec<DB::Row>>>>,
+    shared: &'a Shared<DB>,
     since: Instant,
 }
 
-impl<C> Drop for Watch<'_, C> {
+impl<DB: Database> Drop for Running<'_, DB> {
     fn drop(&mut self) {
-        if self.since.elapsed() > SILENCE {
-            self.idle.lock().clear();
+        if let Some(statement) = self.statement.take()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            if self.since.elapsed() > SILENCE {
+                self.shared.idle.lock().clear();
+            }
+            runtime.spawn(tokio::time::timeout(GRACE, statement));
         }
     }
 }

@@ -2,14 +2,15 @@
 
 mod statements;
 
-use std::{any::TypeId, fmt, sync::Arc, time::Duration};
+use std::{any::TypeId, fmt, pin::pin, sync::Arc, time::Duration};
 
 use foldhash::HashMap;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, select};
 use parking_lot::Mutex;
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, PgConnection, PgPool, Postgres, Row,
-    postgres::{PgConnectOptions, PgRow},
+    AssertSqlSafe, ConnectOptions, Connection, PgConnection, PgPool, Postgres, Row,
+    pool::PoolConnection,
+    postgres::{PgConnectOptions, PgRow, PgSslMode},
 };
 
 use super::{
@@ -73,25 +74,22 @@ impl PostgresStore {
         let options: PgConnectOptions = url.parse().map_err(|_| {
             ConnectError::InvalidUrl("expected `postgres://user:password@host:port/database`")
         })?;
+        if !cfg!(feature = "tls")
+            && !matches!(options.get_ssl_mode(), PgSslMode::Disable | PgSslMode::Allow | PgSslMode::Prefer)
+        {
+            return Err(ConnectError::FeatureOff("tls"));
+        }
         Self::start(PgPool::connect_lazy_with(options), role).await
     }
 
     async fn start(pool: PgPool, role: Role) -> Result<Self, ConnectError> {
-        // A pool would keep trying until its timeout, and then not say why it failed.
-        match patiently(async { Ok(pool.connect_options().connect().await) }).await? {
-            Ok(connection) => _ = sqlx::Connection::close(connection).await,
-            Err(sqlx::Error::Tls(_)) if !cfg!(feature = "tls") => {
-                return Err(ConnectError::FeatureOff("tls"));
-            }
-            Err(error) => return Err(StoreError::not_applied(error).into()),
-        }
         let settings = pool.clone();
         let own = Connections::new(OWN_CONNECTIONS, classify, move || {
             // Made afresh, to follow rotated credentials. The statements hold response bodies, so
             // they are not logged.
             let options = (*settings.connect_options()).clone().disable_statement_logging();
             let single = settings.options().clone().min_connections(0).idle_timeout(None).max_lifetime(None);
-            async move { Ok(single.connect_lazy_with(options).acquire().await?.detach()) }
+            dial(single.connect_lazy_with(options))
         });
         let store = Self(Arc::new(Shared { pool, own, in_transaction: Mutex::default() }));
         if role == Role::Application {
@@ -103,6 +101,17 @@ impl PostgresStore {
         }
         Ok(store)
     }
+}
+
+/// Connects through a pool, which runs the application's `after_connect`. A pool keeps trying a
+/// server that is down, and never says why, so if it is slow a plain connection asks.
+async fn dial(pool: PgPool) -> sqlx::Result<PgConnection> {
+    let refusal = async {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        pool.connect_options().connect().await?.close().await?;
+        std::future::pending().await
+    };
+    select(pin!(pool.acquire()), pin!(refusal)).await.factor_first().0.map(PoolConnection::detach)
 }
 
 fn classify(error: &sqlx::Error) -> Fault {
