@@ -2,9 +2,16 @@
 
 use std::time::Duration;
 
-use axum::{Json, Router, extract::State, http::StatusCode, routing::post};
+use axum::{
+    Json, Router,
+    extract::{Request, State},
+    handler::Handler,
+    http::StatusCode,
+    response::Response,
+    routing::post,
+};
 use axum_extra::routing::{RouterExt, TypedPath};
-use idem_runtime::{Idempotency, idempotent};
+use idem_runtime::{Attempt, Idempotency, idempotent};
 use idem_tests::{Logs, Probe, Server};
 use serde::Deserialize;
 use tower_http::{compression::CompressionLayer, timeout::TimeoutLayer};
@@ -109,4 +116,27 @@ async fn a_timeout_layer_answers_and_the_handler_runs_on_in_its_span() {
     probe.release_all();
     server.retry("/pay", "k").await.is("201 replayed").says("run 1");
     logs.assert_has("request: idem_runtime::telemetry: idempotent request outcome=\"ran\"");
+}
+
+#[tokio::test]
+async fn a_handler_may_pass_its_request_on_to_another() {
+    #[idempotent(scope = global, namespace = "inner")]
+    async fn inner(State(probe): State<Probe>, attempt: Attempt) -> Result<String, StatusCode> {
+        attempt.step("a", async { Ok(probe.run().await.to_string()) }).await
+    }
+    #[idempotent(scope = global)]
+    async fn outer(
+        State(probe): State<Probe>,
+        attempt: Attempt,
+        request: Request,
+    ) -> Result<Response, StatusCode> {
+        let response = inner.call(request, probe).await;
+        attempt.step("a", async { Ok::<_, StatusCode>(()) }).await?;
+        if attempt.number() == 1 { Err(StatusCode::BAD_GATEWAY) } else { Ok(response) }
+    }
+    let probe = Probe::default();
+    let server = serve_routes(Router::new().route("/", post(outer)), &Idempotency::memory(), &probe).await;
+    server.post("/", "k").await.is("502");
+    server.post("/", "k").await.says("1");
+    assert_eq!(probe.runs(), 1);
 }

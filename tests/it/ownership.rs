@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
-use idem_runtime::{Idempotency, admin::State::*};
+use axum::{Router, body::Body, extract::State, routing::post};
+use futures_util::{future::join_all, stream};
+use idem_runtime::{Idempotency, admin::State::*, idempotent};
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, Server, on_stores, until};
 use tower_http::catch_panic::CatchPanicLayer;
 
-use crate::support::{becomes, id, renewed, routes, serve, state};
+use crate::support::{becomes, id, renewed, routes, serve, serve_routes, state};
 
 on_stores!(all:
     a_lease_is_renewed_while_the_handler_runs,
@@ -21,10 +22,14 @@ on_stores!(all:
 );
 
 /// An instance whose renewals never arrive, as if it were paused.
-async fn silent(backend: &Backend, probe: &Probe) -> Server {
+fn paused(backend: &Backend) -> Idempotency {
     let store = Faulty::over(&backend.store);
     store.set(Op::Renew, Fault::Fails);
-    serve(&Idempotency::builder(store).store_deadline(Duration::from_secs(20)).build(), probe).await
+    Idempotency::builder(store).store_deadline(Duration::from_secs(20)).build()
+}
+
+async fn silent(backend: &Backend, probe: &Probe) -> Server {
+    serve(&paused(backend), probe).await
 }
 
 async fn a_lease_is_renewed_while_the_handler_runs(backend: Backend) {
@@ -193,4 +198,55 @@ async fn shutdown_waits_for_detached_handlers_and_pending_writes() {
     store.set(Op::Replace, Fault::None);
     shutdown.await.unwrap();
     assert_eq!(state(&idem, "k").await, Some(Completed));
+}
+
+#[tokio::test]
+async fn an_owner_that_was_taken_over_never_delivers_a_second_response() {
+    #[idempotent(scope = global, lease = "1s", on_crash = rerun)]
+    async fn streamed(State(probe): State<Probe>) -> Body {
+        Body::from_stream(stream::once(async move { Ok::<_, String>(probe.run().await.to_string()) }))
+    }
+    #[idempotent(scope = global, lease = "1s", on_crash = rerun, max_response = "1KiB")]
+    async fn large(State(probe): State<Probe>) -> String {
+        probe.run().await.to_string().repeat(2000)
+    }
+    let backend = Backend::start(Kind::Memory).await;
+    for (path, late) in [("/streamed", None), ("/large", Some("410 response_not_stored"))] {
+        let (idem, probe) = (backend.idem(), Probe::holding());
+        let routes = Router::new().route("/streamed", post(streamed)).route("/large", post(large));
+        let owner = serve_routes(routes.clone(), &paused(&backend), &probe).await;
+        let first = tokio::spawn(owner.post(path, path).send());
+        becomes(&idem, path, Some(Unknown)).await;
+        probe.release(2);
+        let second = serve_routes(routes, &idem, &probe).await.post(path, path).await.is("200");
+        assert!(second.text().starts_with('2'));
+        probe.release(1);
+        assert_eq!(first.await.unwrap().ok().map(|reply| reply.verdict()).as_deref(), late);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_handler_that_blocks_one_thread_keeps_its_lease() {
+    static RELEASE: std::sync::Barrier = std::sync::Barrier::new(2);
+    #[idempotent(scope = global, lease = "1s")]
+    async fn blocking(State(probe): State<Probe>) {
+        probe.run().await;
+        RELEASE.wait();
+    }
+    let (idem, probe) = (Idempotency::memory(), Probe::default());
+    let server = serve_routes(Router::new().route("/", post(blocking)), &idem, &probe).await;
+    let first = server.post("/", "k").spawn();
+    let operator = idem.clone();
+    // A runtime of its own, since the blocked thread may be the one that drives this one's timers.
+    let watched = tokio::task::spawn_blocking(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        runtime.block_on(async {
+            probe.started(1).await;
+            renewed(&operator, "k", 4).await;
+        });
+    });
+    let watched = watched.await;
+    RELEASE.wait();
+    watched.unwrap();
+    first.await.unwrap().is("200");
 }

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use idem_runtime::{
-    Idempotency,
+    AttemptError, Global, Idempotency,
     store::{self, PostgresStore, conformance},
 };
-use idem_tests::{Logs, PgBouncer, Postgres, Probe, Proxy, shop::sql};
+use idem_tests::{Certificates, Logs, PgBouncer, Postgres, Probe, Proxy, shop::sql, until};
 
 use crate::{
-    support::{renewed, serve},
+    support::{id, renewed, serve},
     transactions,
 };
 
@@ -42,6 +42,16 @@ async fn with_serializable_as_the_default() {
 async fn behind_pgbouncer_in_transaction_mode() {
     let postgres = Postgres::start(&[]).await;
     works_at(&PgBouncer::start(&postgres).await.url()).await;
+}
+
+#[tokio::test]
+async fn over_tls_with_a_checked_certificate() {
+    let certificates = Certificates::generate();
+    let postgres = Postgres::start_with_tls(&certificates).await;
+    let url = postgres.url() + "?sslmode=verify-full";
+    let untrusted = Idempotency::connect(&url).await.unwrap_err().to_string();
+    assert!(untrusted.contains("UnknownIssuer"), "{untrusted}");
+    works_at(&format!("{url}&sslrootcert={}", certificates.file("ca.crt").display())).await;
 }
 
 #[tokio::test]
@@ -109,4 +119,50 @@ async fn a_restart_a_dead_connection_and_a_lost_commit_reply_all_heal() {
     assert_eq!(transactions::orders(&postgres.url()).await, 1);
     // Neither the password nor the response, which statements hold in hexadecimal.
     assert!(!logs.text().contains("hunter2") && !logs.text().contains("72756e2032"));
+}
+
+#[tokio::test]
+async fn an_outage_is_refused_with_its_cause_and_locks_no_key() {
+    let (mut postgres, probe, logs) = (Postgres::start(&[]).await, Probe::default(), Logs::capture());
+    let store = store::connect(&postgres.url()).await.unwrap();
+    // Longer than the client waits, so no refusal here comes from the deadline.
+    let idem = Idempotency::builder(store).store_deadline(Duration::from_mins(5)).build();
+    let (server, keys) = (serve(&idem, &probe).await, (0..100).map(|key| key.to_string()));
+    postgres.process.stop();
+    for reply in join_all(keys.clone().map(|key| server.post("/pay", &key).into_future())).await {
+        reply.is("503 store_unavailable");
+    }
+    logs.assert_has("Connection refused");
+    postgres.restart().await;
+    for key in keys {
+        server.retry("/pay", &key).await.is("201");
+    }
+    assert_eq!(probe.runs(), 100);
+}
+
+#[tokio::test]
+async fn a_transaction_commits_after_a_step_whose_reply_was_lost() {
+    let (postgres, probe) = (Postgres::start(&[]).await, Probe::holding());
+    let proxy = Proxy::to(postgres.port).await;
+    let url = postgres.url().replace(&postgres.port.to_string(), &proxy.port.to_string());
+    let store = store::connect(&url).await.unwrap();
+    let idem = Idempotency::builder(store).store_deadline(Duration::from_secs(20)).build();
+    let held = probe.clone();
+    let job = idem.once(Global, "k", &(), async move |attempt| {
+        let run = attempt.step("charge", async { Ok::<_, AttemptError>(held.run().await) }).await?;
+        attempt.transaction::<sqlx::Postgres>().await.map(|_| run)
+    });
+    let job = tokio::spawn(job.into_future());
+    probe.started(1).await;
+
+    proxy.lose_replies(true);
+    probe.release_all();
+    let direct = Idempotency::connect(&postgres.url()).await.unwrap();
+    until("the step is in the store", async || {
+        let report = direct.admin().inspect(id(&direct, "k")).await.ok().flatten();
+        report.and_then(|report| report.attempt).is_some_and(|attempt| attempt.steps == ["charge"])
+    })
+    .await;
+    proxy.lose_replies(false);
+    assert_eq!(job.await.unwrap().unwrap(), 1);
 }

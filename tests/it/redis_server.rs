@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use idem_runtime::{
-    Idempotency,
+    Idempotency, RecordId,
     admin::State::Completed,
-    store::{RedisStore, conformance},
+    store::{Record, RedisStore, Store, conformance},
 };
 use idem_tests::{Logs, Probe, Proxy, Redis, Server};
 
@@ -126,6 +127,24 @@ async fn a_full_redis_refuses_claims_and_still_completes_and_replays() {
     becomes(&idem, "running", Some(Completed)).await;
     server.post("/pay", "running").await.is("201 replayed");
     assert_eq!(probe.runs(), 1);
+}
+
+#[tokio::test]
+async fn calls_that_are_sent_together_each_get_their_own_answer() {
+    let (redis, life) = (Redis::start("").await, Duration::from_mins(5));
+    let store = RedisStore::connect(&redis.url()).await.unwrap();
+    let (id, record) = (|n| RecordId::from_bytes([n; 16]), |n| Record::from_bytes(&[n; 20]));
+    for n in (0..60).filter(|n| n % 3 != 0) {
+        store.insert(id(n), &record(n), life).await.unwrap();
+    }
+    redis.run::<()>("CONFIG SET maxmemory 1").await;
+    redis.run::<()>("SCRIPT FLUSH").await;
+    let call = async |n| match n % 3 {
+        0 => assert!(store.insert(id(n), &record(n), life).await.unwrap_err().to_string().contains("full")),
+        1 => assert_eq!(store.read(id(n)).await.unwrap().unwrap().record, record(n)),
+        _ => assert!(store.renew(id(n), &record(n), life).await.unwrap()),
+    };
+    join_all((0..60).map(call)).await;
 }
 
 #[tokio::test]

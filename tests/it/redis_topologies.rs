@@ -35,6 +35,24 @@ async fn a_cluster_conforms_and_spreads_keys_with_braces() {
 }
 
 #[tokio::test]
+async fn a_clusters_acl_user_needs_only_the_documented_rights() {
+    let manual = include_str!("../../docs/stores.md");
+    let user = manual.lines().find_map(|line| line.strip_prefix("user idem on")).unwrap();
+    let more = manual.split("on a Cluster also `").nth(1).unwrap().split('`').next().unwrap();
+    let cluster = Cluster::start(None).await;
+    for node in &cluster.0 {
+        node.run::<()>(&format!("ACL SETUSER idem on{user} {more}")).await;
+    }
+    let store = store::connect(&cluster.url().replace("://", "://idem:password@")).await.unwrap();
+    conformance::run(store).await;
+    for node in &cluster.0 {
+        let denied: Vec<std::collections::HashMap<String, redis::Value>> = node.run("ACL LOG").await;
+        // The client announces its name, and does not mind a refusal.
+        assert!(denied.iter().all(|entry| format!("{:?}", entry["object"]).contains("client")), "{denied:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_cluster_is_resharded_under_load() {
     let (cluster, probe, done) = (Cluster::start(None).await, Probe::default(), AtomicBool::new(false));
     let server = serve(&Idempotency::connect(&cluster.url()).await.unwrap(), &probe).await;
@@ -83,7 +101,7 @@ async fn a_cluster_fails_over_from_a_dead_or_a_frozen_primary() {
 
 #[tokio::test]
 async fn sentinel_is_followed_when_the_primary_dies() {
-    let (mut group, probe) = (Sentinels::start().await, Probe::holding());
+    let (mut group, probe) = (Sentinels::start(None).await, Probe::holding());
     let store = store::connect(&group.url()).await.unwrap();
     conformance::run(store.clone()).await;
     let server = serve(&Idempotency::builder(store).build(), &probe).await;
@@ -100,7 +118,7 @@ async fn sentinel_is_followed_when_the_primary_dies() {
 
 #[tokio::test]
 async fn sentinel_is_followed_while_the_old_primary_still_takes_writes() {
-    let (mut group, logs) = (Sentinels::start().await, idem_tests::Logs::capture());
+    let (mut group, logs) = (Sentinels::start(None).await, idem_tests::Logs::capture());
     group.sentinels[0].process.stop();
     let server = serve(&Idempotency::connect(&group.url()).await.unwrap(), &Probe::default()).await;
     let failover = redis::cmd("SENTINEL").arg("FAILOVER").arg("shop").clone();
@@ -111,14 +129,18 @@ async fn sentinel_is_followed_while_the_old_primary_still_takes_writes() {
 }
 
 #[tokio::test]
-async fn tls_reaches_a_server_and_a_cluster_and_checks_their_certificates() {
+async fn tls_reaches_every_topology_and_checks_its_certificates() {
     let (certificates, ledger) =
         (Certificates::generate(), Ledger::start(|_| Box::pin(async { true })).await);
-    let (redis, cluster) =
-        tokio::join!(Redis::start_with_tls("", &certificates), Cluster::start(Some(&certificates)));
+    let (redis, cluster, group) = tokio::join!(
+        Redis::start_with_tls("", &certificates),
+        Cluster::start(Some(&certificates)),
+        Sentinels::start(Some(&certificates))
+    );
     for url in [
         format!("rediss://127.0.0.1:{}", redis.tls_port),
         format!("rediss+cluster://127.0.0.1:{}", cluster.0[0].tls_port),
+        format!("rediss+sentinel://127.0.0.1:{}/shop", group.sentinels[0].tls_port),
     ] {
         let untrusted = Idempotency::connect(&url).await.unwrap_err().to_string();
         assert!(untrusted.contains("UnknownIssuer"), "{untrusted}");

@@ -92,12 +92,13 @@ async fn an_unreadable_record_is_refused_and_logged(backend: Backend) {
 #[tokio::test]
 async fn every_call_has_the_deadline() {
     let (store, probe) = (Faulty::over(&Backend::start(Kind::Memory).await.store), Probe::default());
-    let idem = Idempotency::builder(store.clone()).store_deadline(Duration::from_millis(20)).build();
+    let instance = || Idempotency::builder(store.clone()).store_deadline(Duration::from_millis(20)).build();
+    let idem = instance();
     let server = serve(&idem, &probe).await;
     store.set(Op::Replace, Fault::Hangs);
     server.post("/pay", "a").await.is("201");
     store.set(Op::Read, Fault::Hangs);
-    server.post("/pay", "a").await.is("503 store_unavailable");
+    serve(&instance(), &probe).await.post("/pay", "a").await.is("503 store_unavailable");
     store.set(Op::Insert, Fault::Hangs);
     server.post("/pay", "b").await.is("503 store_unavailable");
     assert_eq!(probe.runs(), 1);
@@ -141,4 +142,17 @@ async fn the_queue_of_pending_writes_is_bounded() {
     })
     .await;
     becomes(&idem, "c", Some(Unknown)).await;
+}
+
+#[tokio::test]
+async fn a_pending_completion_holds_its_key_here_though_its_lease_lapses() {
+    let (store, idem, probe, server) = start(&Backend::start(Kind::Memory).await).await;
+    store.set(Op::Replace, Fault::Fails);
+    store.set(Op::Renew, Fault::Fails);
+    server.post("/reruns", "k").await.is("201");
+    becomes(&idem, "k", Some(Unknown)).await;
+    server.post("/reruns", "k").await.is("409 in_progress");
+    store.set(Op::Replace, Fault::None);
+    server.retry("/reruns", "k").await.is("201 replayed");
+    assert_eq!(probe.runs(), 1);
 }

@@ -25,6 +25,7 @@ on_stores!(sql:
     a_failed_commit_is_never_seen_as_a_success,
     a_full_pool_starves_no_renewal_and_no_replay,
     steps_come_before_the_transaction,
+    none_opens_once_the_response_is_on_its_way,
 );
 
 /// Runs `statement` in the attempt's transaction.
@@ -181,4 +182,17 @@ async fn steps_come_before_the_transaction(backend: Backend) {
     });
     before.await.unwrap();
     assert_eq!(orders(&backend.url).await, 2);
+}
+
+async fn none_opens_once_the_response_is_on_its_way(backend: Backend) {
+    #[idempotent(scope = global)]
+    async fn late(Extension(kind): Extension<Kind>, attempt: Attempt) -> Body {
+        Body::from_stream(futures_util::stream::once(async move {
+            let refused = matches!(write(&attempt, kind, ORDER).await, Err(AttemptError::Finished));
+            Ok::<_, std::io::Error>(if refused { "refused" } else { "opened" })
+        }))
+    }
+    let routes = Router::new().route("/", post(late)).layer(Extension(backend.kind));
+    let server = serve_routes(routes, &backend.idem(), &Probe::default()).await;
+    server.post("/", "k").await.is("200").says("refused");
 }

@@ -7,11 +7,12 @@ use std::{
 use sqlx::{Connection, PgConnection};
 use tempfile::TempDir;
 
-use crate::{Process, Signal, free_port, until};
+use crate::{Certificates, Process, Signal, free_port, until};
+
+const NOBODY: u32 = 65534;
 
 /// Neither server runs as root, so root's tests run them as `nobody`.
 fn unprivileged(program: &str, folder: &Path) -> Command {
-    const NOBODY: u32 = 65534;
     // Debian keeps these off the PATH.
     let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let places = versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
@@ -35,7 +36,7 @@ fn url(port: u16) -> String {
 
 pub struct Postgres {
     pub port: u16,
-    process: Process,
+    pub process: Process,
     command: Command,
     _folder: TempDir,
 }
@@ -52,6 +53,18 @@ impl Postgres {
         command.args(["-D", "data", "-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
         command.args(["fsync=off"].iter().chain(settings).flat_map(|setting| ["-c", setting]));
         Self { port, process: Self::launch(&mut command, port).await, command, _folder: folder }
+    }
+
+    pub async fn start_with_tls(certificates: &Certificates) -> Self {
+        let [folder, certificate, key] = ["", "server.crt", "server.key"].map(|name| certificates.file(name));
+        if rustix::process::geteuid().is_root() {
+            for path in [&folder, &key] {
+                chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+            }
+        }
+        let (certificate, key) = (certificate.display(), key.display());
+        Self::start(&["ssl=on", &format!("ssl_cert_file={certificate}"), &format!("ssl_key_file={key}")])
+            .await
     }
 
     async fn launch(command: &mut Command, port: u16) -> Process {

@@ -146,15 +146,17 @@ pub struct Sentinels {
 }
 
 impl Sentinels {
-    pub async fn start() -> Self {
-        let primary = Redis::start("").await;
-        let replica = Redis::start(&format!("replicaof 127.0.0.1 {}", primary.port)).await;
+    pub async fn start(tls: Option<&Certificates>) -> Self {
+        let primary = Redis::launch("", tls, &[]).await;
+        let (port, secure) =
+            if tls.is_some() { (primary.tls_port, "tls-replication yes") } else { (primary.port, "") };
+        let replica = Redis::launch(&format!("{secure}\nreplicaof 127.0.0.1 {port}"), tls, &[]).await;
         primary.is_replicated().await;
         let config = format!(
-            "sentinel monitor shop 127.0.0.1 {} 2\nsentinel down-after-milliseconds shop 2000\nsentinel failover-timeout shop 4000\nuser watcher on >eyes +@all",
-            primary.port
+            "{secure}\nsentinel monitor shop 127.0.0.1 {port} 2\nsentinel down-after-milliseconds shop 2000\n\
+             sentinel failover-timeout shop 4000\nuser watcher on >eyes +@all"
         );
-        let sentinels = join_all((0..3).map(|_| Redis::launch(&config, None, &["--sentinel"]))).await;
+        let sentinels = join_all((0..3).map(|_| Redis::launch(&config, tls, &["--sentinel"]))).await;
         for sentinel in &sentinels {
             sentinel.reports("INFO sentinel", "slaves=1,sentinels=3").await;
         }
