@@ -133,8 +133,8 @@ async fn main() {
         );
     }
     println!("\n| Ratio within a round | Median (range) |\n|---|---|");
-    let (rate, size): (fn(&Sample) -> f64, fn(&Sample) -> f64) =
-        (|s| s.per_second, |s| s.redis_bytes.unwrap());
+    let rate: fn(&Sample) -> f64 = |s| s.per_second;
+    let size: fn(&Sample) -> f64 = |s| s.redis_bytes.unwrap();
     for (title, ours, theirs, figure) in [
         ("Redis, first request, against the peer", "redis, idem, first", "redis, peer, first", rate),
         ("Redis, replay, against the peer", "redis, idem, replay", "redis, peer, replay", rate),
