@@ -11,7 +11,7 @@ const REPLAYED_KEYS: u64 = 1000;
 
 #[derive(Parser)]
 struct Args {
-    #[arg(long, default_value_t = 9)]
+    #[arg(long, default_value_t = 15)]
     rounds: usize,
     #[arg(long, default_value_t = 2)]
     seconds: u32,

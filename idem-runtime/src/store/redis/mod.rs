@@ -30,11 +30,12 @@ use crate::{RecordId, policy::millis, record::Token, wire::Reader};
 
 const KEY_PREFIX: &[u8] = b"idem:";
 
-/// `allow-oom` lets a running attempt finish on a server that is refusing new keys.
+/// `allow-oom` lets a running attempt finish on a server that is refusing new keys. The offsets are
+/// strings because Redis formats a Lua number as a float, which is a seventh of this script's time.
 static REPLACE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "#!lua flags=allow-oom
-if redis.call('GETRANGE', KEYS[1], 1, 12) ~= ARGV[1] then return 0 end
+if redis.call('GETRANGE', KEYS[1], '1', '12') ~= ARGV[1] then return 0 end
 redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
 return 1",
     )
