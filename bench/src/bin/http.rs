@@ -24,7 +24,9 @@ struct Args {
 struct Sample {
     per_second: f64,
     p99_millis: f64,
-    redis_bytes: Option<f64>,
+    /// What the store took for each record, where that is measured.
+    bytes: Option<f64>,
+    cpu_micros: Option<f64>,
 }
 
 /// Runs wrk against a new server, and checks by counting what ran.
@@ -61,13 +63,20 @@ async fn measure(way: Way, url: &str, replay: bool, seconds: u32) -> Sample {
     Sample {
         per_second: requests as f64 * 1e6 / micros as f64,
         p99_millis: p99 as f64 / 1e3,
-        redis_bytes: None,
+        bytes: None,
+        cpu_micros: None,
     }
 }
 
-async fn used_memory(redis: &Redis) -> f64 {
-    let info: String = redis.run("INFO memory").await;
-    info.lines().find_map(|line| line.strip_prefix("used_memory:")).unwrap().parse().unwrap()
+/// Bytes of memory and microseconds of CPU, so far.
+async fn usage(redis: &Redis) -> (f64, f64) {
+    let info: String = redis.run("INFO").await;
+    let field = |name| info.lines().find_map(|line| line.strip_prefix(name)).unwrap().parse::<f64>().unwrap();
+    (field("used_memory:"), (field("used_cpu_sys:") + field("used_cpu_user:")) * 1e6)
+}
+
+async fn bytes_a_row(url: &str, size: &str) -> f64 {
+    sql(url, &format!("SELECT CAST({size} / count(*) AS text) FROM idem_records")).await[0].parse().unwrap()
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -102,39 +111,52 @@ async fn main() {
                 "memory" => run("memory:").await,
                 "sqlite" => {
                     let folder = tempfile::tempdir().unwrap();
-                    run(&format!("sqlite://{}/idem.db", folder.path().display())).await
+                    let url = format!("sqlite://{}/idem.db", folder.path().display());
+                    let size = "(SELECT page_count * page_size FROM pragma_page_count, pragma_page_size)";
+                    let sample = run(&url).await;
+                    Sample { bytes: Some(bytes_a_row(&url, size).await), ..sample }
                 }
                 "postgres" => {
-                    sql(&postgres.url(), "DROP TABLE IF EXISTS idem_records").await;
-                    run(&postgres.url()).await
+                    let (url, size) = (postgres.url(), "pg_total_relation_size('idem_records')");
+                    sql(&url, "DROP TABLE IF EXISTS idem_records").await;
+                    let sample = run(&url).await;
+                    Sample { bytes: Some(bytes_a_row(&url, size).await), ..sample }
                 }
                 _ => {
                     let redis = Redis::start("").await;
-                    let (empty, sample) = (used_memory(&redis).await, run(&redis.url()).await);
-                    let bytes = (used_memory(&redis).await - empty) / redis.run::<f64>("DBSIZE").await;
-                    Sample { redis_bytes: (!replay).then_some(bytes), ..sample }
+                    let (before, sample) = (usage(&redis).await, run(&redis.url()).await);
+                    let (after, records) = (usage(&redis).await, redis.run::<f64>("DBSIZE").await);
+                    Sample {
+                        bytes: Some((after.0 - before.0) / records),
+                        cpu_micros: Some((after.1 - before.1) / records),
+                        ..sample
+                    }
                 }
             };
             samples.entry(name).or_default().push(sample);
         }
     }
 
-    println!("| Case | Requests a second | p99, ms | Redis bytes a record |\n|---|---|---|---|");
-    for (name, ..) in &cases {
+    println!(
+        "| Case | Requests a second | p99, ms | Bytes a record | Redis CPU, µs |\n|---|---|---|---|---|"
+    );
+    for (name, _, _, replay) in &cases {
         let all = &samples[&**name];
-        let bytes = all[0]
-            .redis_bytes
-            .map(|_| spread(all.iter().filter_map(|s| s.redis_bytes), 0))
-            .unwrap_or_default();
+        let cost = |of: fn(&Sample) -> Option<f64>| {
+            let values = all.iter().map(of).collect::<Option<Vec<_>>>().filter(|_| !replay);
+            values.map(|values| spread(values, 0)).unwrap_or_default()
+        };
         println!(
-            "| {name} | {} | {} | {bytes} |",
+            "| {name} | {} | {} | {} | {} |",
             spread(all.iter().map(|s| s.per_second), 0),
-            spread(all.iter().map(|s| s.p99_millis), 1)
+            spread(all.iter().map(|s| s.p99_millis), 1),
+            cost(|s| s.bytes),
+            cost(|s| s.cpu_micros)
         );
     }
     println!("\n| Ratio within a round | Median (range) |\n|---|---|");
     let rate: fn(&Sample) -> f64 = |s| s.per_second;
-    let size: fn(&Sample) -> f64 = |s| s.redis_bytes.unwrap();
+    let size: fn(&Sample) -> f64 = |s| s.bytes.unwrap();
     for (title, ours, theirs, figure) in [
         ("Redis, first request, against the peer", "redis, idem, first", "redis, peer, first", rate),
         ("Redis, replay, against the peer", "redis, idem, replay", "redis, peer, replay", rate),
