@@ -33,6 +33,13 @@ pub fn expressions(options: &Options, handler: &Handler) -> syn::Result<()> {
             return Err(Error::new_spanned(expr, format!("`{option}` is empty: name a parameter")));
         }
         parts.iter().try_for_each(|part| expression(option, part, &bindings))?;
+        if let ("key", [Expr::Lit(ExprLit { lit: Lit::Str(text), .. })]) = (option, &parts[..]) {
+            let fault = format!(
+                "in quotes this is the same key for every request: to read a header, write `header = {}`",
+                text.token()
+            );
+            return Err(Error::new(text.span(), fault));
+        }
     }
     Ok(())
 }

@@ -53,14 +53,19 @@ pub fn statuses(list: &str) -> Result<Vec<(u16, u16)>, String> {
         [b'1'..=b'5', _, _] => item.parse().ok().map(|status| (status, status)),
         _ => None,
     };
-    list.split(',')
+    let ranges: Vec<_> = list
+        .split(',')
         .map(str::trim)
         .map(|item| {
             range(item).ok_or_else(|| {
                 format!(r#"{item:?} is not a status or a class of them: write "all", or a list"#)
             })
         })
-        .collect()
+        .collect::<Result<_, _>>()?;
+    if !ranges.iter().any(|(first, _)| (200..400).contains(first)) {
+        return Err("with this list every success would run again: name the successes too".into());
+    }
+    Ok(ranges)
 }
 
 pub fn header_name(name: &str) -> Result<String, String> {
@@ -122,7 +127,8 @@ mod tests {
     #[test]
     fn status_lists() {
         assert_eq!(statuses("2xx,3xx , 402"), Ok(vec![(200, 299), (300, 399), (402, 402)]));
-        for text in ["", "2xx,", "6xx", "20x", "2000", "all, 200", "099", "2é"] {
+        assert_eq!(statuses("303"), Ok(vec![(303, 303)]));
+        for text in ["", "2xx,", "6xx", "20x", "2000", "all, 200", "099", "2é", "402", "1xx, 4xx, 5xx"] {
             assert!(statuses(text).is_err(), "{text}");
         }
     }

@@ -24,6 +24,12 @@ async fn pay_g() {}
 #[idempotent(scope = global, ttl)]
 async fn pay_h() {}
 
+#[idempotent(scope = global, cache = "402")]
+async fn pay_i() {}
+
+#[idempotent(scope = global, key = "X-Request-Id")]
+async fn pay_j() {}
+
 fn main() {
     let _: axum::routing::MethodRouter = axum::routing::post(pay_a);
     let _: axum::routing::MethodRouter = axum::routing::post(pay_b);
@@ -33,4 +39,6 @@ fn main() {
     let _: axum::routing::MethodRouter = axum::routing::post(pay_f);
     let _: axum::routing::MethodRouter = axum::routing::post(pay_g);
     let _: axum::routing::MethodRouter = axum::routing::post(pay_h);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_i);
+    let _: axum::routing::MethodRouter = axum::routing::post(pay_j);
 }
