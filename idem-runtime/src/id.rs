@@ -40,11 +40,14 @@ impl RecordId {
         Self(rand::random())
     }
 
-    /// Shaped as a UUID, which every gateway's limits on length and characters allow.
-    pub(crate) fn downstream_key(self, name: &str) -> String {
+    /// What [`Attempt::downstream_key`](crate::Attempt::downstream_key) gives this record's attempts,
+    /// for looking their calls up at another service.
+    #[must_use]
+    pub fn downstream_key(self, name: &str) -> String {
         let mut hasher = Sha256::new_with_prefix(b"D");
         hasher.put(&self.0);
         hasher.put_field(name.as_bytes());
+        // Every gateway's limits on length and characters allow a UUID.
         uuid::Builder::from_custom_bytes(digest(hasher)).as_uuid().to_string()
     }
 }

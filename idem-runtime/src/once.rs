@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// What a job shows as its method to an operator, and as its route in metrics.
-const LABEL: &str = "once";
+pub(crate) const LABEL: &str = "once";
 /// A result is stored as a 200 response with the content type `application/json`.
 const STATUS: u16 = 200;
 const HEADERS: &[u8] = &[1];

@@ -45,7 +45,7 @@ async fn steps_survive_a_failure_and_are_dropped_on_completion(backend: Backend)
     let server = serve_routes(routes(), &idem, &probe).await;
     let report = async || idem.admin().inspect(id(&idem, "k")).await.unwrap().unwrap();
     let first = server.post("/", "\"k\"").await.is("502").json();
-    assert_eq!(report().await.attempt.unwrap().steps, ["charge"]);
+    assert!(matches!(&report().await.attempt.unwrap().steps[..], [step] if step.name == "charge"));
     let second = server.post("/", "k").await.is("201").json();
     assert_eq!(second, json!({ "key": "k", "number": 2, "charge": 1, "downstream": first["downstream"] }));
     assert_ne!(first["downstream"][0], first["downstream"][1]);

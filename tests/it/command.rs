@@ -1,6 +1,7 @@
 //! The `idem` command.
 
-use idem_runtime::{Global, Idempotency};
+use axum::BoxError;
+use idem_runtime::{Attempt, Global, Idempotency};
 use idem_tests::{Backend, Cluster, Probe, Redis, free_port, on_stores};
 use serde_json::{Value, json};
 
@@ -99,8 +100,41 @@ async fn what_clients_wrote_cannot_reach_the_terminal() {
     job.await.unwrap_err();
     let id = application.admin().record_id("\x1b[2J\nforged", Global, "k").unwrap();
     assert!(idem(&redis.url(), "list").await.1.ends_with("once  \\u{1b}[2J\\nforged  k\n"));
-    application.admin().resolve(id, "\u{9b}0m\r").await.unwrap();
-    assert!(idem(&redis.url(), &format!("inspect {id}")).await.1.ends_with("\\u{9b}0m\\r\n"));
+    application.admin().resolve(id, "\"\u{9b}0m\"\r").await.unwrap();
+    assert!(idem(&redis.url(), &format!("inspect {id}")).await.1.ends_with("\"\\u{9b}0m\"\\r\n"));
+}
+
+#[tokio::test]
+async fn shows_what_to_ask_the_gateway_and_refuses_a_result_that_no_job_could_read() {
+    let redis = Redis::start("").await;
+    let (url, application) = (redis.url(), Idempotency::connect(&redis.url()).await.unwrap());
+    let job = || {
+        let charge = async |attempt: Attempt| {
+            attempt.step("charge", async { Ok::<_, BoxError>(attempt.downstream_key("charge")) }).await?;
+            Err::<u32, BoxError>("timed out".into())
+        };
+        application.once(Global, "k", &(), charge).unknown_if(|_| true)
+    };
+    job().await.unwrap_err();
+
+    let inspect = "inspect --global --key k --downstream-key charge";
+    let record = json_lines(&url, inspect).await.remove(0);
+    let sent = record["downstream_keys"]["charge"].as_str().unwrap();
+    assert_eq!(record["step_results"], json!({ "charge": format!("\"{sent}\"") }));
+    assert!(
+        idem(&url, inspect)
+            .await
+            .1
+            .ends_with(&format!("charge: \"{sent}\"\ndownstream_keys    charge: {sent}\n"))
+    );
+    assert!(!idem(&url, "list --json").await.1.contains(sent));
+
+    for response in ["--status 200 --body paid", "--status 200", "--status 500 --body 7"] {
+        let (code, _, errors) = idem(&url, &format!("resolve --global --key k {response}")).await;
+        assert!(code == 1 && errors.contains("result as JSON"), "{response}: {errors}");
+    }
+    json_lines(&url, "resolve --global --key k --status 200 --body 7").await;
+    assert_eq!(job().await.unwrap(), 7);
 }
 
 #[tokio::test]
@@ -115,6 +149,7 @@ async fn mistakes_are_named_and_change_nothing() {
         (&url, "inspect --global --key null", 1, "JavaScript"),
         (&url, &format!("resolve {id} --status 99"), 2, "200 to 599"),
         (&url, &format!("resolve {id} --status 200 --body-file missing"), 1, "cannot read missing"),
+        (&url, &format!("resolve {id} --status 200 --body {{id:1}}"), 1, "not valid JSON"),
         ("memory:", "list", 2, "own process"),
         (&absent, "check", 1, "reachability"),
         (&absent, "--help", 0, "IDEM_URL"),

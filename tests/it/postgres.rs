@@ -160,7 +160,9 @@ async fn a_transaction_commits_after_a_step_whose_reply_was_lost() {
     let direct = Idempotency::connect(&postgres.url()).await.unwrap();
     until("the step is in the store", async || {
         let report = direct.admin().inspect(id(&direct, "k")).await.ok().flatten();
-        report.and_then(|report| report.attempt).is_some_and(|attempt| attempt.steps == ["charge"])
+        report
+            .and_then(|report| report.attempt)
+            .is_some_and(|attempt| matches!(&attempt.steps[..], [step] if step.name == "charge"))
     })
     .await;
     proxy.lose_replies(false);

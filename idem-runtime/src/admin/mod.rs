@@ -21,13 +21,15 @@ mod report;
 
 use axum::response::IntoResponse;
 use futures_util::{Stream, stream};
+use serde::de::IgnoredAny;
 
-pub use self::report::{LastAttempt, Report, State};
+pub use self::report::{LastAttempt, Report, SavedStep, State};
 use crate::{
     Idempotency, RecordId, Rejection, Scope,
     engine::Timed,
     http::stored,
     key::Key,
+    once,
     policy::bounded,
     record::{Contents, Detail, Output, Phase, Record, Revision, Token},
     scope::Parts,
@@ -43,10 +45,12 @@ pub struct Admin(Idempotency);
 #[non_exhaustive]
 pub enum AdminError {
     /// The id has no record.
-    #[error("there is no such record: it has expired, or the request never got as far as a claim")]
+    #[error(
+        "there is no such record: check the scope, key, namespace and prefix. If they are right, it has expired or was never claimed"
+    )]
     NotFound,
     /// An attempt is running, and its lease holds.
-    #[error("the record's owner is alive: wait for it to finish, or for its lease to lapse")]
+    #[error("the record's owner may be alive: wait for it to finish, or for its lease to lapse")]
     OwnerAlive,
     /// The key has succeeded, and that cannot be undone.
     #[error("the key has already succeeded")]
@@ -63,6 +67,9 @@ pub enum AdminError {
     /// No request can have this key, so it has no record.
     #[error("{}", .0.detail())]
     InvalidKey(Rejection),
+    /// The record is a job's, and the response could not be read as its result.
+    #[error("the record is a job's: give its result as JSON, with the status 200")]
+    NotAJobResult,
     /// The body of the response to store gave an error.
     #[error("the response's body cannot be read")]
     Body(#[source] axum::Error),
@@ -118,26 +125,31 @@ impl Admin {
         }))
     }
 
-    /// Says that the effect did not happen: the next retry runs, with any steps that were saved.
+    /// Says that the effect did not happen, so the next retry runs. It skips the steps that were saved,
+    /// and has the same downstream keys: after undoing an effect, [`resolve`](Self::resolve) with a failure.
     ///
     /// # Errors
     ///
     /// If the record is absent, has succeeded, or its owner is alive. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
         self.rewrite(id, |old, contents, revision| {
-            contents.progress().map(|_| old.with_phase(revision, Phase::Failed))
+            contents
+                .progress()
+                .map(|_| old.with_phase(revision, Phase::Failed))
+                .ok_or(AdminError::AlreadyCompleted)
         })
         .await?;
         tracing::warn!(record_id = %id, "an operator released a key");
         Ok(())
     }
 
-    /// Says that the effect did happen: every retry gets `response`. For a job, give its result as
-    /// `Json`.
+    /// Says that the effect did happen: every retry gets `response`, which cannot be changed
+    /// afterwards. For a job, give its result as `Json`.
     ///
     /// # Errors
     ///
-    /// If the record is absent, already has a response, or its owner is alive. Nothing is changed then.
+    /// If the record is absent, already has a response, or its owner is alive, or if a job's result
+    /// is not JSON. Nothing is changed then.
     pub async fn resolve(&self, id: RecordId, response: impl IntoResponse) -> Result<(), AdminError> {
         let (parts, body) = response.into_response().into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await.map_err(AdminError::Body)?;
@@ -145,10 +157,12 @@ impl Admin {
         let detail =
             Detail::Finished(Output { status: parts.status.as_u16(), headers: &headers, body: &body });
         self.rewrite(id, |_, contents, revision| {
-            Some(
-                Contents { revision, phase: Phase::Completed, fingerprint: contents.fingerprint, detail }
-                    .encode(),
-            )
+            let is_job = contents.progress().is_some_and(|progress| progress.method == once::LABEL);
+            if is_job && !(parts.status.is_success() && serde_json::from_slice::<IgnoredAny>(&body).is_ok()) {
+                return Err(AdminError::NotAJobResult);
+            }
+            Ok(Contents { revision, phase: Phase::Completed, fingerprint: contents.fingerprint, detail }
+                .encode())
         })
         .await?;
         tracing::warn!(record_id = %id, "an operator resolved a key");
@@ -173,7 +187,7 @@ impl Admin {
     async fn rewrite(
         &self,
         id: RecordId,
-        new: impl FnOnce(&Record, &Contents<'_>, Revision) -> Option<Record>,
+        new: impl FnOnce(&Record, &Contents<'_>, Revision) -> Result<Record, AdminError>,
     ) -> Result<(), AdminError> {
         let stored = self.store().read(id).await?.ok_or(AdminError::NotFound)?;
         match Report::of(id, &stored).ok_or(AdminError::NotFound)?.state {
@@ -182,8 +196,7 @@ impl Admin {
             _ => {}
         }
         let contents = stored.record.decode().map_err(|_| AdminError::Unreadable)?;
-        let record =
-            new(&stored.record, &contents, Token::random().last()).ok_or(AdminError::AlreadyCompleted)?;
+        let record = new(&stored.record, &contents, Token::random().last())?;
         let life = bounded(contents.progress().map_or(stored.remaining, |progress| progress.ttl));
 
         // A refusal may be the echo of this very write.

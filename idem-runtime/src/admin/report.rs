@@ -54,8 +54,18 @@ pub struct LastAttempt {
     pub path: String,
     /// By the clock of the application that ran it.
     pub started_at: SystemTime,
-    /// The names of the saved steps, in order.
-    pub steps: Vec<String>,
+    /// The saved steps, in order.
+    pub steps: Vec<SavedStep>,
+}
+
+/// A [step](crate::Attempt::step) that is known to have happened.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SavedStep {
+    /// The step's name.
+    pub name: String,
+    /// Its result as JSON. Empty if the result could not be written as JSON.
+    pub result: String,
 }
 
 impl Report {
@@ -89,7 +99,14 @@ impl Report {
             started_at: SystemTime::UNIX_EPOCH
                 .checked_add(progress.started_at)
                 .unwrap_or(SystemTime::UNIX_EPOCH),
-            steps: progress.steps.iter().map(|(name, _)| name.to_owned()).collect(),
+            steps: progress
+                .steps
+                .iter()
+                .map(|(name, json)| SavedStep {
+                    name: name.into(),
+                    result: String::from_utf8_lossy(json).into(),
+                })
+                .collect(),
         });
         Some(Self { state, attempt, response, ..unreadable })
     }

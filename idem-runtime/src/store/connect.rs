@@ -1,9 +1,11 @@
 //! From a URL to a store.
 
+use std::fmt;
+
 use super::{AnyStore, MemoryStore, StoreError};
 
 /// A store could not be opened. No variant holds the URL, which may hold a password.
-#[derive(Debug, thiserror::Error)]
+#[derive(thiserror::Error)]
 #[non_exhaustive]
 pub enum ConnectError {
     /// The URL names no store that idem has.
@@ -20,6 +22,13 @@ pub enum ConnectError {
     /// The store did not answer, refused the credentials, or is too old.
     #[error("cannot use the store: {0}")]
     Store(StoreError),
+}
+
+/// The message, since `main` prints its error this way, and that is where a store is opened.
+impl fmt::Debug for ConnectError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
 }
 
 impl From<StoreError> for ConnectError {
@@ -107,6 +116,7 @@ async fn a_url_whose_feature_is_off_names_the_feature() {
     for (url, feature) in
         [("redis+cluster://a", "`redis`"), ("postgres://a", "`postgres`"), ("sqlite://a", "`sqlite`")]
     {
-        assert!(connect(url).await.unwrap_err().to_string().contains(feature));
+        let error = connect(url).await.unwrap_err();
+        assert!(error.to_string().contains(feature) && format!("{error:?}").contains(feature));
     }
 }

@@ -32,16 +32,22 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Show one record
-    Inspect(Target),
+    Inspect {
+        #[command(flatten)]
+        target: Target,
+        /// Also show the downstream key of this name, to look up at another service
+        #[arg(long = "downstream-key", value_name = "NAME")]
+        downstream_keys: Vec<String>,
+    },
     /// Show every record, as it is found
     List {
         /// Only records in this state
         #[arg(long)]
         state: Option<StateName>,
     },
-    /// Say that the effect did not happen, so that a retry runs
+    /// Say that the effect did not happen, so that a retry runs. It skips the steps that were saved
     Release(Target),
-    /// Say that the effect did happen, and store the response that retries get
+    /// Say that the effect did happen, and store the response that retries get. This is final
     Resolve {
         #[command(flatten)]
         target: Target,
@@ -85,7 +91,7 @@ impl Target {
 
 #[derive(Args)]
 pub struct NewResponse {
-    /// The response's status
+    /// The response's status, or 200 for a job
     #[arg(long, value_parser = status)]
     pub status: StatusCode,
     /// A header, as "Name: value". A body that is JSON gets its Content-Type unasked

@@ -11,7 +11,7 @@ use std::{
 };
 
 use axum::{
-    http::{HeaderValue, header::CONTENT_TYPE},
+    http::{HeaderMap, HeaderValue, header::CONTENT_TYPE},
     response::Response,
 };
 use clap::{CommandFactory, Parser, error::ErrorKind};
@@ -21,6 +21,7 @@ use idem_runtime::{
     admin::{Admin, AdminError},
     store::{self, ConnectError, Finding, Severity, Topic},
 };
+use serde::de::IgnoredAny;
 
 use self::{
     args::{Cli, Command, NewResponse, StateName},
@@ -39,6 +40,8 @@ enum Failure {
     Admin(#[from] AdminError),
     #[error("cannot read {0}: {1}")]
     BodyFile(PathBuf, io::Error),
+    #[error("the body is not valid JSON ({0}): correct it, or give its Content-Type with --header")]
+    BrokenJson(serde_json::Error),
     #[error("the store is not fit for use")]
     Unfit,
     #[error("cannot write the output: {0}")]
@@ -80,20 +83,22 @@ async fn run(url: &str, cli: Cli) -> Result<(), Failure> {
         .build()
         .admin();
 
-    let id = match cli.command {
+    let (id, downstream_keys) = match cli.command {
         Command::Check => return report(format, &admin.check().await),
         Command::List { state } => return list(&admin, state, format).await,
-        Command::Inspect(target) => target.id(&admin)?,
+        Command::Inspect { target, downstream_keys } => (target.id(&admin)?, downstream_keys),
         Command::Release(target) => {
             let id = target.id(&admin)?;
-            admin.release(id).await.map(|()| id)?
+            admin.release(id).await?;
+            (id, Vec::new())
         }
         Command::Resolve { target, response } => {
             let id = target.id(&admin)?;
-            admin.resolve(id, build(response)?).await.map(|()| id)?
+            admin.resolve(id, build(response)?).await?;
+            (id, Vec::new())
         }
     };
-    Ok(format.record(&admin.inspect(id).await?.ok_or(AdminError::NotFound)?)?)
+    Ok(format.record(&admin.inspect(id).await?.ok_or(AdminError::NotFound)?, &downstream_keys)?)
 }
 
 fn report(format: Format, findings: &[Finding]) -> Result<(), Failure> {
@@ -127,12 +132,16 @@ fn build(new: NewResponse) -> Result<Response, Failure> {
         Some(path) => std::fs::read(&path).map_err(|error| Failure::BodyFile(path, error))?,
         None => new.body.unwrap_or_default().into_bytes(),
     };
-    let is_json = serde_json::from_slice::<serde::de::IgnoredAny>(&body).is_ok();
-    let mut response = Response::new(body.into());
-    *response.status_mut() = new.status;
-    response.headers_mut().extend(new.headers);
-    if is_json {
-        response.headers_mut().entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+    let mut headers = HeaderMap::from_iter(new.headers);
+    if !headers.contains_key(CONTENT_TYPE) {
+        match (serde_json::from_slice::<IgnoredAny>(&body), body.trim_ascii_start()) {
+            (Ok(_), _) => _ = headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json")),
+            // A slip of the shell's quoting would be replayed until the record expires.
+            (Err(error), [b'{' | b'[', ..]) => return Err(Failure::BrokenJson(error)),
+            (Err(_), _) => {}
+        }
     }
+    let mut response = Response::new(body.into());
+    (*response.status_mut(), *response.headers_mut()) = (new.status, headers);
     Ok(response)
 }

@@ -19,9 +19,19 @@ pub enum Format {
 }
 
 impl Format {
-    /// Everything in a record, its response included.
-    pub fn record(self, report: &Report) -> io::Result<()> {
+    /// Everything in a record, its results included, and the downstream keys of these names.
+    pub fn record(self, report: &Report, downstream_keys: &[String]) -> io::Result<()> {
         let mut fields = summary(report);
+        if let Some(attempt) = &report.attempt {
+            fields.push((
+                "step_results",
+                attempt.steps.iter().map(|step| (&*step.name, &*step.result)).collect(),
+            ));
+        }
+        if !downstream_keys.is_empty() {
+            let keys = downstream_keys.iter().map(|name| (name, report.id.downstream_key(name)));
+            fields.push(("downstream_keys", keys.collect()));
+        }
         if let Some(response) = &report.response {
             let headers = response.headers().iter();
             let headers =
@@ -36,14 +46,22 @@ impl Format {
             return object(fields);
         }
         for (name, value) in fields {
-            for value in value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice) {
-                writeln!(io::stdout(), "{name:<19}{}", text(value))?;
+            let lines = match &value {
+                Value::Array(items) => items.iter().map(text).collect(),
+                Value::Object(members) => members
+                    .iter()
+                    .map(|(name, value)| format!("{}: {}", printable(name), text(value)))
+                    .collect(),
+                value => vec![text(value)],
+            };
+            for line in lines {
+                writeln!(io::stdout(), "{name:<19}{line}")?;
             }
         }
         Ok(())
     }
 
-    /// One line of a listing, which leaves responses out.
+    /// One line of a listing, which leaves results out.
     pub fn row(self, report: &Report) -> io::Result<()> {
         let fields = summary(report);
         if let Self::Json = self {
@@ -87,7 +105,7 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
             ("method", attempt.method.clone().into()),
             ("path", attempt.path.clone().into()),
             ("key", attempt.key.clone().into()),
-            ("steps", attempt.steps.clone().into()),
+            ("steps", attempt.steps.iter().map(|step| &*step.name).collect()),
         ]);
     }
     fields.extend(report.response.iter().map(|response| ("status", response.status().as_u16().into())));
