@@ -82,6 +82,8 @@ impl Ledger {
 pub struct App {
     pub client: Client,
     pub process: Process,
+    /// What its crashed processes had logged.
+    pub last_words: String,
     command: Command,
 }
 
@@ -95,6 +97,7 @@ impl App {
         Self {
             client: Client::new(port),
             process: Process::spawn(&mut command).listening(port).await,
+            last_words: String::new(),
             command,
         }
     }
@@ -102,6 +105,7 @@ impl App {
     /// Kills it with SIGKILL, and starts another on its port without waiting for that one.
     pub fn crash(&mut self) {
         self.process.stop();
+        self.last_words += &self.process.output();
         self.process = Process::spawn(&mut self.command);
     }
 }

@@ -53,6 +53,8 @@ impl Redis {
     pub async fn restart(&mut self) {
         self.process.stop();
         self.process = Process::spawn(&mut self.command).listening(self.port).await;
+        until("Redis has loaded its files", async || self.try_run::<()>(&redis::cmd("PING")).await.is_ok())
+            .await;
     }
 
     pub async fn try_run<T: FromRedisValue>(&self, command: &redis::Cmd) -> RedisResult<T> {

@@ -1,13 +1,14 @@
 //! The processes under test, and what is done to them.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     process::Command,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
 use fastrand::Rng;
+use idem_runtime::RecordId;
 use idem_tests::{
     Backend, Client, Kind, Postgres, Proxy, Redis, Signal,
     shop::{App, Ledger, ORDERS, POINTS, Point, sql},
@@ -107,6 +108,14 @@ impl Rig {
 
     pub fn clients(&self) -> Vec<Client> {
         self.apps.iter().map(|app| app.client.clone()).collect()
+    }
+
+    /// The records whose outcome a process could not store at once, if it was killed afterwards.
+    pub fn pending_in_killed_processes(&self) -> HashSet<RecordId> {
+        let lines = self.apps.iter().flat_map(|app| app.last_words.lines());
+        let id =
+            |line: &str| line.split_once("retrying in the background record_id=")?.1.get(..32)?.parse().ok();
+        lines.filter_map(id).collect()
     }
 
     /// Injects faults until `work` is done. They come in shuffled rounds, so a short run has each kind.

@@ -27,11 +27,16 @@ pub struct Shopper {
     seed: u64,
     disconnects: AtomicUsize,
     differing: AtomicUsize,
+    unstored: AtomicUsize,
+}
+
+pub fn key(intent: u64) -> String {
+    format!("key-{intent}")
 }
 
 impl Shopper {
     pub fn new(apps: Vec<Client>, route: &'static str, seed: u64) -> Self {
-        Self { apps, route, seed, disconnects: 0.into(), differing: 0.into() }
+        Self { apps, route, seed, disconnects: 0.into(), differing: 0.into(), unstored: 0.into() }
     }
 
     pub async fn buy(self: Arc<Self>, intent: u64) -> (u64, Ending) {
@@ -55,17 +60,22 @@ impl Shopper {
 
     /// Asks again, and counts it if a receipt has changed. An unknown outcome is asked about too, since
     /// that must not run either.
-    pub async fn confirm(&self, intent: u64, ending: &Ending) {
-        let again = self.retry(intent, Rng::with_seed(intent)).await;
-        self.differing
-            .fetch_add(usize::from(matches!(ending, Ending::Receipt(_)) && again != *ending), Relaxed);
+    ///
+    /// A response is sent even while the store is away. If its process is killed before the write lands,
+    /// the outcome is unknown, so a receipt that `was_pending` may have become that, and nothing else.
+    pub async fn confirm(&self, intent: u64, ending: &Ending, was_pending: bool) {
+        match (ending, self.retry(intent, Rng::with_seed(intent)).await) {
+            (Ending::Receipt(_), Ending::Unknown) if was_pending => _ = self.unstored.fetch_add(1, Relaxed),
+            (Ending::Receipt(_), again) if again != *ending => _ = self.differing.fetch_add(1, Relaxed),
+            _ => {}
+        }
     }
 
     async fn retry(&self, intent: u64, mut rng: Rng) -> Ending {
         let (since, mut pause) = (Instant::now(), 5);
         while since.elapsed() < PATIENCE {
             let app = rng.choice(&self.apps).unwrap();
-            let request = app.post(&format!("/{}/{intent}", self.route), &format!("key-{intent}")).send();
+            let request = app.post(&format!("/{}/{intent}", self.route), &key(intent)).send();
             let hangs_up = rng.u8(..25) == 0;
             let patience = Duration::from_millis(if hangs_up { rng.u64(..10) } else { 500 });
             match tokio::time::timeout(patience, request).await {
@@ -90,5 +100,9 @@ impl Shopper {
 
     pub fn differing(&self) -> usize {
         self.differing.load(Relaxed)
+    }
+
+    pub fn unstored(&self) -> usize {
+        self.unstored.load(Relaxed)
     }
 }

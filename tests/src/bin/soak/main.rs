@@ -14,7 +14,7 @@ use std::{
 };
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use idem_runtime::{Idempotency, admin::State};
+use idem_runtime::{Global, Idempotency, admin::State};
 use idem_tests::{
     Kind,
     shop::{Point, sql},
@@ -74,7 +74,11 @@ async fn soak(kind: Kind, intents: u64, seed: u64) -> bool {
     }
 
     // After all the faults, each response must still be the one that was first given.
-    let replays = endings.iter().map(async |(intent, ending)| shopper.confirm(*intent, ending).await);
+    let pending = rig.pending_in_killed_processes();
+    let replays = endings.iter().map(|(intent, ending)| {
+        let id = admin.record_id("", Global, clients::key(*intent)).unwrap();
+        shopper.confirm(*intent, ending, !exactly_once && pending.contains(&id))
+    });
     stream::iter(replays).buffer_unordered(CLIENTS).count().await;
 
     let mut orders = HashMap::<String, Vec<String>>::new();
@@ -101,7 +105,8 @@ async fn soak(kind: Kind, intents: u64, seed: u64) -> bool {
             Ending::Stuck => stuck += 1,
         }
     }
-    let (differing, disconnects) = (shopper.differing(), shopper.disconnects());
+    let (differing, disconnects, unstored) = (shopper.differing(), shopper.disconnects(), shopper.unstored());
+    unknown += unstored;
 
     println!("store                   {kind:?}, seed {seed}, {} s", started.elapsed().as_secs());
     println!("intents                 {}", endings.len());
@@ -114,6 +119,7 @@ async fn soak(kind: Kind, intents: u64, seed: u64) -> bool {
     println!("missing effects         {missing}");
     println!("differing replays       {differing}");
     println!("unknown outcomes        {unknown}");
+    println!("  {:<34}{unstored}", "sent, and killed before stored");
     println!("keys stuck in progress  {stuck}");
     duplicates + missing + differing + stuck == 0 && (unknown == 0 || !exactly_once)
 }
