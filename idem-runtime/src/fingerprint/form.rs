@@ -1,29 +1,31 @@
 //! Forms and queries: pairs decoded to bytes, and sorted by name.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, ops::Range};
 
-use crate::wire::Sink;
+use super::prefix;
+use crate::wire::{Reader, Sink};
 
 /// `None` if a `%` is not followed by two hexadecimal digits: decoders disagree on what that means.
 pub(super) fn canonical(form: &[u8]) -> Option<Vec<u8>> {
     if form.is_empty() {
         return Some(Vec::new());
     }
-    let mut pairs = Vec::new();
+    let (mut written, mut pairs) = (Vec::with_capacity(form.len()), Vec::new());
     for pair in form.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()) {
-        pairs.push(match memchr::memchr(b'=', pair) {
-            Some(at) => (decode(&pair[..at])?, Some(decode(&pair[at + 1..])?)),
-            None => (decode(pair)?, None),
-        });
+        let mut halves = pair.splitn(2, |byte| *byte == b'=');
+        let (name, value, start) = (decode(halves.next()?)?, halves.next(), written.len());
+        written.put_field(&name);
+        written.push(value.is_some().into());
+        written.put_field(&decode(value.unwrap_or_default())?);
+        pairs.push((prefix(&name), start..written.len()));
     }
-    // Stable, because the order of one name's values is significant.
-    pairs.sort_by(|a, b| a.0.cmp(&b.0));
+    // One name's values keep their order, which is significant.
+    let rank = |at: &Range<usize>| (Reader(&written[at.start..]).field(), at.start);
+    pairs.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| rank(&a.1).cmp(&rank(&b.1))));
 
-    let mut out = Vec::with_capacity(form.len() + pairs.len() * 2);
-    for (name, value) in pairs {
-        out.put_field(&name);
-        out.push(value.is_some().into());
-        out.put_field(&value.unwrap_or_default());
+    let mut out = Vec::with_capacity(written.len());
+    for (_, at) in pairs {
+        out.put(&written[at]);
     }
     Some(out)
 }

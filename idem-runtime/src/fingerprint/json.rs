@@ -3,6 +3,8 @@
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;
 
+use super::prefix;
+
 const MAX_DEPTH: usize = 128;
 /// A longer object is replaced by its hash, so that sorting its parents does not move it again.
 const FOLD_ABOVE: usize = 1024;
@@ -28,7 +30,6 @@ struct Parser<'a> {
 /// Positions in the output.
 #[derive(Clone, Copy)]
 struct Member {
-    /// The name's first bytes, which settle most comparisons without a look at the output.
     prefix: u64,
     start: usize,
     name_end: usize,
@@ -92,8 +93,8 @@ impl<'a> Parser<'a> {
         let name = |member: &Member| &out[member.start..member.name_end];
         let order = |a: &Member, b: &Member| a.prefix.cmp(&b.prefix).then_with(|| name(a).cmp(name(b)));
         if !members.is_sorted_by(|a, b| order(a, b).is_le()) {
-            // Stable, because the order of duplicate members decides which one a reader takes.
-            members.sort_by(order);
+            // Duplicate members keep their order, which decides the one that a reader takes.
+            members.sort_unstable_by(|a, b| order(a, b).then(a.start.cmp(&b.start)));
             let end = out.len();
             for member in members {
                 out.extend_from_within(member.start..member.end);
@@ -224,13 +225,6 @@ impl<'a> Parser<'a> {
     fn next_token(&mut self) -> Option<u8> {
         self.peek_token()?;
         self.rest.split_off_first().copied()
-    }
-}
-
-fn prefix(name: &[u8]) -> u64 {
-    match name.first_chunk() {
-        Some(first) => u64::from_be_bytes(*first),
-        None => name.iter().rev().fold(0, |prefix, byte| prefix >> 8 | u64::from(*byte) << 56),
     }
 }
 

@@ -89,5 +89,13 @@ fn put_parsed(hasher: &mut Sha256, raw: &[u8], parsed: Option<&[u8]>) {
     hasher.put_field(bytes);
 }
 
+/// A name's first bytes, which settle most of a sort's comparisons without a look at the rest.
+fn prefix(name: &[u8]) -> u64 {
+    match name.first_chunk() {
+        Some(first) => u64::from_be_bytes(*first),
+        None => name.iter().rev().fold(0, |prefix, byte| prefix >> 8 | u64::from(*byte) << 56),
+    }
+}
+
 #[cfg(test)]
 mod tests;
