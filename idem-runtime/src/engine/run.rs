@@ -46,22 +46,26 @@ pub(crate) struct Run {
     attempt: Attempt,
     /// `None` for a request with no key, and once the store has the ending.
     owner: Option<Arc<Owner>>,
-    /// What to write if dropped now. `None` stands for an unknown outcome.
-    parting: Option<Record>,
+    /// What to write if dropped before it is settled.
+    parting: Ending<'static>,
+    /// The ending, once it has been sent to the store.
+    sent: Option<Record>,
     has_transaction: bool,
 }
 
 impl Run {
     pub(super) fn guarded(owner: Arc<Owner>, attempt: Attempt) -> Self {
-        let engine = owner.engine.clone();
-        attempt.start(&engine, Some(&owner));
-        Self { engine, attempt, owner: Some(owner), parting: None, has_transaction: false }
+        Self::new(owner.engine.clone(), attempt, Some(owner))
     }
 
     /// A run that stores nothing, but still commits or rolls back its transaction.
     pub fn unguarded(engine: Arc<Engine>, attempt: Attempt) -> Self {
-        attempt.start(&engine, None);
-        Self { engine, attempt, owner: None, parting: None, has_transaction: false }
+        Self::new(engine, attempt, None)
+    }
+
+    fn new(engine: Arc<Engine>, attempt: Attempt, owner: Option<Arc<Owner>>) -> Self {
+        attempt.start(&engine, owner.as_ref());
+        Self { engine, attempt, owner, parting: Ending::Unknown, sent: None, has_transaction: false }
     }
 
     /// Runs `work`. A panic is recorded as an unknown outcome, and then carries on.
@@ -90,8 +94,8 @@ impl Run {
 
     /// Notes that the work has succeeded, in case its response never arrives whole.
     pub fn note_success(&mut self, status: u16) {
-        if let Some(owner) = self.owner.as_ref().filter(|_| !self.has_transaction()) {
-            self.parting = Some(Ending::NotStored(status).record(owner));
+        if !self.has_transaction() {
+            self.parting = Ending::NotStored(status);
         }
     }
 
@@ -153,7 +157,7 @@ impl Run {
     }
 
     async fn write(&mut self, owner: &Owner, ending: Ending<'_>) -> Option<Written> {
-        match owner.finish(self.parting.insert(ending.record(owner))).await {
+        match owner.finish(self.sent.insert(ending.record(owner))).await {
             Ok(written) => {
                 self.release();
                 Some(written)
@@ -176,7 +180,7 @@ impl Drop for Run {
     fn drop(&mut self) {
         drop(self.attempt.finish());
         if let Some(owner) = self.owner.take() {
-            let record = self.parting.take().unwrap_or_else(|| Ending::Unknown.record(&owner));
+            let record = self.sent.take().unwrap_or_else(|| self.parting.record(&owner));
             self.engine.retry_in_background(Write::Outcome(owner, record));
         }
     }
