@@ -113,6 +113,20 @@ fn forms_and_queries_ignore_only_the_order_of_different_names() {
     assert_groups(groups, |query| Fingerprint::of_request("POST", "/", query, Payload::Value(b"0")));
 }
 
+/// Short lists are sorted in a way that keeps equal names in order anyway.
+#[test]
+fn many_values_of_one_name_keep_their_order() {
+    let pairs: Vec<_> = (0..300).map(|n| (format!("a_shared_prefix_{}", 2 - n % 3), n)).collect();
+    let mut grouped = pairs.clone();
+    grouped.sort();
+    let [mixed, grouped] = [pairs, grouped].map(|pairs| {
+        let (members, fields): (Vec<_>, Vec<_>) =
+            pairs.iter().map(|(name, n)| (format!("\"{name}\":{n}"), format!("{name}={n}"))).unzip();
+        (of(JSON, format!("{{{}}}", members.join(","))), of(FORM, fields.join("&")))
+    });
+    assert_eq!(mixed, grouped);
+}
+
 #[test]
 fn media_types_ignore_case_spacing_and_utf_8() {
     assert_groups(
