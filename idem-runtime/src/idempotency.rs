@@ -5,17 +5,14 @@ use std::{fmt, sync::Arc, time::Duration};
 use axum::{http::StatusCode, response::IntoResponse};
 
 use crate::{
-    engine::{
-        policy::bounded,
-        rejection::{Code, Rejection},
-        shared::Engine,
-    },
+    engine::{Engine, rejection::Rejection},
     http::{
         layer::{IdempotencyLayer, Settings},
         render::Renderer,
         resume::{self, Resumable},
     },
-    store::{self, AnyStore, ConnectError, MemoryStore, Store, Transactions, timed::TimedStore},
+    protocol::{code::Code, policy::bounded},
+    store::{self, AnyStore, ConnectError, MemoryStore, Store, timed::TimedStore},
 };
 
 /// A store and its settings. Make one for the application; clones share it.
@@ -65,7 +62,7 @@ impl Idempotency {
     /// # Ok(()) }
     /// ```
     pub fn builder(store: impl Store) -> Builder {
-        let queueing = store.transactions().map(Transactions::queueing).unwrap_or_default();
+        let queueing = store.transactions().map(|lent| lent.0.queueing()).unwrap_or_default();
         let deadline = bounded(queueing.max(Duration::from_secs(1)));
         Builder {
             store: TimedStore::new(AnyStore::new(store), deadline),

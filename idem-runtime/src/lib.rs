@@ -46,8 +46,8 @@
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// A request goes one way: `http`, `engine`, `store`, with `format` beneath them all. Each folder
-// imports only those after it. The other modules are the entry points, which may import any.
+// A request goes one way: from `http` to `engine`, which asks `protocol` what to do and has `store` do it, with
+// `format` beneath them all. The other modules are the entry points, which may import any.
 pub mod admin;
 mod engine;
 mod format;
@@ -59,7 +59,10 @@ mod idempotency;
 mod once;
 #[cfg(any(feature = "utoipa", feature = "aide"))]
 pub mod openapi;
+mod protocol;
 pub mod store;
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+mod transaction;
 
 /// The version of the AWS SDK that [`store::DynamoDbStore`] takes a client of.
 #[cfg(feature = "dynamodb")]
@@ -74,12 +77,11 @@ pub use redis;
 pub use sqlx;
 
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
-pub use self::engine::attempt::Transaction;
+pub use self::transaction::Transaction;
 pub use self::{
     engine::{
         attempt::{Attempt, AttemptError},
-        policy::{OnCrash, Outcome},
-        rejection::{Code, Rejection},
+        rejection::Rejection,
     },
     format::{
         id::{ParseRecordIdError, RecordId},
@@ -88,6 +90,10 @@ pub use self::{
     http::layer::{IdempotencyLayer, IdempotencyService},
     idempotency::{Builder, Idempotency},
     once::{Disposition, Once, OnceError},
+    protocol::{
+        code::Code,
+        policy::{OnCrash, Outcome},
+    },
 };
 
 /// What the attribute's expansion names. It may change in any release.

@@ -9,8 +9,8 @@ use syn::{UseTree, visit::Visit};
 
 type Names = Vec<String>;
 
-/// Each may import only those after it. Any other module is an entry point, and stands before them.
-const FOLDERS: [&str; 4] = ["http", "engine", "store", "format"];
+/// Each may import only those on a later line. Any other module is an entry point, and stands before them.
+const FOLDERS: [&[&str]; 4] = [&["http"], &["engine"], &["protocol", "store"], &["format"]];
 
 /// Every path that each module names, from the crate's root.
 #[derive(Default)]
@@ -97,11 +97,14 @@ fn imports_go_down_the_folders_and_never_in_a_circle() {
     let mut imports = Imports::default();
     imports.read(&Path::new(env!("CARGO_MANIFEST_DIR")).join("../idem-runtime/src"));
     let mut edges = imports.between_siblings();
-    assert!(edges.contains(&("engine/claim".into(), "engine/machine".into())), "{edges:?}");
+    assert!(edges.contains(&("engine/execute".into(), "engine/run".into())), "{edges:?}");
 
-    let depth = |name: &str| FOLDERS.iter().position(|folder| *folder == name);
+    let depth = |name: &str| FOLDERS.iter().position(|folder| folder.contains(&name));
     for (from, to) in &edges {
-        assert!(depth(from) <= depth(to), "{from} imports {to}");
+        assert!(
+            depth(to).is_none() && depth(from).is_none() || depth(from) < depth(to),
+            "{from} imports {to}"
+        );
     }
     // What imports nothing is in no circle, and nor is what imports only that.
     let ends = |edges: &BTreeSet<(String, String)>| {

@@ -19,7 +19,7 @@
 
 mod report;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::response::IntoResponse;
 use futures_util::{Stream, stream};
@@ -28,20 +28,19 @@ use serde::de::IgnoredAny;
 pub use self::report::{LastAttempt, Report, Resumption, SavedStep, State};
 pub use crate::format::record::Unreadable;
 use crate::{
-    engine::{
-        policy::{Policy, bounded},
-        rejection::Rejection,
-    },
+    engine::rejection::Rejection,
     format::{
         id::RecordId,
         key::Key,
-        record::{Contents, Detail, Phase, Record, StoredResponse, Token, VACANT_LIFE},
-        response::{self, encode_headers},
+        record::{StoredResponse, Token},
+        response::encode_headers,
         scope::{Parts, Scope},
+        write::Write,
     },
     http::layer::Settings,
     idempotency::Idempotency,
     once,
+    protocol::settle::{self, Denial},
     store::{Finding, Severity, StoreError, Stored, Topic, timed::TimedStore},
 };
 
@@ -99,6 +98,21 @@ pub enum AdminError {
     /// The record is encrypted, and none of the keys opens it.
     #[error("{}", Unreadable::Sealed)]
     Sealed,
+}
+
+impl AdminError {
+    fn denied(denial: Denial) -> Self {
+        match denial {
+            Denial::NotFound => Self::NotFound,
+            Denial::OwnerAlive => Self::OwnerAlive,
+            Denial::AlreadyCompleted => Self::AlreadyCompleted,
+            Denial::FingerprintLost => Self::FingerprintLost,
+            Denial::NotAJobResult => Self::NotAJobResult,
+            Denial::Unreadable(Unreadable::NewerFormat(format)) => Self::NewerFormat(format),
+            Denial::Unreadable(Unreadable::Sealed) => Self::Sealed,
+            Denial::Unreadable(Unreadable::Damaged) => Self::Unreadable,
+        }
+    }
 }
 
 impl Idempotency {
@@ -167,15 +181,7 @@ impl Admin {
     ///
     /// If the record is absent, has succeeded, or its owner is alive. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
-        let (old, token) = (self.read_to_settle(id).await?, Token::random());
-        let (record, life) = match old.record.decode().map(|contents| contents.progress()) {
-            Ok(Some(progress)) => {
-                (old.record.with_resumption(token.last(), Phase::Failed, None), progress.ttl)
-            }
-            _ if response::decode(old.record.clone()).is_ok() => return Err(AdminError::AlreadyCompleted),
-            _ => (Record::vacant(token), VACANT_LIFE),
-        };
-        self.overwrite(id, &old.record, &record, life).await?;
+        self.change(id, |old, token| settle::release(old, token, self.force)).await?;
         tracing::warn!(record_id = %id, "an operator released a key");
         Ok(())
     }
@@ -191,25 +197,15 @@ impl Admin {
         let (parts, body) = response.into_response().into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await.map_err(AdminError::Body)?;
         let headers = encode_headers(&parts.headers, self.settings.replay_set_cookie);
-        let detail = Detail::Finished(StoredResponse {
-            status: parts.status.as_u16(),
-            headers: &headers,
-            body: &body,
-        });
-
-        let old = self.read_to_settle(id).await?;
-        let fingerprint = old.record.fingerprint().ok_or(AdminError::FingerprintLost)?;
-        let progress = old.record.decode().ok().and_then(|contents| contents.progress());
-        // Whatever damaged a record may have taken its expiry too.
-        let life = if old.remaining.is_zero() { Policy::default().ttl } else { old.remaining };
-        let is_job = progress.is_some_and(|progress| progress.method == once::METHOD);
-        if is_job && !(parts.status.is_success() && serde_json::from_slice::<IgnoredAny>(&body).is_ok()) {
-            return Err(AdminError::NotAJobResult);
-        }
-        let record =
-            Contents { revision: Token::random().last(), phase: Phase::Completed, fingerprint, detail };
-        self.overwrite(id, &old.record, &record.encode(), progress.map_or(life, |progress| progress.ttl))
-            .await?;
+        let response = StoredResponse { status: parts.status.as_u16(), headers: &headers, body: &body };
+        let suits_a_job = parts.status.is_success() && serde_json::from_slice::<IgnoredAny>(&body).is_ok();
+        self.change(id, |old, token| {
+            let write = settle::resolve(old, token, self.force, response)?;
+            let progress = old.record.decode().ok().and_then(|contents| contents.progress());
+            let is_job = progress.is_some_and(|progress| progress.method == once::METHOD);
+            if is_job && !suits_a_job { Err(Denial::NotAJobResult) } else { Ok(write) }
+        })
+        .await?;
         tracing::warn!(record_id = %id, "an operator resolved a key");
         Ok(())
     }
@@ -228,36 +224,22 @@ impl Admin {
         &self.settings.engine.store
     }
 
-    /// The record, if an operator may change it.
-    async fn read_to_settle(&self, id: RecordId) -> Result<Stored, AdminError> {
-        let stored = self.store().read(id).await?.ok_or(AdminError::NotFound)?;
-        let report = Report::of(id, &stored).ok_or(AdminError::NotFound)?;
-        match (report.state, report.unreadable) {
-            (State::InProgress, _) => Err(AdminError::OwnerAlive),
-            (State::Completed, _) => Err(AdminError::AlreadyCompleted),
-            (_, Some(Unreadable::NewerFormat(format))) => Err(AdminError::NewerFormat(format)),
-            (_, Some(Unreadable::Sealed)) => Err(AdminError::Sealed),
-            (_, Some(Unreadable::Damaged)) if !self.force => Err(AdminError::Unreadable),
-            _ => Ok(stored),
-        }
-    }
-
-    /// Takes the key over, as a retry would, so that a late owner is fenced.
-    async fn overwrite(
+    /// Reads the record, and makes the write that `decide` gives for it.
+    async fn change(
         &self,
         id: RecordId,
-        old: &Record,
-        new: &Record,
-        life: Duration,
+        decide: impl FnOnce(&Stored, Token) -> Result<Write, Denial>,
     ) -> Result<(), AdminError> {
-        let (store, life) = (self.store(), bounded(life));
+        let store = self.store();
+        let old = store.read(id).await?.ok_or(AdminError::NotFound)?;
+        let write = decide(&old, Token::random()).map_err(AdminError::denied)?;
         let replaced = if self.force {
-            store.replace_damaged(id, old, new, life).await?
+            store.replace_damaged(id, &old.record, &write.record, write.life).await?
         } else {
-            store.replace(id, old.revision(), new, life).await?
+            store.write(id, &write).await?
         };
         // A refusal may be the echo of this very write.
-        let applied = replaced || store.read(id).await?.is_some_and(|found| found.record == *new);
+        let applied = replaced || store.read(id).await?.is_some_and(|found| found.record == write.record);
         if applied { Ok(()) } else { Err(AdminError::Changed) }
     }
 }

@@ -5,13 +5,8 @@ use std::time::{Duration, SystemTime};
 use axum::{body::Bytes, response::Response};
 
 use crate::{
-    engine::machine::{Next, Waiting, next},
-    format::{
-        id::RecordId,
-        parameters,
-        record::{Phase, Unreadable},
-        response,
-    },
+    format::{id::RecordId, parameters, record::Unreadable, response},
+    protocol::{settle, standing::Standing},
     store::Stored,
 };
 
@@ -109,18 +104,15 @@ impl Report {
     }
 
     fn read(id: RecordId, stored: &Stored) -> Result<Option<Self>, Unreadable> {
-        let contents = stored.record.decode()?;
-        let next = next(Waiting::of(&contents, stored.remaining));
-        let state = match contents.phase {
-            Phase::Vacant => return Ok(None),
-            _ if contents.is_reservation() => return Ok(None),
-            Phase::Started if contents.lease_holds(stored.remaining) => State::InProgress,
-            _ if matches!(next, Next::Wait(_) | Next::Resume) => State::Waiting,
-            _ if next == Next::GiveUp => State::Unknown,
-            Phase::Started | Phase::Unknown => State::Unknown,
-            Phase::Failed => State::Failed,
-            Phase::Completed => State::Completed,
-            Phase::NotStored => State::NotStored,
+        let Some((contents, standing)) = settle::read(stored)? else { return Ok(None) };
+        let (state, next_try_in) = match standing.shown() {
+            Standing::Vacant => return Ok(None),
+            Standing::Running(_) => (State::InProgress, None),
+            Standing::Waiting(waiting) => (State::Waiting, Some(waiting.pause_left)),
+            Standing::Unknown => (State::Unknown, None),
+            Standing::Failed => (State::Failed, None),
+            Standing::Completed => (State::Completed, None),
+            Standing::NotStored => (State::NotStored, None),
         };
         let response = contents.response().map(|_| response::decode(stored.record.clone())).transpose()?;
         let attempt = contents.progress().map(|progress| LastAttempt {
@@ -143,11 +135,7 @@ impl Report {
         let resumption = contents.resumption().map(|resumption| Resumption {
             name: resumption.name.to_owned(),
             tries: resumption.tries,
-            next_try_in: (state == State::Waiting).then_some(if let Next::Wait(pause) = next {
-                pause
-            } else {
-                Duration::ZERO
-            }),
+            next_try_in,
             parameters: (parameters::decode(resumption.parameters).into_iter().flatten())
                 .map(|(_, bytes)| Bytes::copy_from_slice(bytes))
                 .collect(),

@@ -1,7 +1,10 @@
 //! What comes out of the engine.
 
-use super::rejection::{Code, Rejection};
-use crate::format::record::Record;
+use super::rejection::Rejection;
+use crate::{
+    format::{id::RecordId, record::Record},
+    protocol::{claim::Instead, code::Code},
+};
 
 /// How a request or a job is answered. With the first four, its caller gets what it returned.
 pub(crate) enum Answer {
@@ -16,6 +19,13 @@ pub(crate) enum Answer {
 }
 
 impl Answer {
+    pub(super) fn instead(instead: Instead, id: RecordId) -> Self {
+        match instead {
+            Instead::Replay(record) => Self::Replayed(record),
+            Instead::Reject(code) => Rejection::new(code, Some(id)).into(),
+        }
+    }
+
     pub fn is_rejection(&self, code: Code) -> bool {
         matches!(self, Self::Rejected(rejection) if rejection.code() == code)
     }

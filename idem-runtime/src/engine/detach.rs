@@ -11,9 +11,9 @@ use tokio::runtime::Handle;
 use tracing::{Instrument, Span};
 
 use super::{
+    Engine,
     answer::Answer,
     attempt::Attempt,
-    shared::Engine,
     telemetry::{self, Counted},
 };
 

@@ -1,33 +1,64 @@
-//! Claim a key, run an attempt, store its outcome. It serves requests and jobs alike, and imports
-//! only `store` and `format`.
+//! Carries out what `protocol` decides, with a store, a clock and a runtime.
 //!
-//! Start with [`machine`], which makes every decision. [`claim`] gets a key, [`run`] carries an
-//! attempt to its end, and [`owner`] makes the fenced writes in between. [`resumer`] starts the
-//! attempts that no client asks for.
+//! Start with [`execute`], which has the whole course of a request, a job or a resumed request. [`claim`] gets the
+//! key, [`owner`] makes the fenced writes, [`attempt`] is what the handler sees, and [`run`] sees to the ending.
+//! [`index`] lists what may need resuming, and [`resume`] starts the attempts that no client asks for.
 
 pub(crate) mod answer;
 pub(crate) mod attempt;
 mod backoff;
 mod claim;
 pub(crate) mod detach;
-mod folded;
-mod give_back;
+mod execute;
+pub(crate) mod index;
 pub(crate) mod intent;
-mod leases;
-mod listing;
-pub(crate) mod machine;
-#[cfg(test)]
-mod model;
 mod owner;
 mod pending;
-pub(crate) mod policy;
-pub(crate) mod queue;
-pub(crate) mod read_back;
-mod registry;
 pub(crate) mod rejection;
-pub(crate) mod resumer;
+pub(crate) mod resume;
 pub(crate) mod run;
-pub(crate) mod shared;
-mod stranded;
 pub(crate) mod telemetry;
 mod waiters;
+
+use std::{sync::Arc, time::Duration};
+
+use tokio_util::task::TaskTracker;
+
+use crate::store::timed::TimedStore;
+
+/// What all the attempts of one application share.
+pub(crate) struct Engine {
+    pub store: TimedStore,
+    pub prefix: String,
+    /// How long an attempt may run on once nobody is waiting for it.
+    pub detach_limit: Duration,
+    /// What shutdown waits for. A caller counts from before its claim, and not from when it is
+    /// detached: a server may report that it has stopped just before it drops its last handler.
+    pub attempts: TaskTracker,
+    leases: owner::Leases,
+    waiters: waiters::Waiters,
+    pending: Arc<pending::Pending>,
+    registry: resume::Registry,
+}
+
+impl Engine {
+    pub fn new(store: TimedStore, prefix: String, detach_limit: Duration, resume_limit: usize) -> Self {
+        Self {
+            store,
+            prefix,
+            detach_limit,
+            attempts: TaskTracker::new(),
+            leases: owner::Leases::default(),
+            waiters: waiters::Waiters::default(),
+            pending: Arc::new(pending::Pending::new(detach_limit)),
+            registry: resume::Registry::new(resume_limit),
+        }
+    }
+
+    pub async fn shutdown(&self) {
+        self.registry.stop.cancel();
+        self.attempts.close();
+        self.attempts.wait().await;
+        self.pending.drain().await;
+    }
+}

@@ -7,9 +7,10 @@ use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 use tokio_util::task::TaskTracker;
 
-use super::{backoff::Backoff, leases::Lease, policy::Policy, telemetry::Counted};
+use super::{backoff::Backoff, owner::Owner, telemetry::Counted};
 use crate::{
     format::{id::RecordId, record::Token},
+    protocol::policy::Policy,
     store::StoreError,
 };
 
@@ -23,35 +24,34 @@ const SLOWEST_RETRY: Duration = Duration::from_millis(500);
 /// How long shutdown waits for a store that is away.
 const DRAIN_LIMIT: Duration = Duration::from_secs(30);
 
-/// Whose write it is, and of which kind.
-pub(super) struct Write {
-    pub id: RecordId,
-    pub token: Token,
-    pub policy: Policy,
-    pub kind: Kind,
+/// What keeps a key in progress while its write is pending.
+pub(super) enum Held {
+    /// For an ending of this many bytes. Its lease is renewed until this is dropped.
+    Lease(Arc<Owner>, usize),
+    /// For a claim that is being given back.
+    Claim(Token),
 }
 
-pub(super) enum Kind {
-    /// Its lease is renewed meanwhile.
-    Ending {
-        lease: Lease,
-        bytes: usize,
-    },
-    GiveBack,
+impl Drop for Held {
+    fn drop(&mut self) {
+        if let Self::Lease(owner, _) = self {
+            owner.let_go();
+        }
+    }
 }
 
 pub(super) struct Pending {
     /// How long a write may keep its key in progress.
     hold_limit: Duration,
     tasks: TaskTracker,
-    endings: Queue,
-    give_backs: Queue,
+    endings: Budget,
+    give_backs: Budget,
     /// The attempts whose writes are here.
     tokens: Mutex<HashSet<Token>>,
 }
 
 #[derive(Clone)]
-struct Queue {
+struct Budget {
     room: Arc<Semaphore>,
     /// Thousands of retries at once would keep a store that has just come back from serving anyone.
     turns: Arc<Semaphore>,
@@ -59,12 +59,13 @@ struct Queue {
 
 impl Pending {
     pub fn new(hold_limit: Duration) -> Self {
-        let queue = |room| Queue { room: Semaphore::new(room).into(), turns: Semaphore::new(AT_ONCE).into() };
+        let budget =
+            |room| Budget { room: Semaphore::new(room).into(), turns: Semaphore::new(AT_ONCE).into() };
         Self {
             hold_limit,
             tasks: TaskTracker::new(),
-            endings: queue(ENDING_KIB),
-            give_backs: queue(GIVE_BACKS),
+            endings: budget(ENDING_KIB),
+            give_backs: budget(GIVE_BACKS),
             tokens: Mutex::default(),
         }
     }
@@ -75,14 +76,18 @@ impl Pending {
     }
 
     /// Calls `send` until it succeeds, or its record would have expired.
-    pub fn retry<F>(self: &Arc<Self>, write: Write, send: impl Fn() -> F + Send + 'static)
-    where
+    pub fn retry<F>(
+        self: &Arc<Self>,
+        id: RecordId,
+        policy: Policy,
+        held: Held,
+        send: impl Fn() -> F + Send + 'static,
+    ) where
         F: Future<Output = Result<(), StoreError>> + Send,
     {
-        let Write { id, token, policy, kind } = write;
-        let (Queue { room, turns }, size, lease) = match kind {
-            Kind::Ending { lease, bytes } => (self.endings.clone(), TASK_KIB + bytes / 1024, Some(lease)),
-            Kind::GiveBack => (self.give_backs.clone(), 1, None),
+        let (Budget { room, turns }, size, token) = match &held {
+            Held::Lease(owner, bytes) => (self.endings.clone(), TASK_KIB + bytes / 1024, owner.token),
+            Held::Claim(token) => (self.give_backs.clone(), 1, *token),
         };
         let room = u32::try_from(size).ok().and_then(|size| room.try_acquire_many_owned(size).ok());
         let (Some(room), Ok(runtime)) = (room, Handle::try_current()) else {
@@ -91,7 +96,7 @@ impl Pending {
         };
 
         self.tokens.lock().insert(token);
-        let mut hold = Some(Hold { pending: self.clone(), token, _lease: lease });
+        let mut hold = Some((held, Listed(self.clone(), token)));
         let (since, hold_limit, counted) = (Instant::now(), self.hold_limit, Counted::pending_write());
         let retry = async move {
             let (_held, mut backoff) = ((room, counted), Backoff::up_to(SLOWEST_RETRY));
@@ -119,15 +124,10 @@ impl Pending {
     }
 }
 
-/// Keeps a key in progress while its write is pending.
-struct Hold {
-    pending: Arc<Pending>,
-    token: Token,
-    _lease: Option<Lease>,
-}
+struct Listed(Arc<Pending>, Token);
 
-impl Drop for Hold {
+impl Drop for Listed {
     fn drop(&mut self) {
-        self.pending.tokens.lock().remove(&self.token);
+        self.0.tokens.lock().remove(&self.1);
     }
 }

@@ -9,8 +9,11 @@ use std::{fmt, time::Duration};
 
 use axum::extract::MatchedPath;
 
-use super::{answer::Answer, rejection::Code};
-use crate::format::{id::RecordId, record::Unreadable};
+use super::answer::Answer;
+use crate::{
+    format::{id::RecordId, record::Unreadable},
+    protocol::{code::Code, due::Resumed},
+};
 
 /// Users' log filters name it, so it stays wherever this file goes.
 const TARGET: &str = "idem_runtime::telemetry";
@@ -91,23 +94,15 @@ pub(crate) fn lease_lost(id: RecordId) {
 }
 
 /// How an attempt ended that no client is there to see.
-#[derive(Clone, Copy)]
-pub(crate) enum Resumed {
-    Completed,
-    Retrying,
-    Refused,
-    GivenUp,
-}
-
 pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
     let outcome = match resumed {
         Resumed::Completed => "completed",
-        Resumed::Retrying => "retrying",
+        Resumed::Retrying(_) => "retrying",
         Resumed::Refused => "refused",
         Resumed::GivenUp => "given_up",
     };
     match resumed {
-        Resumed::Completed | Resumed::Retrying => {
+        Resumed::Completed | Resumed::Retrying(_) => {
             tracing::info!(target: TARGET, name, outcome, record_id = %id, "resumed a request");
         }
         Resumed::Refused => {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
 use super::backoff::Backoff;
-use crate::{format::id::RecordId, store::timed::TimedStore};
+use crate::{format::id::RecordId, protocol::standing::Standing, store::timed::TimedStore};
 
 const SLOWEST_POLL: Duration = Duration::from_millis(250);
 
@@ -91,10 +91,9 @@ impl Room {
             backoff.pause().await;
             // The owner may well outlast an outage, so an error is no reason to stop waiting.
             let Ok(found) = store.read(id).await else { continue };
-            let owned = found.is_some_and(|found| {
-                found.record.decode().is_ok_and(|contents| contents.lease_holds(found.remaining))
-            });
-            if !owned {
+            let standing =
+                found.and_then(|found| Some(Standing::of(&found.record.decode().ok()?, found.remaining)));
+            if !matches!(standing, Some(Standing::Running(_))) {
                 self.changes.send_replace(());
             }
         }

@@ -22,12 +22,9 @@ use super::{
     relay::{self, Piece, Sender},
 };
 use crate::{
-    engine::{
-        answer::Answer,
-        machine::Failure,
-        run::{Ending, Run},
-    },
+    engine::{answer::Answer, run::Run},
     format::{record::StoredResponse, response::encode_headers, wire::Buffer},
+    protocol::ending::{Ending, Failure},
 };
 
 /// Finishes `run`, and leaves `response` fit to be sent if the answer is the handler's own.

@@ -1,6 +1,6 @@
 //! What idem keeps of a request: enough to name its record, and to answer it.
 
-use std::{any::TypeId, sync::Arc, time::Duration};
+use std::{any::TypeId, sync::Arc};
 
 use axum::{
     extract::{OriginalUri, Request},
@@ -12,17 +12,16 @@ use super::{
     body::RequestBody,
     head::Head,
     layer::{Layered, Settings},
-    options::{Cache, Options, OptionsSlot},
+    options::{Options, OptionsSlot},
     parameters::Parameters,
 };
 use crate::{
     engine::{
         answer::Answer,
         attempt::Attempt,
+        index::QueueWriter,
         intent::{Intent, Resume},
-        policy::{Outcome, Policy},
-        queue::QueueWriter,
-        rejection::{Code, Rejection},
+        rejection::Rejection,
         run::Run,
         telemetry::{self, Route},
     },
@@ -32,6 +31,12 @@ use crate::{
         key::{Folded, Key, KeyFault},
         record::{Record, Unreadable},
         response,
+    },
+    protocol::{
+        claim,
+        code::Code,
+        ending::{Failure, Returned},
+        policy::{Outcome, Policy},
     },
 };
 
@@ -170,32 +175,33 @@ impl Incoming {
         })
     }
 
-    /// Whoever does not get to run gets a response.
-    pub async fn claim(&self, identity: &Identity) -> Result<Run, Response> {
+    pub fn resume(&self) -> Option<Resume<'_>> {
+        Some(Resume {
+            queue: self.queue.as_ref()?,
+            parameters: self.parameters.as_ref()?.saved(),
+            found: None,
+        })
+    }
+
+    pub async fn intent<'a>(
+        &'a self,
+        identity: &'a Identity,
+        resume: Option<&'a Resume<'a>>,
+    ) -> Result<Intent<'a>, Response> {
         let Identity { id, folded_id, fingerprint, policy, ref key } = *identity;
-        let (engine, method, path) = (&self.settings.engine, self.method.as_str(), self.uri.path());
-        let resume = self.queue.as_ref().zip(self.parameters.as_ref()).map(|(queue, parameters)| Resume {
-            queue,
-            parameters: parameters.saved(),
-            earlier: (0, Duration::ZERO),
-        });
-        let (route, resume) = (&self.route, resume.as_ref());
-        let mut intent = Intent { id, fingerprint, policy, route, key: key.as_str(), method, path, resume };
-        if let Some((id, &Folded { ref text, is_quoted })) = folded_id.zip(key.folded()) {
-            let folded = Intent { id, key: text, ..intent };
-            match Box::pin(engine.keeps_whole_text(&folded, intent.id, is_quoted)).await {
-                Ok(true) => intent = folded,
-                Ok(false) => {}
-                Err(error) => {
-                    let answer = Rejection::store_unavailable(Some(intent.id), error).into();
-                    return Err(self.respond(&answer, Some(intent.id), None));
-                }
+        let (method, path) = (self.method.as_str(), self.uri.path());
+        let request = claim::Request { fingerprint, policy, key: key.as_str(), method, path };
+        let single = Intent { id, route: &self.route, request, resume };
+        let Some((folded_id, Folded { text, is_quoted })) = folded_id.zip(key.folded()) else {
+            return Ok(single);
+        };
+        let whole = Intent { id: folded_id, request: claim::Request { key: text, ..request }, ..single };
+        match Box::pin(self.settings.engine.keeps_whole_text(&whole, id, *is_quoted)).await {
+            Ok(keeps) => Ok(if keeps { whole } else { single }),
+            Err(error) => {
+                Err(self.respond(&Rejection::store_unavailable(Some(id), error).into(), Some(id), None))
             }
         }
-        engine
-            .claim(&intent, &self.attempt)
-            .await
-            .map_err(|answer| self.respond(&answer, Some(intent.id), None))
     }
 
     /// The middleware has claimed the key, and must keep nothing of this, whatever its `cache` lists.
@@ -207,16 +213,14 @@ impl Incoming {
         (Outcome::Forget, self.respond(&rejection.into(), None, None)).into_response()
     }
 
-    /// What a response means for its key, where the handler has not said.
-    pub fn outcome(&self, status: StatusCode, cache: Cache) -> Outcome {
-        let outcome = cache.outcome(status);
-        match self.attempt.record_id().filter(|_| outcome == Outcome::Final && self.body.has_broken()) {
-            // The handler refused half an upload, which says nothing of the whole one.
-            Some(_) if status.is_client_error() => return Outcome::Retryable,
-            Some(id) => telemetry::final_despite_broken_body(&self.route, id),
-            None => {}
+    /// `None` for a final response.
+    pub fn judge(&self, run: &mut Run, returned: Returned) -> Option<Failure> {
+        let broken = self.attempt.record_id().filter(|_| self.body.has_broken());
+        let failure = run.judge(Returned { upload_broke: broken.is_some(), ..returned });
+        if let Some(id) = broken.filter(|_| failure.is_none() && returned.said.is_none()) {
+            telemetry::final_despite_broken_body(&self.route, id);
         }
-        outcome
+        failure
     }
 
     /// Logs the answer, and makes its response. `own` is the handler's, if it ran.

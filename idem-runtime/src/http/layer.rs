@@ -12,7 +12,7 @@ use axum::{
 };
 
 use super::render::Renderer;
-use crate::engine::{attempt::Attempt, rejection::Rejection, shared::Engine};
+use crate::engine::{Engine, attempt::Attempt, rejection::Rejection};
 
 /// What the builder chose.
 pub(crate) struct Settings {

@@ -4,15 +4,18 @@
 
 use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
-use axum::http::StatusCode;
+use axum::response::Response;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use serde::Serialize;
 
 use crate::{
-    engine::policy::{OnCrash, Outcome, Policy},
     format::{
         key::{Key, KeyFault},
         scope::{Parts, Scope},
+    },
+    protocol::{
+        ending::Returned,
+        policy::{OnCrash, Policy},
     },
 };
 
@@ -34,9 +37,10 @@ pub struct Options {
 pub(super) struct Cache(&'static [(u16, u16)]);
 
 impl Cache {
-    pub fn outcome(self, status: StatusCode) -> Outcome {
-        let listed = self.0.iter().any(|(first, last)| (*first..=*last).contains(&status.as_u16()));
-        if listed { Outcome::Final } else { Outcome::Retryable }
+    pub fn returned(self, response: &Response) -> Returned {
+        let (status, said) = (response.status().as_u16(), response.extensions().get().copied());
+        let is_listed = self.0.iter().any(|(first, last)| (*first..=*last).contains(&status));
+        Returned { status, said, is_listed, ..Returned::default() }
     }
 }
 

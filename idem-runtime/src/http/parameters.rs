@@ -15,10 +15,12 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     engine::{
         attempt::Attempt,
-        read_back::reads_back_unchanged,
         rejection::{MOST_PARAMETERS, ParameterFault},
     },
-    format::parameters::{self, Kind},
+    format::{
+        parameters::{self, Kind},
+        read_back::reads_back_unchanged,
+    },
 };
 
 /// `M` keeps the impls apart, as it does for axum's `FromRequest`.

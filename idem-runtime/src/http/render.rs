@@ -7,10 +7,9 @@ use axum::{
     response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
 };
 
-use crate::engine::{
-    attempt::AttemptError,
-    policy::Outcome,
-    rejection::{Code, Rejection},
+use crate::{
+    engine::{attempt::AttemptError, rejection::Rejection},
+    protocol::{code::Code, policy::Outcome},
 };
 
 type Custom = dyn Fn(&Rejection) -> Response + Send + Sync;

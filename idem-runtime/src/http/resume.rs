@@ -4,9 +4,9 @@ use std::{any::TypeId, marker::PhantomData, pin::Pin, sync::Arc};
 
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
-    response::IntoResponse,
+    response::{IntoResponse, Response},
 };
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
 use tracing::Instrument;
 
@@ -14,15 +14,20 @@ use super::{
     capture::capture,
     guarded::Guarded,
     layer::Settings,
-    options::{Options, OptionsSlot},
+    options::{Cache, Options, OptionsSlot},
     parameters::{Restoring, Saves, Source},
     running::Running,
-    serve::{Handler, judge, respond, work_out_options},
+    serve::{Handler, respond, work_out_options},
 };
-use crate::engine::{
-    attempt::Attempt,
-    resumer::{Restore, Restored},
-    run::Run,
+use crate::{
+    engine::{
+        answer::Answer,
+        attempt::Attempt,
+        intent::Intent,
+        resume::{Restore, Restored},
+        run::Run,
+    },
+    protocol::policy::Policy,
 };
 
 type Restarted = Option<(OptionsSlot, Pin<Box<dyn Handler>>)>;
@@ -104,39 +109,49 @@ struct Registered<H, S, T> {
 }
 
 impl<H: Resumable<S, T>, S: Send + Sync + 'static, T: 'static> Restore for Registered<H, S, T> {
-    fn restore<'a>(&'a self, parameters: &'a [u8]) -> BoxFuture<'a, Option<Restored>> {
+    fn restore<'a>(&'a self, parameters: &'a [u8]) -> BoxFuture<'a, Option<Box<dyn Restored>>> {
         Box::pin(async move {
             let attempt = Attempt::new();
             let saved = Restoring::new(parameters, attempt.clone())?;
-            let (slot, handler) = self.handler.restart(saved, &self.state).await?;
-            prepare(self.settings.clone(), attempt, &slot, handler).await
+            let (slot, mut handler) = self.handler.restart(saved, &self.state).await?;
+            // An option's expression may return from the handler, though no request's did.
+            work_out_options(&slot, &mut handler).await.ok()?;
+            let Options { policy, cache, .. } = *slot.options();
+            let (settings, policy) = (self.settings.clone(), policy.checked().ok()?);
+            Some(Box::new(Ready { settings, attempt, handler, policy, cache }) as _)
         })
     }
 }
 
-/// `None` if an option's expression returns from the handler, as no request's did.
-async fn prepare(
+struct Ready {
     settings: Arc<Settings>,
     attempt: Attempt,
-    slot: &OptionsSlot,
-    mut handler: Pin<Box<dyn Handler>>,
-) -> Option<Restored> {
-    work_out_options(slot, &mut handler).await.ok()?;
-    let Options { policy, cache, .. } = *slot.options();
-    let own = attempt.clone();
-    let finish = move |run: Run| {
-        // It lends the status to the warning of a refusal, so it is shown whenever that is.
-        let span = tracing::warn_span!("resumed", status = tracing::field::Empty);
-        let finish = async move {
-            let (mut run, mut response) = run.perform(respond(handler)).await;
-            tracing::Span::current().record("status", response.status().as_u16());
-            let failure = judge(&mut run, &response, |status| cache.outcome(status));
-            let answer = capture(&settings, run, &mut response, failure, policy.max_response).await;
-            // A stream is still being recorded, and counts against `resume_limit` until it is stored.
-            while own.holds_key() && response.body_mut().frame().await.is_some_and(|frame| frame.is_ok()) {}
-            answer
+    handler: Pin<Box<dyn Handler>>,
+    policy: Policy,
+    cache: Cache,
+}
+
+impl Restored for Ready {
+    fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>> {
+        let execute = async move {
+            let Self { settings, attempt, handler, policy, cache } = *self;
+            let finish = async |mut run: Run, mut response: Response| {
+                tracing::Span::current().record("status", response.status().as_u16());
+                let failure = run.judge(cache.returned(&response));
+                let answer = capture(&settings, run, &mut response, failure, policy.max_response).await;
+                // A stream is still being recorded, and counts against `resume_limit` until it is stored.
+                while attempt.holds_key()
+                    && response.body_mut().frame().await.is_some_and(|frame| frame.is_ok())
+                {}
+                answer
+            };
+            settings.engine.execute(Some(intent), &attempt, respond(handler), finish).await
         };
-        finish.instrument(span).boxed()
-    };
-    Some(Restored { policy: policy.checked().ok()?, attempt, finish: Box::new(finish) })
+        // It lends the status to the warning of a refusal, so it is shown whenever that is.
+        Box::pin(execute.instrument(tracing::warn_span!("resumed", status = tracing::field::Empty)))
+    }
 }

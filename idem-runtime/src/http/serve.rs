@@ -7,17 +7,14 @@ use std::{
     task::{Context, Poll},
 };
 
-use axum::{
-    http::StatusCode,
-    response::{IntoResponse, Response},
-};
+use axum::response::{IntoResponse, Response};
 
 use super::{
     capture::capture,
     incoming::{Identity, Incoming},
     options::{Options, OptionsSlot},
 };
-use crate::engine::{machine::Failure, policy::Outcome, run::Run};
+use crate::engine::run::Run;
 
 /// A handler's future with its types erased, so that the rest is compiled once.
 pub trait Handler: Send {
@@ -49,21 +46,26 @@ pub(super) async fn serve(
         return if identity.is_some() { incoming.guarded_twice() } else { respond(handler).await };
     }
 
-    let _in_flight = incoming.settings.engine.attempts.token();
-    let run = match &identity {
-        None => Run::unguarded(incoming.settings.engine.clone(), incoming.attempt.clone()),
-        Some(identity) => match incoming.claim(identity).await {
-            Ok(run) => run,
+    let (incoming, settings) = (&*incoming, &*incoming.settings);
+    let resume = incoming.resume();
+    let intent = match &identity {
+        None => None,
+        Some(identity) => match incoming.intent(identity, resume.as_ref()).await {
+            Ok(intent) => Some(intent),
             Err(response) => return response,
         },
     };
-
-    let (mut run, mut response) = run.perform(respond(handler)).await;
-    let Options { policy, cache, .. } = *slot.options();
-    let failure = judge(&mut run, &response, |status| incoming.outcome(status, cache));
-    incoming.settings.renderer.reshape(&mut response);
-    let answer = capture(&incoming.settings, run, &mut response, failure, policy.max_response).await;
-    incoming.respond(&answer, incoming.attempt.record_id(), Some(response))
+    let id = intent.as_ref().map(|intent| intent.id);
+    let finish = async |mut run: Run, mut response: Response| {
+        let Options { policy, cache, .. } = *slot.options();
+        let failure = incoming.judge(&mut run, cache.returned(&response));
+        settings.renderer.reshape(&mut response);
+        let answer = capture(settings, run, &mut response, failure, policy.max_response).await;
+        incoming.respond(&answer, id, Some(response))
+    };
+    let executed =
+        settings.engine.execute(intent.as_ref(), &incoming.attempt, respond(handler), finish).await;
+    executed.unwrap_or_else(|answer| incoming.respond(&answer, id, None))
 }
 
 /// `None` for a request that runs with no key.
@@ -95,28 +97,4 @@ pub(super) async fn work_out_options(
 /// The handler's body.
 pub(super) fn respond(mut handler: Pin<Box<dyn Handler>>) -> impl Future<Output = Response> {
     poll_fn(move |cx| handler.as_mut().poll_response(cx))
-}
-
-/// `None` for a final response. `by_status` decides where the handler has not said.
-pub(super) fn judge(
-    run: &mut Run,
-    response: &Response,
-    by_status: impl FnOnce(StatusCode) -> Outcome,
-) -> Option<Failure> {
-    let (status, said) = (response.status(), response.extensions().get::<Outcome>().copied());
-    // `cache` may keep a 5xx, but that does not say that the handler got to the end of its writes.
-    if status.is_server_error() && said != Some(Outcome::Final) {
-        run.roll_back();
-    }
-    match said.unwrap_or_else(|| by_status(status)) {
-        Outcome::Final => None,
-        Outcome::Unknown => Some(Failure::Unknown),
-        // These are what an `AttemptError` becomes, which is no refusal of the handler's.
-        _ if (status.is_server_error() || status == StatusCode::CONFLICT) && run.is_interrupted() => {
-            Some(Failure::ServerError)
-        }
-        Outcome::Forget => Some(Failure::NothingDone),
-        Outcome::Retryable if said.is_none() && status.is_server_error() => Some(Failure::ServerError),
-        Outcome::Retryable => Some(Failure::Refusal),
-    }
 }

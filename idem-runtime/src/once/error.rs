@@ -1,6 +1,6 @@
 //! Why a job has no result, and what then becomes of its message.
 
-use crate::engine::rejection::{Code, Rejection};
+use crate::{engine::rejection::Rejection, protocol::code::Code};
 
 /// Why [`Idempotency::once`](crate::Idempotency::once) has no result.
 #[derive(Debug, thiserror::Error)]

@@ -10,26 +10,30 @@ use serde::{Serialize, de::DeserializeOwned};
 pub use self::error::{Disposition, OnceError};
 use crate::{
     engine::{
+        Engine,
         answer::Answer,
         attempt::Attempt,
         detach::Detachable,
         intent::Intent,
-        machine::Failure,
-        policy::{OnCrash, Policy},
-        read_back::{ADVICE, reads_back},
-        rejection::{Code, Rejection},
-        run::Ending,
-        shared::Engine,
+        rejection::Rejection,
+        run::Run,
         telemetry::{self, Route},
     },
     format::{
         fingerprint::Fingerprint,
         id::RecordId,
         key::{Key, KeyFault},
+        read_back::{ADVICE, reads_back},
         record::{StoredResponse, Unreadable},
         scope::{Parts, Scope},
     },
     idempotency::Idempotency,
+    protocol::{
+        claim::Request,
+        code::Code,
+        ending::{Ending, Failure},
+        policy::{OnCrash, Policy},
+    },
 };
 
 /// What a job shows as its method to an operator.
@@ -165,49 +169,40 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
         let fingerprint = Fingerprint::of_job(&self.payload.map_err(OnceError::Payload)?);
         let id = RecordId::derive(&self.engine.prefix, &self.namespace, &self.scope, key.as_str());
 
-        let intent = Intent {
-            id,
-            fingerprint,
-            policy,
-            route: &Route::Job,
-            key: key.as_str(),
-            method: METHOD,
-            path: &self.namespace,
-            resume: None,
+        let request =
+            Request { fingerprint, policy, key: key.as_str(), method: METHOD, path: &self.namespace };
+        let intent = Intent { id, route: &Route::Job, request, resume: None };
+        let (job, unknown_if) = (self.job, self.unknown_if);
+        let finish = async |mut run: Run, result: Result<T, E>| {
+            let json;
+            let ending = match &result {
+                Ok(value) => {
+                    run.note_success(STATUS);
+                    json = storable(value, &intent);
+                    let response =
+                        json.as_deref().map(|body| StoredResponse { status: STATUS, headers: HEADERS, body });
+                    response.map_or(Ending::NotStored(STATUS), Ending::Completed)
+                }
+                Err(error) if unknown_if(error) => Ending::Failed(Failure::Unknown),
+                Err(_) => Ending::Failed(Failure::Refusal),
+            };
+            conclude(&run.finish(ending).await, id, Some(result))
         };
-        let _in_flight = self.engine.attempts.token();
-        let run = match self.engine.claim(&intent, &attempt).await {
-            Ok(run) => run,
-            Err(answer) => return conclude(&answer, id, None),
-        };
-        let job = self.job;
-        let (mut run, result) = run.perform(async { job(attempt).await }).await;
-
-        let json;
-        let ending = match &result {
-            Ok(value) => {
-                run.note_success(STATUS);
-                json = storable(value, &intent);
-                let response =
-                    json.as_deref().map(|body| StoredResponse { status: STATUS, headers: HEADERS, body });
-                response.map_or(Ending::NotStored(STATUS), Ending::Completed)
-            }
-            Err(error) if (self.unknown_if)(error) => Ending::Failed(Failure::Unknown),
-            Err(_) => Ending::Failed(Failure::Refusal),
-        };
-        conclude(&run.finish(ending).await, id, Some(result))
+        let executed =
+            self.engine.execute(Some(&intent), &attempt, async { job(attempt.clone()).await }, finish).await;
+        executed.unwrap_or_else(|answer| conclude(&answer, id, None))
     }
 }
 
 /// A result's JSON, if it can be stored.
 fn storable<T: Serialize + DeserializeOwned>(value: &T, intent: &Intent<'_>) -> Option<Vec<u8>> {
     let (json, record_id) = (serde_json::to_vec(value).ok(), tracing::field::display(intent.id));
-    if json.as_ref().is_some_and(|json| json.len() > intent.policy.max_response) {
+    if json.as_ref().is_some_and(|json| json.len() > intent.request.policy.max_response) {
         tracing::warn!(record_id, "a result is over `max_response`, and is not stored");
         return None;
     }
     if !json.as_ref().is_some_and(|json| reads_back(value, json)) {
-        let (namespace, result) = (intent.path, std::any::type_name::<T>());
+        let (namespace, result) = (intent.request.path, std::any::type_name::<T>());
         tracing::error!(
             record_id,
             namespace,

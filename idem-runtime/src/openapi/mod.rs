@@ -29,7 +29,7 @@ use serde_json::{Value, json};
 
 #[cfg(feature = "utoipa")]
 pub use self::utoipa::{KeyHeader, Rejections};
-use crate::engine::rejection::Code;
+use crate::protocol::code::Code;
 
 const CODES: [Code; 8] = [
     Code::KeyMissing,

@@ -1,15 +1,10 @@
 //! A store whose type is chosen at run time.
 
-use std::{
-    any::{Any, TypeId},
-    fmt,
-    sync::Arc,
-    time::Duration,
-};
+use std::{any::Any, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 
-use super::{Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored};
+use super::{Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions};
 use crate::format::id::RecordId;
 
 type Call<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
@@ -25,12 +20,6 @@ impl AnyStore {
             Some(hidden) => hidden.clone(),
             None => Self(Arc::new(store)),
         }
-    }
-}
-
-impl fmt::Debug for AnyStore {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("AnyStore").finish_non_exhaustive()
     }
 }
 
@@ -57,7 +46,7 @@ pub(crate) trait DynStore: Send + Sync {
     fn index(&self) -> Option<&dyn Index>;
     fn clock_skew(&self) -> Duration;
     fn max_record(&self) -> usize;
-    fn transactions(&self) -> Option<&dyn Transactions>;
+    fn transactions(&self) -> Option<Transactions<'_>>;
 }
 
 impl<S: Store> DynStore for S {
@@ -113,102 +102,93 @@ impl<S: Store> DynStore for S {
         Store::max_record(self)
     }
 
-    fn transactions(&self) -> Option<&dyn Transactions> {
+    fn transactions(&self) -> Option<Transactions<'_>> {
         Store::transactions(self)
     }
 }
 
-impl Store for AnyStore {
-    async fn insert(
-        &self,
-        id: RecordId,
-        record: &Record,
-        life: Duration,
-    ) -> Result<Option<Record>, StoreError> {
-        self.0.insert(id, record, life).await
-    }
+/// Makes a type whose only field leads to a store a [`Store`] too.
+macro_rules! forward_store {
+    ($store:ident) => {
+        const _: () = {
+            use std::{fmt, time::Duration};
 
-    async fn replace(
-        &self,
-        id: RecordId,
-        expected: Revision,
-        record: &Record,
-        life: Duration,
-    ) -> Result<bool, StoreError> {
-        self.0.replace(id, expected, record, life).await
-    }
+            use crate::{
+                format::id::RecordId,
+                store::{
+                    Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions,
+                },
+            };
 
-    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
-        self.0.renew(id, record, life).await
-    }
+            type Result<T> = std::result::Result<T, StoreError>;
 
-    async fn replace_damaged(
-        &self,
-        id: RecordId,
-        damaged: &Record,
-        record: &Record,
-        life: Duration,
-    ) -> Result<bool, StoreError> {
-        self.0.replace_damaged(id, damaged, record, life).await
-    }
+            impl Store for $store {
+                async fn insert(&self, id: RecordId, new: &Record, life: Duration) -> Result<Option<Record>> {
+                    self.0.insert(id, new, life).await
+                }
 
-    async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        self.0.read(id).await
-    }
+                async fn replace(
+                    &self,
+                    id: RecordId,
+                    old: Revision,
+                    new: &Record,
+                    life: Duration,
+                ) -> Result<bool> {
+                    self.0.replace(id, old, new, life).await
+                }
 
-    async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
-        self.0.scan(from).await
-    }
+                async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool> {
+                    self.0.renew(id, record, life).await
+                }
 
-    async fn check(&self) -> Result<Vec<Finding>, StoreError> {
-        self.0.check().await
-    }
+                async fn replace_damaged(
+                    &self,
+                    id: RecordId,
+                    old: &Record,
+                    new: &Record,
+                    life: Duration,
+                ) -> Result<bool> {
+                    self.0.replace_damaged(id, old, new, life).await
+                }
 
-    fn index(&self) -> Option<&dyn Index> {
-        self.0.index()
-    }
+                async fn read(&self, id: RecordId) -> Result<Option<Stored>> {
+                    self.0.read(id).await
+                }
 
-    fn clock_skew(&self) -> Duration {
-        self.0.clock_skew()
-    }
+                async fn scan(&self, from: Option<Cursor>) -> Result<Page> {
+                    self.0.scan(from).await
+                }
 
-    fn max_record(&self) -> usize {
-        self.0.max_record()
-    }
+                async fn check(&self) -> Result<Vec<Finding>> {
+                    self.0.check().await
+                }
 
-    fn transactions(&self) -> Option<&dyn Transactions> {
-        self.0.transactions()
-    }
+                fn index(&self) -> Option<&dyn Index> {
+                    self.0.index()
+                }
+
+                fn clock_skew(&self) -> Duration {
+                    self.0.clock_skew()
+                }
+
+                fn max_record(&self) -> usize {
+                    self.0.max_record()
+                }
+
+                fn transactions(&self) -> Option<Transactions<'_>> {
+                    self.0.transactions()
+                }
+            }
+
+            impl fmt::Debug for $store {
+                fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                    f.debug_struct(stringify!($store)).finish_non_exhaustive()
+                }
+            }
+        };
+    };
 }
 
-/// What a SQL store adds. It cannot be named outside this crate, so it is free to change.
-pub trait Transactions: Send + Sync {
-    /// The sqlx `Database`.
-    fn database(&self) -> TypeId;
-
-    /// How long a write may have to queue behind the application's own transactions.
-    fn queueing(&self) -> Duration {
-        Duration::ZERO
-    }
-
-    /// Opens a transaction for the attempt that holds `id`, or for one with no key.
-    fn begin(&self, id: Option<RecordId>) -> Call<'_, Box<dyn OpenTransaction>>;
-}
-
-/// A handler's transaction. Dropping it rolls it back.
-pub trait OpenTransaction: Any + Send {
-    /// Commits, together with a conditional replace of the record if one is given.
-    fn commit(self: Box<Self>, completion: Option<(Revision, Record, Duration)>) -> Call<'static, Commit>;
-}
-
-/// What came of a commit.
-#[derive(Clone, Copy)]
-pub enum Commit {
-    Whole,
-    /// The record was not the expected one, so nothing was committed.
-    Fenced,
-    /// An error had already cost the handler its transaction.
-    Aborted,
-    /// The handler made it read-only and wrote nothing, so the record has yet to be written.
-    ReadOnly,
-}
+forward_store!(AnyStore);
+#[cfg(any(feature = "postgres", feature = "sqlite"))]
+pub(super) use forward_store;

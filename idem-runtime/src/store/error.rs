@@ -47,6 +47,10 @@ impl StoreError {
         Self { kind: Kind::TimedOut, cause: format!("the store did not answer within {deadline:?}").into() }
     }
 
+    pub(crate) fn changed() -> Self {
+        Self::not_applied("the record changed meanwhile")
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.kind == Kind::Full
     }

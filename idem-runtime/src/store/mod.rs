@@ -21,6 +21,7 @@ pub(crate) mod redis;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) mod sql;
 pub(crate) mod timed;
+mod transactions;
 
 use std::time::Duration;
 
@@ -41,15 +42,17 @@ pub use self::{
     finding::{Finding, Severity, Topic},
     index::Index,
     memory::MemoryStore,
+    transactions::Transactions,
 };
 pub(crate) use self::{
-    any::{Commit, OpenTransaction, Transactions},
     index::MOST_ENTRIES,
+    transactions::{Lender, OpenTransaction},
 };
 use crate::format::id::RecordId;
 pub use crate::format::{
     index::{Entry, Queue},
     record::{Record, Revision},
+    write::Stored,
 };
 
 /// Keeps opaque records, each until its time runs out. Anything with a conditional write can be one.
@@ -136,8 +139,8 @@ pub trait Store: Send + Sync + 'static {
         usize::MAX
     }
 
-    #[doc(hidden)]
-    fn transactions(&self) -> Option<&dyn Transactions> {
+    /// What lends handlers a transaction. Only the SQL stores have it, and a store that wraps one forwards it.
+    fn transactions(&self) -> Option<Transactions<'_>> {
         None
     }
 }
@@ -145,24 +148,6 @@ pub trait Store: Send + Sync + 'static {
 /// How often [`Store::renew`] is called. It leaves two more chances before the lease lapses.
 pub(crate) fn renewal_interval(lease: Duration) -> Duration {
     lease / 3
-}
-
-/// A live record.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Stored {
-    /// The record as it was written.
-    pub record: Record,
-    /// How long it has left, by the store's clock.
-    pub remaining: Duration,
-}
-
-impl Stored {
-    /// Pairs a record with the time that it has left.
-    #[must_use]
-    pub fn new(record: Record, remaining: Duration) -> Self {
-        Self { record, remaining }
-    }
 }
 
 /// Part of a [scan](Store::scan).

@@ -5,8 +5,14 @@ use std::{future::poll_fn, task::Poll, time::Duration};
 
 use futures_util::future::BoxFuture;
 
-use super::{AnyStore, Cursor, Entry, Index, Page, Queue, Record, Revision, StoreError, Stored, keys::Keys};
-use crate::format::id::RecordId;
+use super::{
+    AnyStore, Cursor, Entry, Index, OpenTransaction, Page, Queue, Record, Revision, StoreError, Stored,
+    keys::Keys,
+};
+use crate::format::{
+    id::RecordId,
+    write::{Commit, Write},
+};
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -51,6 +57,25 @@ impl TimedStore {
     ) -> Result<bool> {
         let record = self.keys.seal(id, record)?;
         self.call("replace", self.inner.0.replace(id, expected, &record, life + self.clock_skew)).await
+    }
+
+    /// Returns whether it was accepted.
+    pub async fn write(&self, id: RecordId, Write { expected, record, life }: &Write) -> Result<bool> {
+        match *expected {
+            None => Ok(self.insert(id, record, *life).await?.is_none()),
+            Some(expected) => self.replace(id, expected, record, *life).await,
+        }
+    }
+
+    pub async fn commit(
+        &self,
+        open: Box<dyn OpenTransaction>,
+        ending: Option<(RecordId, &Write)>,
+    ) -> Result<Commit> {
+        let seal = |(id, write): (_, &Write)| {
+            Ok::<_, StoreError>(Write { record: self.keys.seal(id, &write.record)?.into_owned(), ..*write })
+        };
+        self.call("commit", open.commit(ending.map(seal).transpose()?)).await
     }
 
     pub async fn replace_damaged(

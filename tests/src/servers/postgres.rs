@@ -7,7 +7,7 @@ use std::{
 use sqlx::{Connection, PgConnection};
 use tempfile::TempDir;
 
-use crate::{Certificates, Process, Proxy, Signal, free_port, until};
+use crate::{Certificates, Process, Proxy, Signal, free_port, installed, until};
 
 const NOBODY: u32 = 65534;
 
@@ -24,6 +24,29 @@ fn unprivileged(program: &str, folder: &Path) -> Command {
     }
     command.current_dir(folder);
     command
+}
+
+/// A new cluster's files, made once for each version: to copy them takes a tenth of the time.
+async fn template() -> PathBuf {
+    let folder = TempDir::new().unwrap();
+    let mut initdb = unprivileged("initdb", folder.path());
+    let version = hex::encode(initdb.get_program().as_encoded_bytes());
+    let template = installed(&format!("postgres-{}-{version}", rustix::process::geteuid().as_raw()));
+    if !template.exists() {
+        let args = ["-D", "data", "-U", "idem", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"];
+        let mut initdb = Process::spawn(initdb.args(args));
+        assert!(initdb.succeeds().await, "{}", initdb.output());
+        std::fs::create_dir_all(installed("")).unwrap();
+        let whole = TempDir::new_in(installed("")).unwrap();
+        copy(&folder.path().join("data"), &whole.path().join("data"));
+        // Another test may have got there first.
+        _ = std::fs::rename(whole.path().join("data"), &template);
+    }
+    template
+}
+
+fn copy(from: &Path, to: &Path) {
+    assert!(Command::new("cp").arg("-Rp").args([from, to]).status().unwrap().success());
 }
 
 async fn accepts(url: &str) {
@@ -45,9 +68,7 @@ impl Postgres {
     /// `settings` are like `fsync=on`. Without that one, it does not sync.
     pub async fn start(settings: &[&str]) -> Self {
         let folder = TempDir::new().unwrap();
-        let args = ["-D", "data", "-U", "idem", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"];
-        let mut initdb = Process::spawn(unprivileged("initdb", folder.path()).args(args));
-        assert!(initdb.succeeds().await, "{}", initdb.output());
+        copy(&template().await, &folder.path().join("data"));
         Self::in_folder(folder, settings).await
     }
 

@@ -35,7 +35,7 @@ const DEADLINE: Duration = Duration::from_secs(15);
 const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum CommandError {
     #[error(transparent)]
     Connect(#[from] ConnectError),
     #[error(transparent)]
@@ -63,7 +63,7 @@ async fn main() -> ExitCode {
         Keys::from_env().unwrap_or_else(|bad| Cli::command().error(ErrorKind::InvalidValue, bad).exit());
     match run(&url, &keys, cli).await {
         Ok(()) => ExitCode::SUCCESS,
-        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(CommandError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(failure) => {
             eprintln!("error: {}", print::printable(&failure.to_string()));
             ExitCode::FAILURE
@@ -71,7 +71,7 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), Failure> {
+async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
     let format = if cli.json { Format::Json } else { Format::Text };
     let store = match (store::connect_existing(url).await, &cli.command) {
         (Err(ConnectError::Store(error)), Command::Check) => {
@@ -108,16 +108,16 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), Failure> {
     Ok(format.record(&admin.inspect(id).await?.ok_or(AdminError::NotFound)?, &downstream_keys)?)
 }
 
-fn report(format: Format, findings: &[Finding]) -> Result<(), Failure> {
+fn report(format: Format, findings: &[Finding]) -> Result<(), CommandError> {
     findings.iter().try_for_each(|finding| format.finding(finding))?;
     if findings.iter().any(|finding| finding.severity == Severity::Error) {
-        Err(Failure::Unfit)
+        Err(CommandError::Unfit)
     } else {
         Ok(())
     }
 }
 
-async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Result<(), Failure> {
+async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Result<(), CommandError> {
     let (mut batches, mut scanned, mut listed, mut reported) = (admin.list(), 0, 0, Instant::now());
     let mut sealed = 0;
     while let Some(batch) = batches.try_next().await? {
@@ -141,9 +141,9 @@ async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Result
     Ok(())
 }
 
-fn build(new: NewResponse) -> Result<Response, Failure> {
+fn build(new: NewResponse) -> Result<Response, CommandError> {
     let body = match new.body_file {
-        Some(path) => std::fs::read(&path).map_err(|error| Failure::BodyFile(path, error))?,
+        Some(path) => std::fs::read(&path).map_err(|error| CommandError::BodyFile(path, error))?,
         None => new.body.unwrap_or_default().into_bytes(),
     };
     let mut headers = HeaderMap::from_iter(new.headers);
@@ -151,7 +151,7 @@ fn build(new: NewResponse) -> Result<Response, Failure> {
         match (serde_json::from_slice::<IgnoredAny>(&body), body.trim_ascii_start()) {
             (Ok(_), _) => _ = headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json")),
             // A slip of the shell's quoting would be replayed until the record expires.
-            (Err(error), [b'{' | b'[', ..]) => return Err(Failure::BrokenJson(error)),
+            (Err(error), [b'{' | b'[', ..]) => return Err(CommandError::BrokenJson(error)),
             (Err(_), _) => {}
         }
     }

@@ -1,6 +1,6 @@
 //! What can go wrong with a step or the transaction.
 
-use crate::{engine::rejection::Code, store::StoreError};
+use crate::{protocol::code::Code, store::StoreError};
 
 /// A step or the transaction could not go ahead. It has been logged; return it with `?`.
 ///

@@ -2,6 +2,7 @@
 
 mod error;
 mod steps;
+#[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
 mod transaction;
 
 use std::{
@@ -15,11 +16,10 @@ use std::{
 use parking_lot::Mutex;
 
 pub use self::error::AttemptError;
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
-pub use self::transaction::Transaction;
-use super::{owner::Owner, rejection::Code, shared::Engine, telemetry::Route};
+use super::{Engine, owner::Owner, telemetry::Route};
 use crate::{
     format::id::RecordId,
+    protocol::code::Code,
     store::{OpenTransaction, StoreError},
 };
 
@@ -60,7 +60,6 @@ struct Shared {
 #[derive(Default)]
 struct Claimed {
     /// `None` for [`Attempt::unguarded`].
-    #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
     engine: Option<Arc<Engine>>,
     /// `None` for an `optional` request with no key.
     owner: Option<Arc<Owner>>,
@@ -173,7 +172,7 @@ impl Attempt {
     }
 
     /// Whether the latest step or transaction ended in an [`AttemptError`].
-    pub(super) fn is_interrupted(&self) -> bool {
+    pub(crate) fn is_interrupted(&self) -> bool {
         self.0.activity.lock().is_interrupted
     }
 
@@ -241,7 +240,7 @@ impl Attempt {
         activity.is_interrupted = false;
         if activity.stage != Stage::Running {
             Err(AttemptError::Finished)
-        } else if claimed.owner.as_ref().is_some_and(|owner| owner.has_lost_lease()) {
+        } else if claimed.owner.as_ref().is_some_and(|owner| owner.ownership.lock().lost.is_some()) {
             Err(AttemptError::LeaseLost)
         } else {
             Ok((claimed, activity))
@@ -251,7 +250,7 @@ impl Attempt {
     /// Logs an error on its way out, since a handler's `?` often keeps only a status.
     fn report(&self, error: AttemptError) -> AttemptError {
         if let Some(owner) = self.owner().filter(|_| error.code() == Code::Misconfigured) {
-            owner.note_misconfigured();
+            owner.ownership.lock().is_misconfigured = true;
         }
         self.current().0.activity.lock().is_interrupted = true;
         let cause = std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));

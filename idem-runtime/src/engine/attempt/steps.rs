@@ -3,9 +3,9 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Attempt, AttemptError, save_steps};
-use crate::engine::{
-    owner::Owner,
-    read_back::{ADVICE, reads_back},
+use crate::{
+    engine::owner::Owner,
+    format::read_back::{ADVICE, reads_back},
 };
 
 /// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for one.
@@ -91,7 +91,8 @@ impl<'a> Step<'a> {
 
     /// A step starts only if the record can at least say that it ran.
     fn check_room(&self) -> Result<(), AttemptError> {
-        let is_full = |owner: &Owner| owner.record().as_bytes().len() + self.spare() > owner.store.room;
+        let is_full =
+            |owner: &Owner| owner.record().as_bytes().len() + self.spare() > owner.engine.store.room;
         if self.owner.is_some_and(is_full) { Err(self.too_large()) } else { Ok(()) }
     }
 
@@ -109,9 +110,11 @@ impl<'a> Step<'a> {
         let Some(owner) = self.owner else { return Ok(()) };
         // A result that cannot be encoded is saved as nothing, which no later attempt can decode.
         // That stops it there, where leaving the step out would run it again.
-        let fits = owner.add_step(self.name, encoded.as_deref().unwrap_or_default(), self.spare());
+        let (json, room) = (encoded.as_deref().unwrap_or_default(), owner.engine.store.room);
+        let spare = self.spare();
+        let fits = owner.ownership.lock().add_step(self.name, json, room.saturating_sub(spare));
         if !fits {
-            owner.add_step(self.name, TOO_LARGE, 0);
+            owner.ownership.lock().add_step(self.name, TOO_LARGE, room);
         }
         save_steps(owner).await?;
         if !fits {

@@ -99,7 +99,7 @@ fn records() {
         (write(token.last(), Phase::Completed, finished(201, &encoded, b"{}")), COMPLETED),
         (write(token.last(), Phase::NotStored, finished(200, b"", b"")), NOT_STORED),
         (write(token.last(), Phase::Vacant, Detail::Nothing), VACANT),
-        (Record::reservation(fingerprint).with_phase(token.first(), Phase::Started), RESERVATION),
+        (Record::reservation(token, fingerprint), RESERVATION),
     ] {
         assert_eq!(hex::encode(&written), golden);
         assert_eq!(record(golden).decode().unwrap().encode(), written);

@@ -86,11 +86,6 @@ impl<'a> Contents<'a> {
         self.phase == Phase::Started && self.progress() == Some(Progress::default())
     }
 
-    /// Whether the lease still holds, given the time that the store says the record has left.
-    pub fn lease_holds(&self, remaining: Duration) -> bool {
-        self.phase == Phase::Started && self.progress().is_some_and(|p| remaining > p.ttl)
-    }
-
     pub fn encode(&self) -> Record {
         let resumption = self.resumption();
         let mut head = head(resumption.map_or(FORMAT_1, |_| FORMAT_2), self.revision, self.phase);

@@ -36,7 +36,7 @@ const PHASE_AT: usize = 1 + Revision::LEN;
 pub(crate) const VACANT_LIFE: Duration = Duration::from_mins(20);
 
 /// The bytes that a [`Store`](crate::store::Store) keeps for one key. Cheap to clone.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Record(Arc<[u8]>);
 
 /// How far a key has got. The numbers are stored.
@@ -109,8 +109,8 @@ impl Record {
     }
 
     /// What stands under a folded header's text: an attempt numbered 0, whose lease never lapses.
-    pub(crate) fn reservation(fingerprint: Fingerprint) -> Self {
-        let (revision, detail) = (Token::random().first(), Detail::Unfinished(Progress::default()));
+    pub(crate) fn reservation(token: Token, fingerprint: Fingerprint) -> Self {
+        let (revision, detail) = (token.first(), Detail::Unfinished(Progress::default()));
         Contents { revision, phase: Phase::Started, fingerprint, detail }.encode()
     }
 

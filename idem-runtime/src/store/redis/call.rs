@@ -51,7 +51,7 @@ impl<'a> Call<'a> {
 }
 
 #[derive(Debug, Clone)]
-pub(super) struct Failure {
+pub(super) struct CallError {
     pub cause: Cause,
     /// Whether the command may have been carried out.
     pub in_doubt: bool,
@@ -96,16 +96,16 @@ impl Cause {
         if untrusted { Self::Untrusted(error) } else { Self::Connection(error) }
     }
 
-    pub fn not_applied(self) -> Failure {
-        Failure { cause: self, in_doubt: false }
+    pub fn not_applied(self) -> CallError {
+        CallError { cause: self, in_doubt: false }
     }
 
-    pub fn in_doubt(self) -> Failure {
-        Failure { cause: self, in_doubt: true }
+    pub fn in_doubt(self) -> CallError {
+        CallError { cause: self, in_doubt: true }
     }
 }
 
-impl From<RedisError> for Failure {
+impl From<RedisError> for CallError {
     fn from(error: RedisError) -> Self {
         match error.code() {
             Some(_) => Cause::Refused(error).not_applied(),
@@ -114,7 +114,7 @@ impl From<RedisError> for Failure {
     }
 }
 
-impl Failure {
+impl CallError {
     /// Adds the doubt that an earlier try of the same call left.
     pub fn after(self, in_doubt: bool) -> Self {
         Self { in_doubt: self.in_doubt || in_doubt, ..self }
@@ -155,8 +155,8 @@ impl Failure {
     }
 }
 
-impl From<Failure> for StoreError {
-    fn from(Failure { cause, in_doubt }: Failure) -> Self {
+impl From<CallError> for StoreError {
+    fn from(CallError { cause, in_doubt }: CallError) -> Self {
         let cause: axum::BoxError = match cause {
             Cause::Refused(error) | Cause::Connection(error) => error.into(),
             cause => cause.into(),

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{
     RedisStore,
-    call::{Call, Cause, Failure, To, Wait},
+    call::{Call, CallError, Cause, To, Wait},
     cluster::Slots,
     dial::Node,
     health::Info,
@@ -47,7 +47,7 @@ impl RedisStore {
     }
 
     /// Finds out what is behind the address, since a plain URL may name one node of a Cluster.
-    pub(super) async fn survey(&self) -> Result<Survey, Failure> {
+    pub(super) async fn survey(&self) -> Result<Survey, CallError> {
         if let Some(slots) = self.topology.slots().await? {
             return Ok(Survey::Cluster(slots));
         }
@@ -102,7 +102,7 @@ impl RedisStore {
         let mut keys = std::iter::repeat_with(|| key(RecordId::random()));
         let key = keys.find(|key| slots.primary(To::Key(key).slot()) == Some(node)).unwrap_or_default();
         let examined = async { self.examine_primary(&key, self.info(To::Key(&key)).await?).await }.await;
-        let silent = examined.as_ref().is_err_and(Failure::is_silence);
+        let silent = examined.as_ref().is_err_and(CallError::is_silence);
         let mut findings = examined.unwrap_or_else(|failure| {
             vec![Finding::new(
                 Topic::Reachability,
@@ -127,7 +127,7 @@ impl RedisStore {
         FailedNodes { any: !lines.is_empty(), any_with_slots }
     }
 
-    async fn info(&self, to: To<'_>) -> Result<Info, Failure> {
+    async fn info(&self, to: To<'_>) -> Result<Info, CallError> {
         match within(self.topology.call(Call::new(&[b"INFO"], to))).await {
             Err(failure) if failure.refusal().is_some() => Ok(Info(String::new())),
             text => text.map(Info),
@@ -135,7 +135,7 @@ impl RedisStore {
     }
 
     /// `key` is one of that primary's, and has no record.
-    async fn examine_primary(&self, key: &[u8], info: Info) -> Result<Vec<Finding>, Failure> {
+    async fn examine_primary(&self, key: &[u8], info: Info) -> Result<Vec<Finding>, CallError> {
         let mut findings = info.findings();
         if findings.iter().any(is_error) {
             return Ok(findings);
@@ -150,7 +150,7 @@ impl RedisStore {
     }
 
     /// A user who may claim but not run scripts would strand every key, so each command is tried.
-    async fn try_commands(&self, key: &[u8]) -> Result<(), Failure> {
+    async fn try_commands(&self, key: &[u8]) -> Result<(), CallError> {
         let eval = [b"EVAL", REPLACE.source.as_bytes(), b"1", key, b"no revision", b"", b"1"];
         self.topology.call::<Value>(Call::new(&eval, To::Key(key))).await?;
         self.eval::<Value>(&READ, key, &[], Wait::No).await?;
@@ -158,25 +158,25 @@ impl RedisStore {
     }
 
     /// The claim has expired already, and reading it removes it.
-    async fn try_claim(&self, key: &[u8], wait: Wait) -> Result<(), Failure> {
+    async fn try_claim(&self, key: &[u8], wait: Wait) -> Result<(), CallError> {
         let set = [b"SET", key, b"", b"NX", b"GET", b"PXAT", b"1"];
         self.topology.call::<Value>(Call::new(&set, To::Key(key)).waiting(wait)).await?;
         self.get(key).await.map(drop)
     }
 
-    async fn try_replicas(&self, key: &[u8]) -> Result<Finding, Failure> {
+    async fn try_replicas(&self, key: &[u8]) -> Result<Finding, CallError> {
         let wanted = self.replicas;
         let (severity, message) = match within(self.try_claim(key, Wait::OrRefuse)).await {
             Ok(()) => {
                 (Severity::Ok, format!("as many replicas as `replicas={wanted}` asks for confirm a write"))
             }
-            Err(Failure { cause: Cause::Silent | Cause::TooFewReplicas { .. }, .. }) => (
+            Err(CallError { cause: Cause::Silent | Cause::TooFewReplicas { .. }, .. }) => (
                 Severity::Error,
                 format!(
                     "fewer replicas than `replicas={wanted}` asks for confirm a write, so no new key could run"
                 ),
             ),
-            Err(Failure { cause: cause @ Cause::WaitRefused(_), .. }) => {
+            Err(CallError { cause: cause @ Cause::WaitRefused(_), .. }) => {
                 return Ok(Finding::new(Topic::Rights, Severity::Error, cause.to_string()));
             }
             Err(failure) => return refusal(failure),
@@ -198,7 +198,7 @@ struct Shard {
 }
 
 /// What a server's refusal means for requests. Any other failure is handed back.
-fn refusal(failure: Failure) -> Result<Finding, Failure> {
+fn refusal(failure: CallError) -> Result<Finding, CallError> {
     let Some(error) = failure.refusal() else { return Err(failure) };
     if failure.is_full() {
         let message = "Redis is full, so it serves replays and refuses new keys: raise maxmemory";
@@ -218,6 +218,6 @@ fn is_error(finding: &Finding) -> bool {
     finding.severity == Severity::Error
 }
 
-async fn within<T>(trial: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+async fn within<T>(trial: impl Future<Output = Result<T, CallError>>) -> Result<T, CallError> {
     timeout(PATIENCE, trial).await.unwrap_or_else(|_| Err(Cause::Silent.in_doubt()))
 }

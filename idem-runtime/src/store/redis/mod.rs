@@ -22,7 +22,7 @@ use redis::{FromRedisValue, ServerErrorKind};
 use smallvec::SmallVec;
 
 use self::{
-    call::{Call, Failure, To, Wait},
+    call::{Call, CallError, To, Wait},
     cluster::OwnClient,
     scripts::{EVERY_KEY, READ, REPLACE, Script, id_of, key},
     topology::Topology,
@@ -127,7 +127,7 @@ impl RedisStore {
         key: &[u8],
         args: &[&[u8]],
         wait: Wait,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, CallError> {
         let mut words = SmallVec::<[_; 8]>::from_slice(&[b"EVALSHA", script.hash.as_bytes(), b"1", key]);
         words.extend_from_slice(args);
         match self.topology.call(Call::new(&words, To::Key(key)).waiting(wait)).await {
@@ -141,7 +141,7 @@ impl RedisStore {
         }
     }
 
-    async fn get(&self, key: &[u8]) -> Result<Option<Record>, Failure> {
+    async fn get(&self, key: &[u8]) -> Result<Option<Record>, CallError> {
         let found: Option<Vec<u8>> = self.topology.call(Call::new(&[b"GET", key], To::Key(key))).await?;
         Ok(found.map(|bytes| Record::from_bytes(&bytes)))
     }
@@ -161,7 +161,7 @@ impl RedisStore {
             Err(full) if full.is_full() => match Box::pin(self.get(&key)).await {
                 Ok(None) if full.in_doubt => Err(full.into()),
                 Ok(None) => Err(StoreError::full()),
-                found => Ok(found.map_err(|failure| Failure { in_doubt: full.in_doubt, ..failure })?),
+                found => Ok(found.map_err(|failure| CallError { in_doubt: full.in_doubt, ..failure })?),
             },
             found => Ok(found?.map(|bytes| Record::from_bytes(&bytes))),
         }
@@ -195,7 +195,7 @@ impl RedisStore {
         record: &Record,
         life: Duration,
         wait: Wait,
-    ) -> Result<bool, Failure> {
+    ) -> Result<bool, CallError> {
         let mut digits = itoa::Buffer::new();
         let args = [expected, record.as_bytes(), digits.format(millis(life)).as_bytes(), b"wait"];
         let args = if self.replicas > 0 && wait != Wait::No { &args } else { &args[..3] };

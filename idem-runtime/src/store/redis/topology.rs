@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use redis::{FromRedisValue, Value};
 
 use super::{
-    call::{Call, Cause, Failure, To},
+    call::{Call, CallError, Cause, To},
     cluster::{Cluster, OwnClient, Slots},
     dial::Node,
     link::Link,
@@ -35,12 +35,12 @@ impl Topology {
         }
     }
 
-    pub async fn call<T: FromRedisValue>(&self, call: Call<'_>) -> Result<T, Failure> {
+    pub async fn call<T: FromRedisValue>(&self, call: Call<'_>) -> Result<T, CallError> {
         T::from_redis_value(self.send(&call).await?).map_err(|_| Cause::Malformed.in_doubt())
     }
 
     // The others are boxed so that a call to one server does not carry their size.
-    async fn send(&self, call: &Call<'_>) -> Result<Value, Failure> {
+    async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (cluster, in_doubt) = match self {
             Self::Server(link, cluster) => match cluster.get() {
                 Some(cluster) => (cluster, false),
@@ -74,7 +74,7 @@ impl Topology {
     }
 
     /// `None` unless it is a Cluster.
-    pub async fn slots(&self) -> Result<Option<Slots>, Failure> {
+    pub async fn slots(&self) -> Result<Option<Slots>, CallError> {
         let cluster = match self {
             Self::Server(_, cluster) => cluster.get(),
             Self::Sentinel(_) => None,

@@ -18,7 +18,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::dialect::{Failure, Fault, Tried};
+use super::dialect::{Fault, SqlError, Tried};
 
 /// A connection that has been idle for this long is closed.
 pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(10);
@@ -62,7 +62,7 @@ struct State<S> {
     lent: usize,
     dialling: bool,
     latest_dial: Duration,
-    failed: Option<(Instant, Failure)>,
+    failed: Option<(Instant, SqlError)>,
     /// Until then the last connection is not closed for being idle.
     needed_until: Instant,
 }
@@ -71,7 +71,7 @@ enum Next<S> {
     Use(Duration, S),
     Dial,
     Wait,
-    Fail(Failure),
+    Fail(SqlError),
 }
 
 impl<S: Session> Connections<S> {
@@ -156,7 +156,7 @@ impl<S> State<S> {
         match self.failed.as_ref().filter(|(at, _)| at.elapsed() < pause) {
             Some((_, failure)) if self.lent == 0 => match failure.fault {
                 Fault::Busy if waiting_since.elapsed() < FULL_PATIENCE => Next::Wait,
-                _ => Next::Fail(Failure { fault: Fault::Unreachable, ..failure.clone() }),
+                _ => Next::Fail(SqlError { fault: Fault::Unreachable, ..failure.clone() }),
             },
             None if !self.dialling && self.lent < self.limit => {
                 self.dialling = true;
@@ -183,7 +183,7 @@ impl<S: Session> Dialling<S> {
                 state.idle.push((now, session));
             }
             Err(error) => {
-                let failure = Failure::new(S::fault(&error), error);
+                let failure = SqlError::new(S::fault(&error), error);
                 if failure.fault == Fault::Busy && state.failed.is_none() {
                     tracing::warn!(error = %failure.error, "the database has no connection to spare; requests queue");
                 }
@@ -226,9 +226,9 @@ pub(super) struct Lent<S> {
 impl<S: Session> Lent<S> {
     pub async fn run<T>(&mut self, work: impl AsyncFnOnce(&mut S) -> sqlx::Result<T>) -> Tried<T> {
         let mut session =
-            self.session.take().ok_or_else(|| Failure::new(Fault::Broken, sqlx::Error::PoolClosed))?;
-        let tried = work(&mut session).await.map_err(|error| Failure::new(S::fault(&error), error));
-        if !matches!(tried, Err(Failure { fault: Fault::Broken, .. })) {
+            self.session.take().ok_or_else(|| SqlError::new(Fault::Broken, sqlx::Error::PoolClosed))?;
+        let tried = work(&mut session).await.map_err(|error| SqlError::new(S::fault(&error), error));
+        if !matches!(tried, Err(SqlError { fault: Fault::Broken, .. })) {
             self.session = Some(session);
         }
         tried

@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+pub(super) use crate::format::write::Write;
 use crate::{
     format::id::RecordId,
-    store::{Finding, Record, Revision, Severity, StoreError, Stored, Topic},
+    store::{Finding, Record, Severity, StoreError, Stored, Topic},
 };
 
 /// Small, so that a sweep never holds up a request for long.
@@ -77,14 +78,6 @@ pub(super) struct Call {
 }
 
 #[derive(Clone)]
-pub(super) struct Write {
-    /// `None` if there must be no live record.
-    pub expected: Option<Revision>,
-    pub record: Record,
-    pub life: Duration,
-}
-
-#[derive(Clone)]
 pub(super) enum Reply {
     Written,
     Found(Stored),
@@ -94,10 +87,10 @@ pub(super) enum Reply {
     Again,
 }
 
-pub(super) type Tried<T> = Result<T, Failure>;
+pub(super) type Tried<T> = Result<T, SqlError>;
 
 #[derive(Clone)]
-pub(super) struct Failure {
+pub(super) struct SqlError {
     pub fault: Fault,
     pub error: Arc<sqlx::Error>,
 }
@@ -117,7 +110,7 @@ pub(super) enum Fault {
     Unreachable,
 }
 
-impl Failure {
+impl SqlError {
     pub fn new(fault: Fault, error: sqlx::Error) -> Self {
         Self { fault, error: Arc::new(error) }
     }
@@ -135,7 +128,7 @@ pub(super) fn stored(record: &[u8], remaining_millis: i64) -> Stored {
 pub(super) fn schema_finding<T>(selected: Tried<T>) -> Tried<Finding> {
     let (severity, message) = match selected {
         Ok(_) => (Severity::Ok, "the table idem_records has every column".to_owned()),
-        Err(Failure { fault: Fault::Refused, error }) => {
+        Err(SqlError { fault: Fault::Refused, error }) => {
             (Severity::Error, format!("the table idem_records cannot be used: {error}"))
         }
         Err(failure) => return Err(failure),

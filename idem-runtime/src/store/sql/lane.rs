@@ -9,7 +9,7 @@ use futures_util::future::{Either, select};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::dialect::{Call, Dialect, Failure, Fault, Kind, Reply, Tried};
+use super::dialect::{Call, Dialect, Fault, Kind, Reply, SqlError, Tried};
 use crate::store::Stored;
 
 /// This many waiting calls are worth a second statement beside the one that is running. Otherwise all
@@ -24,16 +24,16 @@ const SILENCE: Duration = Duration::from_millis(100);
 pub(super) struct Lane<D> {
     dialect: Arc<D>,
     kind: Kind,
-    queue: Mutex<Queue>,
+    queue: Mutex<Line>,
 }
 
 #[derive(Default)]
-struct Queue {
+struct Line {
     waiting: VecDeque<Waiting>,
     runners: usize,
 }
 
-impl Queue {
+impl Line {
     /// Counts one more runner, if there is work for it.
     fn hire(&mut self, most: usize) -> bool {
         let needed = self.runners < most && self.waiting.len() > self.runners * CROWD;
@@ -64,7 +64,7 @@ impl<D: Dialect> Lane<D> {
         if needs_runner {
             tokio::spawn(Runner(Some(self.clone())).run());
         }
-        reply.await.unwrap_or_else(|_| Err(Failure::new(Fault::Broken, sqlx::Error::WorkerCrashed)))
+        reply.await.unwrap_or_else(|_| Err(SqlError::new(Fault::Broken, sqlx::Error::WorkerCrashed)))
     }
 
     /// The calls that have waited longest, in the order of their ids. Every process locks rows in that
@@ -113,7 +113,7 @@ impl<D: Dialect> Lane<D> {
                     _ = first.caller.send(Ok(reply));
                 }
             }
-            Err(Failure { fault: Fault::Refused | Fault::Locked, .. }) if calls.len() > 1 => {
+            Err(SqlError { fault: Fault::Refused | Fault::Locked, .. }) if calls.len() > 1 => {
                 let upper = group.split_off(group.partition_point(|waiting| waiting.call.id < middle));
                 return Some([group, upper]);
             }

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     format::id::RecordId,
     store::{
-        Cursor, Finding, Page, Record, Revision, Store, StoreError, Stored,
+        Cursor, Finding, Index, Lender, Page, Record, Revision, Store, StoreError, Stored, Transactions,
         opening::{Role, patiently, vet},
     },
 };
@@ -70,7 +70,10 @@ impl<D: Dialect> Table<D> {
     }
 }
 
-impl<D: Dialect> Store for Table<D> {
+impl<D: Dialect> Store for Table<D>
+where
+    Arc<D>: Lender,
+{
     async fn insert(
         &self,
         id: RecordId,
@@ -144,85 +147,12 @@ impl<D: Dialect> Store for Table<D> {
     async fn check(&self) -> Result<Vec<Finding>, StoreError> {
         persist(|| self.dialect.check()).await
     }
+
+    fn index(&self) -> Option<&dyn Index> {
+        Some(self)
+    }
+
+    fn transactions(&self) -> Option<Transactions<'_>> {
+        Some(Transactions(&self.dialect))
+    }
 }
-
-/// Makes a public type, whose field is a [`Table`], a [`Store`] with transactions.
-macro_rules! store_over_table {
-    ($store:ident) => {
-        const _: () = {
-            use std::{fmt, time::Duration};
-
-            use crate::{
-                format::id::RecordId,
-                store::{
-                    Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions,
-                },
-            };
-
-            type Result<T> = std::result::Result<T, StoreError>;
-
-            impl Store for $store {
-                async fn insert(
-                    &self,
-                    id: RecordId,
-                    record: &Record,
-                    life: Duration,
-                ) -> Result<Option<Record>> {
-                    self.0.insert(id, record, life).await
-                }
-
-                async fn replace(
-                    &self,
-                    id: RecordId,
-                    expected: Revision,
-                    record: &Record,
-                    life: Duration,
-                ) -> Result<bool> {
-                    self.0.replace(id, expected, record, life).await
-                }
-
-                async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool> {
-                    self.0.renew(id, record, life).await
-                }
-
-                async fn replace_damaged(
-                    &self,
-                    id: RecordId,
-                    damaged: &Record,
-                    record: &Record,
-                    life: Duration,
-                ) -> Result<bool> {
-                    self.0.replace_damaged(id, damaged, record, life).await
-                }
-
-                async fn read(&self, id: RecordId) -> Result<Option<Stored>> {
-                    self.0.read(id).await
-                }
-
-                async fn scan(&self, from: Option<Cursor>) -> Result<Page> {
-                    self.0.scan(from).await
-                }
-
-                async fn check(&self) -> Result<Vec<Finding>> {
-                    self.0.check().await
-                }
-
-                fn index(&self) -> Option<&dyn Index> {
-                    Some(&*self.0)
-                }
-
-                fn transactions(&self) -> Option<&dyn Transactions> {
-                    Some(&self.0.dialect)
-                }
-            }
-
-            impl fmt::Debug for $store {
-                fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                    f.debug_struct(stringify!($store)).finish_non_exhaustive()
-                }
-            }
-        };
-    };
-}
-
-pub(super) use store_over_table;

@@ -1,14 +1,14 @@
 //! A handler's transaction, from its loan to its commit.
 
-use std::time::Duration;
-
 use futures_util::future::BoxFuture;
 use sqlx::Database;
 
-use super::dialect::Write;
 use crate::{
-    format::id::RecordId,
-    store::{Commit, OpenTransaction, Record, Revision, StoreError},
+    format::{
+        id::RecordId,
+        write::{Commit, Write},
+    },
+    store::{OpenTransaction, StoreError},
 };
 
 pub(crate) struct Open<DB: Database> {
@@ -39,14 +39,9 @@ impl<DB: Database> Open<DB> {
 }
 
 impl<DB: Database> OpenTransaction for Open<DB> {
-    fn commit(
-        self: Box<Self>,
-        completion: Option<(Revision, Record, Duration)>,
-    ) -> BoxFuture<'static, Result<Commit, StoreError>> {
+    fn commit(self: Box<Self>, write: Option<Write>) -> BoxFuture<'static, Result<Commit, StoreError>> {
         Box::pin(async move {
             let Self { guard, mut transaction, id } = *self;
-            let write =
-                completion.map(|(expected, record, life)| Write { expected: Some(expected), record, life });
             let commit =
                 guard.complete(&mut transaction, id.zip(write)).await.map_err(StoreError::not_applied)?;
             if matches!(commit, Commit::Whole | Commit::ReadOnly) {

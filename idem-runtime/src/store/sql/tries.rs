@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::dialect::{Failure, Fault, Tried};
+use super::dialect::{Fault, SqlError, Tried};
 use crate::store::StoreError;
 
 /// Between tries at a row that somebody else has locked.
@@ -33,7 +33,7 @@ pub(super) struct Tries {
 
 impl Tries {
     /// Returns once it is time for another try.
-    pub async fn survive(&mut self, failure: Failure) -> Result<(), StoreError> {
+    pub async fn survive(&mut self, failure: SqlError) -> Result<(), StoreError> {
         match failure.fault {
             // Without backing off, or those who came later would get there first.
             Fault::Busy => sleep(Duration::from_millis(1)).await,

@@ -16,7 +16,7 @@ use redis::{
 use tokio::time::timeout;
 
 use crate::store::redis::{
-    call::{Call, Cause, Failure},
+    call::{Call, CallError, Cause},
     flight::Flight,
 };
 
@@ -31,12 +31,12 @@ pub(in crate::store::redis) struct OwnClient {
 }
 
 impl OwnClient {
-    pub async fn connect(client: ClusterClient) -> Result<Arc<Self>, Failure> {
+    pub async fn connect(client: ClusterClient) -> Result<Arc<Self>, CallError> {
         let connection = Mutex::new(dial(&client).await?);
         Ok(Arc::new(Self { client, connection, dialling: Flight::at_most_every(SLOW) }))
     }
 
-    pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, Failure> {
+    pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
         let again = async {
             self.redial().await;
             self.send(call).await
@@ -52,12 +52,12 @@ impl OwnClient {
         }
     }
 
-    async fn send(&self, call: &Call<'_>) -> Result<Value, Failure> {
+    async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let primary = SingleNodeRoutingInfo::SpecificNode(Route::new(call.to.slot(), SlotAddr::Master));
         let mut connection = self.connection.lock().clone();
         let reply = connection.route_command(call.command(), RoutingInfo::SingleNode(primary)).await;
         // The client repeats commands itself, so a refusal may follow a success.
-        reply.and_then(Value::extract_error).map_err(|error| Failure::from(error).after(true))
+        reply.and_then(Value::extract_error).map_err(|error| CallError::from(error).after(true))
     }
 
     /// The old connection serves the healthy nodes until a new one is ready.
@@ -71,7 +71,7 @@ impl OwnClient {
     }
 }
 
-async fn dial(client: &ClusterClient) -> Result<ClusterConnection, Failure> {
+async fn dial(client: &ClusterClient) -> Result<ClusterConnection, CallError> {
     let dialled = timeout(DIAL_TIMEOUT, client.get_async_connection()).await.map_err(|_| Cause::Silent);
     dialled.and_then(|dialled| dialled.map_err(Cause::Connection)).map_err(Cause::not_applied)
 }

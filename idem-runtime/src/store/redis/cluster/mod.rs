@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 
 pub(super) use self::{client::OwnClient, slots::Slots};
 use super::{
-    call::{Call, Cause, Failure, To},
+    call::{Call, CallError, Cause, To},
     dial::Node,
     flight::Flight,
     link::Link,
@@ -61,7 +61,7 @@ impl Cluster {
         Arc::new(Self { settings, seeds, replicas, map: RwLock::default(), refreshing })
     }
 
-    pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, Failure> {
+    pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
         let (slot, mut in_doubt, mut redirect) = (call.to.slot(), false, None);
         for hop in 0..MOST_HOPS {
             let primary = self.primary(slot).await.map_err(|failure| failure.after(in_doubt))?;
@@ -103,17 +103,17 @@ impl Cluster {
                 return Err(failure);
             }
         }
-        Err(Failure { cause: Cause::Disputed(slot), in_doubt })
+        Err(CallError { cause: Cause::Disputed(slot), in_doubt })
     }
 
     /// The slots as they are now.
-    pub async fn slots(self: &Arc<Self>) -> Result<Slots, Failure> {
+    pub async fn slots(self: &Arc<Self>) -> Result<Slots, CallError> {
         self.refresh().await;
         let map = self.map.read();
         map.failure.clone().map_or_else(|| Ok(map.slots.clone()), |cause| Err(cause.not_applied()))
     }
 
-    async fn primary(self: &Arc<Self>, slot: u16) -> Result<Arc<Link>, Failure> {
+    async fn primary(self: &Arc<Self>, slot: u16) -> Result<Arc<Link>, CallError> {
         if let Some(link) = self.known_primary(slot) {
             return Ok(link);
         }

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use self::{pipe::Pipe, replicas::Replicated};
 use super::{
-    call::{Call, Cause, Failure, Wait},
+    call::{Call, CallError, Cause, Wait},
     dial::dial,
     flight::Flight,
 };
@@ -60,7 +60,7 @@ impl Link {
     }
 
     /// Sends `call`, and sends it once more on a new connection if the first was no good.
-    pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, Failure> {
+    pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
         match self.try_once(call).await {
             Err(first) if first.blames_connection() => {
                 Box::pin(self.try_once(call)).await.map_err(|second| second.after(first.in_doubt))
@@ -69,7 +69,7 @@ impl Link {
         }
     }
 
-    async fn try_once(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, Failure> {
+    async fn try_once(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
         let open = match self.current() {
             Some(open) => open,
             None => Box::pin(self.reopen()).await,
@@ -85,13 +85,13 @@ impl Link {
         open: &Arc<Open>,
         replicated: &Replicated,
         call: &Call<'_>,
-    ) -> Result<Value, Failure> {
+    ) -> Result<Value, CallError> {
         let result = match replicated.stall() {
             Some(cause) => Err(cause.not_applied()),
             None => self.send(open, &replicated.pipe, call).await,
         };
         match result {
-            Err(Failure { cause: cause @ Cause::TooFewReplicas { .. }, in_doubt: false })
+            Err(CallError { cause: cause @ Cause::TooFewReplicas { .. }, in_doubt: false })
                 if call.wait == Wait::OrDoubt =>
             {
                 self.send(open, &open.direct, call).await.and(Err(cause.in_doubt()))
@@ -100,18 +100,18 @@ impl Link {
         }
     }
 
-    async fn send(&self, open: &Arc<Open>, pipe: &Pipe, call: &Call<'_>) -> Result<Value, Failure> {
+    async fn send(&self, open: &Arc<Open>, pipe: &Pipe, call: &Call<'_>) -> Result<Value, CallError> {
         let watch = Watch { link: self, open, pipe, replies: pipe.replies(), since: Instant::now() };
         let result = pipe.send(call).await;
         std::mem::forget(watch);
-        if result.as_ref().is_err_and(Failure::blames_connection) {
+        if result.as_ref().is_err_and(CallError::blames_connection) {
             self.close(open);
         }
         result
     }
 
     /// `None` if it is time to dial.
-    fn current(&self) -> Option<Result<Arc<Open>, Failure>> {
+    fn current(&self) -> Option<Result<Arc<Open>, CallError>> {
         match &*self.state.lock() {
             State::Open(open) => Some(Ok(open.clone())),
             State::Failed(at, cause) if at.elapsed() < REDIAL_AFTER => Some(Err(cause.clone().not_applied())),
@@ -119,7 +119,7 @@ impl Link {
         }
     }
 
-    async fn reopen(self: &Arc<Self>) -> Result<Arc<Open>, Failure> {
+    async fn reopen(self: &Arc<Self>) -> Result<Arc<Open>, CallError> {
         loop {
             let link = self.clone();
             let dial = async move {

@@ -13,11 +13,11 @@ use redis::{Cmd, Pipeline, Value, aio::MultiplexedConnection};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::store::redis::call::{Call, Cause, Failure};
+use crate::store::redis::call::{Call, CallError, Cause};
 
 const LARGEST_BATCH: usize = 256;
 
-pub(super) type Caller = oneshot::Sender<Result<Value, Failure>>;
+pub(super) type Caller = oneshot::Sender<Result<Value, CallError>>;
 
 struct Job {
     command: Cmd,
@@ -48,16 +48,16 @@ impl Pipe {
         })
     }
 
-    pub fn served_by<F>(connection: MultiplexedConnection, serve: impl FnOnce(Queue, Wire) -> F) -> Self
+    pub fn served_by<F>(connection: MultiplexedConnection, serve: impl FnOnce(Jobs, Wire) -> F) -> Self
     where
         F: Future<Output = ()> + Send + 'static,
     {
         let ((jobs, queue), replies) = (mpsc::unbounded_channel(), Arc::<AtomicU64>::default());
-        let task = tokio::spawn(serve(Queue(queue), Wire { connection, replies: replies.clone() }));
+        let task = tokio::spawn(serve(Jobs(queue), Wire { connection, replies: replies.clone() }));
         Self { jobs, replies, _task: AbortOnDropHandle::new(task) }
     }
 
-    pub async fn send(&self, call: &Call<'_>) -> Result<Value, Failure> {
+    pub async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (caller, reply) = oneshot::channel();
         let job = Job { command: call.command(), asking: call.asking, caller };
         self.jobs.send(job).map_err(|_| Cause::Closed.not_applied())?;
@@ -70,7 +70,7 @@ impl Pipe {
     }
 }
 
-pub(super) struct Queue(mpsc::UnboundedReceiver<Job>);
+pub(super) struct Jobs(mpsc::UnboundedReceiver<Job>);
 
 pub(super) struct Batch {
     pub pipeline: Pipeline,
@@ -78,7 +78,7 @@ pub(super) struct Batch {
     pub callers: Vec<Option<Caller>>,
 }
 
-impl Queue {
+impl Jobs {
     pub async fn gather(&mut self) -> Option<Batch> {
         let first = self.0.recv().await?;
         // Lets the requests that are already runnable add their commands.
@@ -111,7 +111,7 @@ pub(super) struct Wire {
 }
 
 impl Wire {
-    pub async fn send(&self, pipeline: &Pipeline) -> Result<Vec<Value>, Failure> {
+    pub async fn send(&self, pipeline: &Pipeline) -> Result<Vec<Value>, CallError> {
         let values = self.connection.clone().send_packed_commands(pipeline, 0, pipeline.len()).await;
         self.replies.fetch_add(1, Relaxed);
         values.map_err(|error| Cause::Connection(error).in_doubt())
@@ -122,11 +122,11 @@ impl Wire {
 pub(super) fn pair(
     callers: Vec<Option<Caller>>,
     values: Vec<Value>,
-) -> impl Iterator<Item = (Caller, Result<Value, Failure>)> {
-    let replies = values.into_iter().map(|value| value.extract_error().map_err(Failure::from));
+) -> impl Iterator<Item = (Caller, Result<Value, CallError>)> {
+    let replies = values.into_iter().map(|value| value.extract_error().map_err(CallError::from));
     callers.into_iter().zip(replies).filter_map(|(caller, reply)| Some((caller?, reply)))
 }
 
-pub(super) fn fail(callers: impl Iterator<Item = Caller>, failure: &Failure) {
+pub(super) fn fail(callers: impl Iterator<Item = Caller>, failure: &CallError) {
     callers.for_each(|caller| _ = caller.send(Err(failure.clone())));
 }

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use redis::{Cmd, Pipeline, Value, aio::MultiplexedConnection};
 use tokio::time::Instant;
 
-use super::pipe::{Batch, Caller, Pipe, Queue, Wire, fail, pair};
-use crate::store::redis::call::{Cause, Failure};
+use super::pipe::{Batch, Caller, Jobs, Pipe, Wire, fail, pair};
+use crate::store::redis::call::{CallError, Cause};
 
 /// One WAIT, in milliseconds. It is repeated, since only callers know their deadline.
 const WAIT_MILLIS: u32 = 100;
@@ -42,7 +42,7 @@ impl Replicated {
 }
 
 struct Waiter {
-    queue: Queue,
+    queue: Jobs,
     wire: Wire,
     wanted: u16,
     /// Outlasts the connection, as a stall does not.
@@ -80,13 +80,13 @@ impl Waiter {
         }
     }
 
-    async fn confirm_nothing(&mut self) -> Result<(), Failure> {
+    async fn confirm_nothing(&mut self) -> Result<(), CallError> {
         let count = self.count().await?;
         self.confirm(count, &[]).await
     }
 
     /// Repeats WAIT, whose first reply was `count`, until enough replicas have every write so far.
-    async fn confirm(&mut self, mut count: Option<Value>, held: &[(Caller, Value)]) -> Result<(), Failure> {
+    async fn confirm(&mut self, mut count: Option<Value>, held: &[(Caller, Value)]) -> Result<(), CallError> {
         let (wanted, mut stalled) = (self.wanted, None);
         loop {
             let confirmed = match count {
@@ -120,7 +120,7 @@ impl Waiter {
         }
     }
 
-    async fn count(&self) -> Result<Option<Value>, Failure> {
+    async fn count(&self) -> Result<Option<Value>, CallError> {
         Ok(self.wire.send(Pipeline::new().add_command(self.wait())).await?.pop())
     }
 

@@ -22,7 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::view::{Answer, View};
 use super::{
-    call::{Call, Cause, Failure, To},
+    call::{Call, CallError, Cause, To},
     dial::Node,
     link::Link,
 };
@@ -59,14 +59,14 @@ impl Sentinel {
         Self { group, replicas, follower: Mutex::default() }
     }
 
-    pub async fn call(&self, call: &Call<'_>) -> Result<Value, Failure> {
+    pub async fn call(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let mut in_doubt = false;
         loop {
             let mut primary = self.primary();
             let now = primary.borrow_and_update().clone();
             match now {
                 Primary::Awaited => _ = primary.changed().await,
-                Primary::Unknown(cause) => return Err(Failure { cause, in_doubt }),
+                Primary::Unknown(cause) => return Err(CallError { cause, in_doubt }),
                 // The change is looked at first: a reply from a replaced primary is worth nothing.
                 Primary::At(link) => match select(pin!(primary.changed()), pin!(link.call(call))).await {
                     Either::Left(_) => in_doubt = true,

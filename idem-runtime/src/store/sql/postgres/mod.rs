@@ -19,9 +19,9 @@ use tokio::sync::OnceCell;
 use self::{database::Database, session::PgSession};
 use super::{
     connections::{Connections, IDLE_LIMIT},
-    table::{Table, store_over_table},
+    table::Table,
 };
-use crate::store::{ConnectError, opening::Role};
+use crate::store::{ConnectError, any::forward_store, opening::Role};
 
 /// One for a group of claims, and one for a group of outcomes.
 const OWN_CONNECTIONS: usize = 2;
@@ -36,7 +36,7 @@ const POOL_SIZE: u32 = 6;
 #[derive(Clone)]
 pub struct PostgresStore(Arc<Table<Database>>);
 
-store_over_table!(PostgresStore);
+forward_store!(PostgresStore);
 
 impl PostgresStore {
     /// The table's DDL, for teams that run their own migrations. The store runs it only if the table

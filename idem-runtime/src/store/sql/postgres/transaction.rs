@@ -8,9 +8,9 @@ use tokio::time::{sleep, timeout};
 
 use super::{database::Database, session::State, statements};
 use crate::{
-    format::id::RecordId,
+    format::{id::RecordId, write::Commit},
     store::{
-        Commit, OpenTransaction, Revision, StoreError, Transactions,
+        Lender, OpenTransaction, Revision, StoreError,
         sql::{
             columns::Columns,
             dialect::Write,
@@ -45,7 +45,7 @@ impl Database {
     }
 }
 
-impl Transactions for Arc<Database> {
+impl Lender for Arc<Database> {
     fn database(&self) -> TypeId {
         TypeId::of::<Postgres>()
     }

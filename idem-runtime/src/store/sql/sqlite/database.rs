@@ -25,7 +25,7 @@ use crate::{
             columns::Columns,
             connections::{Connections, Lent},
             dialect::{
-                Call, Dialect, Failure, Fault, Kind, PAGE, Reply, SWEEP_BATCH, Tried, Write, schema_finding,
+                Call, Dialect, Fault, Kind, PAGE, Reply, SWEEP_BATCH, SqlError, Tried, Write, schema_finding,
                 stored,
             },
         },
@@ -191,7 +191,7 @@ impl Dialect for Database {
         let usable = schema.severity == Severity::Ok;
         findings.push(schema);
         if usable
-            && let Err(Failure { fault: Fault::Refused, error }) =
+            && let Err(SqlError { fault: Fault::Refused, error }) =
                 self.fetch(sqlx::query(statements::CAN_WRITE), |_| Ok(())).await
         {
             let message = format!("the file cannot be written, which an application needs: {error}");

@@ -14,11 +14,8 @@ use std::{
 use sqlx::{SqlitePool, sqlite::SqliteConnectOptions};
 
 use self::{database::Database, session::SqliteSession, writer::Writer};
-use super::{
-    connections::Connections,
-    table::{Table, store_over_table},
-};
-use crate::store::{ConnectError, StoreError, opening::Role};
+use super::{connections::Connections, table::Table};
+use crate::store::{ConnectError, StoreError, any::forward_store, opening::Role};
 
 /// Enough for replays and renewals to pass a group and a sweep that wait for the write lock.
 const OWN_CONNECTIONS: usize = 4;
@@ -32,7 +29,7 @@ const OWN_CONNECTIONS: usize = 4;
 #[derive(Clone)]
 pub struct SqliteStore(Arc<Table<Database>>);
 
-store_over_table!(SqliteStore);
+forward_store!(SqliteStore);
 
 impl SqliteStore {
     /// The table's DDL, for teams that run their own migrations.

@@ -22,9 +22,9 @@ use super::{
     writer::{Place, Turn, is_of_one},
 };
 use crate::{
-    format::id::RecordId,
+    format::{id::RecordId, write::Commit},
     store::{
-        Commit, OpenTransaction, StoreError, Transactions,
+        Lender, OpenTransaction, StoreError,
         sql::{
             columns::Columns,
             connections::Session,
@@ -34,7 +34,7 @@ use crate::{
     },
 };
 
-impl Transactions for Arc<Database> {
+impl Lender for Arc<Database> {
     fn database(&self) -> TypeId {
         TypeId::of::<Sqlite>()
     }

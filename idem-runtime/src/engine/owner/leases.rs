@@ -13,54 +13,36 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use super::{owner::Owner, telemetry};
-use crate::{format::record::Token, store::renewal_interval};
+use super::Owner;
+use crate::{engine::telemetry, format::record::Token, store::renewal_interval};
 
 const SHARDS: usize = 16;
 
 #[derive(Default)]
-pub(super) struct Leases([Arc<Mutex<Shard>>; SHARDS]);
+pub(in crate::engine) struct Leases([Arc<Mutex<Shard>>; SHARDS]);
 
 #[derive(Default)]
 struct Shard {
-    young: HashMap<Token, Listed>,
+    /// Each with the time when it needs a task.
+    young: HashMap<Token, (Weak<Owner>, Instant)>,
     /// When the earliest sleeping alarm rings.
     alarm: Option<Instant>,
 }
 
-struct Listed {
-    owner: Weak<Owner>,
-    /// When it needs a task.
-    due: Instant,
-    claimed: Instant,
-    warn_after: Duration,
-}
-
-/// An owner whose lease is renewed until this is dropped.
-pub(super) struct Lease {
-    pub owner: Arc<Owner>,
-    shard: Arc<Mutex<Shard>>,
-}
-
 impl Leases {
-    /// Renewal has no end of its own, so an attempt that outlasts `warn_after` is logged.
-    pub fn keep(&self, owner: Arc<Owner>, warn_after: Duration) -> Lease {
-        let claimed = Instant::now();
-        let due = claimed + interval(&owner).min(warn_after);
-        let shard = self.0[usize::from(owner.token.0.to_le_bytes()[0]) % SHARDS].clone();
-        shard
-            .lock()
-            .young
-            .insert(owner.token, Listed { owner: Arc::downgrade(&owner), due, claimed, warn_after });
-        Alarm::set(&shard, due);
-        Lease { owner, shard }
+    pub(super) fn keep(&self, owner: &Arc<Owner>) {
+        let (shard, due) =
+            (self.shard(owner.token), owner.claimed + interval(owner).min(owner.engine.detach_limit));
+        shard.lock().young.insert(owner.token, (Arc::downgrade(owner), due));
+        Alarm::set(shard, due);
     }
-}
 
-impl Drop for Lease {
-    fn drop(&mut self) {
-        self.owner.stop_renewing();
-        self.shard.lock().young.remove(&self.owner.token);
+    pub(super) fn remove(&self, token: Token) {
+        self.shard(token).lock().young.remove(&token);
+    }
+
+    fn shard(&self, token: Token) -> &Arc<Mutex<Shard>> {
+        &self.0[usize::from(token.0.to_le_bytes()[0]) % SHARDS]
     }
 }
 
@@ -94,11 +76,11 @@ impl Alarm {
         let now = Instant::now();
         let (old, next) = {
             let young = &mut shard.lock().young;
-            let old: Vec<_> = young.extract_if(|_, listed| listed.due <= now).collect();
-            (old, young.values().map(|listed| listed.due).min())
+            let old: Vec<_> = young.extract_if(|_, (_, due)| *due <= now).collect();
+            (old, young.values().map(|(_, due)| *due).min())
         };
-        for (_, listed) in old {
-            tokio::spawn(keep_alive(listed));
+        for (_, (owner, _)) in old {
+            tokio::spawn(keep_alive(owner));
         }
         if let Some(next) = next {
             Self::set(&shard, next);
@@ -120,11 +102,12 @@ fn spawn_for_any_worker(task: impl Future<Output = ()> + Send + 'static) {
     tokio::spawn(std::future::ready(()));
 }
 
-async fn keep_alive(Listed { owner, claimed, warn_after, .. }: Listed) {
-    let mut warn_at = Some(claimed + warn_after);
+/// Renewal has no end of its own, so an attempt that outlasts `detach_limit` is logged.
+async fn keep_alive(owner: Weak<Owner>) {
+    let mut warn_at = owner.upgrade().map(|owner| owner.claimed + owner.engine.detach_limit);
     while let Some(owner) = owner.upgrade() {
         if warn_at.take_if(|at| *at <= Instant::now()).is_some() && owner.is_running() {
-            telemetry::still_running(&owner.route, owner.id, warn_after);
+            telemetry::still_running(&owner.route, owner.id, owner.engine.detach_limit);
         }
         let pause = match owner.renew().await {
             Ok(true) => interval(&owner),

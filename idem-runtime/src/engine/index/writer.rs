@@ -27,7 +27,7 @@ pub(crate) struct QueueWriter {
 }
 
 impl QueueWriter {
-    pub(super) fn start(store: &TimedStore, prefix: &str, name: &str) -> Arc<Self> {
+    pub fn start(store: &TimedStore, prefix: &str, name: &str) -> Arc<Self> {
         let queue = Queue::derive(prefix, name);
         let ((puts, to_put), (removals, to_remove)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         tokio::spawn(keep_putting(store.clone(), queue, to_put));
@@ -44,7 +44,7 @@ impl QueueWriter {
     }
 
     /// Makes `entry` due after `delay`.
-    pub(super) async fn put(&self, entry: Entry, delay: Duration) -> Result<(), StoreError> {
+    pub async fn put(&self, entry: Entry, delay: Duration) -> Result<(), StoreError> {
         let (done, reply) = oneshot::channel();
         _ = self.puts.send((entry, delay, done));
         let timed_out = |_| Err(StoreError::timed_out(self.deadline));
@@ -52,7 +52,7 @@ impl QueueWriter {
     }
 
     /// It goes ahead whether or not it is awaited.
-    pub(super) fn remove(&self, entry: Entry) -> impl Future<Output = Result<(), StoreError>> + use<> {
+    pub fn remove(&self, entry: Entry) -> impl Future<Output = Result<(), StoreError>> + use<> {
         let (done, reply) = oneshot::channel();
         _ = self.removals.send((entry, done));
         confirmed(reply)

@@ -1,0 +1,228 @@
+//! Getting a key: one atomic insert, and then whatever the protocol says.
+
+mod folded;
+mod give_back;
+
+use std::{
+    fmt,
+    pin::pin,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, SystemTime},
+};
+
+use tokio::time::{Instant, timeout};
+
+use super::{
+    Engine,
+    answer::Answer,
+    attempt::Attempt,
+    index::Listing,
+    intent::{Intent, Resume},
+    owner::Owner,
+    rejection::Rejection,
+};
+use crate::{
+    format::record::{Record, Token},
+    protocol::{
+        claim::{Claim, Instead, Next, Saved},
+        code::Code,
+        ownership::Ownership,
+    },
+    store::{StoreError, Stored},
+};
+
+/// How often a claim starts again because the record changed under it.
+const MAX_RACES: usize = 8;
+const PUT_PATIENCE: Duration = Duration::from_millis(50);
+
+impl Engine {
+    /// Claims the key, waiting for a running attempt if the policy says so.
+    pub(super) async fn claim(
+        self: &Arc<Self>,
+        intent: &Intent<'_>,
+        attempt: &Attempt,
+    ) -> Result<Arc<Owner>, Answer> {
+        let wait = intent.request.policy.wait;
+        // Joining before the first look means that a wake-up cannot fall between the two.
+        let mut waiter = (!wait.is_zero()).then(|| self.waiters.join(intent.id, wait));
+        loop {
+            attempt.set_may_hold_claim(true);
+            let answer = match Claimant::new(self, intent).claim().await {
+                Ok(owner) => return Ok(owner),
+                Err(answer) => answer,
+            };
+            attempt.set_may_hold_claim(false);
+            let in_progress = answer.is_rejection(Code::InProgress);
+            let Some(waiter) = waiter.as_mut().filter(|_| in_progress) else { return Err(answer) };
+            if !Box::pin(waiter.changed(&self.store)).await {
+                return Err(answer);
+            }
+        }
+    }
+}
+
+/// One try at a key. If it is dropped while the store may have its claim, that is given back.
+struct Claimant<'a> {
+    engine: &'a Arc<Engine>,
+    intent: &'a Intent<'a>,
+    claim: Claim<'a>,
+    /// When its latest write was sent.
+    sent: Instant,
+    in_doubt: bool,
+    /// What the write that is in doubt would replace.
+    taken_over: Option<Record>,
+}
+
+impl<'a> Claimant<'a> {
+    fn new(engine: &'a Arc<Engine>, intent: &'a Intent<'a>) -> Self {
+        let saved = intent.resume.map(|resume| Saved {
+            name: &resume.queue.name,
+            parameters: resume.parameters.unwrap_or_default(),
+            after: resume.found.map(|(.., waiting)| waiting),
+        });
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let claim = Claim { request: &intent.request, saved, token: Token::random(), now };
+        Self { engine, intent, claim, sent: Instant::now(), in_doubt: false, taken_over: None }
+    }
+
+    async fn claim(&mut self) -> Result<Arc<Owner>, Answer> {
+        let (ownership, listing) = match self.intent.resume {
+            None => (self.race().await?, None),
+            Some(resume) => Box::pin(self.claim_listed(resume)).await?,
+        };
+        self.in_doubt = false;
+        Ok(Owner::new(self.engine, self.intent, ownership, self.sent, listing))
+    }
+
+    async fn claim_listed(
+        &mut self,
+        resume: &Resume<'_>,
+    ) -> Result<(Ownership, Option<Box<Listing>>), Answer> {
+        let (ownership, mut listing) = if let Some((entry, found, _)) = resume.found {
+            (
+                self.take_over(found).await?,
+                Listing::found(resume.queue, entry, self.claim.request.policy.lease),
+            )
+        } else {
+            let key_was_new = resume.queue.latest_key_was_new.load(Relaxed);
+            let won = self.list_and_race(resume, key_was_new).await;
+            resume.queue.latest_key_was_new.store(won.is_ok(), Relaxed);
+            won?
+        };
+        listing.confirm().await.map_err(|error| self.unavailable(error))?;
+        Ok((ownership, Some(Box::new(listing))))
+    }
+
+    /// Puts the entry that must precede a client's claim.
+    ///
+    /// A replay needs none, and must not wait for a store that cannot write. So this looks at the record if
+    /// the entry is slow or refused, and looks first if the latest key was not new.
+    async fn list_and_race(
+        &mut self,
+        resume: &Resume<'_>,
+        key_was_new: bool,
+    ) -> Result<(Ownership, Listing), Answer> {
+        let mut put = pin!(Listing::put(resume.queue, self.intent.id, self.claim.request.policy.lease));
+        let mut listed = None;
+        if resume.parameters.is_ok() && key_was_new {
+            listed = timeout(PUT_PATIENCE, &mut put).await.ok();
+        }
+        if !matches!(listed, Some(Ok(_))) {
+            if let Some(found) = self.read().await? {
+                self.meet(&found.record, Some(found.remaining))?;
+            }
+            resume.parameters.map_err(Rejection::parameter_fault)?;
+        }
+        let listing = if let Some(listed) = listed { listed } else { put.await };
+        let listing = listing.map_err(|error| self.unavailable(error))?;
+        match self.race().await {
+            Ok(ownership) => Ok((ownership, listing)),
+            Err(answer) if self.in_doubt => Err(answer),
+            Err(answer) => {
+                listing.remove();
+                Err(answer)
+            }
+        }
+    }
+
+    async fn race(&mut self) -> Result<Ownership, Answer> {
+        let (id, store, fresh) = (self.intent.id, &self.engine.store, self.claim.write(None));
+        self.check_room(&fresh.record)?;
+        let mut inherited_life = None;
+        for _ in 0..MAX_RACES {
+            let Some(mut found) = self.send(None, store.insert(id, &fresh.record, fresh.life)).await? else {
+                return Ok(Ownership::new(fresh.record, None));
+            };
+            self.in_doubt = found.revision().owner == self.claim.token;
+            let mut next = self.meet(&found, None)?;
+            if let Next::Read = next {
+                let Some(stored) = self.read().await? else { continue };
+                (next, found) = (self.meet(&stored.record, Some(stored.remaining))?, stored.record);
+            }
+            let Next::TakeOver(write, left) = next else { return Ok(Ownership::new(found, inherited_life)) };
+            self.check_room(&write.record)?;
+            inherited_life = left.map(|left| left.saturating_sub(store.clock_skew));
+            self.sent = Instant::now();
+            // A refusal may be the echo of our own write; the next insert finds out.
+            if self.send(Some(&found), store.write(id, &write)).await? {
+                return Ok(Ownership::new(write.record, inherited_life));
+            }
+        }
+        // Others keep getting there first. The last write is still in doubt, so it is given back.
+        Err(self.answer(Instead::Reject(Code::InProgress)))
+    }
+
+    /// A resumer has one try, at the very record that it judged: whatever has followed that may be a refusal, or
+    /// a pause.
+    async fn take_over(&mut self, found: &Record) -> Result<Ownership, Answer> {
+        let (write, store) = (self.claim.write(found.decode().ok().as_ref()), &self.engine.store);
+        // A refusal may be the echo of our own write.
+        self.in_doubt = self.send(Some(found), store.write(self.intent.id, &write)).await?
+            || self.read().await?.is_some_and(|found| found.record.revision() == write.record.revision());
+        if self.in_doubt {
+            Ok(Ownership::new(write.record, None))
+        } else {
+            Err(self.answer(Instead::Reject(Code::InProgress)))
+        }
+    }
+
+    /// Sends a write that claims the key, over `taken_over` if given.
+    async fn send<T>(
+        &mut self,
+        taken_over: Option<&Record>,
+        write: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, Answer> {
+        let was_in_doubt = std::mem::replace(&mut self.in_doubt, true);
+        if !was_in_doubt {
+            self.taken_over = taken_over.cloned();
+        }
+        write.await.map_err(|error| {
+            self.in_doubt = was_in_doubt || error.may_have_applied();
+            self.unavailable(error)
+        })
+    }
+
+    /// Whoever is answered here does not run.
+    fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<Next, Answer> {
+        match self.claim.meet(found, remaining, |token| self.engine.pending.has(token)) {
+            Ok(Next::Answer(instead)) => Err(self.answer(instead)),
+            next => next.map_err(|why| self.unavailable(why)),
+        }
+    }
+
+    async fn read(&self) -> Result<Option<Stored>, Answer> {
+        self.engine.store.read(self.intent.id).await.map_err(|error| self.unavailable(error))
+    }
+
+    fn check_room(&self, record: &Record) -> Result<(), Rejection> {
+        self.engine.store.has_room_for(record).then_some(()).ok_or_else(Rejection::no_room)
+    }
+
+    fn answer(&self, instead: Instead) -> Answer {
+        Answer::instead(instead, self.intent.id)
+    }
+
+    fn unavailable(&self, cause: impl fmt::Display) -> Answer {
+        Rejection::store_unavailable(Some(self.intent.id), cause).into()
+    }
+}

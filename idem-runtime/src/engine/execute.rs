@@ -1,0 +1,45 @@
+//! The course from claim to ending, for a request, a job and a resumed request alike.
+
+use std::{
+    panic::{AssertUnwindSafe, resume_unwind},
+    sync::Arc,
+};
+
+use futures_util::FutureExt;
+
+use super::{Engine, answer::Answer, attempt::Attempt, intent::Intent, run::Run, telemetry};
+use crate::protocol::ending::{Ending, Failure};
+
+impl Engine {
+    /// Claims the key, runs `work`, and has `finish` end the attempt with what that returned. Whoever does not get
+    /// to run gets a replay or a rejection, and `work` is never polled.
+    ///
+    /// With no intent nothing is stored, but a transaction is still committed or rolled back. A panic is recorded
+    /// as an unknown outcome, and then carries on.
+    pub async fn execute<T, F: Future>(
+        self: &Arc<Self>,
+        intent: Option<&Intent<'_>>,
+        attempt: &Attempt,
+        work: impl Future<Output = T>,
+        finish: impl FnOnce(Run, T) -> F,
+    ) -> Result<F::Output, Answer> {
+        let _in_flight = self.attempts.token();
+        let owner = match intent {
+            Some(intent) => Some(self.claim(intent, attempt).await?),
+            None => None,
+        };
+        let mut run = Run::start(self, attempt.clone(), owner);
+        let returned = match AssertUnwindSafe(work).catch_unwind().await {
+            Ok(returned) => returned,
+            Err(panic) => {
+                let answer = Box::pin(run.finish(Ending::Failed(Failure::Unknown))).await;
+                if let Some(intent) = intent {
+                    telemetry::answered(intent.route, &answer, Some(intent.id));
+                }
+                resume_unwind(panic)
+            }
+        };
+        run.note_return();
+        Ok(finish(run, returned).await)
+    }
+}

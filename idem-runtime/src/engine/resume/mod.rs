@@ -1,0 +1,148 @@
+//! Starts the attempts that no client asks for.
+//!
+//! Each registered handler has a [`resumer`], which polls its queue. Every process looks at the same due entries, and
+//! the conditional write that takes a key over picks one of them. [`directory`] sees to the queues that nobody polls.
+
+mod directory;
+mod resumer;
+
+use std::{any::TypeId, sync::Arc, time::Duration};
+
+use futures_util::future::BoxFuture;
+use parking_lot::RwLock;
+use tokio::sync::{Notify, Semaphore};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Engine,
+    answer::Answer,
+    index::QueueWriter,
+    intent::Intent,
+    rejection::Rejection,
+    telemetry::{self, Route},
+};
+use crate::{
+    format::{id::RecordId, record::Token},
+    protocol::{
+        due::{Due, Here, Resumed, due},
+        policy::Policy,
+    },
+    store::{Queue, StoreError, Stored},
+};
+
+const BATCH: u16 = 256;
+/// Between reports of one cause for one name.
+const REPORT_PERIOD: Duration = Duration::from_mins(1);
+
+/// Makes a handler's future from saved parameters.
+pub(crate) trait Restore: Send + Sync + 'static {
+    /// `None` if they do not decode.
+    fn restore<'a>(&'a self, parameters: &'a [u8]) -> BoxFuture<'a, Option<Box<dyn Restored>>>;
+}
+
+/// A handler that has worked out its options, and stopped short of its body.
+pub(crate) trait Restored: Send {
+    fn policy(&self) -> Policy;
+
+    /// As [`Engine::execute`].
+    fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>>;
+}
+
+/// The handlers that this process resumes.
+pub(super) struct Registry {
+    /// Each by the type of its future, which a request knows too.
+    handlers: RwLock<Vec<(TypeId, Arc<QueueWriter>)>>,
+    added: Notify,
+    /// One for each resumed attempt that may run at once.
+    turns: Arc<Semaphore>,
+    pub stop: CancellationToken,
+}
+
+impl Registry {
+    pub fn new(limit: usize) -> Self {
+        Self {
+            handlers: RwLock::default(),
+            added: Notify::new(),
+            turns: Arc::new(Semaphore::new(limit.clamp(1, Semaphore::MAX_PERMITS))),
+            stop: CancellationToken::new(),
+        }
+    }
+
+    /// Returns whether it is the first. A mistake here is in the program's text, and shows at start-up.
+    #[track_caller]
+    fn add(&self, handler: TypeId, queue: Arc<QueueWriter>) -> bool {
+        let (mut handlers, name) = (self.handlers.write(), &queue.name);
+        assert!(!name.is_empty(), "`resume` needs a name for the handler, such as \"checkout\"");
+        for (other_handler, other) in handlers.iter() {
+            assert!(other.name != *name, "the name {name:?} is registered twice: give each handler its own");
+            let other = &other.name;
+            assert!(
+                *other_handler != handler,
+                "one handler is registered twice, as {other:?} and as {name:?}: keep one"
+            );
+        }
+        handlers.push((handler, queue));
+        self.added.notify_one();
+        handlers.len() == 1
+    }
+}
+
+impl Engine {
+    /// Resumes the requests of `handler` until shutdown.
+    #[track_caller]
+    pub fn resume(self: &Arc<Self>, name: &str, handler: TypeId, restore: Box<dyn Restore>) {
+        let queue = QueueWriter::start(&self.store, &self.prefix, name);
+        let is_first = self.registry.add(handler, queue.clone());
+        if let Err(error) = self.store.index() {
+            return tracing::error!(
+                name,
+                "cannot resume, so the handler will answer `misconfigured`: {error}"
+            );
+        }
+        if is_first {
+            self.until_shutdown(directory::watch(self.clone()));
+        }
+        self.until_shutdown(resumer::poll(self.clone(), queue, restore));
+    }
+
+    /// Where the requests of `handler` are listed.
+    pub fn queue_of(&self, handler: TypeId, route: &Route) -> Result<Arc<QueueWriter>, Rejection> {
+        self.store.index().map_err(Rejection::misconfigured)?;
+        let handlers = self.registry.handlers.read();
+        handlers.iter().find(|(other, _)| *other == handler).map(|(_, queue)| queue.clone()).ok_or_else(|| {
+            Rejection::misconfigured(format_args!(
+                "the handler of {} has `on_crash = resume`, and is not registered: call `idem.resume(\"name\", handler, state)` at start-up",
+                route.as_str()
+            ))
+        })
+    }
+
+    fn until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.attempts.spawn(self.registry.stop.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Reads the record behind an entry of `queue`, and says what is to become of it. Giving up is done here.
+    async fn look(
+        &self,
+        queue: Queue,
+        id: RecordId,
+        here: Here,
+    ) -> Result<(Due, Option<Stored>), StoreError> {
+        let found = self.store.read(id).await?;
+        let mut name = "";
+        let due = due(found.as_ref(), Token::random(), |resumption, owner| {
+            name = resumption.name;
+            let is_its_turn = Queue::derive(&self.prefix, name) == queue && !self.pending.has(owner);
+            if is_its_turn { here } else { Here::NotItsTurn }
+        });
+        if let Due::GiveUp(write) = &due {
+            let written = self.store.write(id, write).await;
+            // A write that is in doubt is reported too, since nobody else would.
+            if written.as_ref().map_or_else(StoreError::may_have_applied, |written| *written) {
+                telemetry::resumed(name, id, Resumed::GivenUp);
+            }
+            written?;
+        }
+        Ok((due, found))
+    }
+}

@@ -1,0 +1,198 @@
+//! Finishes one handler's requests when no client does.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use foldhash::HashSet;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use rand::seq::SliceRandom;
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{BATCH, REPORT_PERIOD, Restore};
+use crate::{
+    engine::{
+        Engine,
+        answer::Answer,
+        index::QueueWriter,
+        intent::{Intent, Resume},
+        telemetry::{self, Route, Stranded},
+    },
+    format::record::Record,
+    protocol::{
+        claim::Request,
+        code::Code,
+        due::{Due, Here, RECOVERY},
+        policy::Policy,
+        standing::Waiting,
+    },
+    store::{Entry, StoreError},
+};
+
+const POLL: Duration = Duration::from_millis(400);
+/// How long a request that this process cannot take stays due for its peers.
+const LEFT_FOR: Duration = Duration::from_secs(2);
+/// For an option's expression, which may await.
+const RESTORE_LIMIT: Duration = Duration::from_secs(10);
+
+struct Resumer {
+    engine: Arc<Engine>,
+    queue: Arc<QueueWriter>,
+    restore: Box<dyn Restore>,
+    /// The entries that this process is seeing to.
+    busy: Mutex<HashSet<Entry>>,
+    reported: Mutex<Option<Instant>>,
+}
+
+/// What is left to do with an entry.
+enum Move {
+    /// It is worth another look, as it is.
+    Keep,
+    Remove,
+    PutOff(Duration),
+    Leave(Stranded),
+    /// The store is away.
+    Recover,
+}
+
+pub(super) async fn poll(engine: Arc<Engine>, queue: Arc<QueueWriter>, restore: Box<dyn Restore>) {
+    let resumer =
+        Arc::new(Resumer { engine, queue, restore, busy: Mutex::default(), reported: Mutex::default() });
+    let (engine, mut was_away) = (&resumer.engine, false);
+    loop {
+        let mut due = match engine.store.due(resumer.queue.queue, BATCH).await {
+            Ok(due) if !std::mem::take(&mut was_away) => due,
+            result => {
+                if let Err(error) = result
+                    && !std::mem::replace(&mut was_away, true)
+                {
+                    tracing::warn!(name = resumer.queue.name, %error, "cannot look for requests to resume; trying again");
+                }
+                sleep(RECOVERY).await;
+                continue;
+            }
+        };
+        let is_full = due.len() >= BATCH.into();
+        due.retain(|(entry, _)| resumer.busy.lock().insert(*entry));
+        // So that peers do not all race for the same ones.
+        due.shuffle(&mut rand::rng());
+        for &(entry, overdue) in &due {
+            let Ok(turn) = engine.registry.turns.clone().acquire_owned().await else { return };
+            engine.attempts.spawn(resumer.clone().attend(entry, overdue, turn));
+        }
+        let pause = match (is_full, due.is_empty()) {
+            (false, _) => POLL,
+            (true, true) => POLL / 4,
+            (true, false) => POLL / 20,
+        };
+        sleep(pause).await;
+    }
+}
+
+impl Resumer {
+    async fn attend(self: Arc<Self>, entry: Entry, overdue: Duration, turn: OwnedSemaphorePermit) {
+        let next = self.look(entry).await.unwrap_or_else(|error| {
+            tracing::warn!(record_id = %entry.id(), %error, "could not resume a request; trying again");
+            Move::Recover
+        });
+        drop(turn);
+        let moved = async {
+            if self.carry_out(next, entry, overdue).await.is_err() {
+                sleep(RECOVERY).await;
+            }
+        };
+        self.engine.registry.stop.run_until_cancelled(moved).await;
+        self.busy.lock().remove(&entry);
+    }
+
+    async fn look(&self, entry: Entry) -> Result<Move, StoreError> {
+        let (due, found) = self.engine.look(self.queue.queue, entry.id(), Here::Able).await?;
+        let Some(found) = found else { return Ok(Move::Remove) };
+        Ok(match (due, found.record.decode()) {
+            (_, Err(why)) => Move::Leave(Stranded::Unreadable(why)),
+            (Due::Unlist, _) => Move::Remove,
+            (Due::Wait(delay) | Due::Stranded(delay), _) => Move::PutOff(delay),
+            (Due::GiveUp(_), _) => Move::Keep,
+            (Due::Resume(waiting), _) => {
+                self.resume(entry, &found.record, waiting).await.unwrap_or(Move::Leave(Stranded::Undecodable))
+            }
+        })
+    }
+
+    /// `None` if the parameters do not decode. Nobody waits for the attempt, so it has `detach_limit`.
+    async fn resume(&self, entry: Entry, record: &Record, waiting: Waiting) -> Option<Move> {
+        let contents = record.decode().ok()?;
+        let (progress, parameters) = (contents.progress()?, contents.resumption()?.parameters);
+        let restored = AssertUnwindSafe(self.restore.restore(parameters)).catch_unwind();
+        let restored = timeout(RESTORE_LIMIT, restored).await.ok()?.ok()??;
+        if self.engine.registry.stop.is_cancelled() {
+            return Some(Move::Keep);
+        }
+
+        let (id, route, limit) = (entry.id(), &Route::Resumed, self.engine.detach_limit);
+        let request = Request {
+            fingerprint: contents.fingerprint,
+            policy: Policy { wait: Duration::ZERO, ..restored.policy() },
+            key: progress.key,
+            method: progress.method,
+            path: progress.path,
+        };
+        let resume =
+            Resume { queue: &self.queue, parameters: Ok(parameters), found: Some((entry, record, waiting)) };
+        let intent = Intent { id, route, request, resume: Some(&resume) };
+        Some(match timeout(limit, AssertUnwindSafe(restored.execute(&intent)).catch_unwind()).await {
+            Ok(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,
+            Ok(Ok(Err(_))) => Move::Keep,
+            Ok(Ok(Ok(answer))) => {
+                telemetry::answered(route, &answer, Some(id));
+                // The claim has put a fresh entry.
+                Move::Remove
+            }
+            // A panic has been stored and logged.
+            Ok(Err(_)) => Move::Keep,
+            Err(_) => {
+                telemetry::cut_off(route, id, limit);
+                telemetry::answered(route, &Answer::Unknown, Some(id));
+                Move::Keep
+            }
+        })
+    }
+
+    async fn carry_out(&self, next: Move, entry: Entry, overdue: Duration) -> Result<(), StoreError> {
+        match next {
+            Move::Keep => Ok(()),
+            Move::Remove => self.queue.remove(entry).await,
+            Move::PutOff(delay) => self.queue.put(entry, delay).await,
+            Move::Leave(cause) => {
+                // Another release may be able to take it.
+                sleep(LEFT_FOR.saturating_sub(overdue)).await;
+                let (Due::Stranded(delay), _) =
+                    self.engine.look(self.queue.queue, entry.id(), Here::Unable).await?
+                else {
+                    return Ok(());
+                };
+                if self.is_time_to_report() {
+                    telemetry::stranded(&self.queue.name, entry.id(), cause);
+                }
+                self.queue.put(entry, delay).await
+            }
+            // A store may answer reads while it refuses writes, so `RECOVERY` counts from a write that it takes.
+            Move::Recover => {
+                while self.queue.put(entry, RECOVERY).await.is_err() {
+                    sleep(RECOVERY).await;
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn is_time_to_report(&self) -> bool {
+        let mut reported = self.reported.lock();
+        reported.take_if(|at| at.elapsed() >= REPORT_PERIOD);
+        let is_time = reported.is_none();
+        reported.get_or_insert_with(Instant::now);
+        is_time
+    }
+}

@@ -1,0 +1,215 @@
+//! Who gets a key, and how a claim whose handler never started is given back.
+
+use std::time::Duration;
+
+use super::{
+    code::Code,
+    policy::{OnCrash, Policy, bounded},
+    standing::{Standing, Waiting},
+};
+use crate::format::{
+    fingerprint::Fingerprint,
+    record::{Contents, Detail, Phase, Progress, Record, Resumption, Token, Unreadable, VACANT_LIFE},
+    write::Write,
+};
+
+/// What a claim records of a request or a job.
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub fingerprint: Fingerprint,
+    pub policy: Policy,
+    pub key: &'a str,
+    /// With `path`, tells an operator what was running.
+    pub method: &'a str,
+    pub path: &'a str,
+}
+
+/// What `on_crash = resume` adds to that.
+#[derive(Clone, Copy)]
+pub(crate) struct Saved<'a> {
+    pub name: &'a str,
+    pub parameters: &'a [u8],
+    /// What a resumer found. A client has none, and so starts the count of tries again.
+    pub after: Option<Waiting>,
+}
+
+/// One try at a key.
+pub(crate) struct Claim<'a> {
+    pub request: &'a Request<'a>,
+    pub saved: Option<Saved<'a>>,
+    pub token: Token,
+    /// Since the Unix epoch, for the operator.
+    pub now: Duration,
+}
+
+/// What a caller gets in place of a run, or of its own response.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Instead {
+    Replay(Record),
+    Reject(Code),
+}
+
+/// What a claim does about the record that is in its way.
+pub(crate) enum Next {
+    /// The record is its own: only a reply was lost.
+    Run,
+    /// Read it again, with the time that it has left.
+    Read,
+    /// Run if this write is accepted. With it comes the time that the record's saved steps had left.
+    TakeOver(Write, Option<Duration>),
+    Answer(Instead),
+}
+
+/// The state machine. `None` means that the request may take the key over.
+pub(super) fn decide(
+    found: &Record,
+    standing: Standing,
+    is_same_request: bool,
+    on_crash: OnCrash,
+) -> Option<Instead> {
+    let reject = |code| Some(Instead::Reject(code));
+    match standing {
+        Standing::Vacant => None,
+        _ if !is_same_request => reject(Code::KeyReused),
+        Standing::Completed => Some(Instead::Replay(found.clone())),
+        Standing::NotStored => reject(Code::ResponseNotStored),
+        Standing::Running(_) => reject(Code::InProgress),
+        Standing::Failed | Standing::Waiting(Waiting { is_unknown: false, .. }) => None,
+        Standing::Unknown | Standing::Waiting(_) => match on_crash {
+            OnCrash::Refuse => reject(Code::OutcomeUnknown),
+            OnCrash::Rerun => None,
+        },
+    }
+}
+
+impl Claim<'_> {
+    /// `is_held` says whether this very process is about to say how an attempt ended, whatever became of its lease.
+    pub fn meet(
+        &self,
+        found: &Record,
+        remaining: Option<Duration>,
+        is_held: impl FnOnce(Token) -> bool,
+    ) -> Result<Next, Unreadable> {
+        if found.revision().owner == self.token {
+            return Ok(Next::Run);
+        }
+        let contents = found.decode()?;
+        let (is_started, is_same) =
+            (contents.phase == Phase::Started, contents.fingerprint == self.request.fingerprint);
+        if is_same && is_started && is_held(contents.revision.owner) {
+            return Ok(Next::Answer(Instead::Reject(Code::InProgress)));
+        }
+        // The time that is left costs a second call, and matters only to a lease or to saved steps.
+        if is_same && (is_started || contents.has_steps()) && remaining.is_none() {
+            return Ok(Next::Read);
+        }
+        let remaining = remaining.unwrap_or_default();
+        Ok(match decide(found, Standing::of(&contents, remaining), is_same, self.request.policy.on_crash) {
+            Some(instead) => Next::Answer(instead),
+            // A record that somebody has made permanent reports no time left.
+            None => Next::TakeOver(
+                self.write(Some(&contents)),
+                (contents.has_steps() && !remaining.is_zero()).then(|| bounded(remaining)),
+            ),
+        })
+    }
+
+    /// The write that wins the key: an insert, or one that follows `earlier` and keeps its steps.
+    pub fn write(&self, earlier: Option<&Contents<'_>>) -> Write {
+        let Request { fingerprint, policy, key, method, path } = *self.request;
+        let resumption = self.saved.map(|Saved { name, parameters, after }| {
+            let (tries, age) = after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
+            Resumption {
+                name,
+                tries,
+                age: age.saturating_add(policy.lease),
+                pause: pause_after(tries, self.token),
+                in_doubt: earlier.is_some_and(|earlier| {
+                    matches!(earlier.phase, Phase::Started | Phase::Unknown)
+                        || earlier.resumption().is_some_and(|resumption| resumption.in_doubt)
+                }),
+                given_up: false,
+                parameters,
+            }
+        });
+        let before = earlier.and_then(Contents::progress).unwrap_or_default();
+        let detail = Detail::Unfinished(Progress {
+            attempt: before.attempt.saturating_add(1),
+            ttl: policy.ttl,
+            started_at: self.now,
+            key,
+            method,
+            path,
+            steps: before.steps,
+            resumption,
+        });
+        let record = Contents { revision: self.token.first(), phase: Phase::Started, fingerprint, detail };
+        Write {
+            expected: earlier.map(|earlier| earlier.revision),
+            record: record.encode(),
+            life: policy.started_life(),
+        }
+    }
+}
+
+/// Nothing after the client's own try, and then 2 s, 4 s and so on, less up to a fifth that the token picks.
+fn pause_after(tries: u32, token: Token) -> Duration {
+    let seconds = if tries < 2 { 0 } else { 2_u64.saturating_pow(tries - 1) };
+    let full = Duration::from_secs(seconds).min(Duration::from_mins(5));
+    full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
+}
+
+/// The write after which the claim of `token` is not in the store, and a delayed copy of it cannot land. It was sent
+/// over `taken_over`, and the store holds `found`. If the write is refused, read and ask again.
+pub(crate) fn give_back(
+    token: Token,
+    ttl: Duration,
+    taken_over: Option<&Record>,
+    found: Option<&Record>,
+) -> Option<Write> {
+    let Some(found) = found else {
+        return Some(Write { expected: None, record: Record::vacant(token), life: VACANT_LIFE });
+    };
+    let prior = taken_over.and_then(|record| Some((record, record.decode().ok()?.phase)));
+    let record = match prior {
+        // An earlier try was applied but not confirmed, so a failover could still bring the claim back.
+        _ if found.revision() == token.last() => found.clone(),
+        Some((prior, Phase::Failed)) => prior.with_phase(token.last(), Phase::Failed),
+        Some((prior, Phase::Started | Phase::Unknown)) => prior.with_phase(token.last(), Phase::Unknown),
+        _ => Record::vacant(token),
+    };
+    // A started record is left to its late owner. Should the claim land on it after all, the key is no worse
+    // off: its outcome was unknown already.
+    let is_exposed =
+        prior.is_some_and(|(prior, phase)| phase != Phase::Started && prior.revision() == found.revision());
+    let life = if record.is_vacant() { VACANT_LIFE } else { ttl };
+    (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
+}
+
+/// What a request with a folded header, such as `abc, abc`, does about the record under that whole text.
+///
+/// Format 1's release takes the whole text for the key. So a record that it has stored there comes first, and
+/// otherwise the text is reserved, which it reads as an attempt in progress.
+pub(crate) enum Folded {
+    WholeText,
+    /// The whole text, unless the key that it repeats has a record.
+    WholeTextIfAlone,
+    /// The key that it repeats. A write keeps the reservation alive for as long as that key's record.
+    Single(Option<Write>),
+    /// The same, but only if this write is accepted.
+    Reserve(Write),
+}
+
+pub(crate) fn folded(found: &Record, reservation: Write, fingerprint: Fingerprint) -> Folded {
+    match found.decode() {
+        Ok(earlier) if earlier.is_reservation() => Folded::Single(
+            (earlier.fingerprint == fingerprint).then(|| Write::over(found, found.clone(), reservation.life)),
+        ),
+        Ok(Contents { phase: Phase::Vacant, revision, .. }) => {
+            Folded::Reserve(Write { expected: Some(revision), ..reservation })
+        }
+        // A failure has nothing to replay, and the request may since have run under the single key.
+        Ok(Contents { phase: Phase::Failed, .. }) => Folded::WholeTextIfAlone,
+        _ => Folded::WholeText,
+    }
+}

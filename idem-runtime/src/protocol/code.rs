@@ -1,0 +1,58 @@
+//! Why a request or a job was not run.
+
+use std::fmt;
+
+/// The stable name of a [`Rejection`](crate::Rejection).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Code {
+    /// No key was sent.
+    KeyMissing,
+    /// The key breaks a rule.
+    KeyInvalid,
+    /// The key was used before, for a different request.
+    KeyReused,
+    /// The first attempt is still running.
+    InProgress,
+    /// The first attempt succeeded, but its response was too large or broke off.
+    ResponseNotStored,
+    /// An earlier attempt may or may not have had its effect.
+    OutcomeUnknown,
+    /// The application is set up wrongly. The log names the fix.
+    Misconfigured,
+    /// The store is away or full, or holds a record that cannot be read.
+    StoreUnavailable,
+    /// With `on_crash = resume`, the handler's parameters are too much to save: over 256 KiB, or with its
+    /// saved steps more than the store's record holds.
+    RequestTooLarge,
+}
+
+impl Code {
+    /// The name that clients see, such as `key_reused`.
+    #[must_use]
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::KeyMissing => "key_missing",
+            Self::KeyInvalid => "key_invalid",
+            Self::KeyReused => "key_reused",
+            Self::InProgress => "in_progress",
+            Self::ResponseNotStored => "response_not_stored",
+            Self::OutcomeUnknown => "outcome_unknown",
+            Self::Misconfigured => "misconfigured",
+            Self::StoreUnavailable => "store_unavailable",
+            Self::RequestTooLarge => "request_too_large",
+        }
+    }
+
+    /// Whether the same request is likely to succeed a little later.
+    #[must_use]
+    pub const fn is_transient(self) -> bool {
+        matches!(self, Self::InProgress | Self::StoreUnavailable)
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}

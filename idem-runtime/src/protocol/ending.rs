@@ -1,0 +1,201 @@
+//! What a response or a commit means for its key, and the write that ends an attempt.
+
+use std::time::Duration;
+
+use super::{
+    claim::{Instead, decide},
+    code::Code,
+    ownership::{Ownership, Written},
+    policy::{OnCrash, Outcome, Policy, bounded},
+    standing::Standing,
+};
+use crate::format::{
+    fingerprint::Fingerprint,
+    record::{Contents, Detail, Phase, Record, Resumption, StoredResponse, VACANT_LIFE},
+    write::{Commit, Write},
+};
+
+/// An attempt's last write: its outcome, with the response if that is kept.
+#[derive(Clone, Copy)]
+pub(crate) enum Ending<'a> {
+    Completed(StoredResponse<'a>),
+    /// It succeeded with this status, and there is no response to keep.
+    NotStored(u16),
+    Failed(Failure),
+}
+
+/// How an attempt ended, if not with a final response.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Failure {
+    /// The handler's own no: a 4xx, or `Outcome::Retryable`.
+    Refusal,
+    /// A refusal with `Outcome::Forget`.
+    NothingDone,
+    ServerError,
+    Unknown,
+    /// A final 4xx whose commit failed.
+    UnknownRefusal,
+}
+
+/// What a handler returned, and what else bears on its meaning.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Returned {
+    pub status: u16,
+    pub said: Option<Outcome>,
+    /// Whether `cache` lists the status.
+    pub is_listed: bool,
+    pub upload_broke: bool,
+    /// Whether the handler's latest call to its attempt gave it an error of idem's.
+    pub is_interrupted: bool,
+}
+
+impl Returned {
+    /// `cache` may keep a 5xx, but that does not say that the handler got to the end of its writes.
+    pub fn rolls_back(self) -> bool {
+        is_server_error(self.status) && self.said != Some(Outcome::Final)
+    }
+
+    /// `None` for a final response.
+    pub fn failure(self) -> Option<Failure> {
+        // A refusal of half an upload says nothing of the whole one.
+        let is_final = self.is_listed && !(self.upload_broke && is_client_error(self.status));
+        let is_server_error = is_server_error(self.status);
+        match self.said {
+            Some(Outcome::Final) => None,
+            None if is_final => None,
+            Some(Outcome::Unknown) => Some(Failure::Unknown),
+            // These are what an `AttemptError` becomes, which is no refusal of the handler's.
+            _ if self.is_interrupted && (is_server_error || self.status == 409) => Some(Failure::ServerError),
+            Some(Outcome::Forget) => Some(Failure::NothingDone),
+            None if is_server_error => Some(Failure::ServerError),
+            None | Some(Outcome::Retryable) => Some(Failure::Refusal),
+        }
+    }
+}
+
+fn is_client_error(status: u16) -> bool {
+    status / 100 == 4
+}
+
+fn is_server_error(status: u16) -> bool {
+    status / 100 == 5
+}
+
+impl Ending<'_> {
+    /// With a final status, the handler's transaction commits.
+    pub fn final_status(self) -> Option<u16> {
+        match self {
+            Self::Completed(StoredResponse { status, .. }) | Self::NotStored(status) => Some(status),
+            Self::Failed(_) => None,
+        }
+    }
+
+    /// The write that ends `owner`'s attempt, `elapsed` after its claim.
+    pub fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
+        let (phase, response) = match self {
+            Self::Failed(failure) => return failure.write(owner, policy, elapsed),
+            Self::Completed(response) => (Phase::Completed, response),
+            Self::NotStored(status) => (Phase::NotStored, StoredResponse { status, headers: &[], body: &[] }),
+        };
+        let (revision, detail) = (owner.token().last(), Detail::Finished(response));
+        let record = Contents { revision, phase, fingerprint: fingerprint(owner), detail }.encode();
+        Write::over(owner.stored(), record, policy.ttl)
+    }
+}
+
+fn fingerprint(owner: &Ownership) -> Fingerprint {
+    owner.stored().fingerprint().unwrap_or(Fingerprint([0; 16]))
+}
+
+impl Failure {
+    /// The record keeps its steps, and its parameters only while they may be needed.
+    fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
+        let (started, token) = (owner.wanted(), owner.token());
+        let contents = started.decode().ok();
+        let has_steps = contents.is_some_and(|contents| contents.has_steps());
+        let progress = contents.and_then(|contents| contents.progress()).unwrap_or_default();
+        let phase =
+            if matches!(self, Self::Unknown | Self::UnknownRefusal) { Phase::Unknown } else { Phase::Failed };
+        let ended = |phase, resumption, life| {
+            Write::over(owner.stored(), started.with_resumption(token.last(), phase, resumption), life)
+        };
+
+        // An attempt can vouch only for itself, and not against a saved step.
+        if self == Self::NothingDone && progress.attempt == 1 && !has_steps {
+            return Write::over(owner.stored(), Record::vacant(token), VACANT_LIFE);
+        }
+        let Some(resumption) = progress.resumption else {
+            // A retry that could get no further than the attempt before it leaves that one's expiry as it was. An
+            // outcome that waits for an operator always gets a whole `ttl`.
+            let is_stuck = owner.is_misconfigured && started.revision() == token.first();
+            let keeps_expiry = is_stuck && (phase == Phase::Failed || policy.on_crash == OnCrash::Rerun);
+            let left = owner.inherited_life.filter(|_| keeps_expiry);
+            return ended(phase, None, left.map_or(policy.ttl, |left| bounded(left.saturating_sub(elapsed))));
+        };
+        // `resume` tries again with no client only if something may have been paid for.
+        if !(self == Self::Unknown || self == Self::ServerError && (has_steps || resumption.in_doubt)) {
+            return ended(phase, None, policy.ttl);
+        }
+        // The claim had allowed for a whole lease.
+        let age = resumption.age.saturating_sub(policy.lease).saturating_add(elapsed);
+        let waiting = ended(phase, Some(Resumption { age, ..resumption }), policy.ttl);
+        match waiting.record.decode().map(|contents| Standing::of(&contents, waiting.life)) {
+            Ok(Standing::Waiting(next)) if next.is_spent => {
+                ended(Phase::Unknown, Some(Resumption { given_up: true, ..resumption }), policy.ttl)
+            }
+            _ => waiting,
+        }
+    }
+}
+
+/// What a caller gets, if not its own response, once its ending has been `written`. A key has one response, so an
+/// owner that was taken over answers as a duplicate would.
+pub(crate) fn answer(owner: &Ownership, written: &Written) -> Option<Instead> {
+    let Written::Theirs(theirs) = written else { return None };
+    let contents = theirs.record.decode().ok()?;
+    let standing = Standing::of(&contents, theirs.remaining);
+    decide(&theirs.record, standing, true, OnCrash::Rerun)
+        .filter(|_| contents.fingerprint == fingerprint(owner))
+}
+
+/// What follows the commit of a final response.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Committed {
+    /// The store has the ending.
+    Whole,
+    /// The response is true with no writes, and its ending has yet to be written.
+    Nothing,
+    /// The response is withheld, and this ending is written. That write and the commit expect the same revision, so
+    /// it settles which of them happened.
+    InDoubt(Failure),
+}
+
+impl Committed {
+    /// `commit` is `None` if it was not confirmed.
+    pub fn of(commit: Option<Commit>, status: u16) -> Self {
+        match commit {
+            Some(Commit::Whole) => Self::Whole,
+            Some(Commit::ReadOnly) => Self::Nothing,
+            // A refusal is still true without the writes. A success is not.
+            Some(Commit::Aborted) if status >= 400 => Self::Nothing,
+            // It is unknown, because the handler may have had effects outside the transaction.
+            _ if is_client_error(status) => Self::InDoubt(Failure::UnknownRefusal),
+            _ => Self::InDoubt(Failure::Unknown),
+        }
+    }
+}
+
+/// As [`answer`], after [`Committed::InDoubt`]. `written` is `None` if the store is away.
+pub(crate) fn answer_in_doubt(
+    owner: &Ownership,
+    written: Option<&Written>,
+    on_crash: OnCrash,
+) -> Option<Instead> {
+    let reject = |code| Some(Instead::Reject(code));
+    match written {
+        Some(Written::Ours(ours)) if ours.decode().is_ok_and(|ours| ours.response().is_some()) => None,
+        Some(theirs @ Written::Theirs(_)) => answer(owner, theirs).or(reject(Code::StoreUnavailable)),
+        Some(_) if on_crash == OnCrash::Refuse => reject(Code::OutcomeUnknown),
+        _ => reject(Code::StoreUnavailable),
+    }
+}

@@ -1,0 +1,22 @@
+//! Every decision about a record. A function here takes what happened and returns what to do: it has no
+//! runtime, store, clock or randomness, and imports only `format`.
+//!
+//! | File | Decides |
+//! |---|---|
+//! | [`standing`] | How a record stands. Start here: the others ask it |
+//! | [`claim`] | Who gets a key, and how a claim is given back |
+//! | [`ownership`] | What an owner may write, and what a refused write means |
+//! | [`ending`] | What a response or a commit means for its key |
+//! | [`due`] | What becomes of a request that is in the index |
+//! | [`settle`] | What an operator may change |
+//!
+//! The engine carries these out. So does `tests/model`, in every interleaving of three attempts.
+
+pub(crate) mod claim;
+pub(crate) mod code;
+pub(crate) mod due;
+pub(crate) mod ending;
+pub(crate) mod ownership;
+pub(crate) mod policy;
+pub(crate) mod settle;
+pub(crate) mod standing;

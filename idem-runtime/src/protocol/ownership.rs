@@ -1,0 +1,117 @@
+//! What an owner may write, and what a refused write means.
+
+use std::time::Duration;
+
+use crate::format::{
+    record::{Record, Revision, Token},
+    write::Stored,
+};
+
+/// What an attempt that has won its key knows of its record. Each of its writes is conditional on the last that it
+/// saw in the store, so one that was taken over can change nothing.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Ownership {
+    /// The newest of its started records that the store is known to have had.
+    stored: Record,
+    /// The started record with every step so far, saved or not.
+    wanted: Record,
+    /// What the record that it took over had left at the claim, if that had steps.
+    pub(super) inherited_life: Option<Duration>,
+    /// Whether it has met an error that every retry will meet again, until the code changes.
+    pub is_misconfigured: bool,
+    pub lost: Option<Loss>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Loss {
+    TakenOver,
+    Vanished,
+}
+
+/// What became of an owner's write.
+#[derive(Debug)]
+pub(crate) enum Written {
+    /// The store has this record of the owner's: the one that was written, or a later one.
+    Ours(Record),
+    Theirs(Stored),
+    /// The record expired, or the store lost it.
+    Vanished,
+}
+
+impl Ownership {
+    pub fn new(claim: Record, inherited_life: Option<Duration>) -> Self {
+        Self { stored: claim.clone(), wanted: claim, inherited_life, is_misconfigured: false, lost: None }
+    }
+
+    pub fn token(&self) -> Token {
+        self.stored.revision().owner
+    }
+
+    pub fn stored(&self) -> &Record {
+        &self.stored
+    }
+
+    pub fn wanted(&self) -> &Record {
+        &self.wanted
+    }
+
+    /// Notes a step's result. Even if its own write then fails, the step goes with the record of the failure, so
+    /// it cannot be lost while the key is free to run again.
+    ///
+    /// Does nothing, and returns `false`, if the record would have more than `room` bytes.
+    pub fn add_step(&mut self, name: &str, value: &[u8], room: usize) -> bool {
+        let wanted = self.wanted.with_step(name, value);
+        let fits = wanted.as_bytes().len() <= room;
+        if fits {
+            self.wanted = wanted;
+        }
+        fits
+    }
+
+    /// The revision that a write of `record` must expect. `None` if the store is known to have that or a later one.
+    pub fn expected_by(&self, record: &Record) -> Option<Revision> {
+        Some(self.stored.revision()).filter(|stored| stored.sequence < record.revision().sequence)
+    }
+
+    pub fn accepted(&mut self, record: &Record) {
+        let revision = record.revision();
+        if revision != self.token().last() && revision.sequence > self.stored.revision().sequence {
+            self.stored = record.clone();
+        }
+    }
+
+    /// Why a write of `writing` over `expected` was refused, given that the store holds `found`. `None` means: write
+    /// again.
+    pub fn refused(
+        &mut self,
+        writing: Revision,
+        expected: Revision,
+        found: Option<Stored>,
+    ) -> Option<Written> {
+        let Some(found) = found else {
+            self.lost.get_or_insert(Loss::Vanished);
+            return Some(Written::Vanished);
+        };
+        let revision = found.record.revision();
+        if revision.owner != writing.owner {
+            self.lost = Some(Loss::TakenOver);
+            Some(Written::Theirs(found))
+        } else if revision.sequence >= writing.sequence {
+            // Only the reply was lost.
+            self.accepted(&found.record);
+            Some(Written::Ours(found.record))
+        } else {
+            // An earlier write landed unseen, or a store that failed over is behind what it acknowledged.
+            if self.stored.revision() == expected {
+                self.stored = found.record;
+            }
+            None
+        }
+    }
+
+    /// Whether to insert an ending whose record has vanished. If nobody is known to have had the key since, it is
+    /// still worth keeping: it stops a second run.
+    pub fn may_insert(&self) -> bool {
+        self.lost == Some(Loss::Vanished)
+    }
+}

@@ -1,0 +1,237 @@
+//! An attempt's calls to the store, in the engine's order. Each stage ends at one.
+
+use std::time::Duration;
+
+use crate::{
+    Mode, RESUMER, Scenario,
+    format::{
+        fingerprint::Fingerprint,
+        record::{Phase, Record},
+        write::{Commit, Write},
+    },
+    handler::{self, Owner},
+    protocol::{
+        claim::{Claim, Next, Request, Saved, give_back},
+        due::Resumed,
+        ending::{Committed, Ending, answer_in_doubt},
+        ownership::{Ownership, Written},
+        standing::Waiting,
+    },
+    world::{Fate, Sent, World, token},
+};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Default)]
+pub enum Stage {
+    /// A client with `resume`, before it has put its entry.
+    Listing,
+    /// The resumer, before it has found something to take over.
+    Looking,
+    #[default]
+    Claiming,
+    TakingOver(Record, Write),
+    /// What it was taking over, and its next write once it has read the record.
+    GivingBack(Option<Record>, Option<Write>),
+    /// With `resume`, between the claim and the handler.
+    Confirming(Ownership),
+    Running(Owner),
+    Saving(Owner),
+    /// With the response's status.
+    Committing(Ownership, Sent, u16),
+    /// With that status, if a commit is in doubt.
+    Ending(Ownership, Sent, Option<u16>),
+    /// With `resume`, after its ending has been stored.
+    Settling {
+        is_waiting: bool,
+    },
+    GaveBack,
+    Done,
+}
+
+impl Stage {
+    pub fn calls_the_store(&self) -> bool {
+        use Stage::{Claiming, Committing, Ending, GivingBack, Saving, TakingOver};
+        matches!(self, Claiming | TakingOver(..) | GivingBack(..) | Saving(_) | Committing(..) | Ending(..))
+    }
+}
+
+pub fn with_claim<T>(
+    scenario: Scenario,
+    who: usize,
+    after: Option<Waiting>,
+    f: impl FnOnce(Claim<'_>) -> T,
+) -> T {
+    let request = Request {
+        fingerprint: Fingerprint([1; 16]),
+        policy: scenario.policy(),
+        key: "",
+        method: "",
+        path: "",
+    };
+    let saved = (scenario.mode == Mode::Resume).then_some(Saved { name: "", parameters: &[], after });
+    f(Claim { request: &request, saved, token: token(who), now: Duration::ZERO })
+}
+
+pub fn advance(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Option<Stage> {
+    match std::mem::take(&mut world.stages[who]) {
+        Stage::Claiming => Some(claim(scenario, world, who, fate)),
+        Stage::TakingOver(prior, write) => {
+            Some(match world.send(scenario, who, &Sent::plain(write.clone()), fate) {
+                None => Stage::GivingBack(Some(prior), None),
+                // A refusal may be the echo of its own write, which the next reply shows.
+                Some(_) if world.is_owned_by(who) => won(scenario, world, who, write.record),
+                Some(_) if scenario.mode == Mode::Resume && who == RESUMER => Stage::Done,
+                Some(_) => Stage::Claiming,
+            })
+        }
+        Stage::GivingBack(prior, write) if fate == Fate::Answered => {
+            Some(giving_back(scenario, world, who, prior, write))
+        }
+        Stage::Saving(mut owner) => {
+            let (record, life) = (owner.ownership.wanted().clone(), scenario.policy().started_life());
+            let sent = Sent { by_owner: true, ..Sent::plain(Write { expected: None, record, life }) };
+            Some(match write(scenario, world, who, &mut owner.ownership, &sent, fate) {
+                Some(None) => Stage::Saving(owner),
+                Some(Some(Written::Ours(_))) => Stage::Running(owner),
+                // A step gives up on a store that is away.
+                None => Stage::Running(Owner { is_interrupted: true, ..owner }),
+                // Nothing that it does from here on reaches the store.
+                Some(Some(Written::Theirs(_))) => Stage::Done,
+                Some(Some(Written::Vanished)) => Stage::Running(Owner { is_interrupted: true, ..owner }),
+            })
+        }
+        Stage::Committing(ownership, sent, status) if fate != Fate::Repeated => {
+            let commit = world
+                .send(scenario, who, &sent, fate)
+                .map(|whole| if whole { Commit::Whole } else { Commit::Fenced });
+            Some(committed(scenario, ownership, &sent, commit, status))
+        }
+        Stage::Ending(ownership, sent, in_doubt) => {
+            Some(end(scenario, world, who, ownership, sent, in_doubt, fate))
+        }
+        _ => None,
+    }
+}
+
+/// A refused insert changes nothing, so the read that may follow it is taken in the same step.
+fn claim(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Stage {
+    with_claim(scenario, who, None, |claim| {
+        if world.send(scenario, who, &Sent::plain(claim.write(None)), fate).is_none() {
+            return Stage::GivingBack(None, None);
+        }
+        let (found, remaining) = world.row.clone().expect("an insert leaves a record");
+        let meet = |remaining| claim.meet(&found, remaining, |_| false).expect("the record is sound");
+        let next = match meet(None) {
+            Next::Read => meet(Some(remaining)),
+            next => next,
+        };
+        match next {
+            Next::Run => won(scenario, world, who, found),
+            Next::TakeOver(write, _) => Stage::TakingOver(found, write),
+            Next::Answer(_) => {
+                world.index.withdraw(who);
+                Stage::Done
+            }
+            Next::Read => panic!("it has been told the time"),
+        }
+    })
+}
+
+fn won(scenario: Scenario, world: &mut World, who: usize, claim: Record) -> Stage {
+    let ownership = Ownership::new(claim, None);
+    if scenario.mode == Mode::Resume {
+        Stage::Confirming(ownership)
+    } else {
+        handler::start(world, who, ownership)
+    }
+}
+
+fn giving_back(
+    scenario: Scenario,
+    world: &mut World,
+    who: usize,
+    prior: Option<Record>,
+    write: Option<Write>,
+) -> Stage {
+    if let Some(write) = write {
+        if !world.apply(scenario, &Sent::plain(write)) {
+            return Stage::GivingBack(prior, None);
+        }
+    } else {
+        let found = world.row.as_ref().map(|(found, _)| found);
+        if let Some(write) = give_back(token(who), scenario.policy().ttl, prior.as_ref(), found) {
+            return Stage::GivingBack(prior, Some(write));
+        }
+    }
+    // A started record is left to its late owner, so the claim may still land on it.
+    let was_started =
+        prior.is_some_and(|prior| prior.decode().is_ok_and(|prior| prior.phase == Phase::Started));
+    if was_started { Stage::Done } else { Stage::GaveBack }
+}
+
+/// One try of an owner's write, with the read that follows a refusal. `None` is no reply, and `Some(None)` means: write again.
+#[expect(clippy::option_option)]
+fn write(
+    scenario: Scenario,
+    world: &mut World,
+    who: usize,
+    ownership: &mut Ownership,
+    sent: &Sent,
+    fate: Fate,
+) -> Option<Option<Written>> {
+    let record = &sent.write.record;
+    let Some(expected) = ownership.expected_by(record) else {
+        return Some(Some(Written::Ours(record.clone())));
+    };
+    let sent = Sent { write: Write { expected: Some(expected), ..sent.write.clone() }, ..*sent };
+    Some(if world.send(scenario, who, &sent, fate)? {
+        ownership.accepted(record);
+        Some(Written::Ours(record.clone()))
+    } else {
+        ownership.refused(record.revision(), expected, world.stored())
+    })
+}
+
+pub fn committed(
+    scenario: Scenario,
+    ownership: Ownership,
+    sent: &Sent,
+    commit: Option<Commit>,
+    status: u16,
+) -> Stage {
+    match Committed::of(commit, status) {
+        Committed::Whole => settling(scenario, &sent.write.record),
+        Committed::Nothing => Stage::Ending(ownership, Sent { commits_order: false, ..sent.clone() }, None),
+        Committed::InDoubt(failure) => {
+            let write = Ending::Failed(failure).write(&ownership, scenario.policy(), Duration::ZERO);
+            Stage::Ending(ownership, Sent { by_owner: true, ..Sent::plain(write) }, Some(status))
+        }
+    }
+}
+
+fn end(
+    scenario: Scenario,
+    world: &mut World,
+    who: usize,
+    mut ownership: Ownership,
+    sent: Sent,
+    in_doubt: Option<u16>,
+    fate: Fate,
+) -> Stage {
+    let written = match write(scenario, world, who, &mut ownership, &sent, fate).flatten() {
+        // The last write is tried until it is answered.
+        None => return Stage::Ending(ownership, sent, in_doubt),
+        Some(Written::Vanished) if ownership.may_insert() => {
+            world.apply(scenario, &Sent { write: Write { expected: None, ..sent.write.clone() }, ..sent });
+            Written::Ours(sent.write.record)
+        }
+        Some(written) => written,
+    };
+    let is_told = || answer_in_doubt(&ownership, Some(&written), scenario.policy().on_crash).is_none();
+    world.facts.lied |= in_doubt.is_some() && world.facts.orders == 0 && is_told();
+    if let Written::Ours(ending) = &written { settling(scenario, ending) } else { Stage::Done }
+}
+
+fn settling(scenario: Scenario, ending: &Record) -> Stage {
+    let is_waiting = ending.decode().is_ok_and(|ending| matches!(Resumed::of(&ending), Resumed::Retrying(_)));
+    if scenario.mode == Mode::Resume { Stage::Settling { is_waiting } } else { Stage::Done }
+}

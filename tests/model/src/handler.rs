@@ -1,0 +1,126 @@
+//! A handler with one step, which may end in any way.
+
+use std::time::Duration;
+
+use crate::{
+    Focus, Mode, Scenario,
+    attempt::{Stage, committed},
+    format::{record::StoredResponse, write::Commit},
+    protocol::{
+        ending::{Ending, Returned},
+        ownership::Ownership,
+        policy::Outcome,
+    },
+    world::{Sent, World},
+};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Owner {
+    pub ownership: Ownership,
+    /// What came of its step, if that has run.
+    pub step: Option<Step>,
+    /// Whether idem has given it an error, which it can only return.
+    pub is_interrupted: bool,
+}
+
+/// Each may have had its effect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Step {
+    Succeeds,
+    Fails,
+    IsDropped,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Action {
+    Step(Step),
+    Succeed,
+    Refuse,
+    Fail,
+    Doubt,
+    Forget,
+    /// With `cache = "all"`, it returns an error of idem's as a bare 503.
+    PassOnError,
+    /// It writes an order in its transaction, and answers with this status.
+    Commit(u16),
+    /// The same, after an error has ended the transaction.
+    CommitAborted(u16),
+}
+
+pub fn start(world: &mut World, who: usize, ownership: Ownership) -> Stage {
+    world.facts.runs += 1;
+    // An attempt that was taken over while it slept is owed nothing by its successors.
+    world.facts.open[who] = world.is_owned_by(who);
+    Stage::Running(Owner { ownership, step: None, is_interrupted: false })
+}
+
+pub fn actions(scenario: Scenario, who: usize, owner: &Owner) -> impl Iterator<Item = Action> {
+    use Action::{Commit, CommitAborted, Doubt, Fail, Forget, PassOnError, Refuse, Succeed};
+    let is_wide = scenario.focus != Focus::Writes;
+    let is_saved = owner.ownership.wanted().decode().is_ok_and(|record| record.has_steps());
+    let may_step = owner.step.is_none() && !is_saved && !scenario.is_lucky(who);
+    // No transaction opens while a step's write is in doubt.
+    let may_commit = is_wide && !owner.is_interrupted;
+    let choices = [
+        (Action::Step(Step::Succeeds), may_step),
+        (Action::Step(Step::Fails), may_step && is_wide),
+        (Action::Step(Step::IsDropped), may_step && is_wide),
+        (Succeed, true),
+        (Refuse, true),
+        (Fail, true),
+        (Doubt, true),
+        (Forget, is_wide),
+        (PassOnError, is_wide),
+        (Commit(201), may_commit),
+        (Commit(402), may_commit),
+        (CommitAborted(201), may_commit),
+        (CommitAborted(402), may_commit),
+    ];
+    choices.into_iter().filter_map(|(action, is_open)| is_open.then_some(action))
+}
+
+pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) -> Option<Stage> {
+    let Stage::Running(mut owner) = std::mem::take(&mut world.stages[who]) else { return None };
+    let (status, said, is_listed) = match action {
+        Action::Step(step) => {
+            world.facts.step_ran_again |= world.facts.step_was_stored;
+            owner.step = Some(step);
+            let is_saved = step == Step::Succeeds && owner.ownership.add_step("", b"1", usize::MAX);
+            return Some(if is_saved { Stage::Saving(owner) } else { Stage::Running(owner) });
+        }
+        Action::Succeed => (201, None, true),
+        Action::Refuse => (402, None, false),
+        Action::Fail => (502, None, false),
+        Action::Doubt => (504, Some(Outcome::Unknown), false),
+        Action::Forget => (422, Some(Outcome::Forget), false),
+        Action::PassOnError => (503, None, true),
+        Action::Commit(status) | Action::CommitAborted(status) => (status, None, true),
+    };
+    let is_interrupted = owner.is_interrupted || action == Action::PassOnError;
+    let failure = Returned { status, said, is_listed, is_interrupted, upload_broke: false }.failure();
+    let ending =
+        failure.map_or(Ending::Completed(StoredResponse { status, headers: &[], body: &[] }), Ending::Failed);
+    let write = ending.write(&owner.ownership, scenario.policy(), Duration::ZERO);
+
+    // The handler's own yes or no accounts for every attempt. So does a failure whose client is to retry.
+    let closes = match action {
+        Action::Doubt => [false; 3],
+        Action::Fail | Action::PassOnError if scenario.mode == Mode::Resume => {
+            std::array::from_fn(|other| other == who && owner.step.is_none())
+        }
+        // It cannot vouch for a step that it never saw the end of, unless the record stays to show that.
+        Action::Forget if owner.step == Some(Step::IsDropped) && write.record.is_vacant() => [false; 3],
+        _ => [true; 3],
+    };
+    if matches!(action, Action::Refuse | Action::Fail | Action::Forget | Action::PassOnError) {
+        world.facts.runs = world.facts.runs.saturating_sub(1);
+    }
+    let sent = Sent { write, by_owner: true, commits_order: matches!(action, Action::Commit(_)), closes };
+    Some(match action {
+        Action::Commit(_) => Stage::Committing(owner.ownership, sent, status),
+        Action::CommitAborted(_) => {
+            committed(scenario, owner.ownership, &sent, Some(Commit::Aborted), status)
+        }
+        _ => Stage::Ending(owner.ownership, sent, None),
+    })
+}

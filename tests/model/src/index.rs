@@ -1,0 +1,133 @@
+//! The resumer and its index.
+//!
+//! It takes the worst view. A removal lands as soon as anyone decides on it, an entry that has been due
+//! is never put off, and the resumer may be acting on one that has since gone.
+
+use std::time::Duration;
+
+use crate::{
+    Flaw, RESUMER, Scenario,
+    attempt::{Stage, with_claim},
+    format::write::Stored,
+    handler,
+    protocol::due::{Due, Here, due},
+    world::{Sent, World, token},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
+pub struct Index {
+    /// Each attempt's own. A fresh one takes its place, since the old one is removed.
+    entries: [Entry; 3],
+    /// Whose entry led the resumer, until that is replaced.
+    found: Option<usize>,
+    /// Whether a handler has started since the record last had nothing to resume.
+    pub owed: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
+enum Entry {
+    #[default]
+    Gone,
+    Early,
+    Due,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Action {
+    /// The attempt's next write to the index.
+    Write(usize),
+    FallDue(usize),
+    /// Any process reads the record behind this entry, and removes it if it is stale.
+    Clean(usize),
+    /// The resumer reads the record, led by this entry or by one that has gone.
+    Look(Option<usize>),
+    GiveUp,
+}
+
+impl Index {
+    pub fn covers_what_is_owed(self) -> bool {
+        !self.owed || self.entries != [Entry::Gone; 3]
+    }
+
+    /// For a client that has lost its claim.
+    pub fn withdraw(&mut self, who: usize) {
+        self.entries[who] = Entry::Gone;
+    }
+
+    fn replace(&mut self, who: usize) {
+        self.entries[who] = Entry::Due;
+        // That entry is no longer there to be removed.
+        self.found.take_if(|found| *found == who);
+    }
+}
+
+pub fn actions(world: &World) -> impl Iterator<Item = Action> {
+    let own = world.index.entries.into_iter().enumerate().flat_map(|(who, entry)| match entry {
+        Entry::Gone => [Some(Action::Write(who)), None, None],
+        Entry::Early => [Some(Action::Write(who)), Some(Action::FallDue(who)), None],
+        Entry::Due => [Action::Write(who), Action::Clean(who), Action::Look(Some(who))].map(Some),
+    });
+    own.flatten().chain([Action::Look(None), Action::GiveUp])
+}
+
+/// What a resumer makes of the record, `later` from now.
+fn judge(world: &World, later: Duration) -> Due {
+    let found = world.stored().map(|found| Stored::new(found.record, found.remaining.saturating_sub(later)));
+    due(found.as_ref(), token(RESUMER), |_, _| Here::Able)
+}
+
+pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> {
+    let is_looking = world.stages[RESUMER] == Stage::Looking;
+    match action {
+        // Where clients are alike, they may as well arrive in order.
+        Action::Write(1) if !scenario.is_lucky(1) && world.stages[0] == Stage::Listing => return None,
+        Action::Write(who) => world.stages[who] = write(scenario, world, who)?,
+        Action::FallDue(who) => world.index.entries[who] = Entry::Due,
+        Action::Clean(who) if judge(world, Duration::ZERO) == Due::Unlist => {
+            world.index.entries[who] = Entry::Gone
+        }
+        Action::Look(entry) if is_looking => {
+            let Due::Resume(waiting) = judge(world, Duration::ZERO) else { return None };
+            let claim =
+                with_claim(scenario, RESUMER, Some(waiting), |claim| claim.write(world.contents().as_ref()));
+            (world.stages[RESUMER], world.index.found) =
+                (Stage::TakingOver(world.stored()?.record, claim), entry);
+        }
+        Action::GiveUp if is_looking => {
+            let Due::GiveUp(write) = judge(world, scenario.policy().ttl) else { return None };
+            (world.delayed[RESUMER], world.stages[RESUMER]) = (Some(Sent::plain(write)), Stage::Done);
+        }
+        _ => return None,
+    }
+    Some(())
+}
+
+fn write(scenario: Scenario, world: &mut World, who: usize) -> Option<Stage> {
+    let (is_owner, index) = (world.is_owned_by(who), &mut world.index);
+    Some(match std::mem::take(&mut world.stages[who]) {
+        Stage::Listing => {
+            index.entries[who] = Entry::Early;
+            Stage::Claiming
+        }
+        Stage::Confirming(ownership) => {
+            if who == RESUMER && scenario.flaw != Some(Flaw::TrustsWhatItFound) {
+                index.found.take().into_iter().for_each(|found| index.entries[found] = Entry::Gone);
+                index.replace(who);
+            } else if who != RESUMER
+                && index.entries[who] != Entry::Early
+                && scenario.flaw != Some(Flaw::TrustsItsEntry)
+            {
+                index.replace(who);
+            }
+            // An attempt that was taken over while it slept is owed nothing by its successors.
+            index.owed |= is_owner;
+            handler::start(world, who, ownership)
+        }
+        Stage::Settling { is_waiting } => {
+            index.replace(who);
+            index.entries[who] = if is_waiting { Entry::Due } else { Entry::Gone };
+            Stage::Done
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,194 @@
+//! Checks the protocol against every interleaving of three attempts at one key.
+//!
+//! It compiles the runtime's own `protocol` and `format`, so its records are real and every decision is the one that
+//! the engine gets. It stands in only for the store, the clock and the handler.
+//!
+//! Any write may be applied twice, lose its reply, or be delayed for any length of time. A lease may
+//! lapse at any moment. An attempt that is never scheduled again has crashed, and one that is
+//! scheduled late was paused, so neither needs an action of its own.
+
+#![allow(unexpected_cfgs, reason = "`format` names the features of the runtime")]
+
+#[path = "../../../idem-runtime/src/format/mod.rs"]
+#[allow(unused, clippy::pedantic, clippy::wrong_self_convention)]
+mod format;
+#[path = "../../../idem-runtime/src/protocol/mod.rs"]
+#[allow(unused, clippy::pedantic)]
+mod protocol;
+
+mod attempt;
+mod handler;
+mod index;
+mod properties;
+mod world;
+
+use std::time::Duration;
+
+use stateright::{Model, Property};
+
+pub use self::properties::*;
+use self::{
+    attempt::Stage,
+    protocol::policy::{OnCrash, Policy},
+    world::{Fate, World, token},
+};
+
+/// With `resume`, the third attempt is a resumer's.
+const RESUMER: usize = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Mode {
+    Refuse,
+    Rerun,
+    Resume,
+}
+
+/// A way to get the driver wrong, which the checker must find.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Flaw {
+    /// An owner's writes are unconditional, as with a plain `SET`.
+    NoFencing,
+    /// A slow claim keeps the entry that it put before.
+    TrustsItsEntry,
+    /// The resumer keeps the entry that it found.
+    TrustsWhatItFound,
+}
+
+/// Every fault at once is too much to search, so each search leaves some out.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Focus {
+    /// Three attempts, whose writes meet every fate. Handlers may save a step, and end in four ways. With `resume`,
+    /// one client has no step and its writes are answered.
+    Writes,
+    /// Two attempts, whose writes meet every fate. Steps also fail and are dropped, handlers end in every way or
+    /// commit, and records expire.
+    Endings,
+    /// Three attempts with those steps and endings, whose writes are answered.
+    Crowd,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Scenario {
+    pub mode: Mode,
+    pub focus: Focus,
+    pub flaw: Option<Flaw>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Action {
+    /// The attempt's next call to the store.
+    Send(usize, Fate),
+    Handler(usize, handler::Action),
+    Index(index::Action),
+    /// A delayed write reaches the store.
+    Arrive(usize),
+    Renew,
+    Lapse,
+    Expire,
+}
+
+impl Scenario {
+    fn policy(self) -> Policy {
+        let on_crash = if self.mode == Mode::Refuse { OnCrash::Refuse } else { OnCrash::Rerun };
+        Policy { ttl: Duration::from_hours(1), on_crash, ..Policy::default() }
+    }
+
+    fn is_lucky(self, who: usize) -> bool {
+        self.focus == Focus::Writes && self.mode == Mode::Resume && who == 1
+    }
+}
+
+/// Forgets what can make no difference, and takes at once each step whose outcome nothing can change.
+fn reduce(scenario: Scenario, world: &mut World) {
+    // Only `refuse` asks about them.
+    if scenario.mode != Mode::Refuse {
+        world.facts.runs = 0;
+    }
+    let Some(revision) = world.row.as_ref().map(|(record, _)| record.revision()) else { return };
+    let may_expire = scenario.focus == Focus::Endings && !world.has_expired;
+    for who in 0..3 {
+        // No revision ever comes back.
+        world.delayed[who].take_if(|sent| sent.write.expected != Some(revision) && scenario.flaw.is_none());
+        let is_over = revision.owner != token(who) || revision == token(who).last();
+        while is_over
+            && !may_expire
+            && matches!(world.stages[who], Stage::Saving(_) | Stage::Committing(..) | Stage::Ending(..))
+        {
+            world.stages[who] =
+                attempt::advance(scenario, world, who, Fate::Answered).expect("it has a write");
+        }
+    }
+}
+
+/// Keeps the model's own types out of this crate's interface.
+struct Search(Scenario);
+
+impl Model for Search {
+    type State = World;
+    type Action = Action;
+
+    fn init_states(&self) -> Vec<World> {
+        let mut world = World::default();
+        if self.0.mode == Mode::Resume {
+            world.stages = [Stage::Listing, Stage::Listing, Stage::Looking];
+        }
+        if self.0.focus == Focus::Endings {
+            world.stages[if self.0.mode == Mode::Resume { 1 } else { 2 }] = Stage::Done;
+        }
+        vec![world]
+    }
+
+    fn actions(&self, world: &World, actions: &mut Vec<Action>) {
+        let scenario = self.0;
+        actions.extend([Action::Lapse, Action::Renew]);
+        actions.extend((scenario.focus == Focus::Endings).then_some(Action::Expire));
+        if scenario.mode == Mode::Resume {
+            actions.extend(index::actions(world).map(Action::Index));
+        }
+        for (who, stage) in world.stages.iter().enumerate() {
+            // Clients are alike, so they may as well arrive in order.
+            if scenario.mode != Mode::Resume && who > world.arrived {
+                break;
+            }
+            actions.extend(world.delayed[who].as_ref().map(|_| Action::Arrive(who)));
+            if let Stage::Running(owner) = stage {
+                actions.extend(
+                    handler::actions(scenario, who, owner).map(|action| Action::Handler(who, action)),
+                );
+            } else if stage.calls_the_store() {
+                actions.push(Action::Send(who, Fate::Answered));
+                if !(scenario.is_lucky(who) || scenario.focus == Focus::Crowd) {
+                    actions.extend([Fate::Repeated, Fate::ReplyLost].map(|fate| Action::Send(who, fate)));
+                    actions.extend(world.delayed[who].is_none().then_some(Action::Send(who, Fate::Delayed)));
+                }
+            }
+        }
+    }
+
+    fn next_state(&self, world: &World, action: Action) -> Option<World> {
+        let (scenario, mut world) = (self.0, world.clone());
+        match action {
+            Action::Send(who, fate) => {
+                world.stages[who] = attempt::advance(scenario, &mut world, who, fate)?;
+                world.arrived = if scenario.mode == Mode::Resume { 0 } else { world.arrived.max(who + 1) };
+            }
+            Action::Handler(who, action) => {
+                world.stages[who] = handler::act(scenario, &mut world, who, action)?
+            }
+            Action::Index(action) => index::act(scenario, &mut world, action)?,
+            Action::Arrive(who) => {
+                let sent = world.delayed[who].take()?;
+                world.apply(scenario, &sent);
+            }
+            Action::Renew => world.set_lease(scenario.policy().lease)?,
+            Action::Lapse => world.set_lease(Duration::ZERO)?,
+            Action::Expire => world.expire()?,
+        }
+        reduce(scenario, &mut world);
+        Some(world)
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        properties::all()
+    }
+}

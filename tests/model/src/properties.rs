@@ -1,0 +1,99 @@
+//! What must hold in every state of the model.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use stateright::{Checker, HasDiscoveries, Model, Property};
+
+use crate::{
+    Focus, Mode, RESUMER, Scenario, Search,
+    attempt::Stage,
+    format::record::Phase,
+    protocol::standing::Standing,
+    world::{World, token},
+};
+
+pub const ONE_RESPONSE: &str = "at most one response is ever stored";
+pub const FENCED: &str = "a fenced owner changes nothing";
+pub const LISTED: &str = "an abandoned request is in the index";
+pub const STEP_KEPT: &str = "a saved step is never lost or run again";
+pub const NEVER_SILENT: &str =
+    "a request with an effect never vanishes without being finished or shown to an operator";
+
+pub(crate) fn all() -> Vec<Property<Search>> {
+    type P = Property<Search>;
+    vec![
+        P::always("no second run under refuse", |_, world| world.facts.runs <= 1),
+        P::always(ONE_RESPONSE, |_, world| world.facts.responses_stored <= 1),
+        P::always("a response is never replaced", |_, world| {
+            world.facts.responses_stored == 0 || is_completed(world)
+        }),
+        P::always(FENCED, |_, world| !world.facts.usurped),
+        P::always("a claim that was given back holds nothing", |_, world| {
+            let revision = world.row.as_ref().map(|(record, _)| record.revision());
+            let holds =
+                |(who, stage): (_, &Stage)| *stage == Stage::GaveBack && revision == Some(token(who).first());
+            !world.stages.iter().enumerate().any(holds)
+        }),
+        P::always(
+            "an order commits once, with its response, and no client is told of one that did not",
+            |_, world| !world.facts.lied && world.facts.orders <= u8::from(is_completed(world)),
+        ),
+        P::always(LISTED, |_, world| world.index.covers_what_is_owed()),
+        P::always(STEP_KEPT, |_, world| {
+            let is_kept = || is_completed(world) || world.contents().is_some_and(|record| record.has_steps());
+            !world.facts.step_ran_again && (!world.facts.step_was_stored || is_kept())
+        }),
+        P::always(NEVER_SILENT, |_, world| {
+            // If every process stopped now, this is what an operator would see just before the record expires.
+            let last = || Some(Standing::of(&world.contents()?, Duration::from_secs(1)).shown());
+            world.facts.open == [false; 3] || last() == Some(Standing::Unknown)
+        }),
+        // These show that the search reaches the cases that matter.
+        P::sometimes("a later attempt completes beside an owner that is still running", |search, world| {
+            let is_running = matches!(world.stages[0], Stage::Running(_)) && !world.is_owned_by(0);
+            search.0.mode == Mode::Refuse || is_running && is_completed(world)
+        }),
+        P::sometimes("a resumer completes", |search, world| {
+            search.0.mode != Mode::Resume || is_completed(world) && world.is_owned_by(RESUMER)
+        }),
+        P::sometimes("a completed record keeps a claim out", |_, world| {
+            is_completed(world)
+                && world.is_owned_by(0)
+                && world.stages[0] == Stage::Done
+                && world.stages[1] == Stage::Done
+        }),
+        P::sometimes("a commit in doubt turns out to have happened", |search, world| {
+            let is_asking = matches!(world.stages[0], Stage::Ending(.., Some(_)));
+            search.0.focus != Focus::Endings || is_asking && world.is_owned_by(0) && world.facts.orders == 1
+        }),
+    ]
+}
+
+fn is_completed(world: &World) -> bool {
+    world.contents().is_some_and(|record| record.phase == Phase::Completed)
+}
+
+impl Scenario {
+    /// Searches every state, and returns the names of the properties that fail.
+    #[must_use]
+    pub fn failures(self) -> BTreeSet<&'static str> {
+        let checker = Search(self).checker().spawn_dfs().join();
+        println!("{self:?}: {} states", checker.unique_state_count());
+        let mut failures = BTreeSet::new();
+        for property in all() {
+            let found = checker.discovery(property.name);
+            if found.is_some() == (property.expectation == stateright::Expectation::Always) {
+                println!("{}: {:?}", property.name, found.map(stateright::Path::into_actions));
+                failures.insert(property.name);
+            }
+        }
+        failures
+    }
+
+    /// Whether a search finds a state that breaks `property`.
+    #[must_use]
+    pub fn breaks(self, property: &'static str) -> bool {
+        let checker = Search(self).checker().finish_when(HasDiscoveries::AllOf([property].into()));
+        checker.spawn_bfs().join().discovery(property).is_some()
+    }
+}
