@@ -16,13 +16,17 @@ use idem_tests::{
     until,
 };
 
-on_stores!(first_release: today_reads_what_the_release_wrote, the_release_reads_what_today_wrote, the_release_runs_nothing_of_format_2);
+on_stores!(first_release: today_reads_what_the_release_wrote, the_release_reads_what_today_wrote, the_release_runs_nothing_that_it_cannot_read);
 
 const TODAY: &str = env!("CARGO_BIN_EXE_neighbour");
 const LEASE: Duration = Duration::from_secs(1);
 
 fn release() -> String {
     std::env::var("RELEASED_NEIGHBOUR").expect("`tests/run released` builds the release, and names it")
+}
+
+fn release_has_format_2() -> bool {
+    std::env::var("RELEASED_FORMAT").unwrap() != "1"
 }
 
 async fn today_reads_what_the_release_wrote(backend: Backend) {
@@ -40,11 +44,14 @@ async fn order(attempt: idem_runtime::Attempt) -> Result<StatusCode, StatusCode>
     if attempt.key() == Some("waiting") { Err(StatusCode::BAD_GATEWAY) } else { Ok(StatusCode::CREATED) }
 }
 
-async fn the_release_runs_nothing_of_format_2(backend: Backend) {
+async fn the_release_runs_nothing_that_it_cannot_read(backend: Backend) {
     let (plain, sealed) = (backend.builder(), backend.builder().encrypt_with([7; 32]));
     let release = Neighbour::start(&release(), &backend.url).await;
+    if backend.kind != Kind::Redis {
+        sql(&backend.url, ORDERS).await;
+    }
     for (builder, key, status, retry) in [
-        (plain, "waiting", "502", "503 store_unavailable"),
+        (plain, "waiting", "502", if release_has_format_2() { "201" } else { "503 store_unavailable" }),
         (sealed, "sealed", "201", "503 store_unavailable"),
         (backend.builder(), "completed", "201", "201 replayed"),
     ] {
@@ -54,7 +61,10 @@ async fn the_release_runs_nothing_of_format_2(backend: Backend) {
         let today = Server::start(Router::new().route("/order", post(order)).layer(idem.layer())).await;
         today.post("/order", key).await.is(status);
         release.order(key).await.is(retry);
-        assert_eq!(release.count(&format!("ran {key}")), 0);
+        assert_eq!(
+            [format!("ran {key}"), format!("charged {key}")].map(|line| release.count(&line)),
+            [usize::from(retry == "201"), 0]
+        );
     }
     // Its scan passes over the index.
     assert_eq!(release.client.request("GET", "/records").await.text(), "3");
@@ -202,11 +212,11 @@ impl Pair {
         }
     }
 
-    /// The first release cannot replay what a later one stored for such a header, but must not run it.
+    /// The release of format 1 cannot replay what a later one stored for such a header, but must not run it.
     async fn folded(&self) {
         let first = self.writer.pay("folded, folded").await.is("201");
         let retry = self.reader.pay("folded, folded").await;
-        if self.writer.is_today && retry.status == 409 {
+        if self.writer.is_today && !release_has_format_2() && retry.status == 409 {
             self.reader.pay("folded").await.is("201 replayed").says(first.text());
         } else {
             retry.is("201 replayed").says(first.text());

@@ -5,9 +5,13 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use idem_runtime::{
     RecordId,
-    store::{AnyStore, Cursor, Index, Page, Record, Revision, Store, StoreError, Stored},
+    store::{
+        AnyStore, Cursor, Entry, Index, Page, Queue, Record, Revision, Store, StoreError, Stored,
+        Transactions,
+    },
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -16,6 +20,9 @@ pub enum Op {
     Replace,
     Renew,
     Read,
+    Put,
+    Remove,
+    Due,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -34,7 +41,7 @@ pub enum Fault {
 pub struct Faulty {
     inner: AnyStore,
     has_index: bool,
-    ops: Arc<Mutex<[(Fault, usize); 4]>>,
+    ops: Arc<Mutex<[(Fault, usize); 7]>>,
 }
 
 impl Faulty {
@@ -109,7 +116,7 @@ impl Store for Faulty {
     }
 
     fn index(&self) -> Option<&dyn Index> {
-        self.inner.index().filter(|_| self.has_index)
+        self.has_index.then_some(self)
     }
 
     fn clock_skew(&self) -> Duration {
@@ -118,5 +125,27 @@ impl Store for Faulty {
 
     fn max_record(&self) -> usize {
         self.inner.max_record()
+    }
+
+    fn transactions(&self) -> Option<Transactions<'_>> {
+        self.inner.transactions()
+    }
+}
+
+impl Index for Faulty {
+    fn put<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [(Entry, Duration)],
+    ) -> BoxFuture<'a, Result<(), StoreError>> {
+        Box::pin(self.call(Op::Put, move || self.inner.index().unwrap().put(queue, entries)))
+    }
+
+    fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), StoreError>> {
+        Box::pin(self.call(Op::Remove, move || self.inner.index().unwrap().remove(queue, entries)))
+    }
+
+    fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
+        Box::pin(self.call(Op::Due, move || self.inner.index().unwrap().due(queue, limit)))
     }
 }

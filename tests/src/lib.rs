@@ -54,12 +54,13 @@ pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 /// Makes one test of `async fn name(backend: Backend)` for each kind of store.
 #[macro_export]
 macro_rules! on_stores {
-    (all: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: memory Memory, redis Redis, postgres Postgres, sqlite Sqlite, dynamodb DynamoDb);)* };
-    (shared: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite, dynamodb DynamoDb);)* };
+    (all: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: memory Memory, redis Redis, postgres Postgres, sqlite Sqlite, #[cfg(feature = "dynamodb")] dynamodb DynamoDb);)* };
+    (shared: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite, #[cfg(feature = "dynamodb")] dynamodb DynamoDb);)* };
     (first_release: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite);)* };
     (sql: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: postgres Postgres, sqlite Sqlite);)* };
-    (@ $test:ident: $($name:ident $kind:ident),*) => {
+    (@ $test:ident: $($(#[$only:meta])? $name:ident $kind:ident),*) => {
         mod $test {$(
+            $(#[$only])?
             #[tokio::test]
             async fn $name() {
                 Box::pin(super::$test($crate::Backend::start($crate::Kind::$kind).await)).await;
@@ -72,11 +73,12 @@ macro_rules! on_stores {
 #[cfg(doctest)]
 mod manual {
     macro_rules! pages {
-        ($($name:ident $path:literal)*) => { $(#[doc = include_str!(concat!("../../", $path))] mod $name {})* };
+        ($($(#[$only:meta])? $name:ident $path:literal)*) => { $($(#[$only])? #[doc = include_str!(concat!("../../", $path))] mod $name {})* };
     }
     pages! {
         readme "README.md"
         clients "docs/clients.md"
+        #[cfg(feature = "dynamodb")]
         dynamodb "docs/dynamodb.md"
         encryption "docs/encryption.md"
         exactly_once "docs/exactly-once.md"

@@ -3,5 +3,5 @@
 extern crate idem as idem_runtime;
 
 #[rustfmt::skip]
-#[path = "../../it/shapes.rs"]
+#[path = "../../it/attribute/handler_shapes.rs"]
 pub mod shapes;

@@ -9,7 +9,7 @@ const GIVEN_UP: u8 = 2;
 
 /// Its times count from when the lease lapsed or the attempt ended. The record has `ttl` left just
 /// then, so they need no clock but the store's.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Resumption<'a> {
     /// What the handler is registered as.
     pub name: &'a str,

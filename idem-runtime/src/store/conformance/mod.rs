@@ -18,7 +18,7 @@ use super::{Record, Store, Stored};
 use crate::format::{
     fingerprint::Fingerprint,
     id::RecordId,
-    record::{Contents, Detail, Phase, StoredResponse, Token},
+    record::{Contents, Detail, Phase, Progress, Resumption, StoredResponse, Token},
 };
 
 const LONG: Duration = Duration::from_mins(10);
@@ -39,6 +39,7 @@ pub async fn run(store: impl Store) {
     replace_needs_the_revision(&store).await;
     a_damaged_record_can_be_replaced(&store).await;
     renew_changes_only_the_time(&store).await;
+    a_record_goes_through_every_phase(&store).await;
     bytes_come_back_whole(&store).await;
     one_rival_wins(&store).await;
     an_expired_record_is_absent(&store).await;
@@ -135,6 +136,46 @@ async fn renew_changes_only_the_time(store: &Checked<impl Store>) {
     assert!(store.replace(id, &first, &second, LONG).await, "a renewed record keeps its revision");
     store.expect(id, &second, LONG, "a renewal does not outlive its record").await;
     assert!(!store.renew(RecordId::random(), &first, LONG).await, "`renew` refuses an absent record");
+}
+
+/// A store may treat a claim, a step and an ending each in its own way.
+async fn a_record_goes_through_every_phase(store: &Checked<impl Store>) {
+    let resumable =
+        Resumption { name: "conformance", tries: 1, parameters: b"\x02\x02{}", ..Resumption::default() };
+    for resumption in [None, Some(resumable)] {
+        let (id, [first, second, third]) = (RecordId::random(), [(); 3].map(|()| Token::random()));
+        let progress = Progress {
+            attempt: 1,
+            ttl: LONG,
+            key: "k",
+            method: "POST",
+            path: "/",
+            resumption,
+            ..Progress::default()
+        };
+        let (fingerprint, detail) = (Fingerprint(rand::random()), Detail::Unfinished(progress));
+        let mut held =
+            Contents { revision: first.first(), phase: Phase::Started, fingerprint, detail }.encode();
+        assert_eq!(store.insert(id, &held, LONG * 2).await, None, "`insert` stores a started record");
+        let stepped = held.with_step("charge", b"1");
+        for (next, life) in [
+            (stepped.clone(), LONG * 2),
+            (stepped.with_phase(first.last(), Phase::Failed), LONG),
+            (stepped.with_phase(second.first(), Phase::Started), LONG * 2),
+            (stepped.with_phase(second.last(), Phase::Unknown), LONG),
+            (stepped.with_phase(third.first(), Phase::Started), LONG * 2),
+            (Record::vacant(third), SLACK),
+        ] {
+            assert!(store.renew(id, &held, LONG * 3).await, "`renew` accepts an unfinished record");
+            store.expect(id, &held, LONG * 3, "`renew` sets the life of an unfinished record").await;
+            let found = store.insert(id, &record(b"rival"), LONG).await;
+            assert_eq!(found.as_ref(), Some(&held), "`insert` returns the unfinished record in its way");
+            assert!(store.replace(id, &held, &next, life).await, "`replace` accepts an unfinished record");
+            store.expect(id, &next, life, "`replace` stores a record of any phase").await;
+            assert!(!store.renew(id, &held, LONG).await, "`renew` refuses an earlier revision");
+            held = next;
+        }
+    }
 }
 
 async fn bytes_come_back_whole(store: &Checked<impl Store>) {

@@ -1,0 +1,10 @@
+//! From a claim to its ending, whatever fails meanwhile.
+
+mod jobs;
+mod killed_processes;
+mod leases;
+mod saved_values;
+mod steps;
+mod store_faults;
+mod transaction_endings;
+pub mod transactions;

@@ -1,0 +1,10 @@
+//! From a request to its response, replay or rejection.
+
+mod broken_uploads;
+mod documented_pitfalls;
+mod fingerprints;
+mod folded_keys;
+mod forms;
+mod replays_and_rejections;
+mod responses;
+pub mod uploads;

@@ -1,0 +1,212 @@
+//! Which endings are resumed, when, and how often.
+
+use std::time::Duration;
+
+use axum::{Router, extract::Path, http::StatusCode, routing::post};
+use idem_runtime::{Attempt, Idempotency, admin::State as Standing, idempotent};
+use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Server, on_stores, shop::sql, until};
+use metrics_exporter_prometheus::PrometheusBuilder;
+use tokio::time::sleep;
+
+use crate::support::{
+    becomes, id, renewed, report,
+    script::{Till, ask, register, router},
+    state,
+};
+
+on_stores!(all: what_may_be_paid_for_is_resumed_and_a_refusal_is_not, a_slow_owner_is_left_alone);
+
+async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) {
+    let (idem, till) = (backend.idem(), Till::default());
+    let server = Server::start(router(&idem, &till)).await;
+    let refused = ["402", "+402", "+retryable", "500", "+final", "+handled"];
+    // The last has no step, but the attempt before it may have charged. It comes after a pause.
+    let resumed = ["panic,201", "unknown,201", "+500,201", "+twice,201", "+own,201", "unknown,500,201"];
+    for script in refused.iter().chain(&resumed) {
+        _ = server.post(&format!("/pay/{script}"), script).send().await;
+    }
+    for script in resumed {
+        becomes(&idem, script, Some(Standing::Completed)).await;
+        let (attempts, replay) =
+            (script.split(',').count(), server.post(&format!("/pay/{script}"), script).await);
+        replay.is("201 replayed").says(&format!("attempt {attempts}, resumed true"));
+        assert_eq!((till.times(script).len(), report(&idem, script).await.resumption), (attempts, None));
+    }
+    for script in refused {
+        assert_eq!((till.times(script).len(), report(&idem, script).await.resumption), (1, None), "{script}");
+    }
+    server.post("/pay/402", "402").await.is("402").says("attempt 2, resumed false");
+}
+
+async fn a_slow_owner_is_left_alone(backend: Backend) {
+    let (idem, till) = (backend.idem(), Till::holding());
+    let server = Server::start(router(&idem, &till)).await;
+    register(&backend.idem(), &till);
+    let first = server.post("/leased/hold", "first").spawn();
+    server.post("/leased/unknown,hold", "resumed").await.is("504");
+    till.probe.started(2).await;
+    renewed(&idem, "resumed", 4).await;
+    server.post("/leased/unknown,hold", "resumed").await.is("409 in_progress");
+    till.probe.release_all();
+    first.await.unwrap().is("201");
+    server.retry("/leased/unknown,hold", "resumed").await.is("201 replayed");
+    assert_eq!(till.probe.runs(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_always_panics_backs_off_delays_no_other_and_is_given_up() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
+    let app = router(&idem, &till);
+    assert_eq!(ask(&app, "/pay/panic", "k").await, None);
+    sleep(Duration::from_secs(20)).await;
+    let waiting = report(&idem, "k").await;
+    let resumption = waiting.resumption.unwrap();
+    assert_eq!((waiting.state, &*resumption.name, resumption.tries), (Standing::Waiting, "pay", 5));
+    assert!((5..16).contains(&resumption.next_try_in.unwrap().as_secs()));
+    ask(&app, "/pay/unknown,201", "other").await;
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(state(&idem, "other").await, Some(Standing::Completed));
+
+    sleep(Duration::from_hours(2)).await;
+    let times = till.times("k");
+    assert_eq!(times.len(), 20);
+    for (pair, full) in times.windows(2).zip([0, 2, 4, 8, 16, 32, 64, 128, 256].into_iter().chain([300; 10]))
+    {
+        let (pause, full) = ((pair[1] - pair[0]).as_secs_f64(), f64::from(full));
+        assert!((full * 0.8 - 0.001..full + 1.0).contains(&pause), "{pause} for {full}");
+    }
+    let unknown = report(&idem, "k").await;
+    assert_eq!((unknown.state, unknown.resumption.unwrap().next_try_in), (Standing::Unknown, None));
+    assert_eq!(logs.count("WARN", &["gave up resuming", &id(&idem, "k").to_string()]), 1);
+    for (outcome, count) in [("retrying", 18), ("given_up", 1), ("completed", 1)] {
+        let line = format!(r#"idem_resumed_total{{name="pay",outcome="{outcome}"}} {count}"#);
+        assert!(recorder.handle().render().lines().any(|shown| shown == line), "{line}");
+    }
+
+    // A client that returns may still try, and starts the count again.
+    ask(&app, "/pay/panic", "k").await;
+    assert_eq!(report(&idem, "k").await.state, Standing::Waiting);
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_gives_up_before_the_first_try_is_a_ttl_old() {
+    let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
+    ask(&router(&idem, &till), "/brief/+500", "k").await;
+    sleep(Duration::from_secs(61)).await;
+    let times = till.times("k");
+    assert!(times.len() >= 6 && times[times.len() - 1] - times[0] < Duration::from_secs(61));
+    assert_eq!((state(&idem, "k").await, logs.count("WARN", &["gave up"])), (Some(Standing::Unknown), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_whose_every_attempt_dies_runs_out_of_attempts() {
+    let (logs, till, backend) = (Logs::capture(), Till::default(), Backend::start(Kind::Memory).await);
+    let store = Faulty::over(&backend.store).with_index();
+    store.set(Op::Renew, Fault::Hangs);
+    let idem = Idempotency::builder(store).detach_limit(Duration::from_hours(9)).build();
+    let app = router(&idem, &till);
+    tokio::spawn(async move { ask(&app, "/pay/hang", "k").await });
+    sleep(Duration::from_hours(2)).await;
+    let times = till.times("k");
+    assert_eq!((times.len(), (times[1] - times[0]).as_secs()), (20, 30));
+    assert_eq!((state(&idem, "k").await, logs.count("WARN", &["gave up"])), (Some(Standing::Unknown), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_detach_limit_ends_a_resumed_attempt_too() {
+    let (idem, till) = (Idempotency::memory(), Till::default());
+    ask(&router(&idem, &till), "/pay/unknown,hang,201", "k").await;
+    sleep(Duration::from_secs(305)).await;
+    assert_eq!((state(&idem, "k").await, till.times("k").len()), (Some(Standing::Completed), 3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refusal_that_nobody_sees_is_a_warning_and_is_never_tried_again() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
+    let app = router(&idem, &till);
+    for script in ["402", "+500,402", "+500,final"] {
+        ask(&app, &format!("/pay/{script}"), script).await;
+    }
+    sleep(Duration::from_mins(10)).await;
+    for (script, attempts) in [("402", 1), ("+500,402", 2), ("+500,final", 2)] {
+        let warnings = logs.count("WARN", &["refused", "status=402", &id(&idem, script).to_string()]);
+        assert_eq!((till.times(script).len(), warnings), (attempts, attempts - 1), "{script}");
+    }
+    assert!(recorder.handle().render().contains(r#"idem_resumed_total{name="pay",outcome="refused"} 2"#));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_operator_may_settle_what_is_waiting() {
+    let (idem, till) = (Idempotency::memory(), Till::default());
+    let app = router(&idem, &till);
+    for key in ["released", "resolved"] {
+        ask(&app, "/pay/+500", key).await;
+    }
+    idem.admin().release(id(&idem, "released")).await.unwrap();
+    idem.admin().resolve(id(&idem, "resolved"), StatusCode::ACCEPTED).await.unwrap();
+    let attempts = || [till.times("released"), till.times("resolved")];
+    let before = attempts();
+    sleep(Duration::from_mins(1)).await;
+    assert_eq!((attempts(), report(&idem, "released").await.resumption), (before, None));
+    assert_eq!(ask(&app, "/pay/+500", "resolved").await, Some(202));
+}
+
+#[tokio::test]
+async fn a_takeover_whose_write_is_repeated_or_unanswered_runs_once() {
+    for fault in [Fault::Repeats, Fault::LosesReply] {
+        let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
+        let (idem, store) = (backend.idem(), Faulty::over(&backend.store).with_index());
+        let app = router(&idem, &till);
+        idem.shutdown().await;
+        ask(&app, "/pay/unknown,201", "k").await;
+        store.set(Op::Replace, fault);
+        register(&Idempotency::builder(store.clone()).build(), &till);
+        until("it is taken over", async || store.calls(Op::Replace) > 0).await;
+        store.set(Op::Replace, Fault::None);
+        becomes(&idem, "k", Some(Standing::Completed)).await;
+        assert_eq!(till.times("k").len(), 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_counts_against_the_limit_until_it_is_stored() {
+    let (idem, till) =
+        (Backend::start(Kind::Memory).await.builder().resume_limit(1).build(), Till::holding());
+    let app = router(&idem, &till);
+    for key in ["one", "other"] {
+        ask(&app, "/pay/unknown,stream", key).await;
+    }
+    sleep(Duration::from_secs(9)).await;
+    assert_eq!(till.probe.runs(), 1);
+    till.probe.release_all();
+    for key in ["one", "other"] {
+        becomes(&idem, key, Some(Standing::Completed)).await;
+    }
+}
+
+#[tokio::test]
+async fn a_failed_commit_is_resumed_unless_it_was_a_refusals() {
+    #[idempotent(scope = global, on_crash = resume, cache = "2xx, 402")]
+    async fn order(attempt: Attempt, Path(status): Path<u16>) -> Result<StatusCode, StatusCode> {
+        let mut tx = attempt.transaction::<sqlx::Postgres>().await?;
+        let insert = sqlx::query("INSERT INTO once VALUES (1), ($1)").bind(i64::from(attempt.number()));
+        insert.execute(&mut *tx).await.unwrap();
+        Ok(status.try_into().unwrap())
+    }
+    let backend = Backend::start(Kind::Postgres).await;
+    sql(&backend.url, "CREATE TABLE once (n bigint UNIQUE DEFERRABLE INITIALLY DEFERRED)").await;
+    let idem = backend.idem();
+    idem.resume("order", order, ());
+    let app = Router::new().route("/{status}", post(order)).layer(idem.layer());
+    assert_eq!([ask(&app, "/402", "declined").await, ask(&app, "/201", "paid").await], [Some(503); 2]);
+    becomes(&idem, "paid", Some(Standing::Completed)).await;
+    let declined = report(&idem, "declined").await;
+    assert_eq!(
+        (declined.state, declined.attempt.unwrap().number, declined.resumption),
+        (Standing::Unknown, 1, None)
+    );
+}

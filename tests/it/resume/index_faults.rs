@@ -1,0 +1,87 @@
+//! An index that fails, hangs, repeats a write or loses its reply.
+
+use std::time::Duration;
+
+use axum::Router;
+use idem_runtime::{
+    Idempotency,
+    admin::State,
+    store::{AnyStore, MemoryStore},
+};
+use idem_tests::{Fault, Faulty, Op};
+use tokio::time::sleep;
+
+use crate::support::{
+    script::{Till, ask, router},
+    state,
+};
+
+const FAULTS: [Fault; 3] = [Fault::Fails, Fault::LosesReply, Fault::Hangs];
+
+fn start(till: &Till) -> (Faulty, Idempotency, Router) {
+    let store = Faulty::over(&AnyStore::new(MemoryStore::new())).with_index();
+    let idem = Idempotency::builder(store.clone()).build();
+    let app = router(&idem, till);
+    (store, idem, app)
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_handler_starts_without_its_entry_and_a_replay_needs_none() {
+    for fault in FAULTS {
+        let till = Till::default();
+        let (store, idem, app) = start(&till);
+        ask(&app, "/pay/201", "old").await;
+        store.set(Op::Put, fault);
+        assert_eq!(
+            [ask(&app, "/pay/201", "new").await, ask(&app, "/pay/201", "old").await],
+            [Some(503), Some(201)]
+        );
+        assert_eq!((till.times("new").len(), state(&idem, "new").await), (0, None), "{fault:?}");
+        store.set(Op::Put, Fault::Repeats);
+        assert_eq!(ask(&app, "/pay/201", "new").await, Some(201));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_that_cannot_be_listed_is_resumed_by_the_entry_of_its_claim() {
+    for fault in FAULTS {
+        let till = Till::holding();
+        let (store, idem, app) = start(&till);
+        let first = tokio::spawn(async move { ask(&app, "/pay/+hold-502,201", "k").await });
+        till.probe.started(1).await;
+        store.set(Op::Put, fault);
+        till.probe.release_all();
+        assert_eq!(first.await.unwrap(), Some(502));
+        sleep(Duration::from_secs(40)).await;
+        assert_eq!(till.times("k").len(), 1, "{fault:?}");
+        store.set(Op::Put, Fault::None);
+        sleep(Duration::from_secs(40)).await;
+        assert_eq!(
+            (state(&idem, "k").await, till.times("k").len()),
+            (Some(State::Completed), 2),
+            "{fault:?}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_is_resumed_once_whatever_becomes_of_looks_and_removals() {
+    for (op, fault) in [Op::Due, Op::Remove].into_iter().flat_map(|op| FAULTS.map(|fault| (op, fault))) {
+        let till = Till::default();
+        let (store, idem, app) = start(&till);
+        store.set(op, fault);
+        ask(&app, "/pay/+502,201", "k").await;
+        sleep(Duration::from_secs(50)).await;
+        store.set(op, Fault::None);
+        sleep(Duration::from_secs(50)).await;
+        assert_eq!(
+            (state(&idem, "k").await, till.times("k").len()),
+            (Some(State::Completed), 2),
+            "{op:?} {fault:?}"
+        );
+        // No stale entry is left to be looked at.
+        let reads = store.calls(Op::Read);
+        sleep(Duration::from_secs(50)).await;
+        assert_eq!(store.calls(Op::Read), reads, "{op:?} {fault:?}");
+    }
+}

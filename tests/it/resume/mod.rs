@@ -1,0 +1,7 @@
+//! Requests that finish with no client.
+
+mod endings;
+mod fleet;
+mod index_faults;
+mod killed_processes;
+mod parameters;

@@ -1,0 +1,9 @@
+//! Each store, on its real server.
+
+#[cfg(feature = "dynamodb")]
+mod dynamodb;
+mod every_store;
+mod postgres;
+mod redis;
+mod shared_commits;
+mod sqlite;

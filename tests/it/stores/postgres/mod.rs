@@ -1,0 +1,5 @@
+//! Postgres.
+
+mod connections;
+mod deployments;
+mod rights;

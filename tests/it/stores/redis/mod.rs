@@ -1,0 +1,7 @@
+//! Redis and Valkey.
+
+mod cluster;
+mod hosted;
+mod replicas;
+mod sentinel;
+mod server;

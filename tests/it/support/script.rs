@@ -1,0 +1,134 @@
+//! Handlers that do as a request tells them.
+//!
+//! A script has a word for each attempt, and its last stands for all that follow. A word is a status, perhaps with an
+//! outcome as in `202-retryable`, or one of those that [`end`] and [`Till::act`] name. `+` before it saves a step first.
+
+use std::sync::{Arc, Mutex};
+
+use axum::{
+    Router,
+    body::Body,
+    extract::{Path, State},
+    http::{Request, StatusCode},
+    response::{IntoResponse, Response},
+    routing::post,
+};
+use futures_util::stream;
+use idem_runtime::{Attempt, Idempotency, Outcome, idempotent};
+use idem_tests::Probe;
+use serde::Deserialize;
+use tokio::time::Instant;
+use tower::ServiceExt;
+
+fn end(word: &str, text: String) -> Response {
+    let word = match word {
+        "panic" => panic!("a panic that the test asked for"),
+        "unknown" => "504-unknown",
+        "retryable" => "502-retryable",
+        "final" => "402-final",
+        "forget" => "422-forget",
+        word => word,
+    };
+    let (status, outcome) = word.split_at(3);
+    let outcome = match outcome {
+        "" => None,
+        "-unknown" => Some(Outcome::Unknown),
+        "-retryable" => Some(Outcome::Retryable),
+        "-final" => Some(Outcome::Final),
+        "-forget" => Some(Outcome::Forget),
+        _ => panic!("no script has the word {word}"),
+    };
+    (status.parse::<StatusCode>().unwrap(), outcome, text).into_response()
+}
+
+/// A query with the word for a probe's first run. Later runs succeed.
+#[derive(Deserialize)]
+pub struct Script {
+    first: Option<String>,
+}
+
+impl Script {
+    pub async fn act(self, probe: &Probe) -> Response {
+        let run = probe.run().await;
+        end(self.first.as_deref().filter(|_| run == 1).unwrap_or("201"), format!("run {run}"))
+    }
+}
+
+/// Each attempt that has started, by its key and time.
+#[derive(Clone, Default)]
+pub struct Till {
+    attempts: Arc<Mutex<Vec<(String, Instant)>>>,
+    pub probe: Probe,
+}
+
+impl Till {
+    pub fn holding() -> Self {
+        Self { probe: Probe::holding(), ..Self::default() }
+    }
+
+    pub fn times(&self, key: &str) -> Vec<Instant> {
+        self.attempts.lock().unwrap().iter().filter(|(other, _)| other == key).map(|(_, at)| *at).collect()
+    }
+
+    pub async fn act(&self, attempt: &Attempt, script: &str) -> Result<Response, StatusCode> {
+        self.attempts.lock().unwrap().push((attempt.key().unwrap().into(), Instant::now()));
+        let word = script.split(',').take(attempt.number() as usize).last().unwrap();
+        if word.starts_with('+') {
+            attempt.step("charge", async { Ok::<_, StatusCode>(()) }).await?;
+        }
+        Ok(match word.trim_start_matches('+') {
+            "hang" => std::future::pending().await,
+            "hold" => end("201", self.probe.run().await.to_string()),
+            "hold-502" => end("502", self.probe.run().await.to_string()),
+            "twice" => attempt.step("charge", async { Ok::<_, Response>(()) }).await.into_response(),
+            "own" => {
+                attempt
+                    .step("charge", async { Ok::<_, StatusCode>(()) })
+                    .await
+                    .map_err(|_| StatusCode::CONFLICT)?;
+                unreachable!("the name is used twice")
+            }
+            "handled" => {
+                _ = attempt.step("charge", async { Ok::<_, StatusCode>(()) }).await;
+                StatusCode::PAYMENT_REQUIRED.into_response()
+            }
+            "stream" => {
+                let probe = self.probe.clone();
+                Body::from_stream(stream::once(async move { Ok::<_, String>(probe.run().await.to_string()) }))
+                    .into_response()
+            }
+            word => end(word, format!("attempt {}, resumed {}", attempt.number(), attempt.is_resumed())),
+        })
+    }
+}
+
+macro_rules! handlers {
+    ($($name:ident($($options:tt)*))*) => {
+        $(
+            #[idempotent(scope = global, on_crash = resume, $($options)*)]
+            async fn $name(State(till): State<Till>, attempt: Attempt, Path(script): Path<String>) -> impl IntoResponse {
+                till.act(&attempt, &script).await
+            }
+        )*
+        pub fn register(idem: &Idempotency, till: &Till) {
+            $(idem.resume(stringify!($name), $name, till.clone());)*
+        }
+        pub fn unregistered(idem: &Idempotency, till: &Till) -> Router {
+            let routes = Router::new()$(.route(concat!("/", stringify!($name), "/{script}"), post($name)))*;
+            routes.layer(idem.layer()).with_state(till.clone())
+        }
+    };
+}
+
+handlers!(pay() leased(lease = "3s") brief(ttl = "1m") hourly(ttl = "1h"));
+
+pub fn router(idem: &Idempotency, till: &Till) -> Router {
+    register(idem, till);
+    unregistered(idem, till)
+}
+
+/// With no socket, so that time may be paused. A panic stays in its task.
+pub async fn ask(app: &Router, path: &str, key: &str) -> Option<u16> {
+    let request = Request::post(path).header("Idempotency-Key", key).body(Body::empty()).unwrap();
+    Some(tokio::spawn(app.clone().oneshot(request)).await.ok()?.unwrap().status().as_u16())
+}
