@@ -87,8 +87,8 @@ async fn attributes_compose_in_either_order_and_typed_paths_route() {
             server.post(&format!("/v1/{path}"), path).json("7").await.is(verdict).says(text);
         }
     }
-    logs.assert_has("below_both: it::neighbours: in the body");
-    logs.assert_has("above_both: it::neighbours: in the body");
+    logs.assert_has("below_both: it::attribute::other_layers: in the body");
+    logs.assert_has("above_both: it::attribute::other_layers: in the body");
 }
 
 #[tokio::test]
