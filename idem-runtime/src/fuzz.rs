@@ -108,8 +108,8 @@ fn the_properties_hold_on_mutated_samples() {
     type Target = fn(&[u8]);
     let record = hex::decode(golden::COMPLETED).unwrap();
     #[cfg(feature = "encryption")]
-    let [resumable, sealed] =
-        [golden::RESUMABLE, golden::SEALED].map(|golden| hex::decode(&golden[2..]).unwrap());
+    let [resumable, marked, sealed] =
+        [golden::RESUMABLE, golden::MARKED, golden::SEALED].map(|golden| hex::decode(&golden[2..]).unwrap());
     let samples: &[(Target, &[u8])] = &[
         (json, br#"{"b":[1.50e+2,-0,null,true],"a":"\u00f1\ud83d\ude00\n"}"#),
         (form, b"city=New+York&zip=%31&flag"),
@@ -119,6 +119,8 @@ fn the_properties_hold_on_mutated_samples() {
         (self::record, &record),
         #[cfg(feature = "encryption")]
         (format_2, &resumable),
+        #[cfg(feature = "encryption")]
+        (format_2, &marked),
         #[cfg(feature = "encryption")]
         (format_2, &sealed),
         #[cfg(feature = "redis")]

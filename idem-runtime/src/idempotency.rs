@@ -84,7 +84,8 @@ impl Idempotency {
     /// process or attempt fails and no client retries. It works in the background until
     /// [`shutdown`](Self::shutdown).
     ///
-    /// `name` is stored with each request, so keep it from one release to the next. `state` is the
+    /// `name` is stored with each request, so keep it from one release to the next. To change it, register the handler
+    /// under the new name and then under the old: the first takes new requests. `state` is the
     /// router's. Until this is called, the handler answers `misconfigured`. It does for good if the store
     /// has no [index](Store::index), which this logs as an error.
     ///
@@ -115,7 +116,7 @@ impl Idempotency {
     ///
     /// # Panics
     ///
-    /// If the name is empty, if it or the handler is registered already, or outside a Tokio runtime.
+    /// If the name is empty or is registered already, or outside a Tokio runtime.
     #[track_caller]
     pub fn resume<S, T>(&self, name: &str, handler: impl Resumable<S, T>, state: S)
     where
@@ -177,7 +178,8 @@ impl Builder {
     }
 
     /// How many [resumed](Idempotency::resume) attempts this process runs at once. 64 by default, and at
-    /// least one. Each may run for [`detach_limit`](Self::detach_limit).
+    /// least one. Each may run for [`detach_limit`](Self::detach_limit). A handler that others' attempts have shut out
+    /// for a second gets one more.
     pub fn resume_limit(mut self, attempts: usize) -> Self {
         self.resume_limit = attempts;
         self
@@ -195,7 +197,8 @@ impl Builder {
     }
 
     /// Also opens records that were encrypted with this key: the next one, or one that was in use within
-    /// a `ttl`. A record that no key opens is `store_unavailable`, and never runs again.
+    /// a `ttl`, or 30 days with `resume`. A record that no key opens is `store_unavailable`, and never runs again.
+    /// What replaces an encrypted record is encrypted too, even with no [`encrypt_with`](Self::encrypt_with).
     #[cfg(feature = "encryption")]
     pub fn also_decrypt_with(mut self, key: [u8; 32]) -> Self {
         self.store.keys.also_open_with(key);

@@ -2,6 +2,8 @@
 
 #![deny(warnings)]
 
+mod resuming;
+
 use std::{
     process::Command,
     time::{Duration, Instant},

@@ -57,6 +57,11 @@ impl Faulty {
         self.ops.lock().unwrap()[op as usize].0 = fault;
     }
 
+    /// No call is answered from now on, so to its peers the process has crashed.
+    pub fn cut_off(&self) {
+        self.ops.lock().unwrap().iter_mut().for_each(|(fault, _)| *fault = Fault::Hangs);
+    }
+
     /// How many calls have started.
     pub fn calls(&self, op: Op) -> usize {
         self.ops.lock().unwrap()[op as usize].1

@@ -17,22 +17,26 @@
 //! # Ok(()) }
 //! ```
 
+mod error;
 mod report;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::response::IntoResponse;
 use futures_util::{Stream, stream};
 use serde::de::IgnoredAny;
 
-pub use self::report::{LastAttempt, Report, Resumption, SavedStep, State};
-pub use crate::format::record::Unreadable;
+pub use self::{
+    error::AdminError,
+    report::{LastAttempt, Report, Resumption, SavedStep, State},
+};
+pub use crate::format::record::{Ended, Unreadable};
 use crate::{
     engine::rejection::Rejection,
     format::{
         id::RecordId,
         key::Key,
-        record::{StoredResponse, Token},
+        record::{Record, StoredResponse, Token},
         response::encode_headers,
         scope::{Parts, Scope},
         write::Write,
@@ -41,7 +45,7 @@ use crate::{
     idempotency::Idempotency,
     once,
     protocol::settle::{self, Denial},
-    store::{Finding, Severity, StoreError, Stored, Topic, timed::TimedStore},
+    store::{Entry, Finding, Queue, Severity, Stored, Topic, timed::TimedStore},
 };
 
 /// Reads and repairs records. Made by [`Idempotency::admin`].
@@ -49,70 +53,6 @@ use crate::{
 pub struct Admin {
     settings: Arc<Settings>,
     force: bool,
-}
-
-/// Why an operator's request was not carried out.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum AdminError {
-    /// The id has no record.
-    #[error(
-        "there is no such record: check the scope, key, namespace and prefix. If they are right, it has expired or was never claimed"
-    )]
-    NotFound,
-    /// An attempt is running, and its lease holds.
-    #[error("the record's owner may be alive: wait for it to finish, or for its lease to lapse")]
-    OwnerAlive,
-    /// The key has succeeded, and that cannot be undone.
-    #[error("the key has already succeeded")]
-    AlreadyCompleted,
-    /// The record is damaged. [`Admin::force`] overwrites it.
-    #[error("{}", Unreadable::Damaged)]
-    Unreadable,
-    /// Somebody else wrote the record at the same moment.
-    #[error("the record changed meanwhile: inspect it again")]
-    Changed,
-    /// No request can have this scope, so it has no record.
-    #[error("the scope has an empty part")]
-    EmptyScope,
-    /// No request can have this key, so it has no record.
-    #[error("{}", .0.detail())]
-    InvalidKey(Rejection),
-    /// The record is a job's, and the response could not be read as its result.
-    #[error("the record is a job's: give its result as JSON, with the status 200")]
-    NotAJobResult,
-    /// The body of the response to store gave an error.
-    #[error("the response's body cannot be read")]
-    Body(#[source] axum::Error),
-    /// The store did not answer. A change may have been made all the same.
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    /// A later version of idem wrote the record, in the format of this number.
-    #[error("{}", Unreadable::NewerFormat(*.0))]
-    NewerFormat(u8),
-    /// The record is too damaged to tell a retry from another request, so it cannot have a response.
-    #[error(
-        "the damage has reached the record's head, so no retry could be given a response: leave it to expire, or release it with --force"
-    )]
-    FingerprintLost,
-    /// The record is encrypted, and none of the keys opens it.
-    #[error("{}", Unreadable::Sealed)]
-    Sealed,
-}
-
-impl AdminError {
-    fn denied(denial: Denial) -> Self {
-        match denial {
-            Denial::NotFound => Self::NotFound,
-            Denial::OwnerAlive => Self::OwnerAlive,
-            Denial::AlreadyCompleted => Self::AlreadyCompleted,
-            Denial::FingerprintLost => Self::FingerprintLost,
-            Denial::NotAJobResult => Self::NotAJobResult,
-            Denial::Unreadable(Unreadable::NewerFormat(format)) => Self::NewerFormat(format),
-            Denial::Unreadable(Unreadable::Sealed) => Self::Sealed,
-            Denial::Unreadable(Unreadable::Damaged) => Self::Unreadable,
-        }
-    }
 }
 
 impl Idempotency {
@@ -172,17 +112,58 @@ impl Admin {
         }))
     }
 
+    /// Has a live process [resume](Idempotency::resume) a request that was given up or is waiting, at once and with its
+    /// count of tries started again. It keeps its saved steps and its downstream keys.
+    ///
+    /// # Errors
+    ///
+    /// If the record is absent, has succeeded, has no saved parameters, or its owner is alive. Nothing is changed
+    /// then. After [`AdminError::Store`], call it again.
+    pub async fn retry(&self, id: RecordId) -> Result<(), AdminError> {
+        self.store().index()?;
+        // The record comes first, since a resumer removes an entry that leads to a request which was given up.
+        let record = self.change(id, settle::retry).await?;
+        let resumption = record.decode().ok().and_then(|due| due.resumption()).unwrap_or_default();
+        let prefix =
+            resumption.history.and_then(|history| history.prefix).unwrap_or(&self.settings.engine.prefix);
+        self.store()
+            .put(Queue::derive(prefix, resumption.name), &[(Entry::fresh(id), Duration::ZERO)])
+            .await?;
+        tracing::warn!(record_id = %id, name = resumption.name, "an operator retried a request");
+        Ok(())
+    }
+
+    /// Drops a completed record's response, as when a person asks for their data to be erased. The key stays taken
+    /// until its `ttl` ends, and a retry gets `response_not_stored`.
+    ///
+    /// # Errors
+    ///
+    /// If the record is absent, or has not completed. Nothing is changed then.
+    pub async fn erase(&self, id: RecordId) -> Result<(), AdminError> {
+        self.change(id, |old, token| settle::erase(old, token, self.store().clock_skew)).await?;
+        tracing::warn!(record_id = %id, "an operator erased a response");
+        Ok(())
+    }
+
     /// Says that the effect did not happen, so the next retry runs. It skips the steps that were saved,
     /// and has the same downstream keys: after undoing an effect, [`resolve`](Self::resolve) with a failure.
     ///
-    /// A request that was waiting loses its saved parameters, and is no longer resumed.
+    /// It runs nothing. A request with `resume` loses its saved parameters, and is no longer resumed: to finish one,
+    /// [`retry`](Self::retry) it.
     ///
     /// # Errors
     ///
     /// If the record is absent, has succeeded, or its owner is alive. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
-        self.change(id, |old, token| settle::release(old, token, self.force)).await?;
-        tracing::warn!(record_id = %id, "an operator released a key");
+        let mut dropped = "";
+        self.change(id, |old, token| {
+            if old.record.decode().is_ok_and(|old| old.resumption().is_some()) {
+                dropped = ", and dropped its saved parameters: `retry` would have finished it";
+            }
+            settle::release(old, token, self.force)
+        })
+        .await?;
+        tracing::warn!(record_id = %id, "an operator released a key{dropped}");
         Ok(())
     }
 
@@ -224,12 +205,12 @@ impl Admin {
         &self.settings.engine.store
     }
 
-    /// Reads the record, and makes the write that `decide` gives for it.
+    /// Reads the record, and makes the write that `decide` gives for it. Returns what was written.
     async fn change(
         &self,
         id: RecordId,
         decide: impl FnOnce(&Stored, Token) -> Result<Write, Denial>,
-    ) -> Result<(), AdminError> {
+    ) -> Result<Record, AdminError> {
         let store = self.store();
         let old = store.read(id).await?.ok_or(AdminError::NotFound)?;
         let write = decide(&old, Token::random()).map_err(AdminError::denied)?;
@@ -240,6 +221,6 @@ impl Admin {
         };
         // A refusal may be the echo of this very write.
         let applied = replaced || store.read(id).await?.is_some_and(|found| found.record == write.record);
-        if applied { Ok(()) } else { Err(AdminError::Changed) }
+        if applied { Ok(write.record) } else { Err(AdminError::Changed) }
     }
 }

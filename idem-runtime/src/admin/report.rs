@@ -5,8 +5,16 @@ use std::time::{Duration, SystemTime};
 use axum::{body::Bytes, response::Response};
 
 use crate::{
-    format::{id::RecordId, parameters, record::Unreadable, response},
-    protocol::{settle, standing::Standing},
+    format::{
+        id::RecordId,
+        parameters,
+        record::{Ended, History, Unreadable},
+        response,
+    },
+    protocol::{
+        settle,
+        standing::{Standing, history},
+    },
     store::Stored,
 };
 
@@ -16,13 +24,14 @@ use crate::{
 pub enum State {
     /// An attempt is running, and its lease holds.
     InProgress,
-    /// An attempt crashed, panicked or could not tell. It may have had its effect.
+    /// An attempt crashed, panicked or could not tell. It may have had its effect. With
+    /// [`resume`](crate::Idempotency::resume), the request was given up, or has been due for two minutes.
     Unknown,
     /// The last attempt returned a retryable failure, or was released. A retry runs.
     Failed,
     /// The response is stored.
     Completed,
-    /// It succeeded, but the response was too large or broke off.
+    /// It succeeded, but the response was too large or broke off, or has been erased.
     NotStored,
     /// The record is damaged, is encrypted with another key, or was written by a later version of idem.
     /// [`Report::unreadable`] says which.
@@ -63,6 +72,14 @@ pub struct Resumption {
     pub next_try_in: Option<Duration>,
     /// The saved parameters, in order: JSON, or the bytes of a `Bytes`.
     pub parameters: Vec<Bytes>,
+    /// How long it has been due with no process taking it, if that is why it is [`State::Unknown`]. One still may.
+    pub overdue: Option<Duration>,
+    /// When its first attempt began, by the clock of the application that ran it.
+    pub first_started_at: SystemTime,
+    /// How the last attempt to end did so. `None` during the first, and if an earlier version of idem ran it.
+    pub ended: Option<Ended>,
+    /// Its application's [prefix](crate::Builder::prefix). `None` if only an earlier version of idem has run it.
+    pub prefix: Option<String>,
 }
 
 /// What an unfinished record says about its request.
@@ -120,9 +137,7 @@ impl Report {
             key: progress.key.to_owned(),
             method: progress.method.to_owned(),
             path: progress.path.to_owned(),
-            started_at: SystemTime::UNIX_EPOCH
-                .checked_add(progress.started_at)
-                .unwrap_or(SystemTime::UNIX_EPOCH),
+            started_at: time(progress.started_at),
             steps: progress
                 .steps
                 .iter()
@@ -132,6 +147,14 @@ impl Report {
                 })
                 .collect(),
         });
+        let history = match (standing, contents.progress()) {
+            (Standing::Running(_), Some(progress)) => {
+                let stored = progress.resumption.and_then(|resumption| resumption.history);
+                let before = stored.filter(|stored| stored.attempt == progress.attempt.saturating_sub(1));
+                History { ended: before.and_then(|before| before.ended), ..history(&contents) }
+            }
+            _ => history(&contents),
+        };
         let resumption = contents.resumption().map(|resumption| Resumption {
             name: resumption.name.to_owned(),
             tries: resumption.tries,
@@ -139,6 +162,15 @@ impl Report {
             parameters: (parameters::decode(resumption.parameters).into_iter().flatten())
                 .map(|(_, bytes)| Bytes::copy_from_slice(bytes))
                 .collect(),
+            overdue: match standing {
+                Standing::Waiting(waiting) if state == State::Unknown && !waiting.is_spent() => {
+                    Some(waiting.overdue)
+                }
+                _ => None,
+            },
+            first_started_at: time(history.first_started_at),
+            ended: history.ended,
+            prefix: history.prefix.map(str::to_owned),
         });
         Ok(Some(Self {
             id,
@@ -150,4 +182,8 @@ impl Report {
             resumption,
         }))
     }
+}
+
+fn time(since_epoch: Duration) -> SystemTime {
+    SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH)
 }

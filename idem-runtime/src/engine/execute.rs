@@ -6,9 +6,13 @@ use std::{
 };
 
 use futures_util::FutureExt;
+use tracing::{Instrument, Span};
 
 use super::{Engine, answer::Answer, attempt::Attempt, intent::Intent, run::Run, telemetry};
-use crate::protocol::ending::{Ending, Failure};
+use crate::{
+    format::record::Ended,
+    protocol::ending::{Ending, Failure},
+};
 
 impl Engine {
     /// Claims the key, runs `work`, and has `finish` end the attempt with what that returned. Whoever does not get
@@ -29,17 +33,24 @@ impl Engine {
             None => None,
         };
         let mut run = Run::start(self, attempt.clone(), owner);
-        let returned = match AssertUnwindSafe(work).catch_unwind().await {
+        let span = intent.map_or_else(Span::none, |intent| {
+            telemetry::attempt(intent.id, intent.resume.map(|resume| &*resume.queue.name), || {
+                attempt.number()
+            })
+        });
+        run.span = span.clone();
+        let returned = match AssertUnwindSafe(work).catch_unwind().instrument(span.clone()).await {
             Ok(returned) => returned,
             Err(panic) => {
-                let answer = Box::pin(run.finish(Ending::Failed(Failure::Unknown))).await;
+                let panicked = Ending::Failed(Failure::Unknown(Ended::Panicked));
+                let answer = Box::pin(run.finish(panicked)).instrument(span.clone()).await;
                 if let Some(intent) = intent {
-                    telemetry::answered(intent.route, &answer, Some(intent.id));
+                    span.in_scope(|| telemetry::answered(intent.route, &answer, Some(intent.id)));
                 }
                 resume_unwind(panic)
             }
         };
         run.note_return();
-        Ok(finish(run, returned).await)
+        Ok(finish(run, returned).instrument(span).await)
     }
 }

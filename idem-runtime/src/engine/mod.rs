@@ -20,7 +20,7 @@ pub(crate) mod run;
 pub(crate) mod telemetry;
 mod waiters;
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use tokio_util::task::TaskTracker;
 
@@ -37,7 +37,7 @@ pub(crate) struct Engine {
     pub attempts: TaskTracker,
     leases: owner::Leases,
     waiters: waiters::Waiters,
-    pending: Arc<pending::Pending>,
+    pending: pending::Pending,
     registry: resume::Registry,
 }
 
@@ -50,7 +50,7 @@ impl Engine {
             attempts: TaskTracker::new(),
             leases: owner::Leases::default(),
             waiters: waiters::Waiters::default(),
-            pending: Arc::new(pending::Pending::new(detach_limit)),
+            pending: pending::Pending::new(detach_limit),
             registry: resume::Registry::new(resume_limit),
         }
     }

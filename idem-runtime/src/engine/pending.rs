@@ -2,12 +2,11 @@
 
 use std::{sync::Arc, time::Duration};
 
-use foldhash::HashSet;
-use parking_lot::Mutex;
 use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 use tokio_util::task::TaskTracker;
+use tracing::Instrument;
 
-use super::{backoff::Backoff, owner::Owner, telemetry::Counted};
+use super::{Engine, backoff::Backoff, owner::Owner, telemetry::Counted};
 use crate::{
     format::{id::RecordId, record::Token},
     protocol::policy::Policy,
@@ -29,13 +28,14 @@ pub(super) enum Held {
     /// For an ending of this many bytes. Its lease is renewed until this is dropped.
     Lease(Arc<Owner>, usize),
     /// For a claim that is being given back.
-    Claim(Token),
+    Claim(Arc<Engine>, Token),
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        if let Self::Lease(owner, _) = self {
-            owner.let_go();
+        match self {
+            Self::Lease(owner, _) => owner.let_go(),
+            Self::Claim(engine, token) => engine.leases.remove(*token),
         }
     }
 }
@@ -46,8 +46,6 @@ pub(super) struct Pending {
     tasks: TaskTracker,
     endings: Budget,
     give_backs: Budget,
-    /// The attempts whose writes are here.
-    tokens: Mutex<HashSet<Token>>,
 }
 
 #[derive(Clone)]
@@ -66,28 +64,17 @@ impl Pending {
             tasks: TaskTracker::new(),
             endings: budget(ENDING_KIB),
             give_backs: budget(GIVE_BACKS),
-            tokens: Mutex::default(),
         }
     }
 
-    /// Whether this process is about to say how the attempt ended, whatever became of its lease.
-    pub fn has(&self, token: Token) -> bool {
-        self.tokens.lock().contains(&token)
-    }
-
     /// Calls `send` until it succeeds, or its record would have expired.
-    pub fn retry<F>(
-        self: &Arc<Self>,
-        id: RecordId,
-        policy: Policy,
-        held: Held,
-        send: impl Fn() -> F + Send + 'static,
-    ) where
+    pub fn retry<F>(&self, id: RecordId, policy: Policy, held: Held, send: impl Fn() -> F + Send + 'static)
+    where
         F: Future<Output = Result<(), StoreError>> + Send,
     {
-        let (Budget { room, turns }, size, token) = match &held {
-            Held::Lease(owner, bytes) => (self.endings.clone(), TASK_KIB + bytes / 1024, owner.token),
-            Held::Claim(token) => (self.give_backs.clone(), 1, *token),
+        let (Budget { room, turns }, size) = match &held {
+            Held::Lease(_, bytes) => (self.endings.clone(), TASK_KIB + bytes / 1024),
+            Held::Claim(..) => (self.give_backs.clone(), 1),
         };
         let room = u32::try_from(size).ok().and_then(|size| room.try_acquire_many_owned(size).ok());
         let (Some(room), Ok(runtime)) = (room, Handle::try_current()) else {
@@ -95,8 +82,7 @@ impl Pending {
             return;
         };
 
-        self.tokens.lock().insert(token);
-        let mut hold = Some((held, Listed(self.clone(), token)));
+        let mut hold = Some(held);
         let (since, hold_limit, counted) = (Instant::now(), self.hold_limit, Counted::pending_write());
         let retry = async move {
             let (_held, mut backoff) = ((room, counted), Backoff::up_to(SLOWEST_RETRY));
@@ -112,7 +98,7 @@ impl Pending {
                 backoff.pause().await;
             }
         };
-        self.tasks.spawn_on(retry, &runtime);
+        self.tasks.spawn_on(retry.in_current_span(), &runtime);
     }
 
     pub async fn drain(&self) {
@@ -121,13 +107,5 @@ impl Pending {
             let writes = self.tasks.len();
             tracing::error!(writes, "shutting down with writes pending: their outcomes will be unknown");
         }
-    }
-}
-
-struct Listed(Arc<Pending>, Token);
-
-impl Drop for Listed {
-    fn drop(&mut self) {
-        self.0.tokens.lock().remove(&self.1);
     }
 }

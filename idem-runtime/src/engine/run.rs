@@ -2,14 +2,25 @@
 
 use std::sync::Arc;
 
+use tracing::Span;
+
 use super::{
-    Engine, answer::Answer, attempt::Attempt, owner::Owner, pending::Held, rejection::Rejection, telemetry,
+    Engine,
+    answer::Answer,
+    attempt::Attempt,
+    owner::Owner,
+    pending::Held,
+    rejection::Rejection,
+    telemetry::{self, Route},
 };
 use crate::{
-    format::write::{Commit, Write},
+    format::{
+        record::Ended,
+        write::{Commit, Write},
+    },
     protocol::{
         code::Code,
-        ending::{Committed, Ending, Failure, Returned, answer, answer_in_doubt},
+        ending::{Committed, Ending, Failure, Returned, answer, answer_in_doubt, invites_retry, is_resuming},
         ownership::Written,
     },
     store::{OpenTransaction, StoreError},
@@ -26,13 +37,22 @@ pub(crate) struct Run {
     /// The ending, once it has been sent to the store.
     sent: Option<Write>,
     has_transaction: bool,
+    pub(super) span: Span,
 }
 
 impl Run {
     pub(super) fn start(engine: &Arc<Engine>, attempt: Attempt, owner: Option<Arc<Owner>>) -> Self {
         attempt.start(engine, owner.clone());
-        let (engine, ending_if_dropped) = (engine.clone(), Ending::Failed(Failure::Unknown));
-        Self { engine, attempt, owner, ending_if_dropped, sent: None, has_transaction: false }
+        let (engine, ending_if_dropped) = (engine.clone(), Ending::Failed(Failure::Unknown(Ended::CutOff)));
+        Self {
+            engine,
+            attempt,
+            owner,
+            ending_if_dropped,
+            sent: None,
+            has_transaction: false,
+            span: Span::none(),
+        }
     }
 
     pub(super) fn note_return(&mut self) {
@@ -51,7 +71,12 @@ impl Run {
 
     /// What a response means for the key and the transaction. `None` if it is final.
     pub fn judge(&mut self, returned: Returned) -> Option<Failure> {
-        let returned = Returned { is_interrupted: self.attempt.is_interrupted(), ..returned };
+        let returned =
+            Returned { interrupted: returned.interrupted.max(self.attempt.interrupted()), ..returned };
+        // No client sees it.
+        if self.owner.as_ref().is_some_and(|owner| matches!(owner.route, Route::Resumed)) {
+            self.span.record("status", returned.status);
+        }
         if returned.rolls_back() {
             drop(self.attempt.close());
             self.has_transaction = false;
@@ -76,6 +101,9 @@ impl Run {
     /// Commits or rolls back, and writes the ending. If the store is away, the write is left to
     /// the background.
     pub async fn finish(mut self, ending: Ending<'_>) -> Answer {
+        if let Some(owner) = self.owner.as_ref().filter(|_| ending.final_status().is_some()) {
+            self.attempt.account_for_saved(owner);
+        }
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {
             return Box::pin(self.commit(transaction, ending, status)).await;
         }
@@ -88,7 +116,7 @@ impl Run {
         match (written.and_then(|written| answer(&owner.ownership.lock(), &written)), ending) {
             (Some(instead), _) => Answer::instead(instead, owner.id),
             (None, Ending::Completed(_) | Ending::NotStored(_)) => Answer::Ran,
-            (None, Ending::Failed(Failure::Unknown)) => Answer::Unknown,
+            (None, Ending::Failed(Failure::Unknown(_))) => Answer::Unknown,
             (None, Ending::Failed(_)) => Answer::Failed,
         }
     }
@@ -106,9 +134,13 @@ impl Run {
             }
             Err(error) => Err(error),
         };
-        let committed = Committed::of(commit.as_ref().ok().copied(), status);
+        let known = commit
+            .as_ref()
+            .map_or_else(|error| error.is_for_good().then_some(Commit::Refused), |commit| Some(*commit));
+        let committed = Committed::of(known, status);
         let record_id = self.attempt.record_id().map(tracing::field::display);
         match &commit {
+            Err(error) if error.is_for_good() => tracing::error!(record_id, %error, "the commit was refused"),
             Err(error) => tracing::error!(record_id, %error, "the commit was not confirmed"),
             Ok(Commit::Aborted) if committed != Committed::Nothing => tracing::error!(
                 record_id,
@@ -129,15 +161,26 @@ impl Run {
             }
             (Committed::InDoubt(failure), Some((_, owner))) => {
                 let written = self.write(&owner, Ending::Failed(failure)).await;
-                let instead =
-                    answer_in_doubt(&owner.ownership.lock(), written.as_ref(), owner.policy.on_crash);
+                let retries = invites_retry(known, owner.policy.on_crash, matches!(owner.route, Route::Job));
+                let instead = answer_in_doubt(&owner.ownership.lock(), written.as_ref(), retries);
                 instead.map_or(Answer::Ran, |instead| Answer::instead(instead, owner.id))
             }
         }
     }
 
+    fn last_write(&self, owner: &Owner, ending: Ending<'_>) -> Write {
+        if ending.final_status().is_none() {
+            self.attempt.account_for_unsaved(owner);
+        }
+        owner.ending(ending)
+    }
+
     async fn write(&mut self, owner: &Owner, ending: Ending<'_>) -> Option<Written> {
-        let written = owner.finish(self.sent.insert(owner.ending(ending))).await;
+        let sent = self.sent.insert(self.last_write(owner, ending));
+        let written = owner.finish(sent).await;
+        if ending.final_status().is_none() && is_resuming(sent, written.as_ref().ok()) {
+            self.attempt.set_resuming();
+        }
         match &written {
             Ok(_) => self.owner = None,
             Err(error) => {
@@ -152,7 +195,8 @@ impl Drop for Run {
     fn drop(&mut self) {
         drop(self.attempt.close());
         let Some(owner) = self.owner.take() else { return };
-        let write = self.sent.take().unwrap_or_else(|| owner.ending(self.ending_if_dropped));
+        let _entered = self.span.enter();
+        let write = self.sent.take().unwrap_or_else(|| self.last_write(&owner, self.ending_if_dropped));
         let held = Held::Lease(owner.clone(), write.record.as_bytes().len());
         self.engine.pending.retry(owner.id, owner.policy, held, move || {
             let (owner, write) = (owner.clone(), write.clone());

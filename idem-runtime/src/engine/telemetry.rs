@@ -8,6 +8,7 @@
 use std::{fmt, time::Duration};
 
 use axum::extract::MatchedPath;
+use tracing::{Span, field::Empty};
 
 use super::answer::Answer;
 use crate::{
@@ -34,6 +35,11 @@ impl Route {
             Self::Resumed => "resume",
         }
     }
+}
+
+/// What joins every line of a request's attempts, the handler's own too. At this level, it is shown whenever they are.
+pub(crate) fn attempt(id: RecordId, name: Option<&str>, number: impl FnOnce() -> u32) -> Span {
+    tracing::error_span!(target: TARGET, "attempt", record_id = %id, name, attempt = number(), status = Empty)
 }
 
 pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
@@ -87,6 +93,20 @@ pub(crate) fn too_large_for_middleware(route: &Route) {
     tracing::warn!(target: TARGET, route, "a middleware refused a body as too large: it cannot see a route's own `DefaultBodyLimit`, so raise the limit above it");
 }
 
+pub(crate) fn step_dropped(route: &Route, id: RecordId, step: &str) {
+    let route = route.as_str();
+    tracing::warn!(target: TARGET, route, record_id = %id, step, "a step was dropped while it ran, and its request has failed: it may have had its effect");
+}
+
+pub(crate) fn step_passed_over(route: &Route, id: RecordId, step: &str) {
+    let route = route.as_str();
+    tracing::warn!(target: TARGET, route, record_id = %id, step, "an attempt completed without asking for a saved step, whose effect may so have been repeated: keep a step's name, and save a failure that changes the course as a step's `Ok`");
+}
+
+pub(crate) fn routed_twice(name: &str, first: &str, second: &str) {
+    tracing::warn!(target: TARGET, name, first, second, "a resumable handler that takes `State` is on a second route, and is resumed with the one state that `resume` was given: if the routes' states differ, give each a handler and a name of its own");
+}
+
 pub(crate) fn lease_lost(id: RecordId) {
     tracing::warn!(target: TARGET, record_id = %id, "lost the lease: the record was taken over, or is gone");
     #[cfg(feature = "metrics")]
@@ -99,7 +119,7 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
         Resumed::Completed => "completed",
         Resumed::Retrying(_) => "retrying",
         Resumed::Refused => "refused",
-        Resumed::GivenUp => "given_up",
+        Resumed::GivenUp { .. } => "given_up",
     };
     match resumed {
         Resumed::Completed | Resumed::Retrying(_) => {
@@ -108,8 +128,10 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
         Resumed::Refused => {
             tracing::warn!(target: TARGET, name, outcome, record_id = %id, "a resumed request was refused by its handler, and no client has been told");
         }
-        Resumed::GivenUp => {
-            tracing::warn!(target: TARGET, name, outcome, record_id = %id, "gave up resuming a request: its outcome is unknown");
+        Resumed::GivenUp { ended, keeps_crashing } => {
+            let ended = ended.map(tracing::field::display);
+            let why = if keeps_crashing { ", which may be what crashes its process" } else { "" };
+            tracing::warn!(target: TARGET, name, outcome, record_id = %id, ended, "gave up resuming a request{why}: its outcome is unknown, so fix the cause and run `idem retry`");
         }
     }
     #[cfg(feature = "metrics")]
@@ -121,6 +143,7 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
 pub(crate) enum Stranded {
     Unregistered,
     Undecodable,
+    OtherScope,
     Unreadable(Unreadable),
 }
 
@@ -129,8 +152,12 @@ pub(crate) fn stranded(name: &str, id: RecordId, stranded: Stranded) {
     let (cause, cure): (_, &dyn fmt::Display) = match &stranded {
         Stranded::Unregistered => ("unregistered", &"no live process has registered its name with `resume`"),
         Stranded::Undecodable => {
-            ("undecodable", &"this release cannot decode its parameters: deploy one that can")
+            ("undecodable", &"this release cannot decode all of its parameters: deploy one that can")
         }
+        Stranded::OtherScope => (
+            "other_scope",
+            &"its scope or namespace works out differently here: take the scope from what is saved, and not from `State`",
+        ),
         Stranded::Unreadable(why) => ("unreadable", why),
     };
     tracing::warn!(target: TARGET, name, cause, record_id = %id, "a request is waiting, and cannot be resumed here: {cure}");

@@ -14,5 +14,6 @@ pub(crate) mod read_back;
 pub(crate) mod record;
 pub(crate) mod response;
 pub(crate) mod scope;
+pub(crate) mod understood;
 pub(crate) mod wire;
 pub(crate) mod write;

@@ -33,7 +33,7 @@ pub(crate) struct Write {
 
 impl Write {
     pub fn over(old: &Record, record: Record, life: Duration) -> Self {
-        Self { expected: Some(old.revision()), record, life }
+        Self { expected: Some(old.revision()), record: record.in_place_of(old), life }
     }
 }
 
@@ -45,6 +45,8 @@ pub(crate) enum Commit {
     Fenced,
     /// An error had already cost the handler its transaction.
     Aborted,
+    /// The database refused it for what the handler did, and would do so again.
+    Refused,
     /// The handler made it read-only and wrote nothing, so the record has yet to be written.
     ReadOnly,
 }

@@ -14,6 +14,7 @@ use super::{
     layer::{Layered, Settings},
     options::{Options, OptionsSlot},
     parameters::Parameters,
+    render::mark_resuming,
 };
 use crate::{
     engine::{
@@ -114,8 +115,9 @@ impl Incoming {
 
     /// Refuses a resumable handler that nothing would resume, with a key or without.
     pub fn find_queue(&mut self, handler: TypeId) -> Result<(), Response> {
-        let queue =
-            self.parameters.as_ref().map(|_| self.settings.engine.queue_of(handler, &self.route)).transpose();
+        let find =
+            |saved: &Parameters| self.settings.engine.queue_of(handler, &self.route, saved.takes_state);
+        let queue = self.parameters.as_ref().map(find).transpose();
         self.queue = queue.map_err(|rejection| self.respond(&rejection.into(), None, None))?;
         Ok(())
     }
@@ -225,7 +227,7 @@ impl Incoming {
 
     /// Logs the answer, and makes its response. `own` is the handler's, if it ran.
     pub fn respond(&self, answer: &Answer, id: Option<RecordId>, own: Option<Response>) -> Response {
-        let response = match answer {
+        let mut response = match answer {
             Answer::Replayed(record) => match replay(record.clone()) {
                 Ok(response) => response,
                 Err(why) => return self.respond(&Rejection::store_unavailable(id, why).into(), id, None),
@@ -233,6 +235,9 @@ impl Incoming {
             Answer::Rejected(rejection) => self.settings.renderer.render(rejection.clone()),
             _ => own.unwrap_or_default(),
         };
+        if self.queue.is_some() && self.attempt.is_resuming() {
+            mark_resuming(&mut response);
+        }
         if answer.is_rejection(Code::KeyReused) && !self.client_chose_key() {
             telemetry::key_reused(&self.route, id);
         }

@@ -8,13 +8,14 @@ use axum::response::Response;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use serde::Serialize;
 
+use super::render::Passing;
 use crate::{
     format::{
         key::{Key, KeyFault},
         scope::{Parts, Scope},
     },
     protocol::{
-        ending::Returned,
+        ending::{Interrupted, Returned},
         policy::{OnCrash, Policy},
     },
 };
@@ -40,7 +41,9 @@ impl Cache {
     pub fn returned(self, response: &Response) -> Returned {
         let (status, said) = (response.status().as_u16(), response.extensions().get().copied());
         let is_listed = self.0.iter().any(|(first, last)| (*first..=*last).contains(&status));
-        Returned { status, said, is_listed, ..Returned::default() }
+        let is_ours = response.extensions().get::<Passing>().is_some();
+        let interrupted = if is_ours { Interrupted::Last } else { Interrupted::Never };
+        Returned { status, said, is_listed, interrupted, upload_broke: false }
     }
 }
 

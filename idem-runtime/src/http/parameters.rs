@@ -20,6 +20,7 @@ use crate::{
     format::{
         parameters::{self, Kind},
         read_back::reads_back_unchanged,
+        understood,
     },
 };
 
@@ -40,7 +41,7 @@ pub trait Saves<T> {
     /// Adds whatever `restore` will need.
     fn save(value: &T, to: &mut Parameters);
 
-    /// `None` if it is missing, or does not decode.
+    /// `None` if it is missing, or is not understood whole.
     fn restore(from: &mut Restoring<'_>) -> Option<Source<T>>;
 }
 
@@ -56,6 +57,7 @@ pub enum Source<T> {
 pub struct Parameters {
     bytes: Vec<u8>,
     fault: Option<ParameterFault>,
+    pub(super) takes_state: bool,
 }
 
 impl Parameters {
@@ -99,9 +101,10 @@ impl<'a> Restoring<'a> {
         Some(Self { left: parameters::decode(saved)?, taken: Vec::new(), attempt })
     }
 
-    /// If a release has dropped one of several of a kind, the others may have got the wrong values.
-    pub(super) fn is_unambiguous(&self) -> bool {
-        self.left.iter().all(|(kind, _)| !self.taken.contains(kind))
+    /// What is left over may change what the request means. Even if it is an absent `Option`, another of its kind may
+    /// have got the wrong value.
+    pub(super) fn is_used_up(&self) -> bool {
+        self.left.iter().all(|(kind, bytes)| bytes.is_empty() && !self.taken.contains(kind))
     }
 
     fn take(&mut self, kind: Kind) -> Option<&'a [u8]> {
@@ -139,7 +142,7 @@ impl<T: Serialize + DeserializeOwned + 'static> Saves<T> for Itself {
         let value: Box<dyn Any> = match TypeId::of::<T>() {
             id if id == TypeId::of::<Bytes>() => Box::new(Bytes::copy_from_slice(from.take(Kind::Bytes)?)),
             id if id == TypeId::of::<()>() => Box::new(()),
-            _ => return serde_json::from_slice(from.take(Kind::Value)?).ok().map(Source::Here),
+            _ => return understood::decode(from.take(Kind::Value)?).map(Source::Here),
         };
         value.downcast().ok().map(|value| Source::Here(*value))
     }
@@ -167,7 +170,7 @@ macro_rules! extractors {
             }
 
             fn restore(from: &mut Restoring<'_>) -> Option<Source<$name<T>>> {
-                serde_json::from_slice(from.take(Kind::$name)?).ok().map($name).map(Source::Here)
+                understood::decode(from.take(Kind::$name)?).map($name).map(Source::Here)
             }
         }
 
@@ -186,8 +189,10 @@ macro_rules! extractors {
             }
 
             fn restore(from: &mut Restoring<'_>) -> Option<Source<Option<$name<T>>>> {
-                let json = from.take(Kind::$name).filter(|json| !json.is_empty());
-                json.map(|json| serde_json::from_slice(json).map($name)).transpose().ok().map(Source::Here)
+                Some(Source::Here(match from.take(Kind::$name) {
+                    None | Some([]) => None,
+                    Some(json) => Some($name(understood::decode(json)?)),
+                }))
             }
         }
     )*};
@@ -201,7 +206,9 @@ impl<T> Save<Known> for State<T> {
 }
 
 impl<T> Saves<State<T>> for Known {
-    fn save(_: &State<T>, _: &mut Parameters) {}
+    fn save(_: &State<T>, to: &mut Parameters) {
+        to.takes_state = true;
+    }
 
     fn restore(_: &mut Restoring<'_>) -> Option<Source<State<T>>> {
         Some(Source::State)

@@ -3,7 +3,8 @@
 use std::convert::Infallible;
 
 use axum::{
-    http::{HeaderValue, StatusCode, header},
+    Extension,
+    http::{HeaderName, HeaderValue, StatusCode, header},
     response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
 };
 
@@ -11,6 +12,9 @@ use crate::{
     engine::{attempt::AttemptError, rejection::Rejection},
     protocol::{code::Code, policy::Outcome},
 };
+
+const RESUMING: HeaderName = HeaderName::from_static("idempotent-resuming");
+const SOON: HeaderValue = HeaderValue::from_static("1");
 
 type Custom = dyn Fn(&Rejection) -> Response + Send + Sync;
 
@@ -39,6 +43,10 @@ impl Renderer {
     }
 }
 
+/// Marks a response as an error of idem's that a retry may get past.
+#[derive(Clone)]
+pub(super) struct Passing;
+
 /// Marks a response that was made where the application's renderer is out of reach.
 #[derive(Clone)]
 struct Unshaped(Rejection);
@@ -61,9 +69,18 @@ fn problem(rejection: &Rejection) -> Response {
 
 fn with_retry_after(mut response: Response, code: Code) -> Response {
     if code.is_transient() {
-        response.headers_mut().entry(header::RETRY_AFTER).or_insert(HeaderValue::from_static("1"));
+        response.headers_mut().entry(header::RETRY_AFTER).or_insert(SOON);
+        response.extensions_mut().insert(Passing);
     }
     response
+}
+
+/// Tells a client that its request goes on without it.
+pub(super) fn mark_resuming(response: &mut Response) {
+    // Only a full map refuses.
+    let headers = response.headers_mut();
+    _ = headers.try_insert(RESUMING, HeaderValue::from_static("true"));
+    _ = headers.try_entry(header::RETRY_AFTER).map(|entry| entry.or_try_insert(SOON).map(drop));
 }
 
 impl IntoResponse for Rejection {
@@ -84,7 +101,8 @@ impl IntoResponseParts for Outcome {
 impl IntoResponse for AttemptError {
     fn into_response(self) -> Response {
         let rejection = Rejection::new(self.code(), None);
-        (Outcome::Retryable, axum::Extension(Unshaped(rejection.clone())), rejection).into_response()
+        (Outcome::Retryable, Extension(Passing), Extension(Unshaped(rejection.clone())), rejection)
+            .into_response()
     }
 }
 

@@ -8,7 +8,6 @@ use axum::{
 };
 use futures_util::future::BoxFuture;
 use http_body_util::BodyExt;
-use tracing::Instrument;
 
 use super::{
     capture::capture,
@@ -27,6 +26,7 @@ use crate::{
         resume::{Restore, Restored},
         run::Run,
     },
+    format::{id::RecordId, scope::Parts},
     protocol::policy::Policy,
 };
 
@@ -81,7 +81,7 @@ macro_rules! resumable {
                         Source::Here(value) => value,
                         Source::State => Last::from_request(blank(), state).await.ok()?,
                     };
-                    saved.is_unambiguous().then(|| self($($parameter,)* Guarded::restored(last)))?.into_handler()
+                    saved.is_used_up().then(|| self($($parameter,)* Guarded::restored(last)))?.into_handler()
                 })
             }
         }
@@ -116,9 +116,10 @@ impl<H: Resumable<S, T>, S: Send + Sync + 'static, T: 'static> Restore for Regis
             let (slot, mut handler) = self.handler.restart(saved, &self.state).await?;
             // An option's expression may return from the handler, though no request's did.
             work_out_options(&slot, &mut handler).await.ok()?;
-            let Options { policy, cache, .. } = *slot.options();
+            let Options { policy, cache, namespace, .. } = *slot.options();
+            let scope = std::mem::take(&mut slot.options().scope);
             let (settings, policy) = (self.settings.clone(), policy.checked().ok()?);
-            Some(Box::new(Ready { settings, attempt, handler, policy, cache }) as _)
+            Some(Box::new(Ready { settings, attempt, handler, policy, cache, namespace, scope }) as _)
         })
     }
 }
@@ -129,6 +130,8 @@ struct Ready {
     handler: Pin<Box<dyn Handler>>,
     policy: Policy,
     cache: Cache,
+    namespace: &'static str,
+    scope: Parts,
 }
 
 impl Restored for Ready {
@@ -136,11 +139,14 @@ impl Restored for Ready {
         self.policy
     }
 
+    fn id(&self, key: &str) -> RecordId {
+        RecordId::derive(&self.settings.engine.prefix, self.namespace, &self.scope, key)
+    }
+
     fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>> {
-        let execute = async move {
-            let Self { settings, attempt, handler, policy, cache } = *self;
+        Box::pin(async move {
+            let Self { settings, attempt, handler, policy, cache, .. } = *self;
             let finish = async |mut run: Run, mut response: Response| {
-                tracing::Span::current().record("status", response.status().as_u16());
                 let failure = run.judge(cache.returned(&response));
                 let answer = capture(&settings, run, &mut response, failure, policy.max_response).await;
                 // A stream is still being recorded, and counts against `resume_limit` until it is stored.
@@ -150,8 +156,6 @@ impl Restored for Ready {
                 answer
             };
             settings.engine.execute(Some(intent), &attempt, respond(handler), finish).await
-        };
-        // It lends the status to the warning of a refusal, so it is shown whenever that is.
-        Box::pin(execute.instrument(tracing::warn_span!("resumed", status = tracing::field::Empty)))
+        })
     }
 }

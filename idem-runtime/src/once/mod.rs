@@ -24,7 +24,7 @@ use crate::{
         id::RecordId,
         key::{Key, KeyFault},
         read_back::{ADVICE, reads_back},
-        record::{StoredResponse, Unreadable},
+        record::{Ended, StoredResponse, Unreadable},
         scope::{Parts, Scope},
     },
     idempotency::Idempotency,
@@ -183,7 +183,7 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
                         json.as_deref().map(|body| StoredResponse { status: STATUS, headers: HEADERS, body });
                     response.map_or(Ending::NotStored(STATUS), Ending::Completed)
                 }
-                Err(error) if unknown_if(error) => Ending::Failed(Failure::Unknown),
+                Err(error) if unknown_if(error) => Ending::Failed(Failure::Unknown(Ended::Returned(500))),
                 Err(_) => Ending::Failed(Failure::Refusal),
             };
             conclude(&run.finish(ending).await, id, Some(result))

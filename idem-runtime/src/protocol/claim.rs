@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use super::{
     code::Code,
-    policy::{OnCrash, Policy, bounded},
-    standing::{Standing, Waiting},
+    policy::{OnCrash, Policy, bounded, kept_for_resume},
+    standing::{Standing, Waiting, history},
 };
 use crate::format::{
     fingerprint::Fingerprint,
-    record::{Contents, Detail, Phase, Progress, Record, Resumption, Token, Unreadable, VACANT_LIFE},
+    record::{
+        Contents, Detail, History, Phase, Progress, Record, Resumption, Token, Unreadable, VACANT_LIFE,
+    },
     write::Write,
 };
 
@@ -27,6 +29,7 @@ pub(crate) struct Request<'a> {
 /// What `on_crash = resume` adds to that.
 #[derive(Clone, Copy)]
 pub(crate) struct Saved<'a> {
+    pub prefix: &'a str,
     pub name: &'a str,
     pub parameters: &'a [u8],
     /// What a resumer found. A client has none, and so starts the count of tries again.
@@ -83,7 +86,7 @@ pub(super) fn decide(
 }
 
 impl Claim<'_> {
-    /// `is_held` says whether this very process is about to say how an attempt ended, whatever became of its lease.
+    /// `is_held` says whether an attempt is alive in this very process, whatever became of its lease.
     pub fn meet(
         &self,
         found: &Record,
@@ -108,16 +111,22 @@ impl Claim<'_> {
             Some(instead) => Next::Answer(instead),
             // A record that somebody has made permanent reports no time left.
             None => Next::TakeOver(
-                self.write(Some(&contents)),
+                self.write(Some(found)),
                 (contents.has_steps() && !remaining.is_zero()).then(|| bounded(remaining)),
             ),
         })
     }
 
-    /// The write that wins the key: an insert, or one that follows `earlier` and keeps its steps.
-    pub fn write(&self, earlier: Option<&Contents<'_>>) -> Write {
+    /// The write that wins the key: an insert, or one that follows `old` and keeps its steps.
+    pub fn write(&self, old: Option<&Record>) -> Write {
+        let earlier = old.and_then(|old| old.decode().ok());
         let Request { fingerprint, policy, key, method, path } = *self.request;
-        let resumption = self.saved.map(|Saved { name, parameters, after }| {
+        let resumption = self.saved.map(|Saved { prefix, name, parameters, after }| {
+            let history = (earlier.filter(|earlier| earlier.progress().is_some()))
+                .map_or(History { first_started_at: self.now, ..History::default() }, |earlier| {
+                    history(&earlier)
+                });
+            let crashes = after.map_or(0, |waiting| waiting.crashes);
             let (tries, age) = after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
             Resumption {
                 name,
@@ -130,12 +139,14 @@ impl Claim<'_> {
                 }),
                 given_up: false,
                 parameters,
+                history: Some(History { ttl: policy.ttl, crashes, prefix: Some(prefix), ..history }),
             }
         });
-        let before = earlier.and_then(Contents::progress).unwrap_or_default();
+        let before = earlier.and_then(|earlier| earlier.progress()).unwrap_or_default();
+        let kept = if resumption.is_some() { kept_for_resume(policy.ttl) } else { policy.ttl };
         let detail = Detail::Unfinished(Progress {
             attempt: before.attempt.saturating_add(1),
-            ttl: policy.ttl,
+            kept,
             started_at: self.now,
             key,
             method,
@@ -143,11 +154,12 @@ impl Claim<'_> {
             steps: before.steps,
             resumption,
         });
-        let record = Contents { revision: self.token.first(), phase: Phase::Started, fingerprint, detail };
-        Write {
-            expected: earlier.map(|earlier| earlier.revision),
-            record: record.encode(),
-            life: policy.started_life(),
+        let record =
+            Contents { revision: self.token.first(), phase: Phase::Started, fingerprint, detail }.encode();
+        let life = policy.lease + kept;
+        match old {
+            Some(old) => Write::over(old, record, life),
+            None => Write { expected: None, record, life },
         }
     }
 }
@@ -182,7 +194,14 @@ pub(crate) fn give_back(
     // off: its outcome was unknown already.
     let is_exposed =
         prior.is_some_and(|(prior, phase)| phase != Phase::Started && prior.revision() == found.revision());
-    let life = if record.is_vacant() { VACANT_LIFE } else { ttl };
+    // A resumer tells the time by `kept`.
+    let resumable =
+        record.decode().ok().and_then(|record| record.progress()).filter(|p| p.resumption.is_some());
+    let life = if record.is_vacant() {
+        VACANT_LIFE
+    } else {
+        resumable.map_or(ttl, |progress| bounded(progress.kept))
+    };
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
 }
 

@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use super::{
-    policy::bounded,
-    standing::{Standing, Waiting},
-};
+use super::standing::{MOST_CRASHES, Standing, Waiting, history, put_down};
 use crate::format::{
-    record::{Contents, Phase, Resumption, Token},
+    record::{Contents, Ended, History, Phase, Resumption, Token},
     write::{Stored, Write},
 };
 
@@ -21,7 +18,7 @@ pub(crate) enum Here {
     Able,
     /// It has not registered the name, or cannot restore the parameters.
     Unable,
-    /// A client's retry has brought the request under another name, or this process is about to say how it ended.
+    /// A client's retry has brought the request under another name, or its attempt is alive in this process.
     NotItsTurn,
 }
 
@@ -34,8 +31,11 @@ pub(crate) enum Due {
     Resume(Waiting),
     /// Leave it to an operator, as an unknown outcome.
     GiveUp(Write),
-    /// Report it, and put its entry off by this much, so that it does not crowd out the rest.
-    Stranded(Duration),
+    /// Report it. Put its entry off by `delay`, so that it does not crowd out the rest, and look again by `deadline`.
+    Stranded {
+        delay: Duration,
+        deadline: Duration,
+    },
 }
 
 /// `token` is for the write that gives it up. `here` is given the request, and its last owner.
@@ -44,12 +44,14 @@ pub(crate) fn due<'a>(
     token: Token,
     here: impl FnOnce(Resumption<'a>, Token) -> Here,
 ) -> Due {
-    let stranded = |waited: Duration| Due::Stranded((waited / 10).clamp(RECOVERY, LONGEST_DELAY));
     let Some(&Stored { ref record, remaining }) = found else { return Due::Unlist };
+    let stranded = |waited: Duration, time_left: Duration| {
+        let deadline = time_left.min(remaining / 2).max(RECOVERY);
+        Due::Stranded { delay: (waited / 10).clamp(RECOVERY, LONGEST_DELAY).min(deadline), deadline }
+    };
     let Ok(contents) = record.decode() else {
-        return stranded(
-            record.sealed().map_or(Duration::MAX, |sealed| sealed.ttl.saturating_sub(remaining)),
-        );
+        let waited = record.sealed().map_or(Duration::MAX, |sealed| sealed.kept.saturating_sub(remaining));
+        return stranded(waited, Duration::MAX);
     };
     let Some((progress, resumption)) = contents.progress().zip(contents.resumption()) else {
         return Due::Unlist;
@@ -59,16 +61,17 @@ pub(crate) fn due<'a>(
         Standing::Waiting(waiting) => waiting,
         _ => return Due::Unlist,
     };
-    let is_running_out = remaining <= (progress.ttl / 4).min(Duration::from_mins(5));
+    // What an earlier release wrote is kept for only one `ttl`.
+    let is_running_out = remaining <= (progress.kept / 4).min(Duration::from_mins(5));
+    let is_spent = waiting.is_spent();
     match here(resumption, contents.revision.owner) {
-        _ if !waiting.is_spent && !waiting.pause_left.is_zero() => Due::Wait(waiting.pause_left),
+        _ if !is_spent && !waiting.pause_left.is_zero() => Due::Wait(waiting.pause_left),
         Here::NotItsTurn => Due::Wait(RECOVERY),
-        Here::Able if !waiting.is_spent => Due::Resume(waiting),
-        Here::Unable if !waiting.is_spent && !is_running_out => stranded(waiting.waited),
+        Here::Able if !is_spent => Due::Resume(waiting),
+        Here::Unable if !is_spent && !is_running_out => stranded(waiting.overdue, waiting.time_left),
         Here::Able | Here::Unable => {
-            let given_up = Some(Resumption { given_up: true, ..resumption });
-            let unknown = record.with_resumption(token.last(), Phase::Unknown, given_up);
-            Due::GiveUp(Write::over(record, unknown, bounded(progress.ttl)))
+            let given_up = Resumption { given_up: true, history: Some(history(&contents)), ..resumption };
+            Due::GiveUp(put_down(record, &contents, token, Phase::Unknown, Some(given_up)))
         }
     }
 }
@@ -80,15 +83,21 @@ pub(crate) enum Resumed {
     /// The next try is due after this pause.
     Retrying(Duration),
     Refused,
-    GivenUp,
+    GivenUp {
+        ended: Option<Ended>,
+        keeps_crashing: bool,
+    },
 }
 
 impl Resumed {
     /// `ending` has just been written.
     pub fn of(ending: &Contents<'_>) -> Self {
-        match Standing::of(ending, ending.progress().unwrap_or_default().ttl) {
+        match Standing::of(ending, ending.progress().unwrap_or_default().kept) {
             Standing::Waiting(waiting) => Self::Retrying(waiting.pause_left),
-            _ if ending.resumption().is_some() => Self::GivenUp,
+            _ if ending.resumption().is_some() => {
+                let History { ended, crashes, .. } = history(ending);
+                Self::GivenUp { ended, keeps_crashing: crashes >= MOST_CRASHES }
+            }
             _ if ending.response().is_some_and(|response| response.status < 400) => Self::Completed,
             _ => Self::Refused,
         }

@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::{
     claim::{Instead, decide},
     code::Code,
-    ownership::{Ownership, Written},
+    ownership::{Ownership, Unsaved, Written},
     policy::{OnCrash, Outcome, Policy, bounded},
-    standing::Standing,
+    standing::{Standing, history, put_down},
 };
 use crate::format::{
     fingerprint::Fingerprint,
-    record::{Contents, Detail, Phase, Record, Resumption, StoredResponse, VACANT_LIFE},
+    record::{Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse, VACANT_LIFE},
     write::{Commit, Write},
 };
 
@@ -29,10 +29,10 @@ pub(crate) enum Ending<'a> {
 pub(crate) enum Failure {
     /// The handler's own no: a 4xx, or `Outcome::Retryable`.
     Refusal,
-    /// A refusal with `Outcome::Forget`.
-    NothingDone,
-    ServerError,
-    Unknown,
+    /// A refusal with `Outcome::Forget`, and this status.
+    NothingDone(u16),
+    ServerError(u16),
+    Unknown(Ended),
     /// A final 4xx whose commit failed.
     UnknownRefusal,
 }
@@ -45,8 +45,17 @@ pub(crate) struct Returned {
     /// Whether `cache` lists the status.
     pub is_listed: bool,
     pub upload_broke: bool,
-    /// Whether the handler's latest call to its attempt gave it an error of idem's.
-    pub is_interrupted: bool,
+    pub interrupted: Interrupted,
+}
+
+/// Whether idem has given a handler an error.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Interrupted {
+    #[default]
+    Never,
+    Earlier,
+    /// In its latest call to its attempt, or in the very response.
+    Last,
 }
 
 impl Returned {
@@ -57,17 +66,20 @@ impl Returned {
 
     /// `None` for a final response.
     pub fn failure(self) -> Option<Failure> {
-        // A refusal of half an upload says nothing of the whole one.
-        let is_final = self.is_listed && !(self.upload_broke && is_client_error(self.status));
-        let is_server_error = is_server_error(self.status);
+        let (status, is_server_error) = (self.status, is_server_error(self.status));
+        // Neither idem's own error nor a refusal of half an upload says what a retry would get.
+        let is_passing = is_server_error && self.interrupted != Interrupted::Never
+            || is_client_error(status) && self.upload_broke;
         match self.said {
             Some(Outcome::Final) => None,
-            None if is_final => None,
-            Some(Outcome::Unknown) => Some(Failure::Unknown),
+            Some(Outcome::Unknown) => Some(Failure::Unknown(Ended::Returned(status))),
             // These are what an `AttemptError` becomes, which is no refusal of the handler's.
-            _ if self.is_interrupted && (is_server_error || self.status == 409) => Some(Failure::ServerError),
-            Some(Outcome::Forget) => Some(Failure::NothingDone),
-            None if is_server_error => Some(Failure::ServerError),
+            _ if self.interrupted == Interrupted::Last && (is_server_error || status == 409) => {
+                Some(Failure::ServerError(status))
+            }
+            None if self.is_listed && !is_passing => None,
+            Some(Outcome::Forget) => Some(Failure::NothingDone(status)),
+            None if is_server_error => Some(Failure::ServerError(status)),
             None | Some(Outcome::Retryable) => Some(Failure::Refusal),
         }
     }
@@ -111,17 +123,20 @@ impl Failure {
     /// The record keeps its steps, and its parameters only while they may be needed.
     fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
         let (started, token) = (owner.wanted(), owner.token());
-        let contents = started.decode().ok();
-        let has_steps = contents.is_some_and(|contents| contents.has_steps());
-        let progress = contents.and_then(|contents| contents.progress()).unwrap_or_default();
-        let phase =
-            if matches!(self, Self::Unknown | Self::UnknownRefusal) { Phase::Unknown } else { Phase::Failed };
-        let ended = |phase, resumption, life| {
-            Write::over(owner.stored(), started.with_resumption(token.last(), phase, resumption), life)
+        let is_unknown = matches!(self, Self::Unknown(_) | Self::UnknownRefusal);
+        let phase = if is_unknown { Phase::Unknown } else { Phase::Failed };
+        let Ok(contents) = started.decode() else {
+            return Write::over(owner.stored(), started.with_phase(token.last(), phase), policy.ttl);
         };
+        let progress = contents.progress().unwrap_or_default();
+        let put_down = |phase, resumption| put_down(owner.stored(), &contents, token, phase, resumption);
 
-        // An attempt can vouch only for itself, and not against a saved step.
-        if self == Self::NothingDone && progress.attempt == 1 && !has_steps {
+        // An attempt can vouch only for itself, and only for a step that it saw refused.
+        if let Self::NothingDone(status) = self
+            && progress.attempt == 1
+            && !contents.has_steps()
+            && owner.unsaved.is_none_or(|step| step == Unsaved::Failed && !is_server_error(status))
+        {
             return Write::over(owner.stored(), Record::vacant(token), VACANT_LIFE);
         }
         let Some(resumption) = progress.resumption else {
@@ -130,22 +145,40 @@ impl Failure {
             let is_stuck = owner.is_misconfigured && started.revision() == token.first();
             let keeps_expiry = is_stuck && (phase == Phase::Failed || policy.on_crash == OnCrash::Rerun);
             let left = owner.inherited_life.filter(|_| keeps_expiry);
-            return ended(phase, None, left.map_or(policy.ttl, |left| bounded(left.saturating_sub(elapsed))));
+            let life = left.map_or(policy.ttl, |left| bounded(left.saturating_sub(elapsed)));
+            return Write { life, ..put_down(phase, None) };
         };
         // `resume` tries again with no client only if something may have been paid for.
-        if !(self == Self::Unknown || self == Self::ServerError && (has_steps || resumption.in_doubt)) {
-            return ended(phase, None, policy.ttl);
-        }
+        let in_doubt = resumption.in_doubt || owner.unsaved.is_some();
+        let ended = match self {
+            Self::Unknown(ended) => ended,
+            Self::ServerError(status) if in_doubt || contents.has_steps() => Ended::Returned(status),
+            _ => return put_down(phase, None),
+        };
+        let history = Some(History { ended: Some(ended), crashes: 0, ..history(&contents) });
         // The claim had allowed for a whole lease.
         let age = resumption.age.saturating_sub(policy.lease).saturating_add(elapsed);
-        let waiting = ended(phase, Some(Resumption { age, ..resumption }), policy.ttl);
+        let resumption = Resumption { age, in_doubt, history, ..resumption };
+        let waiting = put_down(phase, Some(resumption));
         match waiting.record.decode().map(|contents| Standing::of(&contents, waiting.life)) {
-            Ok(Standing::Waiting(next)) if next.is_spent => {
-                ended(Phase::Unknown, Some(Resumption { given_up: true, ..resumption }), policy.ttl)
+            Ok(Standing::Waiting(next)) if next.is_spent() => {
+                put_down(Phase::Unknown, Some(Resumption { given_up: true, ..resumption }))
             }
             _ => waiting,
         }
     }
+}
+
+/// Whether the request will go on with no client, once `ending` has been `written`. That is `None` if the store is away.
+pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
+    let (record, remaining) = match written {
+        None => (&ending.record, ending.life),
+        Some(Written::Ours(ours)) => (ours, ending.life),
+        Some(Written::Theirs(theirs)) => (&theirs.record, theirs.remaining),
+        Some(Written::Vanished) => return false,
+    };
+    let standing = record.decode().map(|contents| Standing::of(&contents, remaining));
+    matches!(standing, Ok(Standing::Waiting(waiting)) if !waiting.is_spent())
 }
 
 /// What a caller gets, if not its own response, once its ending has been `written`. A key has one response, so an
@@ -180,22 +213,28 @@ impl Committed {
             Some(Commit::Aborted) if status >= 400 => Self::Nothing,
             // It is unknown, because the handler may have had effects outside the transaction.
             _ if is_client_error(status) => Self::InDoubt(Failure::UnknownRefusal),
-            _ => Self::InDoubt(Failure::Unknown),
+            _ => Self::InDoubt(Failure::Unknown(Ended::CommitFailed)),
         }
     }
+}
+
+/// Whether a caller is to retry by itself after a commit that did not go through. A client gives up in the end, but
+/// a broker never does, so a job that would be refused again goes to the dead letters.
+pub(crate) fn invites_retry(commit: Option<Commit>, on_crash: OnCrash, is_job: bool) -> bool {
+    on_crash == OnCrash::Rerun && !(is_job && matches!(commit, Some(Commit::Refused | Commit::Aborted)))
 }
 
 /// As [`answer`], after [`Committed::InDoubt`]. `written` is `None` if the store is away.
 pub(crate) fn answer_in_doubt(
     owner: &Ownership,
     written: Option<&Written>,
-    on_crash: OnCrash,
+    invites_retry: bool,
 ) -> Option<Instead> {
     let reject = |code| Some(Instead::Reject(code));
     match written {
         Some(Written::Ours(ours)) if ours.decode().is_ok_and(|ours| ours.response().is_some()) => None,
         Some(theirs @ Written::Theirs(_)) => answer(owner, theirs).or(reject(Code::StoreUnavailable)),
-        Some(_) if on_crash == OnCrash::Refuse => reject(Code::OutcomeUnknown),
+        Some(_) if !invites_retry => reject(Code::OutcomeUnknown),
         _ => reject(Code::StoreUnavailable),
     }
 }

@@ -5,7 +5,7 @@
 //! |---|---|
 //! | [`standing`] | How a record stands. Start here: the others ask it |
 //! | [`claim`] | Who gets a key, and how a claim is given back |
-//! | [`ownership`] | What an owner may write, and what a refused write means |
+//! | [`ownership`] | What an owner may write and start, and what a refused write means |
 //! | [`ending`] | What a response or a commit means for its key |
 //! | [`due`] | What becomes of a request that is in the index |
 //! | [`settle`] | What an operator may change |

@@ -19,7 +19,22 @@ pub(crate) struct Ownership {
     pub(super) inherited_life: Option<Duration>,
     /// Whether it has met an error that every retry will meet again, until the code changes.
     pub is_misconfigured: bool,
+    /// The worst that has become of a step of this attempt.
+    pub unsaved: Option<Unsaved>,
     pub lost: Option<Loss>,
+}
+
+/// A step that started and has no result, so that nothing says whether it had its effect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Unsaved {
+    Failed,
+    /// Or still running.
+    Dropped,
+}
+
+/// Whether a lease that was set no more than `elapsed` ago holds, with time to spare for a step to start.
+pub(crate) fn surely_holds(lease: Duration, elapsed: Duration) -> bool {
+    elapsed < lease / 3 * 2
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -40,7 +55,14 @@ pub(crate) enum Written {
 
 impl Ownership {
     pub fn new(claim: Record, inherited_life: Option<Duration>) -> Self {
-        Self { stored: claim.clone(), wanted: claim, inherited_life, is_misconfigured: false, lost: None }
+        Self {
+            stored: claim.clone(),
+            wanted: claim,
+            inherited_life,
+            is_misconfigured: false,
+            unsaved: None,
+            lost: None,
+        }
     }
 
     pub fn token(&self) -> Token {
@@ -55,12 +77,23 @@ impl Ownership {
         &self.wanted
     }
 
+    /// What a write of the started record is to live for.
+    pub fn life(&self, lease: Duration) -> Duration {
+        lease + self.stored.decode().ok().and_then(|stored| stored.progress()).unwrap_or_default().kept
+    }
+
+    /// Asks for a write that shows the key to be still its own. A renewal would not: it keeps the revision, so a
+    /// rival that saw the lease lapse could still take over.
+    pub fn confirm(&mut self) {
+        self.wanted = self.wanted.next();
+    }
+
     /// Notes a step's result. Even if its own write then fails, the step goes with the record of the failure, so
     /// it cannot be lost while the key is free to run again.
     ///
     /// Does nothing, and returns `false`, if the record would have more than `room` bytes.
-    pub fn add_step(&mut self, name: &str, value: &[u8], room: usize) -> bool {
-        let wanted = self.wanted.with_step(name, value);
+    pub fn add_step(&mut self, name: &str, value: &[u8], nested: &[Box<str>], room: usize) -> bool {
+        let wanted = self.wanted.with_step(name, value, nested);
         let fits = wanted.as_bytes().len() <= room;
         if fits {
             self.wanted = wanted;

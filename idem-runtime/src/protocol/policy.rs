@@ -33,7 +33,7 @@ pub enum Outcome {
     /// The effect may have happened. A retry is treated as after a crash.
     Unknown,
     /// Nothing happened at all, so the key is free again, for a corrected request too. It counts as
-    /// `Retryable` if a step is saved, or an earlier attempt left a record.
+    /// `Retryable` if a step is saved or may have had its effect, or an earlier attempt left a record.
     Forget,
 }
 
@@ -67,10 +67,15 @@ impl Policy {
         Ok(Self { ttl: bounded(self.ttl), lease: bounded(self.lease), wait: self.wait.min(LONGEST), ..self })
     }
 
-    /// How long a started record lives, so that a crash leaves evidence for a whole `ttl`.
+    /// How long a started record lives without `resume`, so that a crash leaves evidence for a whole `ttl`.
     pub fn started_life(&self) -> Duration {
         self.lease + self.ttl
     }
+}
+
+/// How long a record with saved parameters is kept, so that an operator has time to finish its request.
+pub(crate) fn kept_for_resume(ttl: Duration) -> Duration {
+    ttl.max(Duration::from_hours(30 * 24))
 }
 
 #[derive(Debug, thiserror::Error)]

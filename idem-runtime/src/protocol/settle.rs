@@ -1,11 +1,15 @@
 //! What an operator may change. Each write takes the key over, as a retry would, so that a late owner is fenced.
 
+use std::time::Duration;
+
 use super::{
     policy::{Policy, bounded},
-    standing::Standing,
+    standing::{Standing, history, put_down},
 };
 use crate::format::{
-    record::{Contents, Detail, Phase, Record, StoredResponse, Token, Unreadable, VACANT_LIFE},
+    record::{
+        Contents, Detail, History, Phase, Record, Resumption, StoredResponse, Token, Unreadable, VACANT_LIFE,
+    },
     response,
     write::{Stored, Write},
 };
@@ -19,6 +23,8 @@ pub(crate) enum Denial {
     Unreadable(Unreadable),
     FingerprintLost,
     NotAJobResult,
+    NotResumable,
+    NotCompleted,
 }
 
 /// The whole record, its response's headers included. `None` if it does not count as one.
@@ -47,8 +53,32 @@ pub(crate) fn release(stored: &Stored, token: Token, force: bool) -> Result<Writ
     let Some(contents) = unsettled(stored, force)? else {
         return Ok(Write::over(old, Record::vacant(token), VACANT_LIFE));
     };
-    let progress = contents.progress().ok_or(Denial::AlreadyCompleted)?;
-    Ok(Write::over(old, old.with_resumption(token.last(), Phase::Failed, None), bounded(progress.ttl)))
+    contents.progress().ok_or(Denial::AlreadyCompleted)?;
+    Ok(put_down(old, &contents, token, Phase::Failed, None))
+}
+
+/// The request is due at once, and its count starts again. The caller must then list it.
+pub(crate) fn retry(stored: &Stored, token: Token) -> Result<Write, Denial> {
+    let contents = unsettled(stored, false)?.filter(|contents| contents.progress().is_some());
+    let contents = contents.ok_or(Denial::AlreadyCompleted)?;
+    let Resumption { name, parameters, .. } = contents.resumption().ok_or(Denial::NotResumable)?;
+    let history = Some(History { crashes: 0, ..history(&contents) });
+    let due = Resumption { name, parameters, history, in_doubt: true, ..Resumption::default() };
+    Ok(put_down(&stored.record, &contents, token, Phase::Unknown, Some(due)))
+}
+
+/// The response goes, and the key stays taken for as long as it would have. Every write adds `clock_skew`.
+pub(crate) fn erase(stored: &Stored, token: Token, clock_skew: Duration) -> Result<Write, Denial> {
+    let (contents, _) = read(stored).map_err(Denial::Unreadable)?.ok_or(Denial::NotFound)?;
+    let status = contents.response().ok_or(Denial::NotCompleted)?.status;
+    let detail = Detail::Finished(StoredResponse { status, headers: &[], body: &[] });
+    let record = Contents { revision: token.last(), phase: Phase::NotStored, detail, ..contents }.encode();
+    Ok(Write::over(&stored.record, record, bounded(life_left(stored).saturating_sub(clock_skew))))
+}
+
+/// A record that was damaged or made permanent may have lost its expiry.
+fn life_left(stored: &Stored) -> Duration {
+    if stored.remaining.is_zero() { Policy::default().ttl } else { stored.remaining }
 }
 
 /// The effect did happen, and every retry gets `response`.
@@ -58,12 +88,8 @@ pub(crate) fn resolve(
     force: bool,
     response: StoredResponse<'_>,
 ) -> Result<Write, Denial> {
-    let life = match unsettled(stored, force)?.and_then(|contents| contents.progress()) {
-        Some(progress) => progress.ttl,
-        // Whatever damaged a record may have taken its expiry too.
-        None if stored.remaining.is_zero() => Policy::default().ttl,
-        None => stored.remaining,
-    };
+    let progress = unsettled(stored, force)?.and_then(|contents| contents.progress());
+    let life = progress.map_or(life_left(stored), |progress| progress.ttl());
     let fingerprint = stored.record.fingerprint().ok_or(Denial::FingerprintLost)?;
     let (revision, detail) = (token.last(), Detail::Finished(response));
     let record = Contents { revision, phase: Phase::Completed, fingerprint, detail }.encode();

@@ -2,9 +2,19 @@
 
 use std::time::Duration;
 
-use crate::format::record::{Contents, Phase, Progress, Resumption};
+use super::policy::{bounded, kept_for_resume};
+use crate::format::{
+    record::{Contents, Detail, Ended, History, Phase, Progress, Record, Resumption, Token},
+    write::Write,
+};
 
 const MOST_TRIES: u32 = 20;
+/// The first may be another request's doing. The others happen in isolation.
+pub(crate) const MOST_CRASHES: u32 = 3;
+/// However short a `ttl` is, a resumer needs time to find the request.
+const LEAST_AGE_LIMIT: Duration = Duration::from_secs(5);
+/// A request that has been due for this long is shown to an operator.
+const OVERDUE: Duration = Duration::from_mins(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -27,38 +37,58 @@ pub(crate) enum Standing {
 pub(crate) struct Waiting {
     /// Whether it would be `Unknown` without `resume`.
     pub is_unknown: bool,
-    /// Whether it has had its tries or its time, and only remains to be given up.
-    pub is_spent: bool,
     pub tries: u32,
+    /// Resumed attempts in a row. After one, the request is tried in isolation.
+    pub crashes: u32,
     /// How old the first try will be by the next.
     pub age: Duration,
+    /// Until it is too late for another try.
+    pub time_left: Duration,
     pub pause_left: Duration,
-    /// Since its lease lapsed or its attempt ended.
-    pub waited: Duration,
+    /// How long it has been due.
+    pub overdue: Duration,
+}
+
+impl Waiting {
+    /// Whether it has had its tries or its time, and only remains to be given up.
+    pub fn is_spent(self) -> bool {
+        self.tries >= MOST_TRIES || self.crashes >= MOST_CRASHES || self.time_left.is_zero()
+    }
 }
 
 impl Standing {
     /// `remaining` is the time that the store says the record has left. That is the only clock: an unfinished
-    /// record has exactly its `ttl` left when its lease lapses or its attempt ends.
+    /// record has exactly `kept` left when its lease lapses or its attempt ends.
     pub fn of(contents: &Contents<'_>, remaining: Duration) -> Self {
-        let Progress { ttl, resumption, .. } = contents.progress().unwrap_or_default();
-        match (contents.phase, resumption.filter(|resumption| !resumption.given_up)) {
+        let progress = contents.progress().unwrap_or_default();
+        match (contents.phase, progress.resumption.filter(|resumption| !resumption.given_up)) {
             (Phase::Vacant, _) => Self::Vacant,
             (Phase::Completed, _) => Self::Completed,
             (Phase::NotStored, _) => Self::NotStored,
-            (Phase::Started, _) if remaining > ttl => Self::Running(remaining.saturating_sub(ttl)),
+            (Phase::Started, _) if remaining > progress.kept => {
+                Self::Running(remaining.saturating_sub(progress.kept))
+            }
             (Phase::Failed, None) => Self::Failed,
             (Phase::Started | Phase::Unknown, None) => Self::Unknown,
             (phase, Some(Resumption { tries, age, pause, .. })) => {
-                let waited = ttl.saturating_sub(remaining);
-                let age = age.saturating_add(pause.max(waited));
+                let (waited, limit) =
+                    (progress.kept.saturating_sub(remaining), progress.ttl().max(LEAST_AGE_LIMIT));
+                // A first attempt leaves time for another, however long it or its lease was.
+                let age = if tries == 1 { age.min(limit / 2) } else { age }.saturating_add(pause.max(waited));
+                // An operator's `retry` is owed one try, however long the backlog.
+                let (age, time_left) = if tries == 0 {
+                    (Duration::ZERO, Duration::MAX)
+                } else {
+                    (age, limit.saturating_sub(age))
+                };
                 Self::Waiting(Waiting {
                     is_unknown: phase != Phase::Failed,
-                    is_spent: tries >= MOST_TRIES || age >= ttl,
                     tries,
+                    crashes: history(contents).crashes,
                     age,
+                    time_left,
                     pause_left: pause.saturating_sub(waited),
-                    waited,
+                    overdue: waited.saturating_sub(pause),
                 })
             }
         }
@@ -67,8 +97,43 @@ impl Standing {
     /// As an operator sees it, who must not wait for a resumer that may never come.
     pub fn shown(self) -> Self {
         match self {
-            Self::Waiting(waiting) if waiting.is_spent => Self::Unknown,
+            Self::Waiting(waiting) if waiting.is_spent() || waiting.overdue >= OVERDUE => Self::Unknown,
             standing => standing,
         }
     }
+}
+
+/// The history of an unfinished record that has no live owner, up to its last attempt.
+pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
+    let Progress { attempt, kept, started_at, resumption, .. } = contents.progress().unwrap_or_default();
+    let resumption = resumption.unwrap_or_default();
+    let stored = (resumption.history).unwrap_or(History {
+        ttl: kept,
+        first_started_at: started_at,
+        ..History::default()
+    });
+    if contents.phase == Phase::Started {
+        let before = if stored.attempt == attempt.saturating_sub(1) { stored.crashes } else { 0 };
+        let crashes = before.saturating_add((resumption.tries > 1).into());
+        History { attempt, ended: Some(Ended::Crashed), crashes, ..stored }
+    } else if stored.attempt == attempt {
+        stored
+    } else {
+        History { attempt, ended: None, crashes: 0, ..stored }
+    }
+}
+
+/// The write over `old` that leaves `contents`, which is unfinished, with no owner. It keeps its steps, and is kept
+/// for longer while it has saved parameters.
+pub(super) fn put_down(
+    old: &Record,
+    contents: &Contents<'_>,
+    token: Token,
+    phase: Phase,
+    resumption: Option<Resumption<'_>>,
+) -> Write {
+    let progress = contents.progress().unwrap_or_default();
+    let kept = if resumption.is_some() { kept_for_resume(progress.ttl()) } else { progress.ttl() };
+    let detail = Detail::Unfinished(Progress { kept, resumption, ..progress });
+    Write::over(old, Contents { revision: token.last(), phase, detail, ..*contents }.encode(), bounded(kept))
 }

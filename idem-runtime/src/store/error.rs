@@ -17,6 +17,7 @@ enum Kind {
     InDoubt,
     TimedOut,
     NotApplied,
+    ForGood,
     Full,
 }
 
@@ -47,6 +48,15 @@ impl StoreError {
         Self { kind: Kind::TimedOut, cause: format!("the store did not answer within {deadline:?}").into() }
     }
 
+    /// The call changed nothing, and the same would fail again.
+    pub(crate) fn for_good(cause: impl Into<BoxError>) -> Self {
+        Self { kind: Kind::ForGood, cause: cause.into() }
+    }
+
+    pub(crate) fn is_for_good(&self) -> bool {
+        self.kind == Kind::ForGood
+    }
+
     pub(crate) fn changed() -> Self {
         Self::not_applied("the record changed meanwhile")
     }
@@ -64,7 +74,7 @@ impl StoreError {
         match self.kind {
             Kind::InDoubt => "failed",
             Kind::TimedOut => "timeout",
-            Kind::NotApplied => "refused",
+            Kind::NotApplied | Kind::ForGood => "refused",
             Kind::Full => "full",
         }
     }

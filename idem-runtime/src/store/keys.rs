@@ -46,8 +46,9 @@ impl Keys {
     /// What to store for `record`.
     pub fn seal<'a>(&self, id: RecordId, record: &'a Record) -> Result<Cow<'a, Record>, StoreError> {
         #[cfg(feature = "encryption")]
-        if let Some(cipher) =
-            self.ring.as_ref().and_then(|ring| ring.ciphers.first().filter(|_| ring.first_seals))
+        if let Some(ring) = &self.ring
+            && let Some(key) = ring.first_seals.then_some(0).or(record.opened_by)
+            && let Some(cipher) = ring.ciphers.get(usize::from(key))
         {
             let sealed = cipher.seal(id, record, rand::random());
             return sealed
@@ -61,7 +62,12 @@ impl Keys {
     pub fn open(&self, id: RecordId, record: Record) -> Record {
         #[cfg(feature = "encryption")]
         if let Some(ring) = &self.ring {
-            return ring.ciphers.iter().find_map(|cipher| cipher.open(id, &record)).unwrap_or(record);
+            for (key, cipher) in (0..=u16::MAX).zip(&ring.ciphers) {
+                if let Some(mut opened) = cipher.open(id, &record) {
+                    opened.opened_by = Some(key);
+                    return opened;
+                }
+            }
         }
         record
     }

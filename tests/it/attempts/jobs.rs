@@ -3,11 +3,12 @@
 use std::{collections::HashMap, time::Duration};
 
 use idem_runtime::{Code, Disposition, Global, Idempotency, OnCrash, Once, OnceError, admin::State};
-use idem_tests::{Backend, Fault, Faulty, Kind, Op, Probe, on_stores};
+use idem_tests::{Backend, Fault, Faulty, Kind, Op, Probe, on_stores, shop::sql};
 
 use crate::support::{becomes, state};
 
 on_stores!(all: a_job_runs_once_and_its_result_is_replayed, a_dropped_job_runs_on);
+on_stores!(sql: a_commit_that_the_database_refuses_reaches_the_dead_letters);
 
 fn job(idem: &Idempotency, probe: &Probe, key: &str, payload: &impl serde::Serialize) -> Once<usize, ()> {
     let probe = probe.clone();
@@ -117,4 +118,42 @@ async fn every_error_says_what_to_do_with_its_message() {
     }
     store.set(Op::Insert, Fault::Fails);
     assert_eq!(of(failing("k"), true).await, Retry);
+}
+
+async fn a_commit_that_the_database_refuses_reaches_the_dead_letters(backend: Backend) {
+    let tables = "CREATE TABLE payees (id bigint PRIMARY KEY);
+        CREATE TABLE payouts (payee bigint REFERENCES payees DEFERRABLE INITIALLY DEFERRED)";
+    sql(&backend.url, tables).await;
+    let (idem, is_postgres) = (backend.idem(), backend.kind == Kind::Postgres);
+    let deliver = async |statement: &'static str| {
+        let job = idem.once(Global, statement, &(), async move |attempt| {
+            if is_postgres {
+                _ = sqlx::raw_sql(statement)
+                    .execute(&mut *attempt.transaction::<sqlx::Postgres>().await?)
+                    .await;
+            } else {
+                _ = sqlx::raw_sql(statement)
+                    .execute(&mut *attempt.transaction::<sqlx::Sqlite>().await?)
+                    .await;
+            }
+            Ok::<_, idem_runtime::AttemptError>(())
+        });
+        job.on_crash(OnCrash::Rerun)
+            .await
+            .map_or_else(|error| error.disposition(|_| false), |()| Disposition::Ack)
+    };
+    let payout = "INSERT INTO payouts VALUES (7)";
+    assert_eq!(
+        (deliver(payout).await, state(&idem, payout).await),
+        (Disposition::DeadLetter, Some(State::Unknown))
+    );
+    sql(&backend.url, "INSERT INTO payees VALUES (7)").await;
+    assert_eq!(deliver(payout).await, Disposition::Ack);
+    if is_postgres {
+        let conflict = "CREATE FUNCTION conflict() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE serialization_failure; END';
+            CREATE CONSTRAINT TRIGGER conflict AFTER DELETE ON payouts INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION conflict()";
+        sql(&backend.url, conflict).await;
+        assert_eq!(deliver("DELETE FROM payouts").await, Disposition::Retry);
+        assert_eq!(deliver("SELECT 1 / 0").await, Disposition::DeadLetter);
+    }
 }

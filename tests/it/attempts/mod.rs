@@ -1,5 +1,6 @@
 //! From a claim to its ending, whatever fails meanwhile.
 
+mod doubtful_steps;
 mod jobs;
 mod killed_processes;
 mod leases;

@@ -115,7 +115,7 @@ async fn a_timeout_layer_answers_and_the_handler_runs_on_in_its_span() {
     server.post("/pay", "k").await.is("504");
     probe.release_all();
     server.retry("/pay", "k").await.is("201 replayed").says("run 1");
-    logs.assert_has("request: idem_runtime::telemetry: idempotent request outcome=\"ran\"");
+    assert_eq!(logs.count("INFO", &["request:attempt{", "idempotent request outcome=\"ran\""]), 1);
 }
 
 #[tokio::test]

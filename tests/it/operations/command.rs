@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::support::{id, redis_key, serve};
 
-on_stores!(shared: settles_unknown_outcomes, overwrites_a_damaged_record_by_force_and_never_a_newer_one);
+on_stores!(shared: settles_unknown_outcomes, erases_a_response_and_keeps_its_key_taken, overwrites_a_damaged_record_by_force_and_never_a_newer_one);
 
 /// The exit code, the output and the errors.
 pub async fn idem(url: &str, args: &str) -> (i32, String, String) {
@@ -233,4 +233,25 @@ async fn mistakes_are_named_and_change_nothing() {
         );
     }
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}
+
+async fn erases_a_response_and_keeps_its_key_taken(backend: Backend) {
+    let (application, probe, url) = (backend.idem(), Probe::default(), &backend.url);
+    let server = serve(&application, &probe).await;
+    server.post("/pay", "k").await.is("201").says("run 1");
+    let stored = async || backend.store.read(id(&application, "k")).await.unwrap().unwrap();
+    let before = stored().await.remaining;
+    for _ in 0..2 {
+        let erased = json_lines(url, "erase --global --key k").await.remove(0);
+        assert_eq!([&erased["state"], &erased["status"]], [&json!("not_stored"), &json!(201)]);
+    }
+    let after = stored().await;
+    assert!(!String::from_utf8_lossy(after.record.as_bytes()).contains("run 1"));
+    assert!(after.remaining.abs_diff(before).as_secs() < 30);
+    server.post("/pay", "k").await.is("410 response_not_stored");
+    assert_eq!(probe.runs(), 1);
+
+    application.once(Global, "failed", &(), async |_| Err::<(), _>(())).await.unwrap_err();
+    let (code, _, said) = idem(url, "erase --global --key failed").await;
+    assert!(code == 1 && said.contains("has not completed"), "{said}");
 }

@@ -15,12 +15,16 @@ use idem_runtime::{
     idempotent,
     store::Store,
 };
-use idem_tests::{Backend, Logs, Probe, Server, on_stores, shop::sql};
+use idem_tests::{Backend, Kind, Logs, Probe, Server, on_stores, shop::sql};
 
 use crate::{
     attempts::transactions,
     operations::command::idem_with_keys,
-    support::{becomes, id, renewed, serve},
+    support::{
+        becomes, id, renewed,
+        script::{Till, ask, router, stopped},
+        serve,
+    },
 };
 
 const OLD: [u8; 32] = [0xa7; 32];
@@ -154,4 +158,35 @@ async fn the_command_takes_keys_from_the_environment(backend: Backend) {
     let server = serve(&backend.builder().encrypt_with(NEW).build(), &Probe::default()).await;
     server.post("/pay?first=unknown", "k").await.is("201 replayed").says("secret");
     assert!(!format!("{:?} {idem:?}", backend.builder().encrypt_with(OLD)).contains("167"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_process_that_only_decrypts_leaves_nothing_in_the_clear_that_was_not() {
+    use Standing::{Completed, Failed, InProgress, Unknown};
+    let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
+    let (sealing, reading) = (backend.builder().encrypt_with(NEW).build(), backend.builder());
+    let reading = reading.also_decrypt_with(OLD).also_decrypt_with(NEW).build();
+    let paths =
+        ["/pay/!502,+hang", "/pay/+500,201", "/instant/+500", "/pay/+402,201", "/pay/+402", "/hourly/+402"];
+    let app = stopped(&sealing, &till).await;
+    for path in paths {
+        ask(&app, path, path).await;
+    }
+    let app = router(&reading, &till);
+    ask(&app, paths[3], paths[3]).await;
+    reading.admin().release(id(&reading, paths[4])).await.unwrap();
+    reading.admin().resolve(id(&reading, paths[5]), "secret").await.unwrap();
+    ask(&app, "/pay/201", "its own").await;
+    tokio::time::sleep(Duration::from_mins(1)).await;
+    let keyless =
+        async |key| backend.idem().admin().inspect(id(&sealing, key)).await.unwrap().unwrap().unreadable;
+    for (path, state) in paths.into_iter().zip([InProgress, Completed, Unknown, Completed, Failed, Completed])
+    {
+        assert_eq!(
+            (crate::support::state(&sealing, path).await, keyless(path).await),
+            (Some(state), Some(Unreadable::Sealed)),
+            "{path}"
+        );
+    }
+    assert_eq!(keyless("its own").await, None);
 }

@@ -2,15 +2,21 @@
 
 use std::time::Duration;
 
-use axum::{Router, extract::Path, http::StatusCode, routing::post};
-use idem_runtime::{Attempt, Idempotency, admin::State as Standing, idempotent};
+use axum::{
+    Router,
+    extract::Path,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+    routing::post,
+};
+use idem_runtime::{Attempt, Idempotency, Outcome, admin::State as Standing, idempotent};
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Server, on_stores, shop::sql, until};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::sleep;
 
 use crate::support::{
     becomes, id, renewed, report,
-    script::{Till, ask, register, router},
+    script::{Till, ask, mortal, register, router, send},
     state,
 };
 
@@ -19,11 +25,28 @@ on_stores!(all: what_may_be_paid_for_is_resumed_and_a_refusal_is_not, a_slow_own
 async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) {
     let (idem, till) = (backend.idem(), Till::default());
     let server = Server::start(router(&idem, &till)).await;
-    let refused = ["402", "+402", "+retryable", "500", "+final", "+handled"];
-    // The last has no step, but the attempt before it may have charged. It comes after a pause.
-    let resumed = ["panic,201", "unknown,201", "+500,201", "+twice,201", "+own,201", "unknown,500,201"];
+    let refused = ["402", "+402", "+retryable", "500", "+final", "+handled", "!402", "!retryable", "~408"];
+    let resumed = [
+        "panic,201",
+        "unknown,201",
+        "+500,201",
+        "!502,201",
+        "~504,201",
+        "+twice,201",
+        "+own,201",
+        // The second attempts have no step, but the first may have charged.
+        "unknown,500,201",
+        "!502,500,201",
+    ];
     for script in refused.iter().chain(&resumed) {
-        _ = server.post(&format!("/pay/{script}"), script).send().await;
+        let Ok(reply) = server.post(&format!("/pay/{script}"), script).send().await else { continue };
+        let marks = ["idempotent-resuming", "retry-after"]
+            .map(|name| reply.headers.get(name).map(|value| value.to_str().unwrap()));
+        assert_eq!(
+            marks,
+            if resumed.contains(script) { [Some("true"), Some("1")] } else { [None; 2] },
+            "{script}"
+        );
     }
     for script in resumed {
         becomes(&idem, script, Some(Standing::Completed)).await;
@@ -101,17 +124,58 @@ async fn it_gives_up_before_the_first_try_is_a_ttl_old() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_request_whose_every_attempt_dies_runs_out_of_attempts() {
-    let (logs, till, backend) = (Logs::capture(), Till::default(), Backend::start(Kind::Memory).await);
-    let store = Faulty::over(&backend.store).with_index();
-    store.set(Op::Renew, Fault::Hangs);
-    let idem = Idempotency::builder(store).detach_limit(Duration::from_hours(9)).build();
-    let app = router(&idem, &till);
-    tokio::spawn(async move { ask(&app, "/pay/hang", "k").await });
-    sleep(Duration::from_hours(2)).await;
+async fn a_crash_is_resumed_though_its_lease_outlasts_its_ttl() {
+    let (till, backend) = (Till::default(), Backend::start(Kind::Memory).await);
+    send(&mortal(&backend, &till).1, "/instant/+crash,201", "k");
+    register(&backend.idem(), &till);
+    becomes(&backend.idem(), "k", Some(Standing::Completed)).await;
     let times = till.times("k");
-    assert_eq!((times.len(), (times[1] - times[0]).as_secs()), (20, 30));
-    assert_eq!((state(&idem, "k").await, logs.count("WARN", &["gave up"])), (Some(Standing::Unknown), 1));
+    assert_eq!((times.len(), (times[1] - times[0]).as_secs()), (2, 30));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_first_attempt_that_outlasts_its_ttl_is_resumed() {
+    let (idem, till) = (Idempotency::memory(), Till::holding());
+    send(&router(&idem, &till), "/brief/+hold-502,201", "k");
+    sleep(Duration::from_mins(2)).await;
+    till.probe.release_all();
+    becomes(&idem, "k", Some(Standing::Completed)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_of_idems_is_final_only_if_the_handler_says_so() {
+    #[idempotent(scope = global, on_crash = resume, cache = "all")]
+    async fn order(attempt: Attempt, Path(how): Path<String>) -> Result<Response, StatusCode> {
+        let step = async |name| attempt.step(name, async { Ok::<_, StatusCode>(()) }).await;
+        step("charge").await?;
+        if attempt.is_resumed() {
+            return Ok(StatusCode::CREATED.into_response());
+        }
+        let error = attempt.transaction::<sqlx::Postgres>().await.unwrap_err();
+        if how.ends_with("after-a-step") {
+            step("tell support").await?;
+        }
+        match how.trim_end_matches("-after-a-step") {
+            "status" => Err(error.into()),
+            "response" => Ok(error.into()),
+            _ => Ok((Outcome::Final, error).into_response()),
+        }
+    }
+    let (idem, till) = (Idempotency::memory(), Till::default());
+    idem.resume("order", order, ());
+    let app = router(&idem, &till).route("/{how}", post(order).layer(idem.layer()));
+    for (path, stored) in [
+        ("/status", 201),
+        ("/status-after-a-step", 201),
+        ("/response", 201),
+        ("/response-after-a-step", 201),
+        ("/final", 500),
+        ("/all/+500,201", 500),
+    ] {
+        assert_eq!(ask(&app, path, path).await, Some(500));
+        sleep(Duration::from_secs(2)).await;
+        assert_eq!(report(&idem, path).await.response.unwrap().status(), stored, "{path}");
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -202,7 +266,11 @@ async fn a_failed_commit_is_resumed_unless_it_was_a_refusals() {
     let idem = backend.idem();
     idem.resume("order", order, ());
     let app = Router::new().route("/{status}", post(order)).layer(idem.layer());
-    assert_eq!([ask(&app, "/402", "declined").await, ask(&app, "/201", "paid").await], [Some(503); 2]);
+    let server = Server::start(app).await;
+    for (path, key, is_resumed) in [("/402", "declined", false), ("/201", "paid", true)] {
+        let reply = server.post(path, key).await.is("503 store_unavailable");
+        assert_eq!(reply.headers.contains_key("idempotent-resuming"), is_resumed);
+    }
     becomes(&idem, "paid", Some(Standing::Completed)).await;
     let declined = report(&idem, "declined").await;
     assert_eq!(

@@ -8,10 +8,11 @@ use std::{
 use axum::{
     Router,
     extract::{Path, State},
+    response::IntoResponse,
     routing::post,
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
-use idem_runtime::{Idempotency, admin::State as Standing, idempotent, store::MemoryStore};
+use idem_runtime::{Attempt, Idempotency, admin::State as Standing, idempotent, store::MemoryStore};
 use idem_tests::{Backend, Faulty, Kind, Logs, Probe, Redis, Server, on_stores, shop::sql, until};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use serde_json::json;
@@ -20,20 +21,13 @@ use tokio::time::sleep;
 
 use crate::{
     operations::command::{idem as command, json_lines},
-    support::script::{Till, ask, register, router, unregistered},
-    support::{becomes, id, serve, state},
+    support::script::{Till, ask, register, router, stopped, unregistered},
+    support::{becomes, id, report, serve, state},
 };
 
 on_stores!(all: a_backlog_drains_a_few_at_a_time_beside_live_requests);
 on_stores!(shared: the_command_shows_what_is_waiting_and_the_alert_what_is_unknown);
 on_stores!(sql: the_index_is_rows_that_go_when_their_requests_end);
-
-/// It serves requests, and resumes none.
-async fn stopped(idem: &Idempotency, till: &Till) -> Router {
-    let app = router(idem, till);
-    idem.shutdown().await;
-    app
-}
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn numbered(State(probe): State<Probe>, Path(_): Path<u32>) {
@@ -56,7 +50,7 @@ async fn a_handler_that_nothing_would_resume_is_misconfigured() {
 }
 
 #[tokio::test]
-async fn registering_a_name_or_a_handler_twice_panics() {
+async fn registering_a_name_twice_panics() {
     let idem = Idempotency::memory();
     register(&idem, &Till::default());
     let panic = |name| {
@@ -68,8 +62,27 @@ async fn registering_a_name_or_a_handler_twice_panics() {
     };
     assert!(panic("pay").unwrap().contains("the name \"pay\" is registered twice"));
     assert!(panic("").unwrap().contains("needs a name"));
-    assert_eq!(panic("one"), None);
-    assert!(panic("two").unwrap().contains("as \"one\" and as \"two\""));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handler_keeps_its_old_name_and_the_first_takes_new_requests() {
+    #[idempotent(scope = global, on_crash = resume)]
+    async fn renamed(
+        State(till): State<Till>,
+        attempt: Attempt,
+        Path(script): Path<String>,
+    ) -> impl IntoResponse {
+        till.act(&attempt, &script).await
+    }
+    let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
+    ask(&stopped(&backend.idem(), &till).await, "/pay/+500,201", "old").await;
+    let idem = backend.idem();
+    idem.resume("checkout", renamed, till.clone());
+    idem.resume("pay", renamed, till.clone());
+    let app = Router::new().route("/{script}", post(renamed)).layer(idem.layer()).with_state(till);
+    ask(&app, "/+500", "new").await;
+    becomes(&idem, "old", Some(Standing::Completed)).await;
+    assert_eq!(report(&idem, "new").await.resumption.unwrap().name, "checkout");
 }
 
 #[tokio::test]
@@ -196,7 +209,7 @@ async fn what_this_release_cannot_take_is_reported_and_left_for_one_that_can() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn what_no_release_takes_is_given_up_before_it_expires() {
+async fn what_no_release_takes_is_given_up_after_its_ttl() {
     let (logs, backend, till) = (Logs::capture(), Backend::start(Kind::Memory).await, Till::default());
     let (old, new) = (backend.idem(), backend.idem());
     let app = router(&old, &till);
@@ -207,7 +220,7 @@ async fn what_no_release_takes_is_given_up_before_it_expires() {
     }
     new.resume("brief", numbered, Probe::default());
     for (name, minutes) in [("brief", 1), ("hourly", 59)] {
-        sleep(Duration::from_mins(minutes) + Duration::from_secs(1)).await;
+        sleep(Duration::from_mins(minutes) + Duration::from_secs(2)).await;
         assert_eq!(state(&new, name).await, Some(Standing::Unknown));
         assert_eq!(logs.count("WARN", &["gave up", name]), 1);
     }

@@ -4,4 +4,7 @@ mod endings;
 mod fleet;
 mod index_faults;
 mod killed_processes;
+mod operator;
 mod parameters;
+mod releases;
+mod turns;

@@ -1,9 +1,6 @@
 //! What is saved of a request, and what a resumed attempt gets back.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, HashSet};
 
 use axum::{
     Extension, Form, Json, Router,
@@ -14,14 +11,11 @@ use axum::{
     routing::post,
 };
 use idem_runtime::{Attempt, Idempotency, Outcome, admin::State as Standing, idempotent, store::Store};
-use idem_tests::{Backend, Kind, Logs, Server, on_stores};
+use idem_tests::{Backend, Logs, Server, on_stores};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{
-    support::script::ask,
-    support::{becomes, id, state},
-};
+use crate::support::{becomes, id, state};
 
 on_stores!(all: no_credential_is_stored_and_parameters_go_when_the_request_ends);
 
@@ -176,28 +170,4 @@ async fn a_large_request_that_completed_before_its_handler_had_resume_still_repl
     for (server, verdict) in [(old, "200"), (Server::start(router(&idem)).await, "200 replayed")] {
         server.post("/bytes", "k").body("a/b", vec![0; 1 << 20]).await.is(verdict);
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_release_that_drops_one_of_two_alike_does_not_get_the_wrong_one() {
-    #[idempotent(scope = global, on_crash = resume)]
-    async fn before(_user: Extension<u16>, _shop: Extension<u32>) -> impl IntoResponse {
-        (Outcome::Unknown, ())
-    }
-    #[idempotent(scope = global, on_crash = resume)]
-    async fn after(_shop: Extension<u32>) {}
-    #[idempotent(scope = global, on_crash = resume)]
-    async fn with_neither() {}
-
-    let backend = Backend::start(Kind::Memory).await;
-    let old = backend.idem();
-    old.resume("pay", before, ());
-    old.shutdown().await;
-    let app = Router::new().route("/", post(before)).layer(Extension(1_u16)).layer(Extension(2_u32));
-    ask(&app.layer(old.layer()), "/", "k").await;
-    backend.idem().resume("pay", after, ());
-    tokio::time::sleep(Duration::from_secs(10)).await;
-    assert_eq!(state(&old, "k").await, Some(Standing::Waiting));
-    backend.idem().resume("pay", with_neither, ());
-    becomes(&old, "k", Some(Standing::Completed)).await;
 }

@@ -12,7 +12,7 @@ use axum::{
     routing::any,
 };
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-use futures_util::future::join_all;
+use futures_util::{TryStreamExt, future::join_all};
 use idem_runtime::{Global, Idempotency, RecordId, Scope, admin, idempotent};
 use idem_tests::{Probe, Redis, Server, connect, until};
 
@@ -124,6 +124,10 @@ pub async fn report(idem: &Idempotency, key: &str) -> admin::Report {
 
 pub async fn state(idem: &Idempotency, key: &str) -> Option<admin::State> {
     idem.admin().inspect(id(idem, key)).await.unwrap().map(|report| report.state)
+}
+
+pub async fn count(idem: &Idempotency, state: admin::State) -> usize {
+    idem.admin().list().try_concat().await.unwrap().iter().filter(|report| report.state == state).count()
 }
 
 pub async fn becomes(idem: &Idempotency, key: &str, wanted: Option<admin::State>) {

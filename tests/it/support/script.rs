@@ -1,9 +1,13 @@
 //! Handlers that do as a request tells them.
 //!
 //! A script has a word for each attempt, and its last stands for all that follow. A word is a status, perhaps with an
-//! outcome as in `202-retryable`, or one of those that [`end`] and [`Till::act`] name. `+` before it saves a step first.
+//! outcome as in `202-retryable`, or one of those that [`end`] and [`Till::act`] name. Before it, `+` saves a step first,
+//! `!` has that step fail, and `~` drops it while it runs.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use axum::{
     Router,
@@ -13,9 +17,9 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use futures_util::stream;
+use futures_util::{FutureExt, stream};
 use idem_runtime::{Attempt, Idempotency, Outcome, idempotent};
-use idem_tests::Probe;
+use idem_tests::{Backend, Faulty, Probe};
 use serde::Deserialize;
 use tokio::time::Instant;
 use tower::ServiceExt;
@@ -59,6 +63,8 @@ impl Script {
 pub struct Till {
     attempts: Arc<Mutex<Vec<(String, Instant)>>>,
     pub probe: Probe,
+    /// That of the process which `crash` ends.
+    store: Option<Faulty>,
 }
 
 impl Till {
@@ -70,13 +76,36 @@ impl Till {
         self.attempts.lock().unwrap().iter().filter(|(other, _)| other == key).map(|(_, at)| *at).collect()
     }
 
+    pub fn attempts(&self) -> usize {
+        self.attempts.lock().unwrap().len()
+    }
+
     pub async fn act(&self, attempt: &Attempt, script: &str) -> Result<Response, StatusCode> {
         self.attempts.lock().unwrap().push((attempt.key().unwrap().into(), Instant::now()));
         let word = script.split(',').take(attempt.number() as usize).last().unwrap();
-        if word.starts_with('+') {
-            attempt.step("charge", async { Ok::<_, StatusCode>(()) }).await?;
+        let charge = async {
+            match &word[..1] {
+                "+" => Ok(()),
+                "!" => Err(StatusCode::GATEWAY_TIMEOUT),
+                _ => std::future::pending().await,
+            }
+        };
+        match &word[..1] {
+            "+" => attempt.step("charge", charge).await?,
+            "!" => _ = attempt.step("charge", charge).await,
+            "~" => _ = attempt.step("charge", charge).now_or_never(),
+            _ => {}
         }
-        Ok(match word.trim_start_matches('+') {
+        Ok(match word.trim_start_matches(['+', '!', '~']) {
+            "slow" => {
+                tokio::time::sleep(Duration::from_millis(200)).await;
+                StatusCode::CREATED.into_response()
+            }
+            "crash" => {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                self.store.as_ref().unwrap().cut_off();
+                std::future::pending().await
+            }
             "hang" => std::future::pending().await,
             "hold" => end("201", self.probe.run().await.to_string()),
             "hold-502" => end("502", self.probe.run().await.to_string()),
@@ -120,11 +149,31 @@ macro_rules! handlers {
     };
 }
 
-handlers!(pay() leased(lease = "3s") brief(ttl = "1m") hourly(ttl = "1h"));
+handlers!(pay() leased(lease = "3s") brief(ttl = "1m") hourly(ttl = "1h") instant(ttl = "1s") all(cache = "all"));
 
 pub fn router(idem: &Idempotency, till: &Till) -> Router {
     register(idem, till);
     unregistered(idem, till)
+}
+
+/// It serves requests, and resumes none.
+pub async fn stopped(idem: &Idempotency, till: &Till) -> Router {
+    let app = router(idem, till);
+    idem.shutdown().await;
+    app
+}
+
+/// A process that may crash.
+pub fn mortal(backend: &Backend, till: &Till) -> (Faulty, Router) {
+    let store = Faulty::over(&backend.store).with_index();
+    let till = Till { store: Some(store.clone()), ..till.clone() };
+    (store.clone(), router(&Idempotency::builder(store).build(), &till))
+}
+
+/// For a request that may never be answered.
+pub fn send(app: &Router, path: &str, key: &str) {
+    let (app, path, key) = (app.clone(), path.to_owned(), key.to_owned());
+    tokio::spawn(async move { ask(&app, &path, &key).await });
 }
 
 /// With no socket, so that time may be paused. A panic stays in its task.

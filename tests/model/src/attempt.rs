@@ -67,7 +67,8 @@ pub fn with_claim<T>(
         method: "",
         path: "",
     };
-    let saved = (scenario.mode == Mode::Resume).then_some(Saved { name: "", parameters: &[], after });
+    let saved =
+        (scenario.mode == Mode::Resume).then_some(Saved { prefix: "", name: "", parameters: &[], after });
     f(Claim { request: &request, saved, token: token(who), now: Duration::ZERO })
 }
 
@@ -87,7 +88,8 @@ pub fn advance(scenario: Scenario, world: &mut World, who: usize, fate: Fate) ->
             Some(giving_back(scenario, world, who, prior, write))
         }
         Stage::Saving(mut owner) => {
-            let (record, life) = (owner.ownership.wanted().clone(), scenario.policy().started_life());
+            let (record, life) =
+                (owner.ownership.wanted().clone(), owner.ownership.life(scenario.policy().lease));
             let sent = Sent { by_owner: true, ..Sent::plain(Write { expected: None, record, life }) };
             Some(match write(scenario, world, who, &mut owner.ownership, &sent, fate) {
                 Some(None) => Stage::Saving(owner),
@@ -138,6 +140,7 @@ fn claim(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Stage
 
 fn won(scenario: Scenario, world: &mut World, who: usize, claim: Record) -> Stage {
     let ownership = Ownership::new(claim, None);
+    world.sure[who] = true;
     if scenario.mode == Mode::Resume {
         Stage::Confirming(ownership)
     } else {
@@ -185,6 +188,7 @@ fn write(
     let sent = Sent { write: Write { expected: Some(expected), ..sent.write.clone() }, ..*sent };
     Some(if world.send(scenario, who, &sent, fate)? {
         ownership.accepted(record);
+        world.sure[who] = true;
         Some(Written::Ours(record.clone()))
     } else {
         ownership.refused(record.revision(), expected, world.stored())
@@ -226,7 +230,7 @@ fn end(
         }
         Some(written) => written,
     };
-    let is_told = || answer_in_doubt(&ownership, Some(&written), scenario.policy().on_crash).is_none();
+    let is_told = || answer_in_doubt(&ownership, Some(&written), scenario.mode != Mode::Refuse).is_none();
     world.facts.lied |= in_doubt.is_some() && world.facts.orders == 0 && is_told();
     if let Written::Ours(ending) = &written { settling(scenario, ending) } else { Stage::Done }
 }

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use crate::{
-    Focus, Mode, Scenario,
+    Flaw, Focus, Mode, Scenario,
     attempt::{Stage, committed},
     format::{record::StoredResponse, write::Commit},
     protocol::{
-        ending::{Ending, Returned},
-        ownership::Ownership,
+        ending::{Ending, Interrupted, Returned},
+        ownership::{Ownership, Unsaved},
         policy::Outcome,
     },
     world::{Sent, World},
@@ -17,10 +17,15 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Owner {
     pub ownership: Ownership,
-    /// What came of its step, if that has run.
-    pub step: Option<Step>,
+    pub has_stepped: bool,
     /// Whether idem has given it an error, which it can only return.
     pub is_interrupted: bool,
+}
+
+impl Owner {
+    pub fn wants_step(&self) -> bool {
+        !self.has_stepped && !self.ownership.wanted().decode().is_ok_and(|record| record.has_steps())
+    }
 }
 
 /// Each may have had its effect.
@@ -33,6 +38,8 @@ pub enum Step {
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Action {
+    /// Before its step, on a lease that may have lapsed.
+    Confirm,
     Step(Step),
     Succeed,
     Refuse,
@@ -51,17 +58,19 @@ pub fn start(world: &mut World, who: usize, ownership: Ownership) -> Stage {
     world.facts.runs += 1;
     // An attempt that was taken over while it slept is owed nothing by its successors.
     world.facts.open[who] = world.is_owned_by(who);
-    Stage::Running(Owner { ownership, step: None, is_interrupted: false })
+    Stage::Running(Owner { ownership, has_stepped: false, is_interrupted: false })
 }
 
-pub fn actions(scenario: Scenario, who: usize, owner: &Owner) -> impl Iterator<Item = Action> {
+pub fn actions(scenario: Scenario, world: &World, who: usize, owner: &Owner) -> impl Iterator<Item = Action> {
     use Action::{Commit, CommitAborted, Doubt, Fail, Forget, PassOnError, Refuse, Succeed};
-    let is_wide = scenario.focus != Focus::Writes;
-    let is_saved = owner.ownership.wanted().decode().is_ok_and(|record| record.has_steps());
-    let may_step = owner.step.is_none() && !is_saved && !scenario.is_lucky(who);
+    let is_wide = matches!(scenario.focus, Focus::Endings | Focus::Crowd);
+    let wants_step = owner.wants_step() && !scenario.is_lucky(who);
+    let may_step = wants_step && (world.sure[who] || scenario.flaw == Some(Flaw::TrustsItsLease));
+    let may_confirm = scenario.renews() && owner.ownership.wanted().revision().sequence == 0;
     // No transaction opens while a step's write is in doubt.
     let may_commit = is_wide && !owner.is_interrupted;
     let choices = [
+        (Action::Confirm, wants_step && !may_step && may_confirm),
         (Action::Step(Step::Succeeds), may_step),
         (Action::Step(Step::Fails), may_step && is_wide),
         (Action::Step(Step::IsDropped), may_step && is_wide),
@@ -82,22 +91,32 @@ pub fn actions(scenario: Scenario, who: usize, owner: &Owner) -> impl Iterator<I
 pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) -> Option<Stage> {
     let Stage::Running(mut owner) = std::mem::take(&mut world.stages[who]) else { return None };
     let (status, said, is_listed) = match action {
+        Action::Confirm => {
+            owner.ownership.confirm();
+            return Some(Stage::Saving(owner));
+        }
         Action::Step(step) => {
             world.facts.step_ran_again |= world.facts.step_was_stored;
-            owner.step = Some(step);
-            let is_saved = step == Step::Succeeds && owner.ownership.add_step("", b"1", usize::MAX);
+            owner.has_stepped = true;
+            owner.ownership.unsaved = match step {
+                Step::Succeeds => None,
+                Step::Fails => Some(Unsaved::Failed),
+                Step::IsDropped => Some(Unsaved::Dropped),
+            };
+            let is_saved = step == Step::Succeeds && owner.ownership.add_step("", b"1", &[], usize::MAX);
             return Some(if is_saved { Stage::Saving(owner) } else { Stage::Running(owner) });
         }
         Action::Succeed => (201, None, true),
         Action::Refuse => (402, None, false),
-        Action::Fail => (502, None, false),
-        Action::Doubt => (504, Some(Outcome::Unknown), false),
+        Action::Fail => (503, None, false),
+        Action::Doubt => (503, Some(Outcome::Unknown), false),
         Action::Forget => (422, Some(Outcome::Forget), false),
         Action::PassOnError => (503, None, true),
         Action::Commit(status) | Action::CommitAborted(status) => (status, None, true),
     };
     let is_interrupted = owner.is_interrupted || action == Action::PassOnError;
-    let failure = Returned { status, said, is_listed, is_interrupted, upload_broke: false }.failure();
+    let interrupted = if is_interrupted { Interrupted::Last } else { Interrupted::Never };
+    let failure = Returned { status, said, is_listed, interrupted, upload_broke: false }.failure();
     let ending =
         failure.map_or(Ending::Completed(StoredResponse { status, headers: &[], body: &[] }), Ending::Failed);
     let write = ending.write(&owner.ownership, scenario.policy(), Duration::ZERO);
@@ -106,10 +125,12 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     let closes = match action {
         Action::Doubt => [false; 3],
         Action::Fail | Action::PassOnError if scenario.mode == Mode::Resume => {
-            std::array::from_fn(|other| other == who && owner.step.is_none())
+            std::array::from_fn(|other| other == who && !owner.has_stepped)
         }
         // It cannot vouch for a step that it never saw the end of, unless the record stays to show that.
-        Action::Forget if owner.step == Some(Step::IsDropped) && write.record.is_vacant() => [false; 3],
+        Action::Forget if owner.ownership.unsaved == Some(Unsaved::Dropped) && write.record.is_vacant() => {
+            [false; 3]
+        }
         _ => [true; 3],
     };
     if matches!(action, Action::Refuse | Action::Fail | Action::Forget | Action::PassOnError) {

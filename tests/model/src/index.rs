@@ -6,11 +6,14 @@
 use std::time::Duration;
 
 use crate::{
-    Flaw, RESUMER, Scenario,
+    Flaw, Focus, RESUMER, Scenario,
     attempt::{Stage, with_claim},
     format::write::Stored,
     handler,
-    protocol::due::{Due, Here, due},
+    protocol::{
+        due::{Due, Here, due},
+        settle,
+    },
     world::{Sent, World, token},
 };
 
@@ -22,6 +25,7 @@ pub struct Index {
     found: Option<usize>,
     /// Whether a handler has started since the record last had nothing to resume.
     pub owed: bool,
+    pub was_retried: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
@@ -42,6 +46,8 @@ pub enum Action {
     /// The resumer reads the record, led by this entry or by one that has gone.
     Look(Option<usize>),
     GiveUp,
+    /// An operator's, who has the token and the entry of the second client.
+    Retry,
 }
 
 impl Index {
@@ -61,13 +67,15 @@ impl Index {
     }
 }
 
-pub fn actions(world: &World) -> impl Iterator<Item = Action> {
+pub fn actions(scenario: Scenario, world: &World) -> impl Iterator<Item = Action> {
     let own = world.index.entries.into_iter().enumerate().flat_map(|(who, entry)| match entry {
         Entry::Gone => [Some(Action::Write(who)), None, None],
         Entry::Early => [Some(Action::Write(who)), Some(Action::FallDue(who)), None],
         Entry::Due => [Action::Write(who), Action::Clean(who), Action::Look(Some(who))].map(Some),
     });
-    own.flatten().chain([Action::Look(None), Action::GiveUp])
+    own.flatten()
+        .chain([Action::Look(None), Action::GiveUp])
+        .chain((scenario.focus == Focus::Operator).then_some(Action::Retry))
 }
 
 /// What a resumer makes of the record, `later` from now.
@@ -88,14 +96,20 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
         }
         Action::Look(entry) if is_looking => {
             let Due::Resume(waiting) = judge(world, Duration::ZERO) else { return None };
-            let claim =
-                with_claim(scenario, RESUMER, Some(waiting), |claim| claim.write(world.contents().as_ref()));
-            (world.stages[RESUMER], world.index.found) =
-                (Stage::TakingOver(world.stored()?.record, claim), entry);
+            let found = world.stored()?.record;
+            let claim = with_claim(scenario, RESUMER, Some(waiting), |claim| claim.write(Some(&found)));
+            (world.stages[RESUMER], world.index.found) = (Stage::TakingOver(found, claim), entry);
         }
         Action::GiveUp if is_looking => {
             let Due::GiveUp(write) = judge(world, scenario.policy().ttl) else { return None };
+            // So much time has passed.
+            _ = world.set_lease(Duration::ZERO);
             (world.delayed[RESUMER], world.stages[RESUMER]) = (Some(Sent::plain(write)), Stage::Done);
+        }
+        Action::Retry if !world.index.was_retried => {
+            world.apply(scenario, &Sent::plain(settle::retry(&world.stored()?, token(1)).ok()?));
+            world.index.replace(1);
+            (world.index.owed, world.index.was_retried) = (true, true);
         }
         _ => return None,
     }

@@ -52,6 +52,10 @@ pub enum Flaw {
     TrustsItsEntry,
     /// The resumer keeps the entry that it found.
     TrustsWhatItFound,
+    /// A step starts on a lease that may have lapsed.
+    TrustsItsLease,
+    /// It starts once such a lease has been renewed.
+    TrustsARenewal,
 }
 
 /// Every fault at once is too much to search, so each search leaves some out.
@@ -65,6 +69,8 @@ pub enum Focus {
     Endings,
     /// Three attempts with those steps and endings, whose writes are answered.
     Crowd,
+    /// With `resume`, a client and the resumer, whose writes meet every fate, and an operator who retries the request.
+    Operator,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -93,6 +99,12 @@ impl Scenario {
         Policy { ttl: Duration::from_hours(1), on_crash, ..Policy::default() }
     }
 
+    /// Whether a lease that has lapsed may be renewed, or confirmed for a step. That is the same whoever takes over,
+    /// so the largest searches leave it out.
+    fn renews(self) -> bool {
+        self.mode != Mode::Resume || self.focus == Focus::Operator
+    }
+
     fn is_lucky(self, who: usize) -> bool {
         self.focus == Focus::Writes && self.mode == Mode::Resume && who == 1
     }
@@ -103,6 +115,16 @@ fn reduce(scenario: Scenario, world: &mut World) {
     // Only `refuse` asks about them.
     if scenario.mode != Mode::Refuse {
         world.facts.runs = 0;
+    }
+    for (who, stage) in world.stages.iter_mut().enumerate() {
+        world.sure[who] &= match stage {
+            Stage::Running(owner) | Stage::Saving(owner) => owner.wants_step() && !scenario.is_lucky(who),
+            Stage::Confirming(_) => !scenario.is_lucky(who),
+            _ => false,
+        };
+        if let Stage::Ending(ownership, ..) = stage {
+            ownership.unsaved = None;
+        }
     }
     let Some(revision) = world.row.as_ref().map(|(record, _)| record.revision()) else { return };
     let may_expire = scenario.focus == Focus::Endings && !world.has_expired;
@@ -132,7 +154,7 @@ impl Model for Search {
         if self.0.mode == Mode::Resume {
             world.stages = [Stage::Listing, Stage::Listing, Stage::Looking];
         }
-        if self.0.focus == Focus::Endings {
+        if matches!(self.0.focus, Focus::Endings | Focus::Operator) {
             world.stages[if self.0.mode == Mode::Resume { 1 } else { 2 }] = Stage::Done;
         }
         vec![world]
@@ -140,10 +162,11 @@ impl Model for Search {
 
     fn actions(&self, world: &World, actions: &mut Vec<Action>) {
         let scenario = self.0;
-        actions.extend([Action::Lapse, Action::Renew]);
+        actions.push(Action::Lapse);
+        actions.extend(scenario.renews().then_some(Action::Renew));
         actions.extend((scenario.focus == Focus::Endings).then_some(Action::Expire));
         if scenario.mode == Mode::Resume {
-            actions.extend(index::actions(world).map(Action::Index));
+            actions.extend(index::actions(scenario, world).map(Action::Index));
         }
         for (who, stage) in world.stages.iter().enumerate() {
             // Clients are alike, so they may as well arrive in order.
@@ -153,7 +176,7 @@ impl Model for Search {
             actions.extend(world.delayed[who].as_ref().map(|_| Action::Arrive(who)));
             if let Stage::Running(owner) = stage {
                 actions.extend(
-                    handler::actions(scenario, who, owner).map(|action| Action::Handler(who, action)),
+                    handler::actions(scenario, world, who, owner).map(|action| Action::Handler(who, action)),
                 );
             } else if stage.calls_the_store() {
                 actions.push(Action::Send(who, Fate::Answered));
@@ -180,7 +203,12 @@ impl Model for Search {
                 let sent = world.delayed[who].take()?;
                 world.apply(scenario, &sent);
             }
-            Action::Renew => world.set_lease(scenario.policy().lease)?,
+            Action::Renew => {
+                world.set_lease(scenario.policy().lease)?;
+                if scenario.flaw == Some(Flaw::TrustsARenewal) {
+                    world.sure = std::array::from_fn(|who| world.is_owned_by(who));
+                }
+            }
             Action::Lapse => world.set_lease(Duration::ZERO)?,
             Action::Expire => world.expire()?,
         }

@@ -16,7 +16,7 @@ pub const ONE_RESPONSE: &str = "at most one response is ever stored";
 pub const FENCED: &str = "a fenced owner changes nothing";
 pub const LISTED: &str = "an abandoned request is in the index";
 pub const STEP_KEPT: &str = "a saved step is never lost or run again";
-pub const NEVER_SILENT: &str =
+const NEVER_SILENT: &str =
     "a request with an effect never vanishes without being finished or shown to an operator";
 
 pub(crate) fn all() -> Vec<Property<Search>> {
@@ -55,6 +55,10 @@ pub(crate) fn all() -> Vec<Property<Search>> {
         }),
         P::sometimes("a resumer completes", |search, world| {
             search.0.mode != Mode::Resume || is_completed(world) && world.is_owned_by(RESUMER)
+        }),
+        P::sometimes("a resumer completes what an operator has retried", |search, world| {
+            let is_done = world.index.was_retried && is_completed(world) && world.is_owned_by(RESUMER);
+            search.0.focus != Focus::Operator || is_done
         }),
         P::sometimes("a completed record keeps a claim out", |_, world| {
             is_completed(world)

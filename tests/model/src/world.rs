@@ -21,6 +21,8 @@ pub struct World {
     pub delayed: [Option<Sent>; 3],
     pub index: Index,
     pub facts: Facts,
+    /// Whether each attempt knows its lease to hold, since none has lapsed after a write of its own was accepted.
+    pub sure: [bool; 3],
     pub has_expired: bool,
     /// How many clients have sent a claim.
     pub arrived: usize,
@@ -121,8 +123,9 @@ impl World {
 
     /// A started record may be renewed at any moment, whatever has become of its owner.
     pub fn set_lease(&mut self, lease: Duration) -> Option<()> {
-        let ttl = self.contents().filter(|contents| contents.phase == Phase::Started)?.progress()?.ttl;
-        self.row.as_mut()?.1 = ttl + lease;
+        let kept = self.contents().filter(|contents| contents.phase == Phase::Started)?.progress()?.kept;
+        self.row.as_mut()?.1 = kept + lease;
+        self.sure = self.sure.map(|sure| sure && !lease.is_zero());
         Some(())
     }
 

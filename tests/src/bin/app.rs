@@ -1,8 +1,9 @@
 //! An application for tests to kill and pause. Its effects are in a ledger in another process.
 //!
-//! With `RELEASE=1` or `2` it resumes `/resumed`, whose handler the second release has rewritten.
+//! With `RELEASE=1` or `2` it resumes `/resumed`, whose handler the second release has rewritten. With
+//! `PATIENCE_MS`, such an attempt has that long once its client has gone, and a quarter of it for the charge.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -13,7 +14,7 @@ use axum::{
     routing::post,
     serve::ListenerExt,
 };
-use idem_runtime::{Attempt, Idempotency, Outcome, idempotent};
+use idem_runtime::{Attempt, Idempotency, idempotent, store};
 use idem_tests::{
     Client,
     shop::{Event, Point},
@@ -24,6 +25,7 @@ use sqlx::{Postgres, Sqlite};
 struct World {
     ledger: Client,
     store_url: String,
+    patience: Duration,
 }
 
 impl World {
@@ -60,10 +62,14 @@ impl World {
             let reached = self.reach(point, intent, key.map(|name| attempt.downstream_key(name))).await;
             reached.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
         };
-        attempt.step("check", self.reach(Point::BeforeSteps, intent, None)).await?;
-        let Ok(charge) = attempt.step("charge", reach(Point::Charged, Some("charge"))).await else {
-            return Ok((Outcome::Unknown, StatusCode::SERVICE_UNAVAILABLE).into_response());
-        };
+        // For the others, nothing is saved when the charge's answer is lost.
+        if intent.parse().is_ok_and(|intent: u64| intent % 8 == 0) {
+            attempt.step("check", self.reach(Point::BeforeSteps, intent, None)).await?;
+        }
+        let charge = attempt.step("charge", reach(Point::Charged, Some("charge")));
+        let charge = tokio::time::timeout(self.patience / 4, charge)
+            .await
+            .or(Err(StatusCode::SERVICE_UNAVAILABLE))??;
         reach(Point::AfterSteps, None).await?;
         let (number, is_resumed) = (attempt.number(), attempt.is_resumed());
         let receipt =
@@ -120,6 +126,16 @@ async fn resumed(
     world.sell(&attempt, &intent, 1).await
 }
 
+/// It is given up within seconds.
+#[idempotent(scope = global, lease = "1s", ttl = "5s", on_crash = resume)]
+async fn brief(
+    State(world): State<Arc<World>>,
+    Path(intent): Path<String>,
+    attempt: Attempt,
+) -> Result<Response, StatusCode> {
+    world.sell(&attempt, &intent, 1).await
+}
+
 #[derive(Serialize, Deserialize)]
 struct MoreExtras {
     note: Option<String>,
@@ -154,19 +170,29 @@ async fn after_commit(
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     tracing_subscriber::fmt().with_env_filter("warn").with_ansi(false).init();
     let store_url = std::env::var("IDEM_URL")?;
-    let idem = Idempotency::connect(&store_url).await?;
-    let world = Arc::new(World { ledger: Client::new(std::env::var("LEDGER_PORT")?.parse()?), store_url });
+    let store = store::connect(&store_url).await?;
+    let patience = Duration::from_millis(std::env::var("PATIENCE_MS").map_or(Ok(300_000), |ms| ms.parse())?);
+    let idem = Idempotency::builder(store.clone()).build();
+    let resuming = Idempotency::builder(store).detach_limit(patience).build();
+    let world =
+        Arc::new(World { ledger: Client::new(std::env::var("LEDGER_PORT")?.parse()?), store_url, patience });
     let is_rewritten = std::env::var("RELEASE").ok().map(|release| release == "2");
     match is_rewritten {
-        Some(true) => idem.resume("sell", rewritten, world.clone()),
-        Some(false) => idem.resume("sell", resumed, world.clone()),
+        Some(true) => resuming.resume("sell", rewritten, world.clone()),
+        Some(false) => {
+            resuming.resume("sell", resumed, world.clone());
+            resuming.resume("brief", brief, world.clone());
+        }
         None => {}
     }
-    let router = Router::new()
+    let resumable = Router::new()
         .route("/resumed/{intent}", if is_rewritten == Some(true) { post(rewritten) } else { post(resumed) })
+        .route("/brief/{intent}", post(brief));
+    let router = Router::new()
         .route("/charge/{intent}", post(charge))
         .route("/order/{intent}", post(order).layer(from_fn_with_state(world.clone(), after_commit)))
         .layer(idem.layer())
+        .merge(resumable.layer(resuming.layer()))
         .with_state(world);
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
     Ok(axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), router).await?)

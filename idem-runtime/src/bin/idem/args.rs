@@ -15,7 +15,7 @@ use idem_runtime::{
 /// a mistake on the command line.
 ///
 /// If records are encrypted, put the keys in IDEM_ENCRYPTION_KEYS, with commas between them: each as
-/// 64 hexadecimal digits, or in base64. The first encrypts what `release` and `resolve` write.
+/// 64 hexadecimal digits, or in base64. The first encrypts what the command writes.
 #[expect(clippy::doc_markdown, reason = "it is help text")]
 #[derive(Parser)]
 #[command(name = "idem", version)]
@@ -49,7 +49,19 @@ pub enum Command {
         #[arg(long)]
         state: Option<StateName>,
     },
-    /// Say that the effect did not happen, so that a retry runs. It skips the steps that were saved
+    /// Have a live process finish a request with `on_crash = resume` that was given up or is waiting
+    #[command(mut_group("record", |group| group.arg("all")))]
+    Retry {
+        #[command(flatten)]
+        target: Target,
+        /// Every such request of the application that has this --prefix
+        #[arg(long, conflicts_with = "namespace")]
+        all: bool,
+        /// With --all, only those of the handler that is registered under this name
+        #[arg(long, conflicts_with_all = ["id", "key"])]
+        name: Option<String>,
+    },
+    /// Say that the effect did not happen, so that the client's retry runs. It skips the steps that were saved
     Release {
         #[command(flatten)]
         target: Target,
@@ -66,6 +78,11 @@ pub enum Command {
         /// Also if the record is damaged
         #[arg(long)]
         force: bool,
+    },
+    /// Drop a completed record's response. Retries get `response_not_stored`, and nothing runs again
+    Erase {
+        #[command(flatten)]
+        target: Target,
     },
     /// Check that the store answers, and that its setup cannot lose records
     Check,

@@ -1,54 +1,34 @@
 //! The operator's command.
 
 mod args;
+mod error;
 mod keys;
 mod print;
+mod scan;
 
-use std::{
-    io,
-    path::PathBuf,
-    process::ExitCode,
-    time::{Duration, Instant},
-};
+use std::{io, process::ExitCode, time::Duration};
 
 use axum::{
     http::{HeaderMap, HeaderValue, header::CONTENT_TYPE},
     response::Response,
 };
 use clap::{CommandFactory, Parser, error::ErrorKind};
-use futures_util::TryStreamExt;
 use idem_runtime::{
     Idempotency,
-    admin::{Admin, AdminError, Unreadable},
+    admin::{AdminError, Resumption},
     store::{self, ConnectError, Finding, Severity, Topic},
 };
 use serde::de::IgnoredAny;
 
 use self::{
-    args::{Cli, Command, NewResponse, StateName},
+    args::{Cli, Command, NewResponse},
+    error::CommandError,
     keys::Keys,
     print::Format,
 };
 
 /// An operator can wait longer than a request can.
 const DEADLINE: Duration = Duration::from_secs(15);
-const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
-
-#[derive(Debug, thiserror::Error)]
-enum CommandError {
-    #[error(transparent)]
-    Connect(#[from] ConnectError),
-    #[error(transparent)]
-    Admin(#[from] AdminError),
-    #[error("cannot read {0}: {1}")]
-    BodyFile(PathBuf, io::Error),
-    #[error("the body is not valid JSON ({0}): correct it, or give its Content-Type with --header")]
-    BrokenJson(serde_json::Error),
-    #[error("the store is not fit for use")]
-    Unfit,
-    #[error("cannot write the output: {0}")]
-    Output(#[from] io::Error),
-}
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
@@ -82,7 +62,7 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
     // A cookie in a resolved response is there because the operator typed it.
     let admin = keys
         .add_to(Idempotency::builder(store))
-        .prefix(cli.prefix)
+        .prefix(&cli.prefix)
         .store_deadline(DEADLINE)
         .replay_set_cookie(true)
         .build()
@@ -91,11 +71,26 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
     let forced_if = |force| if force { admin.clone().force() } else { admin.clone() };
     let (id, downstream_keys) = match cli.command {
         Command::Check => return report(format, &admin.check().await),
-        Command::List { state } => return list(&admin, state, format).await,
+        Command::List { state } => return scan::list(&admin, state, format).await,
+        Command::Retry { all: true, name, .. } => {
+            return scan::retry_all(&admin, &cli.prefix, name.as_deref()).await;
+        }
+        Command::Retry { target, .. } => {
+            let id = target.id(&admin)?;
+            admin.retry(id).await?;
+            (id, Vec::new())
+        }
+        Command::Erase { target } => {
+            let id = target.id(&admin)?;
+            admin.erase(id).await?;
+            (id, Vec::new())
+        }
         Command::Inspect { target, downstream_keys } => (target.id(&admin)?, downstream_keys),
         Command::Release { target, force } => {
             let id = target.id(&admin)?;
+            let saved = admin.inspect(id).await?.and_then(|before| before.resumption);
             forced_if(force).release(id).await?;
+            saved.iter().for_each(say_what_was_dropped);
             let Some(report) = admin.inspect(id).await? else { return Ok(format.absent(id)?) };
             return Ok(format.record(&report, &[])?);
         }
@@ -117,28 +112,15 @@ fn report(format: Format, findings: &[Finding]) -> Result<(), CommandError> {
     }
 }
 
-async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Result<(), CommandError> {
-    let (mut batches, mut scanned, mut listed, mut reported) = (admin.list(), 0, 0, Instant::now());
-    let mut sealed = 0;
-    while let Some(batch) = batches.try_next().await? {
-        scanned += batch.len();
-        sealed += batch.iter().filter(|record| record.unreadable == Some(Unreadable::Sealed)).count();
-        for record in batch.iter().filter(|record| state.is_none_or(|state| state == record.state.into())) {
-            format.row(record)?;
-            listed += 1;
-        }
-        if reported.elapsed() >= PROGRESS_PERIOD {
-            eprintln!("{listed} of {scanned} records so far");
-            reported = Instant::now();
-        }
+/// `release` has dropped what may be the only copy of a request.
+fn say_what_was_dropped(dropped: &Resumption) {
+    let name = print::printable(&dropped.name);
+    eprintln!(
+        "warning: nothing will resume this request of `{name}` now, and only its client can run it again. To finish a request, use `idem retry` in place of `release`"
+    );
+    for parameter in print::parameters(dropped) {
+        eprintln!("dropped the saved parameter {}", print::printable(&parameter));
     }
-    if sealed > 0 {
-        eprintln!(
-            "warning: no key in IDEM_ENCRYPTION_KEYS opens {sealed} of them, so their state is `unreadable`"
-        );
-    }
-    eprintln!("{listed} of {scanned} records");
-    Ok(())
 }
 
 fn build(new: NewResponse) -> Result<Response, CommandError> {

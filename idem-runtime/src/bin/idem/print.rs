@@ -7,7 +7,11 @@ use std::{
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::ValueEnum;
-use idem_runtime::{RecordId, admin::Report, store::Finding};
+use idem_runtime::{
+    RecordId,
+    admin::{Report, Resumption},
+    store::Finding,
+};
 use serde_json::{Value, json};
 
 use crate::args::StateName;
@@ -29,10 +33,9 @@ impl Format {
             ));
         }
         if let Some(resumption) = &report.resumption {
-            let text = |bytes: &[u8]| {
-                String::from_utf8(bytes.into()).unwrap_or_else(|_| BASE64_STANDARD.encode(bytes))
-            };
-            fields.push(("parameters", resumption.parameters.iter().map(|bytes| text(bytes)).collect()));
+            fields.push(("first_started_at", time(resumption.first_started_at)));
+            fields.extend(resumption.ended.map(|ended| ("ended", ended.to_string().into())));
+            fields.push(("parameters", parameters(resumption).collect()));
         }
         if !downstream_keys.is_empty() {
             let keys = downstream_keys.iter().map(|name| (name, report.id.downstream_key(name)));
@@ -84,7 +87,9 @@ impl Format {
         }
         let shown = fields.iter().filter_map(|(name, value)| match *name {
             "expires_in_seconds" | "attempt" | "steps" => None,
-            "resume" | "tries" | "next_try_seconds" => Some(format!("{name}={}", text(value))),
+            "resume" | "tries" | "next_try_seconds" | "overdue_seconds" => {
+                Some(format!("{name}={}", text(value)))
+            }
             _ => Some(text(value)),
         });
         writeln!(io::stdout(), "{}", shown.collect::<Vec<_>>().join("  "))
@@ -112,14 +117,9 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
         ("expires_in_seconds", report.expires_in.as_secs().into()),
     ];
     if let Some(attempt) = &report.attempt {
-        // humantime cannot print a year past 9999.
-        let latest = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
         fields.extend([
             ("attempt", attempt.number.into()),
-            (
-                "started_at",
-                humantime::format_rfc3339_seconds(attempt.started_at.min(latest)).to_string().into(),
-            ),
+            ("started_at", time(attempt.started_at)),
             ("method", attempt.method.clone().into()),
             ("path", attempt.path.clone().into()),
             ("key", attempt.key.clone().into()),
@@ -129,10 +129,23 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
     if let Some(resumption) = &report.resumption {
         fields.extend([("resume", resumption.name.clone().into()), ("tries", resumption.tries.into())]);
         fields.extend(resumption.next_try_in.map(|pause| ("next_try_seconds", pause.as_secs().into())));
+        fields.extend(resumption.overdue.map(|overdue| ("overdue_seconds", overdue.as_secs().into())));
     }
     fields.extend(report.unreadable.map(|why| ("cause", why.to_string().into())));
     fields.extend(report.response.iter().map(|response| ("status", response.status().as_u16().into())));
     fields
+}
+
+pub fn parameters(resumption: &Resumption) -> impl Iterator<Item = String> {
+    let text =
+        |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap_or_else(|_| BASE64_STANDARD.encode(bytes));
+    resumption.parameters.iter().map(move |bytes| text(bytes))
+}
+
+fn time(time: SystemTime) -> Value {
+    // humantime cannot print a year past 9999.
+    let latest = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_seconds(time.min(latest)).to_string().into()
 }
 
 fn object(fields: Vec<(&str, Value)>) -> io::Result<()> {

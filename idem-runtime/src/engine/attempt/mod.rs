@@ -19,7 +19,7 @@ pub use self::error::AttemptError;
 use super::{Engine, owner::Owner, telemetry::Route};
 use crate::{
     format::id::RecordId,
-    protocol::code::Code,
+    protocol::{code::Code, ending::Interrupted},
     store::{OpenTransaction, StoreError},
 };
 
@@ -75,11 +75,12 @@ struct Description {
 
 #[derive(Default)]
 struct Activity {
-    steps_named: Vec<Box<str>>,
-    steps_running: usize,
+    steps: Vec<steps::Asked>,
     transaction: transaction::Slot,
     stage: Stage,
-    is_interrupted: bool,
+    interrupted: Interrupted,
+    /// Whether it has ended, and its request will go on with no client.
+    is_resuming: bool,
 }
 
 #[derive(Default, PartialEq, Eq)]
@@ -171,9 +172,17 @@ impl Attempt {
         self.0.outer.as_ref().filter(|_| !self.is_started()).map_or(self, Self::current)
     }
 
-    /// Whether the latest step or transaction ended in an [`AttemptError`].
-    pub(crate) fn is_interrupted(&self) -> bool {
-        self.0.activity.lock().is_interrupted
+    /// Whether a step or the transaction has ended in an [`AttemptError`].
+    pub(super) fn interrupted(&self) -> Interrupted {
+        self.0.activity.lock().interrupted
+    }
+
+    pub(crate) fn is_resuming(&self) -> bool {
+        self.0.activity.lock().is_resuming
+    }
+
+    pub(super) fn set_resuming(&self) {
+        self.0.activity.lock().is_resuming = true;
     }
 
     pub(super) fn start(&self, engine: &Arc<Engine>, owner: Option<Arc<Owner>>) {
@@ -237,7 +246,7 @@ impl Attempt {
     fn active(&self) -> Result<(&Claimed, parking_lot::MutexGuard<'_, Activity>), AttemptError> {
         let claimed = self.0.claimed.get().ok_or(AttemptError::NotGuarded)?;
         let mut activity = self.0.activity.lock();
-        activity.is_interrupted = false;
+        activity.interrupted = activity.interrupted.min(Interrupted::Earlier);
         if activity.stage != Stage::Running {
             Err(AttemptError::Finished)
         } else if claimed.owner.as_ref().is_some_and(|owner| owner.ownership.lock().lost.is_some()) {
@@ -252,7 +261,7 @@ impl Attempt {
         if let Some(owner) = self.owner().filter(|_| error.code() == Code::Misconfigured) {
             owner.ownership.lock().is_misconfigured = true;
         }
-        self.current().0.activity.lock().is_interrupted = true;
+        self.current().0.activity.lock().interrupted = Interrupted::Last;
         let cause = std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));
         let record_id = self.record_id().map(tracing::field::display);
         tracing::error!(record_id, cause = cause.map(tracing::field::display), "{error}");
@@ -260,9 +269,9 @@ impl Attempt {
     }
 }
 
-/// Makes sure that the store has every step so far.
-async fn save_steps(owner: &Owner) -> Result<(), AttemptError> {
-    owner.save().await.map_err(AttemptError::Store)?.then_some(()).ok_or(AttemptError::LeaseLost)
+/// What an owner's write means for the step or the transaction that waited for it.
+fn still_holds(written: Result<bool, StoreError>) -> Result<(), AttemptError> {
+    written.map_err(AttemptError::Store)?.then_some(()).ok_or(AttemptError::LeaseLost)
 }
 
 impl fmt::Debug for Attempt {

@@ -1,11 +1,14 @@
 //! Steps: results that a later attempt gets back without running them.
 
+use std::sync::Arc;
+
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Attempt, AttemptError, save_steps};
+use super::{Attempt, AttemptError, still_holds};
 use crate::{
-    engine::owner::Owner,
+    engine::{owner::Owner, telemetry},
     format::read_back::{ADVICE, reads_back},
+    protocol::ownership::Unsaved,
 };
 
 /// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for one.
@@ -15,6 +18,27 @@ const MARK_LEN: usize = TOO_LARGE.len() + 6;
 /// Left free for the next attempt's claim, whose parameters may be a little longer.
 const SPARE: usize = 512;
 
+tokio::task_local! {
+    /// The step whose future is being polled: its attempt's address, and its place there.
+    static OUTER: (usize, usize);
+}
+
+/// A step that a handler has asked for.
+pub(super) struct Asked {
+    name: Box<str>,
+    /// The step that asked for it.
+    outer: Option<usize>,
+    /// Whether its call has yet to return or be dropped.
+    is_open: bool,
+    unsaved: Option<Unsaved>,
+}
+
+impl Asked {
+    pub fn is_open(&self) -> bool {
+        self.is_open
+    }
+}
+
 impl Attempt {
     /// Runs `future` and saves its `Ok` result in the record, as JSON. On a later attempt the saved
     /// result is returned, and `future` is not polled. An `Err` is not saved.
@@ -22,6 +46,9 @@ impl Attempt {
     /// Saved steps survive a retryable failure and a crash, and are dropped on completion. A crash
     /// can still fall between the effect and the save, so give the other service a
     /// [`downstream_key`](Self::downstream_key) too. With `optional` and no key, steps simply run.
+    ///
+    /// A step that fails or is dropped may have had its effect, so with `on_crash = resume` a 5xx after it is
+    /// resumed. If the handler goes another way after a failure, save that failure as the step's `Ok`.
     ///
     /// A result that would not come back from its JSON is logged as an error at once, since a later
     /// attempt would stop at it.
@@ -41,8 +68,10 @@ impl Attempt {
         if let Some(saved) = step.saved().map_err(|error| self.report(error))? {
             return Ok(saved);
         }
-        step.check_room().map_err(|error| self.report(error))?;
-        let value = future.await?;
+        step.start().await.map_err(|error| self.report(error))?;
+        let result = OUTER.scope((step.attempt.address(), step.at), future.into_future()).await;
+        step.set_unsaved(result.is_err().then_some(Unsaved::Failed));
+        let value = result?;
         let encoded = serde_json::to_vec(&value);
         if !encoded.as_ref().is_ok_and(|json| reads_back(&value, json)) {
             let record_id = self.record_id().map(tracing::field::display);
@@ -54,6 +83,32 @@ impl Attempt {
         step.save(encoded).await.map_err(|error| self.report(error))?;
         Ok(value)
     }
+
+    /// Tells `owner` of the steps that have no result, as its attempt fails.
+    pub(in crate::engine) fn account_for_unsaved(&self, owner: &Owner) {
+        let steps = &self.0.activity.lock().steps;
+        let worst = steps.iter().filter_map(|step| step.unsaved).max();
+        owner.ownership.lock().unsaved = worst;
+        for step in steps.iter().filter(|step| step.unsaved == Some(Unsaved::Dropped)) {
+            telemetry::step_dropped(&owner.route, owner.id, &step.name);
+        }
+    }
+
+    /// Warns of what an earlier attempt did and this one has not heard of, as it completes.
+    pub(in crate::engine) fn account_for_saved(&self, owner: &Owner) {
+        let record = owner.record();
+        let Some(progress) = record.decode().ok().and_then(|record| record.progress()) else { return };
+        for (name, _) in progress.steps.iter().filter(|_| progress.attempt > 1) {
+            let was_asked = self.0.activity.lock().steps.iter().any(|asked| *asked.name == *name);
+            if !was_asked && progress.steps.nested().all(|nested| nested != name) {
+                telemetry::step_passed_over(&owner.route, owner.id, name);
+            }
+        }
+    }
+
+    fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
 }
 
 /// A step that is running.
@@ -61,6 +116,8 @@ struct Step<'a> {
     attempt: &'a Attempt,
     owner: Option<&'a Owner>,
     name: &'a str,
+    /// Its place among the attempt's.
+    at: usize,
 }
 
 impl<'a> Step<'a> {
@@ -69,12 +126,13 @@ impl<'a> Step<'a> {
         if activity.transaction.is_used() {
             return Err(AttemptError::StepInTransaction);
         }
-        if activity.steps_named.iter().any(|named| **named == *name) {
+        if activity.steps.iter().any(|asked| *asked.name == *name) {
             return Err(AttemptError::DuplicateStep(name.to_owned()));
         }
-        activity.steps_named.push(name.into());
-        activity.steps_running += 1;
-        Ok(Self { attempt, owner: claimed.owner.as_deref(), name })
+        let outer = OUTER.try_with(|&(of, at)| (of == attempt.address()).then_some(at)).ok().flatten();
+        let at = activity.steps.len();
+        activity.steps.push(Asked { name: name.into(), outer, is_open: true, unsaved: None });
+        Ok(Self { attempt, owner: claimed.owner.as_deref(), name, at })
     }
 
     fn saved<T: DeserializeOwned>(&self) -> Result<Option<T>, AttemptError> {
@@ -89,17 +147,36 @@ impl<'a> Step<'a> {
         }
     }
 
-    /// A step starts only if the record can at least say that it ran.
-    fn check_room(&self) -> Result<(), AttemptError> {
-        let is_full =
-            |owner: &Owner| owner.record().as_bytes().len() + self.spare() > owner.engine.store.room;
-        if self.owner.is_some_and(is_full) { Err(self.too_large()) } else { Ok(()) }
+    /// A step starts only if the record can at least say that it ran, and no successor can have run it.
+    async fn start(&self) -> Result<(), AttemptError> {
+        if let Some(owner) = self.owner {
+            if owner.record().as_bytes().len() + self.spare() > owner.engine.store.room {
+                return Err(self.too_large());
+            }
+            if !owner.surely_holds() {
+                still_holds(Box::pin(owner.confirm()).await)?;
+            }
+        }
+        self.set_unsaved(Some(Unsaved::Dropped));
+        Ok(())
     }
 
     /// The room to keep free, so that the same holds for every step that may be running.
     fn spare(&self) -> usize {
-        let named = &self.attempt.0.activity.lock().steps_named;
-        SPARE + named.iter().map(|name| name.len() + MARK_LEN).sum::<usize>()
+        let asked = &self.attempt.0.activity.lock().steps;
+        SPARE + asked.iter().map(|asked| asked.name.len() + MARK_LEN).sum::<usize>()
+    }
+
+    fn set_unsaved(&self, unsaved: Option<Unsaved>) {
+        self.attempt.0.activity.lock().steps[self.at].unsaved = unsaved;
+    }
+
+    /// The names of the steps that it has asked for, at any depth.
+    fn nested(&self) -> Vec<Box<str>> {
+        let steps = &self.attempt.0.activity.lock().steps;
+        let is_inside =
+            |step: &&Asked| std::iter::successors(step.outer, |at| steps[*at].outer).any(|at| at == self.at);
+        steps[self.at..].iter().filter(is_inside).map(|step| step.name.clone()).collect()
     }
 
     fn too_large(&self) -> AttemptError {
@@ -111,12 +188,12 @@ impl<'a> Step<'a> {
         // A result that cannot be encoded is saved as nothing, which no later attempt can decode.
         // That stops it there, where leaving the step out would run it again.
         let (json, room) = (encoded.as_deref().unwrap_or_default(), owner.engine.store.room);
-        let spare = self.spare();
-        let fits = owner.ownership.lock().add_step(self.name, json, room.saturating_sub(spare));
+        let (spare, nested) = (self.spare(), self.nested());
+        let fits = owner.ownership.lock().add_step(self.name, json, &nested, room.saturating_sub(spare));
         if !fits {
-            owner.ownership.lock().add_step(self.name, TOO_LARGE, room);
+            owner.ownership.lock().add_step(self.name, TOO_LARGE, &[], room);
         }
-        save_steps(owner).await?;
+        still_holds(owner.save().await)?;
         if !fits {
             return Err(self.too_large());
         }
@@ -126,6 +203,6 @@ impl<'a> Step<'a> {
 
 impl Drop for Step<'_> {
     fn drop(&mut self) {
-        self.attempt.0.activity.lock().steps_running -= 1;
+        self.attempt.0.activity.lock().steps[self.at].is_open = false;
     }
 }

@@ -2,7 +2,7 @@
 
 use std::any::TypeId;
 
-use super::{Attempt, AttemptError, Stage, save_steps};
+use super::{Attempt, AttemptError, Stage, steps::Asked, still_holds};
 use crate::store::{OpenTransaction, Store, StoreError};
 
 /// Where an attempt's transaction is.
@@ -24,7 +24,7 @@ impl Slot {
         match std::mem::take(self) {
             Self::Unused | Self::Opening => None,
             // It rolls back when whatever the handler passed it to drops it.
-            Self::Lent => Some(Err(StoreError::not_applied("the transaction outlived its handler"))),
+            Self::Lent => Some(Err(StoreError::for_good("the transaction outlived its handler"))),
             Self::Returned(open) => Some(Ok(open)),
         }
     }
@@ -55,7 +55,7 @@ impl Attempt {
                 claimed.engine.as_ref().and_then(|engine| Some(engine.store.inner.transactions()?.0));
             let lender =
                 lender.filter(|lender| lender.database() == database).ok_or(AttemptError::NoTransaction)?;
-            if activity.steps_running > 0 {
+            if activity.steps.iter().any(Asked::is_open) {
                 return Err(AttemptError::StepInTransaction);
             }
             if matches!(activity.transaction, Slot::Opening | Slot::Lent) {
@@ -70,7 +70,7 @@ impl Attempt {
         } else {
             // The commit expects one revision, so no write may be in doubt when it opens.
             if let Some(owner) = &claimed.owner {
-                save_steps(owner).await?;
+                still_holds(owner.save().await)?;
             }
             let open = lender.begin(self.record_id()).await.map_err(AttemptError::Store)?;
             // Nor may an earlier renewal touch the row after the transaction's snapshot.

@@ -7,10 +7,10 @@ use std::{
     fmt,
     pin::pin,
     sync::{Arc, atomic::Ordering::Relaxed},
-    time::{Duration, SystemTime},
+    time::Duration,
 };
 
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::{
     Engine,
@@ -18,7 +18,7 @@ use super::{
     attempt::Attempt,
     index::Listing,
     intent::{Intent, Resume},
-    owner::Owner,
+    owner::{Moment, Owner},
     rejection::Rejection,
 };
 use crate::{
@@ -67,7 +67,8 @@ struct Claimant<'a> {
     intent: &'a Intent<'a>,
     claim: Claim<'a>,
     /// When its latest write was sent.
-    sent: Instant,
+    sent: Moment,
+    has_won: bool,
     in_doubt: bool,
     /// What the write that is in doubt would replace.
     taken_over: Option<Record>,
@@ -76,13 +77,16 @@ struct Claimant<'a> {
 impl<'a> Claimant<'a> {
     fn new(engine: &'a Arc<Engine>, intent: &'a Intent<'a>) -> Self {
         let saved = intent.resume.map(|resume| Saved {
+            prefix: &engine.prefix,
             name: &resume.queue.name,
             parameters: resume.parameters.unwrap_or_default(),
             after: resume.found.map(|(.., waiting)| waiting),
         });
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let claim = Claim { request: &intent.request, saved, token: Token::random(), now };
-        Self { engine, intent, claim, sent: Instant::now(), in_doubt: false, taken_over: None }
+        let sent = Moment::now();
+        let claim =
+            Claim { request: &intent.request, saved, token: Token::random(), now: sent.since_epoch() };
+        engine.leases.add(claim.token);
+        Self { engine, intent, claim, sent, has_won: false, in_doubt: false, taken_over: None }
     }
 
     async fn claim(&mut self) -> Result<Arc<Owner>, Answer> {
@@ -90,7 +94,7 @@ impl<'a> Claimant<'a> {
             None => (self.race().await?, None),
             Some(resume) => Box::pin(self.claim_listed(resume)).await?,
         };
-        self.in_doubt = false;
+        self.has_won = true;
         Ok(Owner::new(self.engine, self.intent, ownership, self.sent, listing))
     }
 
@@ -162,7 +166,7 @@ impl<'a> Claimant<'a> {
             let Next::TakeOver(write, left) = next else { return Ok(Ownership::new(found, inherited_life)) };
             self.check_room(&write.record)?;
             inherited_life = left.map(|left| left.saturating_sub(store.clock_skew));
-            self.sent = Instant::now();
+            self.sent = Moment::now();
             // A refusal may be the echo of our own write; the next insert finds out.
             if self.send(Some(&found), store.write(id, &write)).await? {
                 return Ok(Ownership::new(write.record, inherited_life));
@@ -175,7 +179,7 @@ impl<'a> Claimant<'a> {
     /// A resumer has one try, at the very record that it judged: whatever has followed that may be a refusal, or
     /// a pause.
     async fn take_over(&mut self, found: &Record) -> Result<Ownership, Answer> {
-        let (write, store) = (self.claim.write(found.decode().ok().as_ref()), &self.engine.store);
+        let (write, store) = (self.claim.write(Some(found)), &self.engine.store);
         // A refusal may be the echo of our own write.
         self.in_doubt = self.send(Some(found), store.write(self.intent.id, &write)).await?
             || self.read().await?.is_some_and(|found| found.record.revision() == write.record.revision());
@@ -204,7 +208,7 @@ impl<'a> Claimant<'a> {
 
     /// Whoever is answered here does not run.
     fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<Next, Answer> {
-        match self.claim.meet(found, remaining, |token| self.engine.pending.has(token)) {
+        match self.claim.meet(found, remaining, |token| self.engine.leases.has(token)) {
             Ok(Next::Answer(instead)) => Err(self.answer(instead)),
             next => next.map_err(|why| self.unavailable(why)),
         }

@@ -64,7 +64,7 @@ impl Listing {
     pub async fn settle(mut self, ending: &Record) {
         let Ok(resumed) = ending.decode().map(|ending| Resumed::of(&ending)) else { return };
         let id = self.entry.id();
-        if self.is_resumed || resumed == Resumed::GivenUp {
+        if self.is_resumed || matches!(resumed, Resumed::GivenUp { .. }) {
             telemetry::resumed(&self.queue.name, id, resumed);
         }
         let Resumed::Retrying(pause) = resumed else { return self.remove() };

@@ -3,6 +3,8 @@
 //! New owners are only listed. One alarm for many of them looks for those that have grown old
 //! enough, and gives each a task of its own. Renewal therefore does not depend on the handler's
 //! future being polled.
+//!
+//! The list also says which attempts are alive here, so that a process never takes over from itself.
 
 use std::{
     sync::{Arc, Weak},
@@ -23,22 +25,31 @@ pub(in crate::engine) struct Leases([Arc<Mutex<Shard>>; SHARDS]);
 
 #[derive(Default)]
 struct Shard {
-    /// Each with the time when it needs a task.
-    young: HashMap<Token, (Weak<Owner>, Instant)>,
+    /// A young owner comes with the time when it needs a task.
+    alive: HashMap<Token, Option<(Weak<Owner>, Instant)>>,
     /// When the earliest sleeping alarm rings.
     alarm: Option<Instant>,
 }
 
 impl Leases {
+    /// From before a claim is sent, until it is lost, given back or ended.
+    pub fn add(&self, token: Token) {
+        self.shard(token).lock().alive.insert(token, None);
+    }
+
+    pub fn has(&self, token: Token) -> bool {
+        self.shard(token).lock().alive.contains_key(&token)
+    }
+
     pub(super) fn keep(&self, owner: &Arc<Owner>) {
         let (shard, due) =
             (self.shard(owner.token), owner.claimed + interval(owner).min(owner.engine.detach_limit));
-        shard.lock().young.insert(owner.token, (Arc::downgrade(owner), due));
+        shard.lock().alive.insert(owner.token, Some((Arc::downgrade(owner), due)));
         Alarm::set(shard, due);
     }
 
-    pub(super) fn remove(&self, token: Token) {
-        self.shard(token).lock().young.remove(&token);
+    pub fn remove(&self, token: Token) {
+        self.shard(token).lock().alive.remove(&token);
     }
 
     fn shard(&self, token: Token) -> &Arc<Mutex<Shard>> {
@@ -75,11 +86,12 @@ impl Alarm {
 
         let now = Instant::now();
         let (old, next) = {
-            let young = &mut shard.lock().young;
-            let old: Vec<_> = young.extract_if(|_, (_, due)| *due <= now).collect();
-            (old, young.values().map(|(_, due)| *due).min())
+            let alive = &mut shard.lock().alive;
+            let old: Vec<_> =
+                alive.values_mut().filter_map(|young| young.take_if(|(_, due)| *due <= now)).collect();
+            (old, alive.values().flatten().map(|(_, due)| *due).min())
         };
-        for (_, (owner, _)) in old {
+        for (owner, _) in old {
             tokio::spawn(keep_alive(owner));
         }
         if let Some(next) = next {

@@ -1,6 +1,7 @@
 //! The holder of a claim, and its fenced writes: renewals, steps and the last one.
 
 mod leases;
+mod moment;
 
 use std::{
     sync::{
@@ -13,7 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-pub(super) use self::leases::Leases;
+pub(super) use self::{leases::Leases, moment::Moment};
 use super::{
     Engine,
     backoff::Backoff,
@@ -29,7 +30,7 @@ use crate::{
     },
     protocol::{
         ending::Ending,
-        ownership::{Ownership, Written},
+        ownership::{Ownership, Written, surely_holds},
         policy::Policy,
     },
     store::StoreError,
@@ -38,6 +39,8 @@ use crate::{
 /// How many deadlines a step waits for the store. Its effect has happened, so patience is cheaper
 /// than another attempt.
 const STEP_PATIENCE: u32 = 5;
+/// A lease may be shorter than a round trip, and then no confirmation is ever fresh.
+const MOST_CONFIRMATIONS: usize = 3;
 
 /// Its lease is renewed until [`let_go`](Self::let_go).
 pub(super) struct Owner {
@@ -49,6 +52,8 @@ pub(super) struct Owner {
     pub ownership: Mutex<Ownership>,
     /// When its claim was sent.
     claimed: Instant,
+    /// When the latest write was sent that showed nobody to have taken over.
+    confirmed: Mutex<Moment>,
     /// Whether its ending has been sent.
     has_ended: AtomicBool,
     has_let_go: AtomicBool,
@@ -63,7 +68,7 @@ impl Owner {
         engine: &Arc<Engine>,
         intent: &Intent<'_>,
         ownership: Ownership,
-        claimed: Instant,
+        claimed: Moment,
         listing: Option<Box<Listing>>,
     ) -> Arc<Self> {
         let owner = Arc::new(Self {
@@ -73,7 +78,8 @@ impl Owner {
             policy: intent.request.policy,
             route: intent.route.clone(),
             ownership: ownership.into(),
-            claimed,
+            claimed: claimed.instant,
+            confirmed: claimed.into(),
             has_ended: false.into(),
             has_let_go: false.into(),
             listing: listing.into(),
@@ -99,12 +105,32 @@ impl Owner {
         self.engine.waiters.wake(self.id);
     }
 
+    pub fn surely_holds(&self) -> bool {
+        surely_holds(self.policy.lease, self.confirmed.lock().elapsed())
+    }
+
+    /// Finds out whether a lease that may have lapsed is lost, as [`save`](Self::save) says it.
+    pub async fn confirm(&self) -> Result<bool, StoreError> {
+        for _ in 0..MOST_CONFIRMATIONS {
+            self.ownership.lock().confirm();
+            let holds = self.save().await?;
+            if !holds || self.surely_holds() {
+                return Ok(holds);
+            }
+        }
+        Ok(true)
+    }
+
+    fn life(&self) -> Duration {
+        self.ownership.lock().life(self.policy.lease)
+    }
+
     /// Makes sure that the store has every step so far. `Ok(false)` means that the lease is lost.
     pub async fn save(&self) -> Result<bool, StoreError> {
         let give_up = Instant::now() + self.engine.store.deadline * STEP_PATIENCE;
         let mut backoff = Backoff::up_to(Duration::from_millis(250));
         loop {
-            match self.write(&self.record(), self.policy.started_life()).await {
+            match self.write(&self.record(), self.life()).await {
                 Ok(written) => {
                     return Ok(
                         matches!(written, Written::Ours(ours) if ours.revision() != self.token.last()),
@@ -121,7 +147,12 @@ impl Owner {
         let _renewing = self.renewing.lock().await;
         while !self.has_let_go.load(SeqCst) && self.ownership.lock().lost.is_none() {
             let record = self.ownership.lock().stored().clone();
-            if self.engine.store.renew(self.id, &record, self.policy.started_life()).await? {
+            let sent = Moment::now();
+            if self.engine.store.renew(self.id, &record, self.life()).await? {
+                // After a lapse, a rival may be about to take over this very revision.
+                if self.surely_holds() {
+                    *self.confirmed.lock() = sent;
+                }
                 return Ok(true);
             }
             // A step may have moved the record on. `look` adopts it, and the next turn renews that.
@@ -178,7 +209,12 @@ impl Owner {
             let Some(expected) = self.ownership.lock().expected_by(record) else {
                 return Ok(Written::Ours(record.clone()));
             };
+            // No step follows an ending, so that need not read the clocks.
+            let sent = (record.revision() != self.token.last()).then(Moment::now);
             if self.engine.store.replace(self.id, expected, record, life).await? {
+                if let Some(sent) = sent {
+                    *self.confirmed.lock() = sent;
+                }
                 self.ownership.lock().accepted(record);
                 return Ok(Written::Ours(record.clone()));
             }

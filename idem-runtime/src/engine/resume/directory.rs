@@ -28,8 +28,7 @@ pub(super) async fn watch(engine: Arc<Engine>) {
 
 async fn beat(engine: &Engine) -> Result<(), StoreError> {
     let (store, directory) = (&engine.store, Queue::directory(&engine.prefix));
-    let own: Vec<_> =
-        engine.registry.handlers.read().iter().map(|(_, own)| (own.queue.entry(), SILENCE)).collect();
+    let own: Vec<_> = engine.registry.queues().iter().map(|own| (own.queue.entry(), SILENCE)).collect();
     for own in own.chunks(MOST_ENTRIES) {
         store.put(directory, own).await?;
     }
@@ -40,21 +39,21 @@ async fn beat(engine: &Engine) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Clears a queue's stale entries, gives up what is about to expire, and reports the first of the rest.
+/// Clears a queue's stale entries, gives up what has had its time, and reports the first of the rest.
 /// Returns when to come again.
 async fn visit(engine: &Engine, queue: Queue) -> Result<Duration, StoreError> {
     let (due, mut again) = (engine.store.due(queue, BATCH).await?, None);
     for &(entry, _) in &due {
         match engine.look(queue, entry.id(), Here::Unable).await? {
             (Due::Unlist, _) => engine.store.remove(queue, &[entry]).await?,
-            (Due::Stranded(_), Some(found)) => {
+            (Due::Stranded { deadline, .. }, Some(found)) => {
                 if again.is_none() {
                     match found.record.decode().map(|contents| contents.resumption().map_or("", |r| r.name)) {
                         Ok(name) => telemetry::stranded(name, entry.id(), Stranded::Unregistered),
                         Err(why) => telemetry::stranded("", entry.id(), Stranded::Unreadable(why)),
                     }
                 }
-                again = Some(again.unwrap_or(REPORT_PERIOD).min(found.remaining / 2));
+                again = Some(again.unwrap_or(REPORT_PERIOD).min(deadline));
             }
             _ => {}
         }

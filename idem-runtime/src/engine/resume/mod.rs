@@ -4,15 +4,15 @@
 //! the conditional write that takes a key over picks one of them. [`directory`] sees to the queues that nobody polls.
 
 mod directory;
+mod registry;
 mod resumer;
+mod turns;
 
 use std::{any::TypeId, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
-use parking_lot::RwLock;
-use tokio::sync::{Notify, Semaphore};
-use tokio_util::sync::CancellationToken;
 
+pub(super) use self::registry::Registry;
 use super::{
     Engine,
     answer::Answer,
@@ -36,7 +36,7 @@ const REPORT_PERIOD: Duration = Duration::from_mins(1);
 
 /// Makes a handler's future from saved parameters.
 pub(crate) trait Restore: Send + Sync + 'static {
-    /// `None` if they do not decode.
+    /// `None` if this release does not understand all of them.
     fn restore<'a>(&'a self, parameters: &'a [u8]) -> BoxFuture<'a, Option<Box<dyn Restored>>>;
 }
 
@@ -44,47 +44,11 @@ pub(crate) trait Restore: Send + Sync + 'static {
 pub(crate) trait Restored: Send {
     fn policy(&self) -> Policy;
 
+    /// The id that `key` has under those options.
+    fn id(&self, key: &str) -> RecordId;
+
     /// As [`Engine::execute`].
     fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>>;
-}
-
-/// The handlers that this process resumes.
-pub(super) struct Registry {
-    /// Each by the type of its future, which a request knows too.
-    handlers: RwLock<Vec<(TypeId, Arc<QueueWriter>)>>,
-    added: Notify,
-    /// One for each resumed attempt that may run at once.
-    turns: Arc<Semaphore>,
-    pub stop: CancellationToken,
-}
-
-impl Registry {
-    pub fn new(limit: usize) -> Self {
-        Self {
-            handlers: RwLock::default(),
-            added: Notify::new(),
-            turns: Arc::new(Semaphore::new(limit.clamp(1, Semaphore::MAX_PERMITS))),
-            stop: CancellationToken::new(),
-        }
-    }
-
-    /// Returns whether it is the first. A mistake here is in the program's text, and shows at start-up.
-    #[track_caller]
-    fn add(&self, handler: TypeId, queue: Arc<QueueWriter>) -> bool {
-        let (mut handlers, name) = (self.handlers.write(), &queue.name);
-        assert!(!name.is_empty(), "`resume` needs a name for the handler, such as \"checkout\"");
-        for (other_handler, other) in handlers.iter() {
-            assert!(other.name != *name, "the name {name:?} is registered twice: give each handler its own");
-            let other = &other.name;
-            assert!(
-                *other_handler != handler,
-                "one handler is registered twice, as {other:?} and as {name:?}: keep one"
-            );
-        }
-        handlers.push((handler, queue));
-        self.added.notify_one();
-        handlers.len() == 1
-    }
 }
 
 impl Engine {
@@ -106,10 +70,14 @@ impl Engine {
     }
 
     /// Where the requests of `handler` are listed.
-    pub fn queue_of(&self, handler: TypeId, route: &Route) -> Result<Arc<QueueWriter>, Rejection> {
+    pub fn queue_of(
+        &self,
+        handler: TypeId,
+        route: &Route,
+        takes_state: bool,
+    ) -> Result<Arc<QueueWriter>, Rejection> {
         self.store.index().map_err(Rejection::misconfigured)?;
-        let handlers = self.registry.handlers.read();
-        handlers.iter().find(|(other, _)| *other == handler).map(|(_, queue)| queue.clone()).ok_or_else(|| {
+        self.registry.queue_of(handler, route, takes_state).ok_or_else(|| {
             Rejection::misconfigured(format_args!(
                 "the handler of {} has `on_crash = resume`, and is not registered: call `idem.resume(\"name\", handler, state)` at start-up",
                 route.as_str()
@@ -132,14 +100,16 @@ impl Engine {
         let mut name = "";
         let due = due(found.as_ref(), Token::random(), |resumption, owner| {
             name = resumption.name;
-            let is_its_turn = Queue::derive(&self.prefix, name) == queue && !self.pending.has(owner);
+            let is_its_turn = Queue::derive(&self.prefix, name) == queue && !self.leases.has(owner);
             if is_its_turn { here } else { Here::NotItsTurn }
         });
         if let Due::GiveUp(write) = &due {
             let written = self.store.write(id, write).await;
             // A write that is in doubt is reported too, since nobody else would.
-            if written.as_ref().map_or_else(StoreError::may_have_applied, |written| *written) {
-                telemetry::resumed(name, id, Resumed::GivenUp);
+            if written.as_ref().map_or_else(StoreError::may_have_applied, |written| *written)
+                && let Ok(given_up) = write.record.decode()
+            {
+                telemetry::resumed(name, id, Resumed::of(&given_up));
             }
             written?;
         }

@@ -6,12 +6,12 @@ use foldhash::HashSet;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use rand::seq::SliceRandom;
-use tokio::{
-    sync::OwnedSemaphorePermit,
-    time::{Instant, sleep, timeout},
-};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{BATCH, REPORT_PERIOD, Restore};
+use super::{
+    BATCH, REPORT_PERIOD, Restore,
+    turns::{PATIENCE, Share, Turn},
+};
 use crate::{
     engine::{
         Engine,
@@ -60,7 +60,7 @@ enum Move {
 pub(super) async fn poll(engine: Arc<Engine>, queue: Arc<QueueWriter>, restore: Box<dyn Restore>) {
     let resumer =
         Arc::new(Resumer { engine, queue, restore, busy: Mutex::default(), reported: Mutex::default() });
-    let (engine, mut was_away) = (&resumer.engine, false);
+    let (engine, mut share, mut was_away) = (&resumer.engine, Share::new(), false);
     loop {
         let mut due = match engine.store.due(resumer.queue.queue, BATCH).await {
             Ok(due) if !std::mem::take(&mut was_away) => due,
@@ -78,10 +78,13 @@ pub(super) async fn poll(engine: Arc<Engine>, queue: Arc<QueueWriter>, restore: 
         due.retain(|(entry, _)| resumer.busy.lock().insert(*entry));
         // So that peers do not all race for the same ones.
         due.shuffle(&mut rand::rng());
+        let (deadline, mut ran_all) = (Instant::now() + PATIENCE, true);
         for &(entry, overdue) in &due {
-            let Ok(turn) = engine.registry.turns.clone().acquire_owned().await else { return };
+            let Some(turn) = engine.registry.turns.next(&share, deadline).await else { return };
+            ran_all &= turn.may_run();
             engine.attempts.spawn(resumer.clone().attend(entry, overdue, turn));
         }
+        share.note(ran_all);
         let pause = match (is_full, due.is_empty()) {
             (false, _) => POLL,
             (true, true) => POLL / 4,
@@ -92,8 +95,8 @@ pub(super) async fn poll(engine: Arc<Engine>, queue: Arc<QueueWriter>, restore: 
 }
 
 impl Resumer {
-    async fn attend(self: Arc<Self>, entry: Entry, overdue: Duration, turn: OwnedSemaphorePermit) {
-        let next = self.look(entry).await.unwrap_or_else(|error| {
+    async fn attend(self: Arc<Self>, entry: Entry, overdue: Duration, turn: Turn) {
+        let next = self.look(entry, turn.may_run()).await.unwrap_or_else(|error| {
             tracing::warn!(record_id = %entry.id(), %error, "could not resume a request; trying again");
             Move::Recover
         });
@@ -107,16 +110,27 @@ impl Resumer {
         self.busy.lock().remove(&entry);
     }
 
-    async fn look(&self, entry: Entry) -> Result<Move, StoreError> {
+    async fn look(&self, entry: Entry, may_run: bool) -> Result<Move, StoreError> {
         let (due, found) = self.engine.look(self.queue.queue, entry.id(), Here::Able).await?;
         let Some(found) = found else { return Ok(Move::Remove) };
         Ok(match (due, found.record.decode()) {
             (_, Err(why)) => Move::Leave(Stranded::Unreadable(why)),
             (Due::Unlist, _) => Move::Remove,
-            (Due::Wait(delay) | Due::Stranded(delay), _) => Move::PutOff(delay),
+            (Due::Wait(delay) | Due::Stranded { delay, .. }, _) => Move::PutOff(delay),
             (Due::GiveUp(_), _) => Move::Keep,
             (Due::Resume(waiting), _) => {
-                self.resume(entry, &found.record, waiting).await.unwrap_or(Move::Leave(Stranded::Undecodable))
+                let attempt = async {
+                    self.resume(entry, &found.record, waiting)
+                        .await
+                        .unwrap_or(Move::Leave(Stranded::Undecodable))
+                };
+                let ran = match (may_run, waiting.crashes) {
+                    (false, _) => None,
+                    (true, 0) => Some(attempt.await),
+                    (true, _) => Box::pin(self.engine.registry.turns.isolate(attempt)).await,
+                };
+                // To the back of the queue, so that those behind it are looked at too.
+                ran.unwrap_or(Move::PutOff(Duration::ZERO))
             }
         })
     }
@@ -129,6 +143,9 @@ impl Resumer {
         let restored = timeout(RESTORE_LIMIT, restored).await.ok()?.ok()??;
         if self.engine.registry.stop.is_cancelled() {
             return Some(Move::Keep);
+        }
+        if restored.id(progress.key) != entry.id() {
+            return Some(Move::Leave(Stranded::OtherScope));
         }
 
         let (id, route, limit) = (entry.id(), &Route::Resumed, self.engine.detach_limit);
@@ -168,7 +185,7 @@ impl Resumer {
             Move::Leave(cause) => {
                 // Another release may be able to take it.
                 sleep(LEFT_FOR.saturating_sub(overdue)).await;
-                let (Due::Stranded(delay), _) =
+                let (Due::Stranded { delay, .. }, _) =
                     self.engine.look(self.queue.queue, entry.id(), Here::Unable).await?
                 else {
                     return Ok(());

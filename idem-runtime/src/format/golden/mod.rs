@@ -9,7 +9,7 @@ use std::time::Duration;
 use axum::http::{HeaderMap, HeaderValue, header};
 
 #[cfg(feature = "encryption")]
-pub use self::format_2::{RESUMABLE, SEALED};
+pub use self::format_2::{MARKED, RESUMABLE, SEALED};
 use super::{
     fingerprint::{Fingerprint, Payload},
     id::RecordId,
@@ -77,15 +77,18 @@ fn records() {
     let write = |revision, phase, detail| Contents { revision, phase, fingerprint, detail }.encode();
     let progress = Progress {
         attempt: 2,
-        ttl: Duration::from_hours(24),
+        kept: Duration::from_hours(24),
         started_at: Duration::from_hours(500_000),
         key: "k-1",
         method: "POST",
         path: "/pay",
         ..Progress::default()
     };
-    let started =
-        write(token.first(), Phase::Started, Detail::Unfinished(progress)).with_step("charge", b"\"ch_1\"");
+    let started = write(token.first(), Phase::Started, Detail::Unfinished(progress)).with_step(
+        "charge",
+        b"\"ch_1\"",
+        &[],
+    );
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::LOCATION, "/o/1")];
     let headers: HeaderMap =
         headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value))).collect();

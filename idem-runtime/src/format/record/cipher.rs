@@ -28,14 +28,14 @@ impl Cipher {
         let mut front = head(FORMAT_2, contents.revision, contents.phase);
         front.put_byte(SEALED);
         front.put_number(progress.attempt.into());
-        front.put_number(millis(progress.ttl));
+        front.put_number(millis(progress.kept));
         let associated = associated(id, &front);
         front.put(&nonce);
         let tag_at = front.len();
         front.put(&[0; TAG_LEN]);
 
-        let mut sealed = Record::join(&front, &plain.0);
-        let (tag, text) = Arc::make_mut(&mut sealed.0)[tag_at..].split_at_mut(TAG_LEN);
+        let mut sealed = Record::join(&front, &plain.bytes);
+        let (tag, text) = Arc::make_mut(&mut sealed.bytes)[tag_at..].split_at_mut(TAG_LEN);
         tag.copy_from_slice(&self.0.encrypt_inout_detached(&nonce.into(), &associated, text.into()).ok()?);
         Some(sealed)
     }
@@ -44,7 +44,7 @@ impl Cipher {
     pub fn open(&self, id: RecordId, record: &Record) -> Option<Record> {
         let sealed = record.sealed()?;
         let (mut plain, associated) = (Record::from_bytes(sealed.ciphertext), associated(id, sealed.clear));
-        let text = Arc::make_mut(&mut plain.0).into();
+        let text = Arc::make_mut(&mut plain.bytes).into();
         self.0.decrypt_inout_detached(&sealed.nonce.into(), &associated, text, &sealed.tag.into()).ok()?;
         Some(plain)
     }

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{FORMAT_1, FORMAT_2, Head, Phase, RESUMABLE, Record, Resumption, Revision, head};
+use super::{
+    FORMAT_1, FORMAT_2, Head, Phase, RESUMABLE, Record, Resumption, Revision, head,
+    steps::{Steps, write_history},
+};
 use crate::format::{
     fingerprint::Fingerprint,
     wire::{Reader, Sink, millis},
@@ -28,9 +31,9 @@ pub(crate) enum Detail<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Progress<'a> {
     pub attempt: u32,
-    /// A started record is written to live for `lease + ttl`, so its lease holds for as long as
-    /// more than `ttl` remains.
-    pub ttl: Duration,
+    /// How long it is kept once it has no owner. A started record is written to live a `lease` longer, so its
+    /// lease holds for as long as more than this remains.
+    pub kept: Duration,
     /// Since the Unix epoch. For the operator only: no decision reads it.
     pub started_at: Duration,
     pub key: &'a str,
@@ -48,14 +51,10 @@ pub(crate) struct StoredResponse<'a> {
     pub body: &'a [u8],
 }
 
-/// Saved steps, as pairs of name and value.
-#[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub(crate) struct Steps<'a>(&'a [u8]);
-
-impl<'a> Steps<'a> {
-    pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a [u8])> {
-        let mut reader = Reader(self.0);
-        std::iter::from_fn(move || Some((reader.text()?, reader.field()?)))
+impl Progress<'_> {
+    /// The endpoint's own.
+    pub fn ttl(&self) -> Duration {
+        self.resumption.and_then(|resumption| resumption.history).map_or(self.kept, |history| history.ttl)
     }
 }
 
@@ -79,7 +78,7 @@ impl<'a> Contents<'a> {
     }
 
     pub fn has_steps(&self) -> bool {
-        self.progress().is_some_and(|progress| !progress.steps.0.is_empty())
+        self.progress().is_some_and(|progress| progress.steps.iter().next().is_some())
     }
 
     pub fn is_reservation(&self) -> bool {
@@ -97,10 +96,13 @@ impl<'a> Contents<'a> {
         let tail = match self.detail {
             Detail::Unfinished(progress) => {
                 head.put_number(progress.attempt.into());
-                head.put_number(millis(progress.ttl));
+                head.put_number(millis(progress.kept));
                 head.put_number(millis(progress.started_at));
                 for text in [progress.key, progress.method, progress.path] {
                     head.put_field(text.as_bytes());
+                }
+                if let Some(history) = resumption.and_then(|resumption| resumption.history) {
+                    write_history(&mut head, history);
                 }
                 progress.steps.0
             }
@@ -127,18 +129,18 @@ impl<'a> Contents<'a> {
         };
         let detail = match phase {
             Phase::Started | Phase::Failed | Phase::Unknown => {
-                let progress = Progress {
+                let mut progress = Progress {
                     attempt: reader.number()?,
-                    ttl: Duration::from_millis(reader.number()?),
+                    kept: Duration::from_millis(reader.number()?),
                     started_at: Duration::from_millis(reader.number()?),
                     key: reader.text()?,
                     method: reader.text()?,
                     path: reader.text()?,
-                    steps: Steps(reader.0),
+                    steps: Steps::read(&mut reader)?,
                     resumption,
                 };
-                while !reader.is_empty() {
-                    reader.text().and(reader.field())?;
+                if let Some(resumption) = &mut progress.resumption {
+                    resumption.history = progress.steps.take_history();
                 }
                 Detail::Unfinished(progress)
             }

@@ -3,20 +3,28 @@
 #[cfg(feature = "encryption")]
 mod cipher;
 mod contents;
+mod history;
 mod resumption;
 mod revision;
 mod sealed;
+mod steps;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    sync::Arc,
+    time::Duration,
+};
 
 #[cfg(feature = "encryption")]
 pub(crate) use self::cipher::Cipher;
-pub use self::revision::Revision;
 pub(crate) use self::{
     contents::{Contents, Detail, Progress, StoredResponse},
+    history::History,
     resumption::Resumption,
     revision::Token,
 };
+pub use self::{history::Ended, revision::Revision};
 use super::{
     fingerprint::Fingerprint,
     wire::{Buffer, Reader, Sink},
@@ -36,8 +44,17 @@ const PHASE_AT: usize = 1 + Revision::LEN;
 pub(crate) const VACANT_LIFE: Duration = Duration::from_mins(20);
 
 /// The bytes that a [`Store`](crate::store::Store) keeps for one key. Cheap to clone.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Record(Arc<[u8]>);
+#[derive(Clone)]
+pub struct Record {
+    bytes: Arc<[u8]>,
+    /// Which of this process's keys opened it, or the record that it replaces.
+    pub(crate) opened_by: Option<KeyNumber>,
+}
+
+#[cfg(feature = "encryption")]
+type KeyNumber = u16;
+#[cfg(not(feature = "encryption"))]
+type KeyNumber = std::convert::Infallible;
 
 /// How far a key has got. The numbers are stored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -83,19 +100,19 @@ impl Record {
     /// them, so a store need not.
     #[must_use]
     pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self(bytes.into())
+        Self { bytes: bytes.into(), opened_by: None }
     }
 
     /// The bytes to store.
     #[must_use]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 
     /// The revision that [`Store::replace`](crate::store::Store::replace) compares.
     #[must_use]
     pub fn revision(&self) -> Revision {
-        Revision::read(&mut Reader(self.0.get(1..).unwrap_or_default())).unwrap_or(Token(0).first())
+        Revision::read(&mut Reader(self.bytes.get(1..).unwrap_or_default())).unwrap_or(Token(0).first())
     }
 
     /// What stands for no record, for [`VACANT_LIFE`].
@@ -105,7 +122,7 @@ impl Record {
     }
 
     pub(crate) fn is_vacant(&self) -> bool {
-        self.0.get(PHASE_AT) == Some(&(Phase::Vacant as u8))
+        self.bytes.get(PHASE_AT) == Some(&(Phase::Vacant as u8))
     }
 
     /// What stands under a folded header's text: an attempt numbered 0, whose lease never lapses.
@@ -116,39 +133,35 @@ impl Record {
 
     /// This unfinished record in another unfinished phase, steps included.
     pub(crate) fn with_phase(&self, revision: Revision, phase: Phase) -> Self {
-        let format = self.0.first().copied().unwrap_or(FORMAT_1);
-        Self::join(&head(format, revision, phase), self.0.get(PHASE_AT + 1..).unwrap_or_default())
+        let format = self.bytes.first().copied().unwrap_or(FORMAT_1);
+        Self::join(&head(format, revision, phase), self.bytes.get(PHASE_AT + 1..).unwrap_or_default())
+            .in_place_of(self)
     }
 
-    /// As [`with_phase`](Self::with_phase), with another resumption or none.
-    pub(crate) fn with_resumption(
-        &self,
-        revision: Revision,
-        phase: Phase,
-        resumption: Option<Resumption<'_>>,
-    ) -> Self {
-        match self.decode() {
-            Ok(Contents { fingerprint, detail: Detail::Unfinished(progress), .. }) => {
-                let detail = Detail::Unfinished(Progress { resumption, ..progress });
-                Contents { revision, phase, fingerprint, detail }.encode()
-            }
-            _ => self.with_phase(revision, phase),
-        }
+    /// The next revision of this started record.
+    pub(crate) fn next(&self) -> Self {
+        self.with_phase(self.revision().next(), Phase::Started)
     }
 
-    /// The next revision of this started record, with one more step.
-    pub(crate) fn with_step(&self, name: &str, value: &[u8]) -> Self {
+    /// The same, with one more step. `nested` names the steps that it asked for.
+    pub(crate) fn with_step(&self, name: &str, value: &[u8], nested: &[Box<str>]) -> Self {
         let mut step = Buffer::new();
-        step.put_field(name.as_bytes());
-        step.put_field(value);
-        Self::join(&self.with_phase(self.revision().next(), Phase::Started).0, &step)
+        steps::write_step(&mut step, name, value, nested);
+        Self::join(&self.next().bytes, &step).in_place_of(self)
+    }
+
+    /// Whatever replaces an encrypted record is encrypted too, even by a process that only decrypts.
+    pub(crate) fn in_place_of(self, old: &Self) -> Self {
+        Self { opened_by: old.opened_by, ..self }
     }
 
     pub(crate) fn decode(&self) -> Result<Contents<'_>, Unreadable> {
-        let has_phase = || self.0.get(PHASE_AT).is_some_and(|byte| Phase::from_byte(*byte).is_some());
-        match self.0.split_first() {
+        let has_phase = || self.bytes.get(PHASE_AT).is_some_and(|byte| Phase::from_byte(*byte).is_some());
+        match self.bytes.split_first() {
             Some((&FORMAT_2, _)) if self.sealed().is_some() => Err(Unreadable::Sealed),
-            Some((&FORMAT_1 | &FORMAT_2, _)) => Contents::read(Reader(&self.0)).ok_or(Unreadable::Damaged),
+            Some((&FORMAT_1 | &FORMAT_2, _)) => {
+                Contents::read(Reader(&self.bytes)).ok_or(Unreadable::Damaged)
+            }
             Some((&version, _)) if version > FORMAT_2 && (version < FIRST_TEXT || has_phase()) => {
                 Err(Unreadable::NewerFormat(version))
             }
@@ -158,7 +171,7 @@ impl Record {
 
     /// The fingerprint, if the record is sound as far as that.
     pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
-        let mut reader = Reader(&self.0);
+        let mut reader = Reader(&self.bytes);
         Head::read(&mut reader).filter(|head| matches!(head.kind, None | Some(RESUMABLE)))?;
         reader.array().map(Fingerprint)
     }
@@ -169,20 +182,34 @@ impl Record {
         let (front, back) = Arc::make_mut(&mut bytes).split_at_mut(head.len());
         front.copy_from_slice(head);
         back.copy_from_slice(tail);
-        Self(bytes)
+        Self { bytes, opened_by: None }
+    }
+}
+
+impl PartialEq for Record {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes == other.bytes
+    }
+}
+
+impl Eq for Record {}
+
+impl Hash for Record {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.bytes.hash(state);
     }
 }
 
 impl AsRef<[u8]> for Record {
     fn as_ref(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 }
 
 /// Leaves the contents out: they may be a response body.
 impl fmt::Debug for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Record").field("revision", &self.revision()).field("len", &self.0.len()).finish()
+        f.debug_struct("Record").field("revision", &self.revision()).field("len", &self.bytes.len()).finish()
     }
 }
 

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use super::History;
 use crate::format::wire::{Reader, Sink, millis};
 
 const IN_DOUBT: u8 = 1;
 const GIVEN_UP: u8 = 2;
 
-/// Its times count from when the lease lapsed or the attempt ended. The record has `ttl` left just
-/// then, so they need no clock but the store's.
+/// Its times count from when the lease lapsed or the attempt ended. The record has all of `kept` left
+/// just then, so they need no clock but the store's.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Resumption<'a> {
     /// What the handler is registered as.
@@ -19,11 +20,13 @@ pub(crate) struct Resumption<'a> {
     pub age: Duration,
     /// How long after that the next is due.
     pub pause: Duration,
-    /// Whether an earlier attempt may have had an effect that no step records.
+    /// Whether an attempt that has ended may have had an effect that no saved step records.
     pub in_doubt: bool,
     pub given_up: bool,
     /// As [`parameters`](crate::format::parameters) writes them.
     pub parameters: &'a [u8],
+    /// `None` if only an earlier release has written the record. It is stored among the steps.
+    pub history: Option<History<'a>>,
 }
 
 impl<'a> Resumption<'a> {
@@ -41,6 +44,6 @@ impl<'a> Resumption<'a> {
         let (age, pause) = (Duration::from_millis(reader.number()?), Duration::from_millis(reader.number()?));
         let flags = reader.byte().filter(|flags| *flags <= IN_DOUBT | GIVEN_UP)?;
         let (in_doubt, given_up) = (flags & IN_DOUBT > 0, flags & GIVEN_UP > 0);
-        Some(Self { name, tries, age, pause, in_doubt, given_up, parameters: reader.field()? })
+        Some(Self { name, tries, age, pause, in_doubt, given_up, parameters: reader.field()?, history: None })
     }
 }

@@ -10,7 +10,7 @@ pub(crate) struct Sealed<'a> {
     pub phase: Phase,
     /// These two are zero once the record is finished.
     pub attempt: u32,
-    pub ttl: Duration,
+    pub kept: Duration,
     /// Every byte before the nonce.
     pub(super) clear: &'a [u8],
     pub(super) nonce: [u8; 24],
@@ -21,11 +21,11 @@ pub(crate) struct Sealed<'a> {
 impl Record {
     /// `None` for a record that is plain, or cut short.
     pub(crate) fn sealed(&self) -> Option<Sealed<'_>> {
-        let mut reader = Reader(&self.0);
+        let mut reader = Reader(&self.bytes);
         let Head { phase, .. } = Head::read(&mut reader).filter(|head| head.kind == Some(SEALED))?;
-        let (attempt, ttl) = (reader.number()?, Duration::from_millis(reader.number()?));
-        let clear = self.0.get(..self.0.len() - reader.0.len())?;
+        let (attempt, kept) = (reader.number()?, Duration::from_millis(reader.number()?));
+        let clear = self.bytes.get(..self.bytes.len() - reader.0.len())?;
         let (nonce, tag) = (reader.array()?, reader.array()?);
-        Some(Sealed { phase, attempt, ttl, clear, nonce, tag, ciphertext: reader.0 })
+        Some(Sealed { phase, attempt, kept, clear, nonce, tag, ciphertext: reader.0 })
     }
 }

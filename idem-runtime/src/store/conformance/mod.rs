@@ -146,7 +146,7 @@ async fn a_record_goes_through_every_phase(store: &Checked<impl Store>) {
         let (id, [first, second, third]) = (RecordId::random(), [(); 3].map(|()| Token::random()));
         let progress = Progress {
             attempt: 1,
-            ttl: LONG,
+            kept: LONG,
             key: "k",
             method: "POST",
             path: "/",
@@ -157,7 +157,7 @@ async fn a_record_goes_through_every_phase(store: &Checked<impl Store>) {
         let mut held =
             Contents { revision: first.first(), phase: Phase::Started, fingerprint, detail }.encode();
         assert_eq!(store.insert(id, &held, LONG * 2).await, None, "`insert` stores a started record");
-        let stepped = held.with_step("charge", b"1");
+        let stepped = held.with_step("charge", b"1", &[]);
         for (next, life) in [
             (stepped.clone(), LONG * 2),
             (stepped.with_phase(first.last(), Phase::Failed), LONG),

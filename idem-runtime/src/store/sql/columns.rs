@@ -23,8 +23,8 @@ impl<'a> Columns<'a> {
         let contents = record.decode().ok();
         let (progress, sealed) = (contents.and_then(|c| c.progress()), record.sealed());
         let phase = contents.map(|c| c.phase).or(sealed.as_ref().map(|sealed| sealed.phase));
-        let unfinished = (progress.map(|progress| (progress.attempt, progress.ttl)))
-            .or(sealed.map(|sealed| (sealed.attempt, sealed.ttl)).filter(|(attempt, _)| *attempt > 0));
+        let unfinished = (progress.map(|progress| (progress.attempt, progress.kept)))
+            .or(sealed.map(|sealed| (sealed.attempt, sealed.kept)).filter(|(attempt, _)| *attempt > 0));
         // Printable ASCII suits any database encoding, and any terminal.
         let text = |text| utf8_percent_encode(text, CONTROLS).into();
         Self {
@@ -44,7 +44,7 @@ impl<'a> Columns<'a> {
             // A reservation's number is 0, and it has no lease.
             lease: unfinished
                 .filter(|(attempt, _)| phase == Some(Phase::Started) && *attempt > 0)
-                .map(|(_, ttl)| signed_millis(life.saturating_sub(ttl))),
+                .map(|(_, kept)| signed_millis(life.saturating_sub(kept))),
             life: signed_millis(life),
         }
     }

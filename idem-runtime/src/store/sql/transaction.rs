@@ -26,6 +26,9 @@ pub(super) trait Guard<DB: Database>: Send + Sync {
         connection: &'a mut DB::Connection,
         write: Option<(RecordId, Write)>,
     ) -> BoxFuture<'a, sqlx::Result<Commit>>;
+
+    /// Whether the database failed a commit for what the handler did, and not for a cause that may pass.
+    fn is_refusal(&self, error: &sqlx::Error) -> bool;
 }
 
 impl<DB: Database> Open<DB> {
@@ -42,10 +45,13 @@ impl<DB: Database> OpenTransaction for Open<DB> {
     fn commit(self: Box<Self>, write: Option<Write>) -> BoxFuture<'static, Result<Commit, StoreError>> {
         Box::pin(async move {
             let Self { guard, mut transaction, id } = *self;
-            let commit =
-                guard.complete(&mut transaction, id.zip(write)).await.map_err(StoreError::not_applied)?;
+            let failed = |error, otherwise: fn(sqlx::Error) -> StoreError| {
+                if guard.is_refusal(&error) { StoreError::for_good(error) } else { otherwise(error) }
+            };
+            let commit = guard.complete(&mut transaction, id.zip(write)).await;
+            let commit = commit.map_err(|error| failed(error, StoreError::not_applied))?;
             if matches!(commit, Commit::Whole | Commit::ReadOnly) {
-                transaction.commit().await.map_err(StoreError::new)?;
+                transaction.commit().await.map_err(|error| failed(error, StoreError::new))?;
             }
             Ok(commit)
         })

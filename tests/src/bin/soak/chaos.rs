@@ -20,8 +20,8 @@ use idem_tests::{
 use tokio::{sync::oneshot, time::sleep};
 
 use crate::{
-    leavers::is_leavers,
     servers::{Servers, Store, StoreFault},
+    weather::{Trouble, Weather},
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -49,6 +49,7 @@ type Trap = Arc<Mutex<Option<(Point, oneshot::Sender<(u32, oneshot::Sender<()>)>
 pub struct Rig {
     pub ledger: Ledger,
     pub servers: Servers,
+    pub weather: Weather,
     pub faults: BTreeMap<String, usize>,
     apps: Vec<App>,
     store: Store,
@@ -63,21 +64,21 @@ impl Rig {
             sql(&servers.url, ORDERS).await;
         }
 
-        let (trap, declines) = (Trap::default(), Arc::new(Mutex::new(Rng::with_seed(seed))));
-        let set = trap.clone();
+        let (trap, weather) = (Trap::default(), Weather::new(seed, store.is_sql()));
+        let shared = (trap.clone(), weather.clone());
         let ledger = Ledger::start(move |event| {
-            let sprung = set.lock().unwrap().take_if(|(point, _)| *point == event.point);
-            // Under `refuse`, a handler may report a retryable failure only before its effect.
-            let may_fail = store.is_sql() || event.point == Point::BeforeSteps;
-            let in_a_hundred = if is_leavers(&event.intent) { 3 } else { may_fail.into() };
-            let fails = declines.lock().unwrap().u8(..100) < in_a_hundred;
+            let sprung = shared.0.lock().unwrap().take_if(|(point, _)| *point == event.point);
+            let trouble = shared.1.at(&event);
             Box::pin(async move {
                 if let Some((_, caught)) = sprung {
                     let (release, released) = oneshot::channel();
                     _ = caught.send((event.process, release));
                     _ = released.await;
                 }
-                !fails
+                if trouble.is_some_and(Trouble::is_silence) {
+                    std::future::pending::<()>().await;
+                }
+                trouble.is_none()
             })
         })
         .await;
@@ -85,10 +86,19 @@ impl Rig {
         let (program, mut apps) = (std::env::current_exe().unwrap().with_file_name("app"), Vec::new());
         for _ in 0..3 {
             let mut command = Command::new(&program);
-            command.env("RELEASE", "1");
+            command.env("RELEASE", "1").env("PATIENCE_MS", "3000");
             apps.push(App::start(command, &servers.app_url, &ledger).await);
         }
-        Self { ledger, servers, faults: BTreeMap::new(), apps, store, trap, rng: Rng::with_seed(seed) }
+        Self {
+            ledger,
+            servers,
+            weather,
+            faults: BTreeMap::new(),
+            apps,
+            store,
+            trap,
+            rng: Rng::with_seed(seed),
+        }
     }
 
     pub fn clients(&self) -> Vec<Client> {

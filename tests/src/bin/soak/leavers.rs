@@ -56,9 +56,10 @@ pub struct Tally {
     pub unfinished: usize,
 }
 
-/// `orders` is `None` where the ledger keeps them.
+/// `orders` is `None` where the ledger keeps them. The records of `expiring` intents may be gone by now.
 pub async fn tally(
     visits: &[(u64, Option<Ending>)],
+    expiring: &[u64],
     admin: &Admin,
     ledger: &Ledger,
     orders: Option<&HashMap<String, Vec<String>>>,
@@ -66,16 +67,22 @@ pub async fn tally(
     let inspect = |(intent, _): &(u64, _)| admin.inspect(admin.record_id("", Global, key(*intent)).unwrap());
     let reports: Vec<_> = stream::iter(visits).map(inspect).buffered(32).try_collect().await.unwrap();
     let mut tally = Tally::default();
+    let rows = |intent: &str| orders.map(|orders| orders.get(intent).map_or(&[][..], Vec::as_slice));
+    let count = |tally: &mut Tally, intent: &str| {
+        let charges = ledger.effects(Point::Charged, intent);
+        let orders = rows(intent).map_or_else(|| ledger.effects(Point::BeforeCommit, intent), <[_]>::len);
+        tally.duplicates += usize::from(charges > 1 || orders > charges);
+        tally.without_order += usize::from(orders < charges);
+        charges
+    };
+    for intent in expiring {
+        count(&mut tally, &intent.to_string());
+    }
     for ((intent, ending), report) in visits.iter().zip(reports) {
         let (intent, state) = (intent.to_string(), report.as_ref().map(|report| report.state));
         let stored = report.and_then(|report| String::from_utf8(report.response?.body().to_vec()).ok());
-        let rows = orders.map(|orders| orders.get(&intent).map_or(&[][..], Vec::as_slice));
-        let charges = ledger.effects(Point::Charged, &intent);
-        let orders = rows.map_or_else(|| ledger.effects(Point::BeforeCommit, &intent), <[_]>::len);
-
+        let (rows, charges) = (rows(&intent), count(&mut tally, &intent));
         tally.resumed += usize::from(stored.as_ref().is_some_and(|stored| stored.contains("resumed true")));
-        tally.duplicates += usize::from(charges > 1 || orders > charges);
-        tally.without_order += usize::from(orders < charges);
         let is_over =
             state == Some(State::Completed) || charges == 0 && matches!(state, None | Some(State::Failed));
         tally.unfinished += usize::from(!is_over || matches!(ending, Some(Ending::Unknown | Ending::Stuck)));

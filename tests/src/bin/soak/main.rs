@@ -5,7 +5,9 @@
 mod chaos;
 mod clients;
 mod leavers;
+mod outage;
 mod servers;
+mod weather;
 
 use std::{
     collections::HashMap,
@@ -65,6 +67,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let shopper = Arc::new(Shopper::new(rig.clients(), if exactly_once { "order" } else { "charge" }, seed));
 
     let leaver = Arc::new(Shopper::new(rig.clients(), "resumed", seed));
+    let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
     // Without replicas a failover loses entries of the index too, which is not what that run is to show.
     let has_leavers = store != Store::SentinelWithoutReplicas;
 
@@ -72,12 +75,20 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let shopping = stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
         .map(|intent| {
             let (buy, visit) = (shopper.clone().buy(intent), leavers::visit(leaver.clone(), intent));
-            tokio::spawn(async move { (buy.await, if has_leavers { visit.await } else { None }) })
+            let strand = outage::visit(stranded.clone(), intent);
+            tokio::spawn(async move {
+                (buy.await, if has_leavers { (visit.await, strand.await) } else { (None, None) })
+            })
         })
         .buffer_unordered(CLIENTS);
-    let (endings, visits): (Vec<_>, Vec<_>) = rig.disturb(&may_end, shopping.try_collect()).await.unwrap();
-    let visits: Vec<_> = visits.into_iter().flatten().collect();
+    let (endings, (visits, stranded)): (Vec<_>, (Vec<_>, Vec<_>)) =
+        rig.disturb(&may_end, shopping.try_collect()).await.unwrap();
+    let (visits, stranded): (Vec<_>, Vec<_>) =
+        (visits.into_iter().flatten().collect(), stranded.into_iter().flatten().collect());
     let admin = Idempotency::builder(connect(&rig.servers.url).await).build().admin();
+    leavers::drain(&admin).await;
+    let (alert, troubles) = (outage::alert(&stranded, &admin, &rig.ledger).await, rig.weather.clear());
+    outage::retry_all(&rig.servers.url).await;
     leavers::drain(&admin).await;
 
     // Every lease has had time to lapse once a scan finds none, or this many scans have.
@@ -126,7 +137,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     }
     let (differing, disconnects, unstored) = (shopper.differing(), shopper.disconnects(), shopper.unstored());
     unknown += unstored;
-    let left = leavers::tally(&visits, &admin, &rig.ledger, exactly_once.then_some(&orders)).await;
+    let left = leavers::tally(&visits, &stranded, &admin, &rig.ledger, exactly_once.then_some(&orders)).await;
     let (duplicates, differing) =
         (duplicates + left.duplicates, differing + left.differing + leaver.differing());
 
@@ -146,8 +157,24 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("intents with `resume`   {}", visits.len());
     println!("  {:<34}{}", "finished with no client", left.resumed);
     println!("  {:<34}{}", "charged, with no order", left.without_order);
-    println!("  {:<34}{}", "unknown or unfinished", left.unfinished);
-    duplicates + missing + differing + stuck + left.without_order + left.unfinished == 0
+    println!("  {:<34}{}", "unknown or unfinished", left.unfinished + alert.unexplained);
+    println!("  {:<34}{}", "retried after three crashes", alert.crashed);
+    println!("intents in the outage   {}", stranded.len());
+    println!("  {:<34}{}", "shown, and retried", alert.shown);
+    println!("  {:<34}{}", "charged, and not shown", alert.silent);
+    println!("troubles in handlers");
+    for (trouble, count) in &troubles {
+        println!("  {:<34}{count}", format!("{trouble:?}"));
+    }
+    duplicates
+        + missing
+        + differing
+        + stuck
+        + left.without_order
+        + left.unfinished
+        + alert.unexplained
+        + alert.silent
+        == 0
         && (unknown == 0 || !exactly_once)
-        && (left.resumed > 0 || !has_leavers)
+        && (left.resumed > 0 && alert.shown > 0 || !has_leavers)
 }

@@ -171,6 +171,14 @@ impl Guard<Postgres> for InTransaction {
             }
         })
     }
+
+    /// Bad data, a constraint, a write in a read-only transaction, a deferred trigger's error or a missing right.
+    fn is_refusal(&self, error: &sqlx::Error) -> bool {
+        let code = error.as_database_error().and_then(sqlx::error::DatabaseError::code);
+        // A handler's own `RAISE` may have any code, so these are the classes that pass.
+        let passing = ["08", "25P03", "40", "53", "55", "57", "58", "XX"];
+        code.is_some_and(|code| !passing.iter().any(|class| code.starts_with(class)))
+    }
 }
 
 impl Drop for InTransaction {

@@ -131,6 +131,11 @@ impl Guard<Sqlite> for Locked {
             })
         })
     }
+
+    /// A deferred foreign key is all that SQLite checks at a commit.
+    fn is_refusal(&self, error: &sqlx::Error) -> bool {
+        error.as_database_error().is_some_and(sqlx::error::DatabaseError::is_foreign_key_violation)
+    }
 }
 
 /// The hook stays on the connection as it goes back to the pool, so it must let everything pass.

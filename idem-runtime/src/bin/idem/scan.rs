@@ -1,0 +1,110 @@
+//! The commands that go through every record.
+
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use idem_runtime::admin::{Admin, AdminError, Report, State, Unreadable};
+
+use crate::{args::StateName, error::CommandError, print::Format};
+
+const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
+const RETRIES_AT_ONCE: usize = 32;
+
+pub async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Result<(), CommandError> {
+    let mut tally = Tally::new("");
+    let mut batches = admin.list();
+    while let Some(batch) = batches.try_next().await? {
+        tally.scan(&batch);
+        for record in batch.iter().filter(|record| state.is_none_or(|state| state == record.state.into())) {
+            format.row(record)?;
+            tally.found += 1;
+        }
+        tally.tick();
+    }
+    tally.finish();
+    Ok(())
+}
+
+/// Retries what is unknown or waiting. Other applications' requests are theirs to retry.
+pub async fn retry_all(admin: &Admin, prefix: &str, name: Option<&str>) -> Result<(), CommandError> {
+    let (mut tally, mut seen) = (Tally::new("retried "), HashSet::new());
+    let (mut of_others, mut with_no_parameters) = (0, 0);
+    let mut batches = admin.list();
+    while let Some(batch) = batches.try_next().await.inspect_err(|_| tally.finish())? {
+        tally.scan(&batch);
+        let mut ids = Vec::new();
+        for record in batch.iter().filter(|record| matches!(record.state, State::Unknown | State::Waiting)) {
+            match &record.resumption {
+                _ if !seen.insert(record.id) => {}
+                None => with_no_parameters += usize::from(name.is_none()),
+                Some(saved) if name.is_some_and(|name| name != saved.name) => {}
+                Some(saved) if saved.prefix.as_ref().is_some_and(|other| other != prefix) => of_others += 1,
+                Some(_) => ids.push(record.id),
+            }
+        }
+        let mut retries = stream::iter(ids).map(|id| admin.retry(id)).buffer_unordered(RETRIES_AT_ONCE);
+        while let Some(retried) = retries.next().await {
+            match retried {
+                Ok(()) => tally.found += 1,
+                Err(error @ AdminError::Store(_)) => {
+                    tally.finish();
+                    return Err(CommandError::Interrupted(error));
+                }
+                // A process, a client or an operator has got there since the scan.
+                Err(_) => {}
+            }
+            tally.tick();
+        }
+        tally.tick();
+    }
+    if of_others > 0 {
+        eprintln!("warning: left {of_others} with another prefix: give it with --prefix");
+    }
+    if with_no_parameters > 0 {
+        eprintln!(
+            "warning: left {with_no_parameters} unknown with no saved parameters: release or resolve those"
+        );
+    }
+    tally.finish();
+    Ok(())
+}
+
+/// Progress, on stderr.
+struct Tally {
+    verb: &'static str,
+    found: usize,
+    scanned: usize,
+    sealed: usize,
+    reported: Instant,
+}
+
+impl Tally {
+    fn new(verb: &'static str) -> Self {
+        Self { verb, found: 0, scanned: 0, sealed: 0, reported: Instant::now() }
+    }
+
+    fn scan(&mut self, batch: &[Report]) {
+        self.scanned += batch.len();
+        self.sealed += batch.iter().filter(|record| record.unreadable == Some(Unreadable::Sealed)).count();
+    }
+
+    fn tick(&mut self) {
+        if self.reported.elapsed() >= PROGRESS_PERIOD {
+            eprintln!("{}{} of {} records so far", self.verb, self.found, self.scanned);
+            self.reported = Instant::now();
+        }
+    }
+
+    fn finish(&self) {
+        let Self { verb, found, scanned, sealed, .. } = self;
+        if *sealed > 0 {
+            eprintln!(
+                "warning: no key in IDEM_ENCRYPTION_KEYS opens {sealed} of them, so their state is `unreadable`"
+            );
+        }
+        eprintln!("{verb}{found} of {scanned} records");
+    }
+}

@@ -1,0 +1,93 @@
+//! Which resumed attempts may run at once.
+
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
+
+use futures_util::future::select;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit},
+    time::{Instant, sleep, timeout, timeout_at},
+};
+
+/// How long requests wait for a turn before they are looked at without one.
+pub(super) const PATIENCE: Duration = Duration::from_secs(1);
+/// So that an attempt which hangs does not hold up every other that has been in a crash.
+const LONGEST_ISOLATION: Duration = Duration::from_secs(10);
+const LOOKS: usize = 8;
+
+/// What all of a process's handlers share.
+pub(super) struct Turns {
+    limit: usize,
+    runs: Arc<Semaphore>,
+    looks: Arc<Semaphore>,
+    isolation: Semaphore,
+}
+
+/// One handler's part of them.
+pub(super) struct Share {
+    /// Each of its turns to run has a clone.
+    running: Arc<()>,
+    /// A turn beyond the limit, for when other handlers' attempts hang.
+    spare: Arc<Semaphore>,
+    is_shut_out: bool,
+}
+
+/// Leave to look at a request, and perhaps to run it.
+pub(super) struct Turn {
+    _permit: OwnedSemaphorePermit,
+    running: Option<Arc<()>>,
+}
+
+impl Turn {
+    pub fn may_run(&self) -> bool {
+        self.running.is_some()
+    }
+}
+
+impl Share {
+    pub fn new() -> Self {
+        Self { running: Arc::default(), spare: Arc::new(Semaphore::new(1)), is_shut_out: false }
+    }
+
+    /// Call after each batch.
+    pub fn note(&mut self, ran_all: bool) {
+        self.is_shut_out = !ran_all;
+    }
+}
+
+impl Turns {
+    pub fn new(limit: usize) -> Self {
+        let limit = limit.clamp(1, Semaphore::MAX_PERMITS);
+        let (runs, looks) = (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(LOOKS)));
+        Self { limit, runs, looks, isolation: Semaphore::new(1) }
+    }
+
+    /// A turn to run or, if none comes by `deadline`, one to look: giving up must never wait for running.
+    pub async fn next(&self, share: &Share, deadline: Instant) -> Option<Turn> {
+        let running = Arc::strong_count(&share.running) - 1;
+        let spare = async {
+            if !share.is_shut_out || running * 2 >= self.limit {
+                pending::<()>().await;
+            }
+            share.spare.clone().acquire_owned().await
+        };
+        let (shared, spare) = (pin!(self.runs.clone().acquire_owned()), pin!(spare));
+        Some(match timeout_at(deadline, select(shared, spare)).await {
+            Ok(either) => {
+                Turn { _permit: either.factor_first().0.ok()?, running: Some(share.running.clone()) }
+            }
+            Err(_) => Turn { _permit: self.looks.clone().acquire_owned().await.ok()?, running: None },
+        })
+    }
+
+    /// Runs the attempts of requests that have been in a crash one at a time, so that the next crash points to
+    /// its cause. `None` if this one's turn did not come.
+    pub async fn isolate<T>(&self, attempt: impl Future<Output = T>) -> Option<T> {
+        let alone: SemaphorePermit<'_> = timeout(PATIENCE, self.isolation.acquire()).await.ok()?.ok()?;
+        let limit = async move {
+            sleep(LONGEST_ISOLATION).await;
+            drop(alone);
+            pending().await
+        };
+        Some(select(pin!(attempt), pin!(limit)).await.factor_first().0)
+    }
+}

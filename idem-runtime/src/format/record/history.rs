@@ -1,0 +1,91 @@
+//! What a request with `resume` has been through, and what its record needs in order to outlive its `ttl`.
+//!
+//! Format 2's first release has no field for these. So they stand first among the steps, as a mark that it carries along.
+
+use std::{fmt, time::Duration};
+
+use crate::format::wire::{Buffer, Reader, Sink, millis};
+
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub(crate) struct History<'a> {
+    /// The endpoint's own.
+    pub ttl: Duration,
+    /// Since the Unix epoch. For the operator only.
+    pub first_started_at: Duration,
+    /// The attempt that the next two fields are of. It shows whether an earlier release has made one since.
+    pub attempt: u32,
+    pub ended: Option<Ended>,
+    /// How many resumed attempts in a row have ended in a crash.
+    pub crashes: u32,
+    /// The application's. `None` if an earlier release made every claim.
+    pub prefix: Option<&'a str>,
+}
+
+/// How an attempt ended, if not with a final response.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Ended {
+    /// Its lease lapsed: its process died, was paused, or could not reach the store.
+    Crashed,
+    /// Its handler panicked.
+    Panicked,
+    /// It was dropped, as it is at `detach_limit`.
+    CutOff,
+    /// Its transaction's commit failed, or was not confirmed.
+    CommitFailed,
+    /// Its handler returned this status.
+    Returned(u16),
+}
+
+impl fmt::Display for Ended {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Crashed => f.write_str("crashed"),
+            Self::Panicked => f.write_str("panicked"),
+            Self::CutOff => f.write_str("cut off"),
+            Self::CommitFailed => f.write_str("commit failed"),
+            Self::Returned(status) => write!(f, "returned {status}"),
+        }
+    }
+}
+
+impl<'a> History<'a> {
+    pub(super) fn to_bytes(self) -> Buffer {
+        let ended = match self.ended {
+            None => 0,
+            Some(Ended::Crashed) => 1,
+            Some(Ended::Panicked) => 2,
+            Some(Ended::CutOff) => 3,
+            Some(Ended::CommitFailed) => 4,
+            Some(Ended::Returned(status)) => status,
+        };
+        let mut bytes = Buffer::new();
+        let (ttl, first_started_at) = (millis(self.ttl), millis(self.first_started_at));
+        for number in [ttl, first_started_at, self.attempt.into(), ended.into(), self.crashes.into()] {
+            bytes.put_number(number);
+        }
+        if let Some(prefix) = self.prefix {
+            bytes.put_field(prefix.as_bytes());
+        }
+        bytes
+    }
+
+    /// What a later release adds, at the end or as a way to end, is passed over.
+    pub(super) fn read(mut reader: Reader<'a>) -> Option<Self> {
+        Some(Self {
+            ttl: Duration::from_millis(reader.number()?),
+            first_started_at: Duration::from_millis(reader.number()?),
+            attempt: reader.number()?,
+            ended: match reader.number()? {
+                1 => Some(Ended::Crashed),
+                2 => Some(Ended::Panicked),
+                3 => Some(Ended::CutOff),
+                4 => Some(Ended::CommitFailed),
+                status @ 100.. => Some(Ended::Returned(status)),
+                _ => None,
+            },
+            crashes: reader.number()?,
+            prefix: reader.text(),
+        })
+    }
+}

@@ -1,0 +1,91 @@
+//! Requests that hang or crash, and what they cost the others.
+
+use std::time::Duration;
+
+use idem_runtime::{
+    Idempotency,
+    admin::{Ended, State},
+};
+use idem_tests::{Backend, Kind, Logs};
+use tokio::time::sleep;
+
+use crate::support::{
+    count, id, report,
+    script::{Till, ask, mortal, register, router, send, stopped},
+    state,
+};
+
+#[tokio::test(start_paused = true)]
+async fn one_handlers_hung_attempts_do_not_shut_another_out() {
+    let (idem, till) = (Idempotency::memory(), Till::holding());
+    let app = router(&idem, &till);
+    for key in 0..70 {
+        ask(&app, "/pay/+500,hold", &format!("hung {key}")).await;
+    }
+    till.probe.started(64).await;
+    for key in 0..300 {
+        ask(&app, "/hourly/+500,201", &key.to_string()).await;
+    }
+    sleep(Duration::from_secs(3)).await;
+    assert_eq!((count(&idem, State::Completed).await, till.probe.runs()), (300, 64));
+}
+
+#[tokio::test(start_paused = true)]
+async fn giving_up_does_not_wait_behind_hung_attempts() {
+    let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
+    let app = router(&idem, &till);
+    for key in 0..1000 {
+        ask(&app, "/brief/+500,hang", &key.to_string()).await;
+    }
+    sleep(Duration::from_secs(70)).await;
+    assert_eq!((logs.count("WARN", &["gave up"]), count(&idem, State::InProgress).await), (936, 64));
+    sleep(Duration::from_mins(5)).await;
+    assert_eq!((logs.count("WARN", &["gave up"]), count(&idem, State::Unknown).await), (1000, 1000));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_crashes_its_process_is_given_up_alone() {
+    let (logs, backend, till) = (Logs::capture(), Backend::start(Kind::Memory).await, Till::default());
+    let (idem, (_, app)) = (backend.idem(), mortal(&backend, &till));
+    send(&app, "/pay/+crash", "guilty");
+    for key in 0..20 {
+        send(&app, ["/pay/+slow", "/hourly/+slow"][key % 2], &key.to_string());
+    }
+    for _ in 0..6 {
+        sleep(Duration::from_mins(5)).await;
+        drop(mortal(&backend, &till));
+    }
+    let guilty = report(&idem, "guilty").await;
+    assert_eq!((guilty.state, guilty.resumption.unwrap().ended), (State::Unknown, Some(Ended::Crashed)));
+    assert_eq!((till.times("guilty").len(), count(&idem, State::Completed).await), (4, 20));
+    let named = ["may be what crashes its process", &id(&idem, "guilty").to_string(), "name=\"pay\""];
+    assert_eq!([logs.count("WARN", &["gave up"]), logs.count("WARN", &named)], [1, 1]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_crashes_in_a_row_count() {
+    let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
+    send(&mortal(&backend, &till).1, "/pay/+crash,crash,crash,500,crash,crash,201", "k");
+    for _ in 0..7 {
+        sleep(Duration::from_mins(2)).await;
+        drop(mortal(&backend, &till));
+    }
+    assert_eq!(state(&backend.idem(), "k").await, Some(State::Completed));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_attempt_is_not_alone_for_long() {
+    let (backend, till) = (Backend::start(Kind::Memory).await, Till::holding());
+    let app = stopped(&backend.idem(), &till).await;
+    for key in ["a", "b", "c"] {
+        ask(&app, "/leased/+500,hang,hold", key).await;
+    }
+    let (store, _) = mortal(&backend, &till);
+    sleep(Duration::from_secs(1)).await;
+    store.cut_off();
+    register(&backend.idem(), &till);
+    for (seconds, runs) in [(8, 1), (10, 2), (10, 3)] {
+        sleep(Duration::from_secs(seconds)).await;
+        assert_eq!(till.probe.runs(), runs);
+    }
+}
