@@ -155,8 +155,9 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Keeps this application's keys apart from those of others that share the store. It is part of
-    /// every record's id, so changing it forgets every key. None by default.
+    /// Keeps this application's keys apart from those of others that share the store, which would otherwise
+    /// also [resume](Idempotency::resume) its requests. It is part of every record's id, so changing it forgets every key.
+    /// None by default.
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.prefix = prefix.into();
         self

@@ -25,7 +25,7 @@
 //! - [`Attempt`] makes a handler safe to run again after a crash, with steps and a transaction.
 //! - [`Idempotency::resume`] then finishes it, even if its client never returns.
 //! - [`Idempotency::once`] does the same for a job or a message.
-//! - [`admin`] looks keys up and settles unknown outcomes.
+//! - [`admin`] looks keys up, settles unknown outcomes, and retries what was given up.
 //! - [`store`] has the stores, and the trait for writing one.
 //!
 //! # Cargo features

@@ -86,6 +86,7 @@ mod manual {
         getting_started "docs/getting-started.md"
         options "docs/options.md"
         queues "docs/queues.md"
+        resume "docs/resume.md"
         stores "docs/stores.md"
         testing "docs/testing.md"
     }

@@ -68,7 +68,8 @@ async function pay({ user = "alice", cart = quantities, loseReply = false, leave
       const text = reply.ok ? `order ${answer.id}, ${money(answer.cents)}` : answer.code;
       const refused = reply.headers.get("Content-Type") === "application/problem+json";
       ended(reply.headers.has("Idempotent-Replayed") ? "replayed" : refused ? "refused" : "ran", `${reply.status} ${text}`);
-      return { status: reply.status, message: reply.ok ? `Paid by ${user}: ${text}.` : `Not paid: ${answer.detail}` };
+      const failure = reply.headers.has("Idempotent-Resuming") ? "The shop is still finishing this order." : `Not paid: ${answer.detail}`;
+      return { status: reply.status, headers: reply.headers, message: reply.ok ? `Paid by ${user}: ${text}.` : failure };
     } catch (error) {
       ended("lost", error.message);
       throw error;

@@ -21,7 +21,8 @@ export async function withRetries(send) {
   for (let attempt = 1; ; attempt++) {
     try {
       const reply = await send(attempt);
-      if (![409, 503].includes(reply.status) || attempt === ATTEMPTS) return reply;
+      const goesOn = [409, 503].includes(reply.status) || reply.headers.has("Idempotent-Resuming");
+      if (!goesOn || attempt === ATTEMPTS) return reply;
     } catch (networkError) {
       if (attempt === ATTEMPTS) throw networkError;
     }
