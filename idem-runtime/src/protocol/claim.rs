@@ -126,7 +126,8 @@ impl Claim<'_> {
                 .map_or(History { first_started_at: self.now, ..History::default() }, |earlier| {
                     history(&earlier)
                 });
-            let crashes = after.map_or(0, |waiting| waiting.crashes);
+            // Should this attempt crash, nothing else will be written.
+            let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
             let (tries, age) = after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
             Resumption {
                 name,

@@ -16,6 +16,8 @@ const LONGEST_DELAY: Duration = Duration::from_secs(30);
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Here {
     Able,
+    /// It has no turn to run it in.
+    Busy,
     /// It has not registered the name, or cannot restore the parameters.
     Unable,
     /// A client's retry has brought the request under another name, or its attempt is alive in this process.
@@ -38,10 +40,11 @@ pub(crate) enum Due {
     },
 }
 
-/// `token` is for the write that gives it up. `here` is given the request, and its last owner.
+/// `token` and `prefix` are for the write that gives it up. `here` is given the request, and its last owner.
 pub(crate) fn due<'a>(
     found: Option<&'a Stored>,
     token: Token,
+    prefix: &str,
     here: impl FnOnce(Resumption<'a>, Token) -> Here,
 ) -> Due {
     let Some(&Stored { ref record, remaining }) = found else { return Due::Unlist };
@@ -68,9 +71,12 @@ pub(crate) fn due<'a>(
         _ if !is_spent && !waiting.pause_left.is_zero() => Due::Wait(waiting.pause_left),
         Here::NotItsTurn => Due::Wait(RECOVERY),
         Here::Able if !is_spent => Due::Resume(waiting),
+        // To the back of the queue, so that those behind it are looked at too.
+        Here::Busy if !is_spent && !is_running_out => Due::Wait(Duration::ZERO),
         Here::Unable if !is_spent && !is_running_out => stranded(waiting.overdue, waiting.time_left),
-        Here::Able | Here::Unable => {
-            let given_up = Resumption { given_up: true, history: Some(history(&contents)), ..resumption };
+        Here::Able | Here::Busy | Here::Unable => {
+            let history = Some(History { prefix: Some(prefix), ..history(&contents) });
+            let given_up = Resumption { given_up: true, history, ..resumption };
             Due::GiveUp(put_down(record, &contents, token, Phase::Unknown, Some(given_up)))
         }
     }

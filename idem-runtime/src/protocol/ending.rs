@@ -29,7 +29,7 @@ pub(crate) enum Ending<'a> {
 pub(crate) enum Failure {
     /// The handler's own no: a 4xx, or `Outcome::Retryable`.
     Refusal,
-    /// A refusal with `Outcome::Forget`, and this status.
+    /// `Outcome::Forget`, with this status.
     NothingDone(u16),
     ServerError(u16),
     Unknown(Ended),
@@ -152,7 +152,10 @@ impl Failure {
         let in_doubt = resumption.in_doubt || owner.unsaved.is_some();
         let ended = match self {
             Self::Unknown(ended) => ended,
-            Self::ServerError(status) if in_doubt || contents.has_steps() => Ended::Returned(status),
+            Self::NothingDone(status) if !is_server_error(status) => return put_down(phase, None),
+            Self::ServerError(status) | Self::NothingDone(status) if in_doubt || contents.has_steps() => {
+                Ended::Returned(status)
+            }
             _ => return put_down(phase, None),
         };
         let history = Some(History { ended: Some(ended), crashes: 0, ..history(&contents) });

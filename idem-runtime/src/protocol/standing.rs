@@ -113,8 +113,9 @@ pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
         ..History::default()
     });
     if contents.phase == Phase::Started {
-        let before = if stored.attempt == attempt.saturating_sub(1) { stored.crashes } else { 0 };
-        let crashes = before.saturating_add((resumption.tries > 1).into());
+        // An earlier release's claim has not counted itself.
+        let counted = if stored.attempt == attempt.saturating_sub(1) { stored.crashes } else { 0 };
+        let crashes = counted.max((resumption.tries > 1).into());
         History { attempt, ended: Some(Ended::Crashed), crashes, ..stored }
     } else if stored.attempt == attempt {
         stored

@@ -86,13 +86,13 @@ async fn a_process_does_not_take_over_from_itself() {
     assert_eq!((till.probe.runs(), ship.runs()), (2, 1));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_step_that_may_have_had_its_effect_keeps_the_key_and_a_dropped_one_is_a_warning() {
     let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
     for (script, left, warnings) in [
         ("!forget", None, 0),
-        ("!504-forget", Some(State::Failed), 0),
+        ("!504-forget", Some(State::Waiting), 0),
         ("~forget", Some(State::Failed), 1),
         ("~402", Some(State::Failed), 1),
         ("~201", Some(State::Completed), 0),

@@ -37,6 +37,7 @@ async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) 
         // The second attempts have no step, but the first may have charged.
         "unknown,500,201",
         "!502,500,201",
+        "+500,503-forget,201",
     ];
     for script in refused.iter().chain(&resumed) {
         let Ok(reply) = server.post(&format!("/pay/{script}"), script).send().await else { continue };

@@ -22,7 +22,7 @@ use tokio::time::sleep;
 use crate::{
     operations::command::{idem as command, json_lines},
     support::script::{Till, ask, register, router, stopped, unregistered},
-    support::{becomes, id, report, serve, state},
+    support::{backlog, becomes, id, report, serve, state},
 };
 
 on_stores!(all: a_backlog_drains_a_few_at_a_time_beside_live_requests);
@@ -227,7 +227,7 @@ async fn what_no_release_takes_is_given_up_after_its_ttl() {
 }
 
 async fn a_backlog_drains_a_few_at_a_time_beside_live_requests(backend: Backend) {
-    let due = if matches!(backend.kind, Kind::Memory | Kind::Redis) { 10_000 } else { 2_000 };
+    let due = backlog(if matches!(backend.kind, Kind::Memory | Kind::Redis) { 10_000 } else { 2_000 });
     let (idem, till) = (backend.builder().resume_limit(40).build(), Till::holding());
     let app = stopped(&backend.idem(), &till).await;
     let fail =

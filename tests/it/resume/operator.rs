@@ -15,7 +15,7 @@ use tokio::time::{advance, sleep};
 use crate::{
     operations::command::{idem as command, json_lines},
     support::{
-        becomes, count, id, report,
+        backlog, becomes, count, id, report,
         script::{Till, ask, register, router, send, stopped},
         state,
     },
@@ -182,9 +182,9 @@ async fn the_command_retries_one_or_all_and_says_what_release_drops(backend: Bac
 }
 
 #[tokio::test]
-async fn after_an_outage_one_command_finishes_ten_thousand() {
+async fn after_an_outage_one_command_finishes_the_backlog() {
     let (backend, till) = (Backend::start(Kind::Redis).await, Till::default());
-    let (idem, all) = (backend.idem(), 10_000);
+    let (idem, all) = (backend.idem(), backlog(10_000));
     let app = stopped(&idem, &till).await;
     let fail =
         async |key: usize| assert_eq!(ask(&app, "/instant/!502,201", &key.to_string()).await, Some(502));
@@ -193,7 +193,10 @@ async fn after_an_outage_one_command_finishes_ten_thousand() {
     until("all have had their time", async || count(&idem, State::Unknown).await == all).await;
 
     let (code, output, progress) = command(&backend.url, "retry --all").await;
-    assert_eq!((code, &*output, progress.lines().last()), (0, "", Some("retried 10000 of 10000 records")));
+    assert_eq!(
+        (code, &*output, progress.lines().last()),
+        (0, "", Some(&*format!("retried {all} of {all} records")))
+    );
     register(&backend.idem(), &till);
     until("all have run again", async || till.attempts() == 2 * all).await;
     until("none is left", async || {

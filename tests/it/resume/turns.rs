@@ -5,6 +5,7 @@ use std::time::Duration;
 use idem_runtime::{
     Idempotency,
     admin::{Ended, State},
+    store::{Record, Store},
 };
 use idem_tests::{Backend, Kind, Logs};
 use tokio::time::sleep;
@@ -56,10 +57,21 @@ async fn a_request_that_crashes_its_process_is_given_up_alone() {
         drop(mortal(&backend, &till));
     }
     let guilty = report(&idem, "guilty").await;
-    assert_eq!((guilty.state, guilty.resumption.unwrap().ended), (State::Unknown, Some(Ended::Crashed)));
+    assert_eq!(
+        (guilty.state, guilty.resumption.as_ref().unwrap().ended),
+        (State::Unknown, Some(Ended::Crashed))
+    );
     assert_eq!((till.times("guilty").len(), count(&idem, State::Completed).await), (4, 20));
     let named = ["may be what crashes its process", &id(&idem, "guilty").to_string(), "name=\"pay\""];
     assert_eq!([logs.count("WARN", &["gave up"]), logs.count("WARN", &named)], [1, 1]);
+
+    // No attempt after a `retry` is a client's.
+    idem.admin().retry(guilty.id).await.unwrap();
+    for _ in 0..4 {
+        sleep(Duration::from_mins(5)).await;
+        drop(mortal(&backend, &till));
+    }
+    assert_eq!((till.times("guilty").len(), state(&idem, "guilty").await), (7, Some(State::Unknown)));
 }
 
 #[tokio::test(start_paused = true)]
@@ -88,4 +100,28 @@ async fn a_hung_attempt_is_not_alone_for_long() {
         sleep(Duration::from_secs(seconds)).await;
         assert_eq!(till.probe.runs(), runs);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_an_earlier_release_keeps_for_one_ttl_is_given_up_before_it_expires() {
+    let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
+    let idem = backend.builder().prefix("shop").resume_limit(1).build();
+    let app = router(&idem, &till);
+    ask(&app, "/brief/+500,hang", "hung").await;
+    sleep(Duration::from_secs(1)).await;
+    ask(&app, "/brief/+500,hang", "k").await;
+    // Format 2 with no history: a failure of `brief`, with one try, a `ttl` of a minute, and the same parameter.
+    let old = format!(
+        "02{}ffffffff0200{}056272696566010000000d040b{}01e0d40300016b0000",
+        "07".repeat(8),
+        "aa".repeat(16),
+        hex::encode("\"+500,hang\"")
+    );
+    let (id, old) = (id(&idem, "k"), Record::from_bytes(&hex::decode(old).unwrap()));
+    let revision = backend.store.read(id).await.unwrap().unwrap().record.revision();
+    assert!(backend.store.replace(id, revision, &old, Duration::from_mins(1)).await.unwrap());
+    sleep(Duration::from_mins(2)).await;
+    let kept = report(&idem, "k").await;
+    assert_eq!((kept.state, kept.resumption.unwrap().prefix.as_deref()), (State::Unknown, Some("shop")));
+    assert!(kept.expires_in > Duration::from_hours(29 * 24) && till.times("k").len() == 1);
 }

@@ -81,7 +81,7 @@ pub fn actions(scenario: Scenario, world: &World) -> impl Iterator<Item = Action
 /// What a resumer makes of the record, `later` from now.
 fn judge(world: &World, later: Duration) -> Due {
     let found = world.stored().map(|found| Stored::new(found.record, found.remaining.saturating_sub(later)));
-    due(found.as_ref(), token(RESUMER), |_, _| Here::Able)
+    due(found.as_ref(), token(RESUMER), "", |_, _| Here::Able)
 }
 
 pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> {

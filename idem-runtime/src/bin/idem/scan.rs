@@ -31,7 +31,7 @@ pub async fn list(admin: &Admin, state: Option<StateName>, format: Format) -> Re
 /// Retries what is unknown or waiting. Other applications' requests are theirs to retry.
 pub async fn retry_all(admin: &Admin, prefix: &str, name: Option<&str>) -> Result<(), CommandError> {
     let (mut tally, mut seen) = (Tally::new("retried "), HashSet::new());
-    let (mut of_others, mut with_no_parameters) = (0, 0);
+    let (mut of_others, mut with_no_parameters, mut with_no_prefix) = (0, 0, 0);
     let mut batches = admin.list();
     while let Some(batch) = batches.try_next().await.inspect_err(|_| tally.finish())? {
         tally.scan(&batch);
@@ -42,7 +42,10 @@ pub async fn retry_all(admin: &Admin, prefix: &str, name: Option<&str>) -> Resul
                 None => with_no_parameters += usize::from(name.is_none()),
                 Some(saved) if name.is_some_and(|name| name != saved.name) => {}
                 Some(saved) if saved.prefix.as_ref().is_some_and(|other| other != prefix) => of_others += 1,
-                Some(_) => ids.push(record.id),
+                Some(saved) => {
+                    with_no_prefix += usize::from(saved.prefix.is_none());
+                    ids.push(record.id);
+                }
             }
         }
         let mut retries = stream::iter(ids).map(|id| admin.retry(id)).buffer_unordered(RETRIES_AT_ONCE);
@@ -59,6 +62,11 @@ pub async fn retry_all(admin: &Admin, prefix: &str, name: Option<&str>) -> Resul
             tally.tick();
         }
         tally.tick();
+    }
+    if with_no_prefix > 0 {
+        eprintln!(
+            "warning: an earlier version of idem wrote {with_no_prefix} of them, so they are taken to have this --prefix"
+        );
     }
     if of_others > 0 {
         eprintln!("warning: left {of_others} with another prefix: give it with --prefix");

@@ -98,7 +98,7 @@ impl Engine {
     ) -> Result<(Due, Option<Stored>), StoreError> {
         let found = self.store.read(id).await?;
         let mut name = "";
-        let due = due(found.as_ref(), Token::random(), |resumption, owner| {
+        let due = due(found.as_ref(), Token::random(), &self.prefix, |resumption, owner| {
             name = resumption.name;
             let is_its_turn = Queue::derive(&self.prefix, name) == queue && !self.leases.has(owner);
             if is_its_turn { here } else { Here::NotItsTurn }

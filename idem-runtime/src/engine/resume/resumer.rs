@@ -96,10 +96,13 @@ pub(super) async fn poll(engine: Arc<Engine>, queue: Arc<QueueWriter>, restore: 
 
 impl Resumer {
     async fn attend(self: Arc<Self>, entry: Entry, overdue: Duration, turn: Turn) {
-        let next = self.look(entry, turn.may_run()).await.unwrap_or_else(|error| {
-            tracing::warn!(record_id = %entry.id(), %error, "could not resume a request; trying again");
-            Move::Recover
-        });
+        let next = self
+            .look(entry, if turn.may_run() { Here::Able } else { Here::Busy })
+            .await
+            .unwrap_or_else(|error| {
+                tracing::warn!(record_id = %entry.id(), %error, "could not resume a request; trying again");
+                Move::Recover
+            });
         drop(turn);
         let moved = async {
             if self.carry_out(next, entry, overdue).await.is_err() {
@@ -110,8 +113,8 @@ impl Resumer {
         self.busy.lock().remove(&entry);
     }
 
-    async fn look(&self, entry: Entry, may_run: bool) -> Result<Move, StoreError> {
-        let (due, found) = self.engine.look(self.queue.queue, entry.id(), Here::Able).await?;
+    async fn look(&self, entry: Entry, here: Here) -> Result<Move, StoreError> {
+        let (due, found) = self.engine.look(self.queue.queue, entry.id(), here).await?;
         let Some(found) = found else { return Ok(Move::Remove) };
         Ok(match (due, found.record.decode()) {
             (_, Err(why)) => Move::Leave(Stranded::Unreadable(why)),
@@ -124,13 +127,13 @@ impl Resumer {
                         .await
                         .unwrap_or(Move::Leave(Stranded::Undecodable))
                 };
-                let ran = match (may_run, waiting.crashes) {
-                    (false, _) => None,
-                    (true, 0) => Some(attempt.await),
-                    (true, _) => Box::pin(self.engine.registry.turns.isolate(attempt)).await,
-                };
-                // To the back of the queue, so that those behind it are looked at too.
-                ran.unwrap_or(Move::PutOff(Duration::ZERO))
+                if waiting.crashes == 0 {
+                    attempt.await
+                } else {
+                    Box::pin(self.engine.registry.turns.isolate(attempt))
+                        .await
+                        .unwrap_or(Move::PutOff(Duration::ZERO))
+                }
             }
         })
     }

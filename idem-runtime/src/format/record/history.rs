@@ -15,9 +15,9 @@ pub(crate) struct History<'a> {
     /// The attempt that the next two fields are of. It shows whether an earlier release has made one since.
     pub attempt: u32,
     pub ended: Option<Ended>,
-    /// How many resumed attempts in a row have ended in a crash.
+    /// How many resumed attempts in a row have ended in a crash. A started record counts its own among them.
     pub crashes: u32,
-    /// The application's. `None` if an earlier release made every claim.
+    /// The application's. `None` if only an earlier release and operators have written the record.
     pub prefix: Option<&'a str>,
 }
 

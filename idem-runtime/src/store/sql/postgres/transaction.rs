@@ -176,7 +176,7 @@ impl Guard<Postgres> for InTransaction {
     fn is_refusal(&self, error: &sqlx::Error) -> bool {
         let code = error.as_database_error().and_then(sqlx::error::DatabaseError::code);
         // A handler's own `RAISE` may have any code, so these are the classes that pass.
-        let passing = ["08", "25P03", "40", "53", "55", "57", "58", "XX"];
+        let passing = ["08", "25P03", "25P04", "26", "40", "42P05", "53", "55", "57", "58", "XX"];
         code.is_some_and(|code| !passing.iter().any(|class| code.starts_with(class)))
     }
 }
