@@ -82,16 +82,16 @@ impl Pending {
             return;
         };
 
-        let mut hold = Some(held);
+        let mut held = Some(held);
         let (since, hold_limit, counted) = (Instant::now(), self.hold_limit, Counted::pending_write());
         let retry = async move {
-            let (_held, mut backoff) = ((room, counted), Backoff::up_to(SLOWEST_RETRY));
+            let (_counted, mut backoff) = ((room, counted), Backoff::up_to(SLOWEST_RETRY));
             loop {
                 let turn = turns.acquire().await;
                 let Err(error) = send().await else { return };
                 drop(turn);
                 // A write that the store will never take must not keep its key in progress.
-                hold.take_if(|_| since.elapsed() > hold_limit);
+                held.take_if(|_| since.elapsed() > hold_limit);
                 if since.elapsed() > hold_limit + policy.started_life() {
                     return tracing::error!(record_id = %id, %error, "gave up on a write");
                 }

@@ -83,7 +83,7 @@ impl<'a> Places<'a> {
                 }
             }
             Value::String(text) => {
-                self.0.entry([outer, &[Step::Text(text)]].concat()).or_default().push(value)
+                self.0.entry([outer, &[Step::Text(text)]].concat()).or_default().push(value);
             }
             _ => {}
         }

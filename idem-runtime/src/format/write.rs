@@ -39,6 +39,7 @@ impl Write {
 
 /// What came of committing a handler's transaction, with a write or without.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(not(feature = "postgres"), allow(dead_code))]
 pub(crate) enum Commit {
     Whole,
     /// The record was not the expected one, so nothing was committed.

@@ -44,10 +44,7 @@ pub use self::{
     memory::MemoryStore,
     transactions::Transactions,
 };
-pub(crate) use self::{
-    index::MOST_ENTRIES,
-    transactions::{Lender, OpenTransaction},
-};
+pub(crate) use self::{index::MOST_ENTRIES, transactions::OpenTransaction};
 use crate::format::id::RecordId;
 pub use crate::format::{
     index::{Entry, Queue},

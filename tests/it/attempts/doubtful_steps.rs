@@ -118,8 +118,10 @@ async fn a_saved_step_that_nobody_asks_for_is_a_warning_unless_it_is_inside_anot
                 attempt.step("outer", async { Ok::<_, StatusCode>(failing.await.is_ok()) }).await?;
             }
             _ => {
-                let slow =
-                    attempt.step("slow", async { Ok::<_, StatusCode>(tokio::task::yield_now().await) });
+                let slow = attempt.step("slow", async {
+                    tokio::task::yield_now().await;
+                    Ok::<_, StatusCode>(())
+                });
                 tokio::try_join!(slow, step(if is_first { "beside" } else { "renamed" }))?;
             }
         }

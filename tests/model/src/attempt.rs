@@ -94,11 +94,12 @@ pub fn advance(scenario: Scenario, world: &mut World, who: usize, fate: Fate) ->
             Some(match write(scenario, world, who, &mut owner.ownership, &sent, fate) {
                 Some(None) => Stage::Saving(owner),
                 Some(Some(Written::Ours(_))) => Stage::Running(owner),
-                // A step gives up on a store that is away.
-                None => Stage::Running(Owner { is_interrupted: true, ..owner }),
+                // A step gives up on a store that is away, or that has lost the record.
+                None | Some(Some(Written::Vanished)) => {
+                    Stage::Running(Owner { is_interrupted: true, ..owner })
+                }
                 // Nothing that it does from here on reaches the store.
                 Some(Some(Written::Theirs(_))) => Stage::Done,
-                Some(Some(Written::Vanished)) => Stage::Running(Owner { is_interrupted: true, ..owner }),
             })
         }
         Stage::Committing(ownership, sent, status) if fate != Fate::Repeated => {

@@ -92,7 +92,7 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
         Action::Write(who) => world.stages[who] = write(scenario, world, who)?,
         Action::FallDue(who) => world.index.entries[who] = Entry::Due,
         Action::Clean(who) if judge(world, Duration::ZERO) == Due::Unlist => {
-            world.index.entries[who] = Entry::Gone
+            world.index.entries[who] = Entry::Gone;
         }
         Action::Look(entry) if is_looking => {
             let Due::Resume(waiting) = judge(world, Duration::ZERO) else { return None };

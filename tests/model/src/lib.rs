@@ -196,7 +196,7 @@ impl Model for Search {
                 world.arrived = if scenario.mode == Mode::Resume { 0 } else { world.arrived.max(who + 1) };
             }
             Action::Handler(who, action) => {
-                world.stages[who] = handler::act(scenario, &mut world, who, action)?
+                world.stages[who] = handler::act(scenario, &mut world, who, action)?;
             }
             Action::Index(action) => index::act(scenario, &mut world, action)?,
             Action::Arrive(who) => {

@@ -63,7 +63,7 @@ impl World {
             reached.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
         };
         // For the others, nothing is saved when the charge's answer is lost.
-        if intent.parse().is_ok_and(|intent: u64| intent % 8 == 0) {
+        if intent.parse().is_ok_and(|intent: u64| intent.is_multiple_of(8)) {
             attempt.step("check", self.reach(Point::BeforeSteps, intent, None)).await?;
         }
         let charge = attempt.step("charge", reach(Point::Charged, Some("charge")));

@@ -164,14 +164,13 @@ impl Resumer {
         let intent = Intent { id, route, request, resume: Some(&resume) };
         Some(match timeout(limit, AssertUnwindSafe(restored.execute(&intent)).catch_unwind()).await {
             Ok(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,
-            Ok(Ok(Err(_))) => Move::Keep,
+            // The claim was lost, or a panic has been stored and logged.
+            Ok(Ok(Err(_)) | Err(_)) => Move::Keep,
             Ok(Ok(Ok(answer))) => {
                 telemetry::answered(route, &answer, Some(id));
                 // The claim has put a fresh entry.
                 Move::Remove
             }
-            // A panic has been stored and logged.
-            Ok(Err(_)) => Move::Keep,
             Err(_) => {
                 telemetry::cut_off(route, id, limit);
                 telemetry::answered(route, &Answer::Unknown, Some(id));

@@ -64,14 +64,14 @@ impl Turns {
     /// A turn to run or, if none comes by `deadline`, one to look: giving up must never wait for running.
     pub async fn next(&self, share: &Share, deadline: Instant) -> Option<Turn> {
         let running = Arc::strong_count(&share.running) - 1;
-        let spare = async {
+        let extra = async {
             if !share.is_shut_out || running * 2 >= self.limit {
                 pending::<()>().await;
             }
             share.spare.clone().acquire_owned().await
         };
-        let (shared, spare) = (pin!(self.runs.clone().acquire_owned()), pin!(spare));
-        Some(match timeout_at(deadline, select(shared, spare)).await {
+        let (usual, extra) = (pin!(self.runs.clone().acquire_owned()), pin!(extra));
+        Some(match timeout_at(deadline, select(usual, extra)).await {
             Ok(either) => {
                 Turn { _permit: either.factor_first().0.ok()?, running: Some(share.running.clone()) }
             }

@@ -209,7 +209,10 @@ impl AsRef<[u8]> for Record {
 /// Leaves the contents out: they may be a response body.
 impl fmt::Debug for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Record").field("revision", &self.revision()).field("len", &self.bytes.len()).finish()
+        f.debug_struct("Record")
+            .field("revision", &self.revision())
+            .field("len", &self.bytes.len())
+            .finish_non_exhaustive()
     }
 }
 

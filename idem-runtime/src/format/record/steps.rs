@@ -54,7 +54,9 @@ pub(super) fn write_step(sink: &mut impl Sink, name: &str, value: &[u8], nested:
     sink.put_field(value);
     if !nested.is_empty() {
         let mut names = Buffer::new();
-        nested.iter().for_each(|name| names.put_field(name.as_bytes()));
+        for name in nested {
+            names.put_field(name.as_bytes());
+        }
         write_mark(sink, NESTED, &names);
     }
 }

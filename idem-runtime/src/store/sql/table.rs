@@ -13,8 +13,9 @@ use super::{
 use crate::{
     format::id::RecordId,
     store::{
-        Cursor, Finding, Index, Lender, Page, Record, Revision, Store, StoreError, Stored, Transactions,
+        Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions,
         opening::{Role, patiently, vet},
+        transactions::Lender,
     },
 };
 

@@ -54,14 +54,17 @@ async fn a_first_request_is_two_calls_and_a_replay_one_or_on_the_emulator_two() 
 }
 
 #[tokio::test]
-async fn a_duplicate_of_a_running_request_is_two_calls() {
+async fn a_duplicate_of_a_running_request_is_two_calls_or_one_in_its_own_process() {
     let (front, probe) = (Front::start().await, Probe::holding());
     let server = serve(&unhurried(store(config(front.port())).await), &probe).await;
+    let peer = serve(&unhurried(store(config(front.port())).await), &probe).await;
     let _first = server.post("/pay", "k").spawn();
     probe.started(1).await;
     front.calls();
-    server.post("/pay", "k").await.is("409 in_progress");
+    peer.post("/pay", "k").await.is("409 in_progress");
     assert_eq!(front.actions(), ["PutItem", "GetItem"]);
+    server.post("/pay", "k").await.is("409 in_progress");
+    assert_eq!(front.actions(), ["PutItem"]);
 }
 
 #[tokio::test]

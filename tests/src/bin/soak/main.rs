@@ -21,7 +21,10 @@ use std::{
 
 use clap::Parser;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use idem_runtime::{Global, Idempotency, admin::State};
+use idem_runtime::{
+    Global, Idempotency,
+    admin::{Admin, Report, State},
+};
 use idem_tests::{
     connect,
     shop::{Point, sql},
@@ -91,17 +94,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     outage::retry_all(&rig.servers.url).await;
     leavers::drain(&admin).await;
 
-    // Every lease has had time to lapse once a scan finds none, or this many scans have.
-    let count = async |state| {
-        let matching = |sum, batch: Vec<idem_runtime::admin::Report>| async move {
-            Ok(sum + batch.iter().filter(|r| r.state == state).count())
-        };
-        admin.list().try_fold(0, matching).await.unwrap()
-    };
-    let (quiet, mut in_progress) = (Instant::now(), count(State::InProgress).await);
-    while in_progress > 0 && quiet.elapsed() < Duration::from_secs(10) {
-        in_progress = count(State::InProgress).await;
-    }
+    let in_progress = still_in_progress(&admin).await;
 
     // After all the faults, each response must still be the one that was first given.
     let pending = rig.pending_in_killed_processes();
@@ -162,19 +155,23 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("intents in the outage   {}", stranded.len());
     println!("  {:<34}{}", "shown, and retried", alert.shown);
     println!("  {:<34}{}", "charged, and not shown", alert.silent);
-    println!("troubles in handlers");
-    for (trouble, count) in &troubles {
-        println!("  {:<34}{count}", format!("{trouble:?}"));
-    }
-    duplicates
-        + missing
-        + differing
-        + stuck
-        + left.without_order
-        + left.unfinished
-        + alert.unexplained
-        + alert.silent
-        == 0
+    println!("troubles in handlers    {troubles:?}");
+    let wrong = [duplicates, missing, differing, stuck, left.without_order, left.unfinished];
+    wrong.into_iter().chain([alert.unexplained, alert.silent]).all(|count| count == 0)
         && (unknown == 0 || !exactly_once)
         && (left.resumed > 0 && alert.shown > 0 || !has_leavers)
+}
+
+/// Every lease has had time to lapse once a scan finds none, or after 10 seconds of scans.
+async fn still_in_progress(admin: &Admin) -> usize {
+    let quiet = Instant::now();
+    loop {
+        let count = async |sum, batch: Vec<Report>| {
+            Ok(sum + batch.iter().filter(|r| r.state == State::InProgress).count())
+        };
+        let in_progress = admin.list().try_fold(0, count).await.unwrap();
+        if in_progress == 0 || quiet.elapsed() >= Duration::from_secs(10) {
+            return in_progress;
+        }
+    }
 }

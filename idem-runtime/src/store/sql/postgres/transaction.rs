@@ -10,13 +10,14 @@ use super::{database::Database, session::State, statements};
 use crate::{
     format::{id::RecordId, write::Commit},
     store::{
-        Lender, OpenTransaction, Revision, StoreError,
+        OpenTransaction, Revision, StoreError,
         sql::{
             columns::Columns,
             dialect::Write,
             transaction::{Guard, Open},
             tries::persist,
         },
+        transactions::Lender,
     },
 };
 

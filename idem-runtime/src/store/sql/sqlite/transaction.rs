@@ -24,13 +24,14 @@ use super::{
 use crate::{
     format::{id::RecordId, write::Commit},
     store::{
-        Lender, OpenTransaction, StoreError,
+        OpenTransaction, StoreError,
         sql::{
             columns::Columns,
             connections::Session,
             dialect::{Fault, Write},
             transaction::{Guard, Open},
         },
+        transactions::Lender,
     },
 };
 
