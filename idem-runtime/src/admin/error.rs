@@ -19,7 +19,7 @@ pub enum AdminError {
     /// The key has succeeded, and that cannot be undone.
     #[error("the key has already succeeded")]
     AlreadyCompleted,
-    /// The record is damaged. [`Admin::force`] overwrites it.
+    /// The record is damaged. [`Admin::force`](super::Admin::force) overwrites it.
     #[error("{}", Unreadable::Damaged)]
     Unreadable,
     /// Somebody else wrote the record at the same moment.

@@ -33,24 +33,27 @@ impl Engine {
             None => None,
         };
         let mut run = Run::start(self, attempt.clone(), owner);
-        let span = intent.map_or_else(Span::none, |intent| {
+        run.span = intent.map_or_else(Span::none, |intent| {
             telemetry::attempt(intent.id, intent.resume.map(|resume| &*resume.queue.name), || {
                 attempt.number()
             })
         });
-        run.span = span.clone();
-        let returned = match AssertUnwindSafe(work).catch_unwind().instrument(span.clone()).await {
+        let returned = match AssertUnwindSafe(work).catch_unwind().instrument(run.span.clone()).await {
             Ok(returned) => returned,
             Err(panic) => {
-                let panicked = Ending::Failed(Failure::Unknown(Ended::Panicked));
-                let answer = Box::pin(run.finish(panicked)).instrument(span.clone()).await;
-                if let Some(intent) = intent {
-                    span.in_scope(|| telemetry::answered(intent.route, &answer, Some(intent.id)));
-                }
+                let span = run.span.clone();
+                let end = async {
+                    let answer = run.finish(Ending::Failed(Failure::Unknown(Ended::Panicked))).await;
+                    if let Some(intent) = intent {
+                        telemetry::answered(intent.route, &answer, Some(intent.id));
+                    }
+                };
+                Box::pin(end.instrument(span)).await;
                 resume_unwind(panic)
             }
         };
         run.note_return();
+        let span = run.span.clone();
         Ok(finish(run, returned).instrument(span).await)
     }
 }

@@ -101,7 +101,9 @@ impl Run {
     /// Commits or rolls back, and writes the ending. If the store is away, the write is left to
     /// the background.
     pub async fn finish(mut self, ending: Ending<'_>) -> Answer {
-        if let Some(owner) = self.owner.as_ref().filter(|_| ending.final_status().is_some()) {
+        if let Some(owner) =
+            self.owner.as_ref().filter(|owner| owner.took_over && ending.final_status().is_some())
+        {
             self.attempt.account_for_saved(owner);
         }
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {

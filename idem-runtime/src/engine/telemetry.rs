@@ -8,7 +8,7 @@
 use std::{fmt, time::Duration};
 
 use axum::extract::MatchedPath;
-use tracing::{Span, field::Empty};
+use tracing::{Span, field::Empty, level_filters::LevelFilter};
 
 use super::answer::Answer;
 use crate::{
@@ -39,6 +39,10 @@ impl Route {
 
 /// What joins every line of a request's attempts, the handler's own too. At this level, it is shown whenever they are.
 pub(crate) fn attempt(id: RecordId, name: Option<&str>, number: impl FnOnce() -> u32) -> Span {
+    // With no subscriber, tracing's `log` feature would make an error's line of it.
+    if LevelFilter::current() == LevelFilter::OFF {
+        return Span::none();
+    }
     tracing::error_span!(target: TARGET, "attempt", record_id = %id, name, attempt = number(), status = Empty)
 }
 

@@ -98,7 +98,7 @@ impl Attempt {
     pub(in crate::engine) fn account_for_saved(&self, owner: &Owner) {
         let record = owner.record();
         let Some(progress) = record.decode().ok().and_then(|record| record.progress()) else { return };
-        for (name, _) in progress.steps.iter().filter(|_| progress.attempt > 1) {
+        for (name, _) in progress.steps.iter() {
             let was_asked = self.0.activity.lock().steps.iter().any(|asked| *asked.name == *name);
             if !was_asked && progress.steps.nested().all(|nested| nested != name) {
                 telemetry::step_passed_over(&owner.route, owner.id, name);

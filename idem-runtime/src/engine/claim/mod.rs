@@ -95,7 +95,7 @@ impl<'a> Claimant<'a> {
             Some(resume) => Box::pin(self.claim_listed(resume)).await?,
         };
         self.has_won = true;
-        Ok(Owner::new(self.engine, self.intent, ownership, self.sent, listing))
+        Ok(Owner::new(self.engine, self.intent, ownership, self.sent, self.taken_over.is_some(), listing))
     }
 
     async fn claim_listed(

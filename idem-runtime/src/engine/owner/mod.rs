@@ -49,6 +49,8 @@ pub(super) struct Owner {
     pub token: Token,
     pub policy: Policy,
     pub route: Route,
+    /// Whether its claim may have replaced a record.
+    pub took_over: bool,
     pub ownership: Mutex<Ownership>,
     /// When its claim was sent.
     claimed: Instant,
@@ -69,6 +71,7 @@ impl Owner {
         intent: &Intent<'_>,
         ownership: Ownership,
         claimed: Moment,
+        took_over: bool,
         listing: Option<Box<Listing>>,
     ) -> Arc<Self> {
         let owner = Arc::new(Self {
@@ -77,6 +80,7 @@ impl Owner {
             token: ownership.token(),
             policy: intent.request.policy,
             route: intent.route.clone(),
+            took_over,
             ownership: ownership.into(),
             claimed: claimed.instant,
             confirmed: claimed.into(),
