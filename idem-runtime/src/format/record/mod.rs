@@ -115,6 +115,15 @@ impl Record {
         Revision::read(&mut Reader(self.bytes.get(1..).unwrap_or_default())).unwrap_or(Token(0).first())
     }
 
+    /// The bytes alone, which take less room in a table.
+    pub(crate) fn share(&self) -> Arc<[u8]> {
+        self.bytes.clone()
+    }
+
+    pub(crate) fn from_shared(bytes: &Arc<[u8]>) -> Self {
+        Self { bytes: bytes.clone(), opened_by: None }
+    }
+
     /// What stands for no record, for [`VACANT_LIFE`].
     pub(crate) fn vacant(token: Token) -> Self {
         let (revision, fingerprint) = (token.last(), Fingerprint([0; 16]));

@@ -51,7 +51,7 @@ struct Shard {
 }
 
 struct Slot {
-    record: Record,
+    record: Arc<[u8]>,
     /// Milliseconds after the epoch.
     expires: u64,
 }
@@ -140,16 +140,17 @@ impl Shared {
 
 impl Slot {
     fn new(record: &Record, now: u64, life: Duration) -> Self {
-        Self { record: record.clone(), expires: now.saturating_add(millis(life)) }
+        Self { record: record.share(), expires: now.saturating_add(millis(life)) }
     }
 
     fn cost(&self) -> usize {
-        self.record.as_bytes().len() + OVERHEAD
+        self.record.len() + OVERHEAD
     }
 
     fn live(&self, now: u64) -> Option<Stored> {
-        (self.expires > now)
-            .then(|| Stored::new(self.record.clone(), Duration::from_millis(self.expires - now)))
+        (self.expires > now).then(|| {
+            Stored::new(Record::from_shared(&self.record), Duration::from_millis(self.expires - now))
+        })
     }
 }
 
@@ -164,7 +165,7 @@ impl Store for MemoryStore {
         let (now, shard) = (self.0.now(), &mut *self.0.shard(id));
         let entry = match shard.slots.entry(id) {
             Entry::Occupied(found) if found.get().expires > now => {
-                return Ok(Some(found.get().record.clone()));
+                return Ok(Some(Record::from_shared(&found.get().record)));
             }
             entry => entry,
         };
@@ -187,7 +188,7 @@ impl Store for MemoryStore {
     ) -> Result<bool, StoreError> {
         let (now, shard) = (self.0.now(), &mut *self.0.shard(id));
         match shard.slots.get_mut(&id) {
-            Some(slot) if slot.expires > now && slot.record.revision() == expected => {
+            Some(slot) if slot.expires > now && Record::from_shared(&slot.record).revision() == expected => {
                 self.0.overwrite(slot, Slot::new(record, now, life));
                 shard.earliest = shard.earliest.min(slot.expires);
                 Ok(true)
