@@ -66,7 +66,7 @@ pub struct Report {
 pub struct Resumption {
     /// What its handler is registered as.
     pub name: String,
-    /// The attempts since a client last asked, that client's included.
+    /// The attempts since a client last asked, that client's included, or since an operator retried it.
     pub tries: u32,
     /// For [`State::Waiting`]. Zero if it is due.
     pub next_try_in: Option<Duration>,

@@ -7,6 +7,7 @@ use futures_util::{StreamExt, stream};
 use idem_runtime::{
     Idempotency,
     admin::{AdminError, Ended, State},
+    store::Store,
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, on_stores, until};
 use serde_json::json;
@@ -16,7 +17,7 @@ use crate::{
     operations::command::{idem as command, json_lines},
     support::{
         backlog, becomes, count, id, report,
-        script::{Till, ask, register, router, send, stopped},
+        script::{Till, ask, register, router, send, stopped, without_history},
         state,
     },
 };
@@ -62,10 +63,8 @@ async fn a_request_whose_entry_was_lost_is_overdue_until_it_is_retried() {
     ask(&stopped(&idem, &till).await, "/pay/+500,201", "k").await;
     // Its records, and an index that has nothing.
     let after = Backend::start(Kind::Memory).await;
-    let stored = idem_runtime::store::Store::read(&backend.store, id(&idem, "k")).await.unwrap().unwrap();
-    idem_runtime::store::Store::insert(&after.store, id(&idem, "k"), &stored.record, stored.remaining)
-        .await
-        .unwrap();
+    let stored = backend.store.read(id(&idem, "k")).await.unwrap().unwrap();
+    after.store.insert(id(&idem, "k"), &stored.record, stored.remaining).await.unwrap();
     let idem = after.idem();
     register(&idem, &till);
     sleep(Duration::from_secs(119)).await;
@@ -203,4 +202,22 @@ async fn after_an_outage_one_command_finishes_the_backlog() {
         count(&idem, State::Unknown).await + count(&idem, State::InProgress).await == 0
     })
     .await;
+}
+
+#[tokio::test]
+async fn the_command_shows_what_is_overdue_and_says_when_it_guesses_a_prefix() {
+    let backend = Backend::start(Kind::Redis).await;
+    let (idem, url) = (backend.idem(), &backend.url);
+    ask(&stopped(&idem, &Till::default()).await, "/pay/+500", "late").await;
+    // The time that it has left is the only clock.
+    let (late, old) = (id(&idem, "late"), id(&idem, "k"));
+    let stored = backend.store.read(late).await.unwrap().unwrap();
+    let life = stored.remaining.saturating_sub(Duration::from_mins(10));
+    assert!(backend.store.renew(late, &stored.record, life).await.unwrap());
+    let shown = json_lines(url, "list --state unknown").await.remove(0);
+    assert!((600..660).contains(&shown["overdue_seconds"].as_u64().unwrap()), "{shown}");
+
+    backend.store.insert(old, &without_history(), Duration::from_mins(1)).await.unwrap();
+    let (code, _, said) = command(url, "retry --all").await;
+    assert!(code == 0 && said.contains("wrote 1 of them") && said.contains("retried 2 of 2"), "{said}");
 }

@@ -5,14 +5,14 @@ use std::time::Duration;
 use idem_runtime::{
     Idempotency,
     admin::{Ended, State},
-    store::{Record, Store},
+    store::Store,
 };
 use idem_tests::{Backend, Kind, Logs};
 use tokio::time::sleep;
 
 use crate::support::{
     count, id, report,
-    script::{Till, ask, mortal, register, router, send, stopped},
+    script::{Till, ask, mortal, register, router, send, stopped, without_history},
     state,
 };
 
@@ -110,14 +110,7 @@ async fn what_an_earlier_release_keeps_for_one_ttl_is_given_up_before_it_expires
     ask(&app, "/brief/+500,hang", "hung").await;
     sleep(Duration::from_secs(1)).await;
     ask(&app, "/brief/+500,hang", "k").await;
-    // Format 2 with no history: a failure of `brief`, with one try, a `ttl` of a minute, and the same parameter.
-    let old = format!(
-        "02{}ffffffff0200{}056272696566010000000d040b{}01e0d40300016b0000",
-        "07".repeat(8),
-        "aa".repeat(16),
-        hex::encode("\"+500,hang\"")
-    );
-    let (id, old) = (id(&idem, "k"), Record::from_bytes(&hex::decode(old).unwrap()));
+    let (id, old) = (id(&idem, "k"), without_history());
     let revision = backend.store.read(id).await.unwrap().unwrap().record.revision();
     assert!(backend.store.replace(id, revision, &old, Duration::from_mins(1)).await.unwrap());
     sleep(Duration::from_mins(2)).await;

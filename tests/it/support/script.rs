@@ -18,7 +18,7 @@ use axum::{
     routing::post,
 };
 use futures_util::{FutureExt, stream};
-use idem_runtime::{Attempt, Idempotency, Outcome, idempotent};
+use idem_runtime::{Attempt, Idempotency, Outcome, idempotent, store::Record};
 use idem_tests::{Backend, Faulty, Probe};
 use serde::Deserialize;
 use tokio::time::Instant;
@@ -168,6 +168,15 @@ pub fn mortal(backend: &Backend, till: &Till) -> (Faulty, Router) {
     let store = Faulty::over(&backend.store).with_index();
     let till = Till { store: Some(store.clone()), ..till.clone() };
     (store.clone(), router(&Idempotency::builder(store).build(), &till))
+}
+
+/// As the first release of format 2 writes it: a failure of `brief` for the key `k` and the script `+500,hang`, with one
+/// try and a `ttl` of a minute.
+pub fn without_history() -> Record {
+    let (token, fingerprint, script) = ("07".repeat(8), "aa".repeat(16), hex::encode("\"+500,hang\""));
+    let bytes =
+        format!("02{token}ffffffff0200{fingerprint}056272696566010000000d040b{script}01e0d40300016b0000");
+    Record::from_bytes(&hex::decode(bytes).unwrap())
 }
 
 /// For a request that may never be answered.

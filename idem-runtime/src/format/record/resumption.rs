@@ -14,7 +14,7 @@ const GIVEN_UP: u8 = 2;
 pub(crate) struct Resumption<'a> {
     /// What the handler is registered as.
     pub name: &'a str,
-    /// The attempts since a client last asked, that client's included.
+    /// The attempts since a client last asked, that client's included, or since an operator retried it.
     pub tries: u32,
     /// How old the first of them is by then, at least.
     pub age: Duration,
