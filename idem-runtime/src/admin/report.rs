@@ -8,12 +8,12 @@ use crate::{
     format::{
         id::RecordId,
         parameters,
-        record::{Ended, History, Unreadable},
+        record::{Ended, Unreadable},
         response,
     },
     protocol::{
         settle,
-        standing::{Standing, history},
+        standing::{Standing, history, history_at_claim},
     },
     store::Stored,
 };
@@ -147,13 +147,10 @@ impl Report {
                 })
                 .collect(),
         });
-        let history = match (standing, contents.progress()) {
-            (Standing::Running(_), Some(progress)) => {
-                let stored = progress.resumption.and_then(|resumption| resumption.history);
-                let before = stored.filter(|stored| stored.attempt == progress.attempt.saturating_sub(1));
-                History { ended: before.and_then(|before| before.ended), ..history(&contents) }
-            }
-            _ => history(&contents),
+        let history = history(&contents);
+        let ended = match standing {
+            Standing::Running(_) => history_at_claim(&contents).and_then(|claimed| claimed.ended),
+            _ => history.ended,
         };
         let resumption = contents.resumption().map(|resumption| Resumption {
             name: resumption.name.to_owned(),
@@ -169,7 +166,7 @@ impl Report {
                 _ => None,
             },
             first_started_at: time(history.first_started_at),
-            ended: history.ended,
+            ended,
             prefix: history.prefix.map(str::to_owned),
         });
         Ok(Some(Self {

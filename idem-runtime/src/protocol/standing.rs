@@ -103,6 +103,12 @@ impl Standing {
     }
 }
 
+/// The history that a started record's claim wrote, if that is of the attempt just before it.
+pub(crate) fn history_at_claim<'a>(started: &Contents<'a>) -> Option<History<'a>> {
+    let progress = started.progress()?;
+    progress.resumption?.history.filter(|stored| stored.attempt == progress.attempt.saturating_sub(1))
+}
+
 /// The history of an unfinished record that has no live owner, up to its last attempt.
 pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
     let Progress { attempt, kept, started_at, resumption, .. } = contents.progress().unwrap_or_default();
@@ -114,7 +120,7 @@ pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
     });
     if contents.phase == Phase::Started {
         // An earlier release's claim has not counted itself.
-        let counted = if stored.attempt == attempt.saturating_sub(1) { stored.crashes } else { 0 };
+        let counted = history_at_claim(contents).map_or(0, |claimed| claimed.crashes);
         let crashes = counted.max((resumption.tries > 1).into());
         History { attempt, ended: Some(Ended::Crashed), crashes, ..stored }
     } else if stored.attempt == attempt {
