@@ -232,9 +232,14 @@ impl Builder {
     /// Finishes the settings.
     #[must_use]
     pub fn build(self) -> Idempotency {
+        self.build_with(|_| {})
+    }
+
+    pub(crate) fn build_with(self, adjust: impl FnOnce(&mut Engine)) -> Idempotency {
         let Self { store, prefix, detach_limit, resume_limit, renderer, replay_set_cookie } = self;
-        let engine = Arc::new(Engine::new(store, prefix, detach_limit, resume_limit));
-        Idempotency(Arc::new(Settings { engine, renderer, replay_set_cookie }))
+        let mut engine = Engine::new(store, prefix, detach_limit, resume_limit);
+        adjust(&mut engine);
+        Idempotency(Arc::new(Settings { engine: Arc::new(engine), renderer, replay_set_cookie }))
     }
 }
 

@@ -25,6 +25,7 @@
 //! - [`Attempt`] makes a handler safe to run again after a crash, with steps and a transaction.
 //! - [`Idempotency::resume`] then finishes it, even if its client never returns.
 //! - [`Idempotency::once`] does the same for a job or a message.
+//! - `testing::crashes` shows in one test whether a handler is safe to crash.
 //! - [`admin`] looks keys up, settles unknown outcomes, and retries what was given up.
 //! - [`store`] has the stores, and the trait for writing one.
 //!
@@ -40,6 +41,7 @@
 //! | `encryption` | Records that the store cannot read |
 //! | `metrics` | Metrics, through the `metrics` crate |
 //! | `utoipa`, `aide` | The key header and the rejections in an OpenAPI document |
+//! | `testing` | The crash tester, for `[dev-dependencies]` |
 //! | `conformance` | The test suite for a store |
 //! | `cli` | The `idem` command |
 
@@ -61,6 +63,8 @@ mod once;
 pub mod openapi;
 mod protocol;
 pub mod store;
+#[cfg(feature = "testing")]
+pub mod testing;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 mod transaction;
 

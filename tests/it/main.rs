@@ -4,6 +4,7 @@
 
 mod attempts;
 mod attribute;
+mod crashes;
 mod layout;
 mod operations;
 mod requests;

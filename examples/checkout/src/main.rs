@@ -4,6 +4,8 @@
 
 mod auth;
 mod checkout;
+#[cfg(test)]
+mod crash_test;
 mod error;
 mod gateway;
 mod orders;
@@ -55,25 +57,15 @@ async fn run() -> Result<(), Box<dyn Error>> {
     let shop = Shop { gateway: Gateway::open(db.clone()).await?, db: db.clone() };
     let metrics = metrics()?;
 
-    let (idem, checkout, refund) = match env::var("IDEM_URL").ok().filter(|url| !url.is_empty()) {
+    let (idem, guarded) = if let Some(url) = env::var("IDEM_URL").ok().filter(|url| !url.is_empty()) {
+        let idem = Idempotency::connect(&url).await?;
+        (idem.clone(), separate_store::routes(&idem, &shop))
+    } else {
         // With the keys in the shop's own database, an order and its response commit together.
-        None => {
-            let idem = Idempotency::builder(SqliteStore::from_pool(db).await?).build();
-            idem.resume("checkout", checkout::checkout, shop.clone());
-            (idem, post(checkout::checkout), post(refund::refund))
-        }
-        Some(url) => {
-            let idem = Idempotency::connect(&url).await?;
-            idem.resume("checkout", separate_store::checkout, shop.clone());
-            (idem, post(separate_store::checkout), post(separate_store::refund))
-        }
+        let idem = Idempotency::builder(SqliteStore::from_pool(db).await?).build();
+        (idem.clone(), routes(&idem, &shop))
     };
-    let app = Router::new()
-        .route("/checkout", checkout)
-        .route("/orders/{order}/refund", refund)
-        .layer(idem.layer())
-        .merge(other_routes(metrics))
-        .with_state(shop);
+    let app = guarded.merge(other_routes(metrics).with_state(shop));
 
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
     let listener =
@@ -96,6 +88,15 @@ async fn open_database(file: &str) -> sqlx::Result<SqlitePool> {
     let db = SqlitePool::connect_with(options.journal_mode(SqliteJournalMode::Wal)).await?;
     sqlx::raw_sql(include_str!("schema.sql")).execute(&db).await?;
     Ok(db)
+}
+
+fn routes(idem: &Idempotency, shop: &Shop) -> Router {
+    idem.resume("checkout", checkout::checkout, shop.clone());
+    Router::new()
+        .route("/checkout", post(checkout::checkout))
+        .route("/orders/{order}/refund", post(refund::refund))
+        .layer(idem.layer())
+        .with_state(shop.clone())
 }
 
 /// None of these needs a key.

@@ -4,11 +4,12 @@
 //! response. The next attempt then finds its writes made, and changes nothing.
 
 use axum::{
-    Json,
+    Json, Router,
     extract::{Path, State},
     http::StatusCode,
+    routing::post,
 };
-use idem_runtime::{Attempt, idempotent};
+use idem_runtime::{Attempt, Idempotency, idempotent};
 
 use crate::{
     Shop,
@@ -18,8 +19,17 @@ use crate::{
     orders::{Cart, Order},
 };
 
+pub fn routes(idem: &Idempotency, shop: &Shop) -> Router {
+    idem.resume("checkout", checkout, shop.clone());
+    Router::new()
+        .route("/checkout", post(checkout))
+        .route("/orders/{order}/refund", post(refund))
+        .layer(idem.layer())
+        .with_state(shop.clone())
+}
+
 #[idempotent(ttl = "24h", scope = user, on_crash = resume, lease = "5s")]
-pub async fn checkout(
+async fn checkout(
     user: User,
     State(shop): State<Shop>,
     attempt: Attempt,
@@ -39,7 +49,7 @@ pub async fn checkout(
 }
 
 #[idempotent(ttl = "7d", scope = (user, order_id), on_crash = rerun, lease = "5s")]
-pub async fn refund(
+async fn refund(
     user: User,
     State(shop): State<Shop>,
     attempt: Attempt,

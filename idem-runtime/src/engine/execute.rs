@@ -8,7 +8,7 @@ use std::{
 use futures_util::FutureExt;
 use tracing::{Instrument, Span};
 
-use super::{Engine, answer::Answer, attempt::Attempt, intent::Intent, run::Run, telemetry};
+use super::{Engine, answer::Answer, attempt::Attempt, intent::Intent, probe::note, run::Run, telemetry};
 use crate::{
     format::record::Ended,
     protocol::ending::{Ending, Failure},
@@ -20,7 +20,21 @@ impl Engine {
     ///
     /// With no intent nothing is stored, but a transaction is still committed or rolled back. A panic is recorded
     /// as an unknown outcome, and then carries on.
-    pub async fn execute<T, F: Future>(
+    pub fn execute<T, F: Future>(
+        self: &Arc<Self>,
+        intent: Option<&Intent<'_>>,
+        attempt: &Attempt,
+        work: impl Future<Output = T>,
+        finish: impl FnOnce(Run, T) -> F,
+    ) -> impl Future<Output = Result<F::Output, Answer>> {
+        let course = self.course(intent, attempt, work, finish);
+        #[cfg(feature = "testing")]
+        let course = super::probe::gate(self.probe.as_deref(), Box::pin(course))
+            .map(|answer| answer.unwrap_or(Err(Answer::Unknown)));
+        course
+    }
+
+    async fn course<T, F: Future>(
         self: &Arc<Self>,
         intent: Option<&Intent<'_>>,
         attempt: &Attempt,
@@ -29,7 +43,10 @@ impl Engine {
     ) -> Result<F::Output, Answer> {
         let _in_flight = self.attempts.token();
         let owner = match intent {
-            Some(intent) => Some(self.claim(intent, attempt).await?),
+            Some(intent) => {
+                note!(&**self, Guarded(intent.request.policy.on_crash));
+                Some(self.claim(intent, attempt).await?)
+            }
             None => None,
         };
         let mut run = Run::start(self, attempt.clone(), owner);
@@ -41,6 +58,7 @@ impl Engine {
         let returned = match AssertUnwindSafe(work).catch_unwind().instrument(run.span.clone()).await {
             Ok(returned) => returned,
             Err(panic) => {
+                note!(&**self, Panicked);
                 let span = run.span.clone();
                 let end = async {
                     let answer = run.finish(Ending::Failed(Failure::Unknown(Ended::Panicked))).await;

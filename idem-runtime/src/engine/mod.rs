@@ -14,6 +14,7 @@ pub(crate) mod index;
 pub(crate) mod intent;
 mod owner;
 mod pending;
+pub(crate) mod probe;
 pub(crate) mod rejection;
 pub(crate) mod resume;
 pub(crate) mod run;
@@ -35,6 +36,8 @@ pub(crate) struct Engine {
     /// What shutdown waits for. A caller counts from before its claim, and not from when it is
     /// detached: a server may report that it has stopped just before it drops its last handler.
     pub attempts: TaskTracker,
+    #[cfg(feature = "testing")]
+    pub probe: Option<std::sync::Arc<dyn probe::Probe>>,
     leases: owner::Leases,
     waiters: waiters::Waiters,
     pending: pending::Pending,
@@ -48,6 +51,8 @@ impl Engine {
             prefix,
             detach_limit,
             attempts: TaskTracker::new(),
+            #[cfg(feature = "testing")]
+            probe: None,
             leases: owner::Leases::default(),
             waiters: waiters::Waiters::default(),
             pending: pending::Pending::new(detach_limit),
@@ -55,8 +60,12 @@ impl Engine {
         }
     }
 
-    pub async fn shutdown(&self) {
+    pub fn stop_resuming(&self) {
         self.registry.stop.cancel();
+    }
+
+    pub async fn shutdown(&self) {
+        self.stop_resuming();
         self.attempts.close();
         self.attempts.wait().await;
         self.pending.drain().await;

@@ -116,6 +116,8 @@ impl Rejection {
     /// Logs `fix`, which is for the engineer and not for the client.
     pub(crate) fn misconfigured(fix: impl fmt::Display) -> Self {
         tracing::error!("misconfigured: {fix}");
+        #[cfg(feature = "testing")]
+        super::probe::note_cause(fix);
         Self::new(Code::Misconfigured, None)
     }
 

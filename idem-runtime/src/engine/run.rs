@@ -10,6 +10,7 @@ use super::{
     attempt::Attempt,
     owner::Owner,
     pending::Held,
+    probe::crash_point,
     rejection::Rejection,
     telemetry::{self, Route},
 };
@@ -132,7 +133,9 @@ impl Run {
         let last = self.owner.clone().map(|owner| (owner.ending(ending), owner));
         let commit = match transaction {
             Ok(open) => {
-                self.engine.store.commit(open, last.as_ref().map(|(write, owner)| (owner.id, write))).await
+                let commit =
+                    self.engine.store.commit(open, last.as_ref().map(|(write, owner)| (owner.id, write)));
+                crash_point!(&*self.engine, Commit(None), commit, Err(StoreError::lost_in_test())).await
             }
             Err(error) => Err(error),
         };

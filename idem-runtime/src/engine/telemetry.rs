@@ -47,6 +47,14 @@ pub(crate) fn attempt(id: RecordId, name: Option<&str>, number: impl FnOnce() ->
 }
 
 pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
+    #[cfg(feature = "testing")]
+    match answer {
+        Answer::Rejected(rejection) => super::probe::note_cause(rejection),
+        Answer::Unguarded => {
+            super::probe::note_cause("the key is `optional`, and the request has none: send one")
+        }
+        _ => {}
+    }
     let (outcome, is_unknown) = match answer {
         Answer::Ran => ("ran", false),
         Answer::Failed => ("failed", false),
@@ -151,18 +159,27 @@ pub(crate) enum Stranded {
     Unreadable(Unreadable),
 }
 
+/// The cure.
+impl fmt::Display for Stranded {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Unregistered => "no live process has registered its name with `resume`",
+            Self::Undecodable => "this release cannot decode all of its parameters: deploy one that can",
+            Self::OtherScope => {
+                "its scope or namespace works out differently here: take the scope from what is saved, and not from `State`"
+            }
+            Self::Unreadable(why) => return why.fmt(f),
+        })
+    }
+}
+
 /// `name` comes from a record if it is not registered, so it is no label.
-pub(crate) fn stranded(name: &str, id: RecordId, stranded: Stranded) {
-    let (cause, cure): (_, &dyn fmt::Display) = match &stranded {
-        Stranded::Unregistered => ("unregistered", &"no live process has registered its name with `resume`"),
-        Stranded::Undecodable => {
-            ("undecodable", &"this release cannot decode all of its parameters: deploy one that can")
-        }
-        Stranded::OtherScope => (
-            "other_scope",
-            &"its scope or namespace works out differently here: take the scope from what is saved, and not from `State`",
-        ),
-        Stranded::Unreadable(why) => ("unreadable", why),
+pub(crate) fn stranded(name: &str, id: RecordId, cure: Stranded) {
+    let cause = match cure {
+        Stranded::Unregistered => "unregistered",
+        Stranded::Undecodable => "undecodable",
+        Stranded::OtherScope => "other_scope",
+        Stranded::Unreadable(_) => "unreadable",
     };
     tracing::warn!(target: TARGET, name, cause, record_id = %id, "a request is waiting, and cannot be resumed here: {cure}");
     #[cfg(feature = "metrics")]

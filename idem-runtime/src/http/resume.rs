@@ -153,6 +153,8 @@ impl Restored for Ready {
                 while attempt.holds_key()
                     && response.body_mut().frame().await.is_some_and(|frame| frame.is_ok())
                 {}
+                #[cfg(feature = "testing")]
+                crate::engine::probe::note_response(settings.engine.probe.as_deref(), response).await;
                 answer
             };
             settings.engine.execute(Some(intent), &attempt, respond(handler), finish).await

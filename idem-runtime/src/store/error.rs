@@ -61,6 +61,11 @@ impl StoreError {
         Self::not_applied("the record changed meanwhile")
     }
 
+    #[cfg(feature = "testing")]
+    pub(crate) fn lost_in_test() -> Self {
+        Self::new("the crash test has lost this answer")
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.kind == Kind::Full
     }

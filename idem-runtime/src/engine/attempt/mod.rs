@@ -16,7 +16,7 @@ use std::{
 use parking_lot::Mutex;
 
 pub use self::error::AttemptError;
-use super::{Engine, owner::Owner, telemetry::Route};
+use super::{Engine, owner::Owner, probe::note, telemetry::Route};
 use crate::{
     format::id::RecordId,
     protocol::{code::Code, ending::Interrupted},
@@ -229,6 +229,11 @@ impl Attempt {
         self.current().0.claimed.get()?.owner.as_deref()
     }
 
+    #[cfg(feature = "testing")]
+    fn engine(&self) -> Option<&Engine> {
+        self.current().0.claimed.get()?.engine.as_deref()
+    }
+
     fn description(&self) -> Option<&Description> {
         let claimed = self.current().0.claimed.get()?;
         Some(claimed.description.get_or_init(|| {
@@ -265,6 +270,13 @@ impl Attempt {
         let cause = std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));
         let record_id = self.record_id().map(tracing::field::display);
         tracing::error!(record_id, cause = cause.map(tracing::field::display), "{error}");
+        note!(
+            self.engine(),
+            Error {
+                text: error.to_string(),
+                lacks_transaction: matches!(error, AttemptError::NoTransaction)
+            }
+        );
         error
     }
 }

@@ -1,12 +1,16 @@
 //! Steps: results that a later attempt gets back without running them.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Attempt, AttemptError, still_holds};
 use crate::{
-    engine::{owner::Owner, telemetry},
+    engine::{
+        owner::Owner,
+        probe::{crash_point, note},
+        telemetry,
+    },
     format::read_back::{ADVICE, reads_back},
     protocol::ownership::Unsaved,
 };
@@ -66,12 +70,19 @@ impl Attempt {
     {
         let step = Step::begin(self.current(), name).map_err(|error| self.report(error))?;
         if let Some(saved) = step.saved().map_err(|error| self.report(error))? {
+            note!(self.engine(), Skipped(name.into()));
             return Ok(saved);
         }
         step.start().await.map_err(|error| self.report(error))?;
-        let result = OUTER.scope((step.attempt.address(), step.at), future.into_future()).await;
+        let future = pin!(OUTER.scope((step.attempt.address(), step.at), future.into_future()));
+        let result = crash_point!(self.engine(), Step(name.into()), future, {
+            Err(self.report(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
+        })
+        .await;
         step.set_unsaved(result.is_err().then_some(Unsaved::Failed));
-        let value = result?;
+        let value = result.inspect_err(|_| {
+            note!(self.engine(), StepFailed(name.into()));
+        })?;
         let encoded = serde_json::to_vec(&value);
         if !encoded.as_ref().is_ok_and(|json| reads_back(&value, json)) {
             let record_id = self.record_id().map(tracing::field::display);

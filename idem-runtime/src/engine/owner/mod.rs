@@ -110,6 +110,10 @@ impl Owner {
     }
 
     pub fn surely_holds(&self) -> bool {
+        #[cfg(feature = "testing")]
+        if self.engine.probe.as_ref().is_some_and(|probe| probe.has_slept()) {
+            return false;
+        }
         surely_holds(self.policy.lease, self.confirmed.lock().elapsed())
     }
 

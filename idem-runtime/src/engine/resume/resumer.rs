@@ -18,6 +18,7 @@ use crate::{
         answer::Answer,
         index::QueueWriter,
         intent::{Intent, Resume},
+        probe::note,
         telemetry::{self, Route, Stranded},
     },
     format::record::Record,
@@ -185,6 +186,7 @@ impl Resumer {
             Move::Remove => self.queue.remove(entry).await,
             Move::PutOff(delay) => self.queue.put(entry, delay).await,
             Move::Leave(cause) => {
+                note!(&*self.engine, Stranded(cause.to_string()));
                 // Another release may be able to take it.
                 sleep(LEFT_FOR.saturating_sub(overdue)).await;
                 let (Due::Stranded { delay, .. }, _) =

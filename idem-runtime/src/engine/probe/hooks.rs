@@ -1,0 +1,122 @@
+//! What the crash tester implements, and how the engine waits for it.
+
+use std::{
+    fmt,
+    future::{pending, poll_fn},
+    pin::pin,
+    sync::{Arc, OnceLock},
+    task::{Context, Poll, ready},
+};
+
+use axum::{
+    body::{Bytes, to_bytes},
+    response::Response,
+};
+use futures_util::future::BoxFuture;
+
+use crate::protocol::policy::OnCrash;
+
+/// One process, as the tester plays it.
+pub(crate) trait Probe: Send + Sync {
+    /// Pending while the process is stopped, and `false` once its futures are to be dropped.
+    fn poll_running(&self, cx: &mut Context<'_>) -> Poll<bool>;
+
+    /// A process that is paused here gets its answer when it wakes.
+    fn reach<'a>(&'a self, point: &'a Point, side: Side) -> BoxFuture<'a, Fate>;
+
+    fn note(&self, note: Note);
+
+    /// Whether it was paused since this was last asked, which a real process tells by its clock.
+    fn has_slept(&self) -> bool;
+}
+
+/// Something that has an effect. The numbers count a process's records, since a handler may run a job.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Point {
+    Claim(usize),
+    Step(String),
+    Save(String),
+    /// That of a step, or else of the handler's transaction.
+    Commit(Option<String>),
+    Completion(usize),
+    Failure(usize),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Side {
+    Before,
+    After,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    CarriesOn,
+    LosesAnswer,
+    Dies,
+}
+
+pub(crate) enum Note {
+    Guarded(OnCrash),
+    Skipped(String),
+    StepFailed(String),
+    Error {
+        text: String,
+        lacks_transaction: bool,
+    },
+    Panicked,
+    Responded(Response<Bytes>),
+    /// Why a resumer leaves the request alone.
+    Stranded(String),
+}
+
+tokio::task_local! {
+    /// The first reason why a request was not guarded. It is no note, since without the layer there is no engine.
+    pub(crate) static CAUSE: Arc<OnceLock<String>>;
+}
+
+pub(crate) fn note_cause(cause: impl fmt::Display) {
+    _ = CAUSE.try_with(|first| _ = first.get_or_init(|| cause.to_string()));
+}
+
+/// For a resumed attempt, whose response nobody else reads.
+pub(crate) async fn note_response(probe: Option<&dyn Probe>, response: Response) {
+    if let Some(probe) = probe {
+        let (parts, body) = response.into_parts();
+        let body = to_bytes(body, 1 << 20).await.unwrap_or_default();
+        probe.note(Note::Responded(Response::from_parts(parts, body)));
+    }
+}
+
+/// Polls `future` only while its process runs. `None` means that it was dropped.
+pub(crate) async fn gate<F: Future>(probe: Option<&dyn Probe>, future: F) -> Option<F::Output> {
+    let mut future = pin!(future);
+    poll_fn(|cx| {
+        let is_running = ready!(probe.map_or(Poll::Ready(true), |probe| probe.poll_running(cx)));
+        if is_running { future.as_mut().poll(cx).map(Some) } else { Poll::Ready(None) }
+    })
+    .await
+}
+
+/// If the process dies here, `future` is dropped, which rolls back any transaction that it owns.
+pub(crate) async fn around<F: Future>(
+    watched: Option<(&dyn Probe, Point)>,
+    future: F,
+    lost: impl FnOnce() -> F::Output,
+) -> F::Output {
+    let Some((probe, point)) = watched else { return future.await };
+    let survived = async move {
+        if probe.reach(&point, Side::Before).await == Fate::Dies {
+            return None;
+        }
+        let output = gate(Some(probe), future).await?;
+        match probe.reach(&point, Side::After).await {
+            Fate::CarriesOn => Some(output),
+            Fate::LosesAnswer => Some(lost()),
+            Fate::Dies => None,
+        }
+    };
+    if let Some(output) = Box::pin(survived).await {
+        return output;
+    }
+    pending().await
+}

@@ -1,0 +1,121 @@
+//! The crashes that a request can have, given what it does with none.
+
+use std::{fmt, mem::discriminant};
+
+use axum::http::StatusCode;
+
+use crate::engine::probe::{Point, Side};
+
+/// What a turn has seen of its request.
+#[derive(Default, Clone)]
+pub(super) struct Survey {
+    /// In the order in which each was first reached.
+    pub points: Vec<Point>,
+    /// How its attempts ended. `None` stands for a panic.
+    pub statuses: Vec<Option<StatusCode>>,
+    pub reruns: bool,
+    pub resumes: bool,
+}
+
+/// The crash of one turn.
+#[derive(Clone)]
+pub(super) struct Mishap {
+    pub point: Point,
+    /// How many points of its kind came before it.
+    rank: usize,
+    pub side: Side,
+    pub fault: Fault,
+    pub is_client_gone: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fault {
+    Death,
+    Pause,
+    LostAnswer,
+}
+
+/// Each with whether the client is gone.
+const FAULTS: [(Side, Fault, bool); 8] = [
+    (Side::Before, Fault::Death, false),
+    (Side::Before, Fault::Death, true),
+    (Side::Before, Fault::Pause, false),
+    (Side::After, Fault::Death, false),
+    (Side::After, Fault::Death, true),
+    (Side::After, Fault::Pause, false),
+    (Side::After, Fault::LostAnswer, false),
+    (Side::After, Fault::LostAnswer, true),
+];
+
+impl Survey {
+    pub fn mishaps(&self) -> Vec<Mishap> {
+        let at = |point: &Point| {
+            let (point, rank) = (point.clone(), self.rank(point));
+            FAULTS.map(|(side, fault, is_client_gone)| Mishap {
+                point: point.clone(),
+                rank,
+                side,
+                fault,
+                is_client_gone,
+            })
+        };
+        self.points.iter().flat_map(at).filter(|mishap| self.is_worth_a_turn(mishap)).collect()
+    }
+
+    fn rank(&self, point: &Point) -> usize {
+        let earlier = self.points.iter().take_while(|other| *other != point);
+        earlier.filter(|other| discriminant(*other) == discriminant(point)).count()
+    }
+
+    fn is_worth_a_turn(&self, Mishap { point, side, fault, is_client_gone, .. }: &Mishap) -> bool {
+        match (point, side, fault) {
+            _ if *is_client_gone && !self.resumes => false,
+            // Under `refuse` it is the step's own code that says whether a timeout may be retried.
+            (Point::Step(_), _, Fault::LostAnswer) => self.reruns,
+            (Point::Commit(_), _, Fault::LostAnswer) => true,
+            // Both are the moment after the step ran.
+            (Point::Save(_), Side::Before, _) | (Point::Commit(Some(_)), Side::After, _) => false,
+            // Nothing is left for a resumer: the engine sends the write again, or the handler has not started.
+            (_, _, Fault::LostAnswer) | (Point::Claim(0), Side::Before, _) => !is_client_gone,
+            _ => true,
+        }
+    }
+}
+
+impl Mishap {
+    /// A step whose name the `first` turn did not know, as one with an order's number in it, stands in for the one that
+    /// had its place.
+    pub fn is_at(&self, point: &Point, first: &Survey, current: &Survey) -> bool {
+        *point == self.point
+            || discriminant(point) == discriminant(&self.point)
+                && !first.points.contains(point)
+                && current.rank(point) == self.rank
+    }
+}
+
+impl fmt::Display for Mishap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (what, happened) = match &self.point {
+            Point::Claim(0) => ("the key".to_owned(), "was claimed"),
+            Point::Claim(_) => ("an inner job's key".to_owned(), "was claimed"),
+            Point::Step(name) => (format!("step {name:?}"), "ran"),
+            Point::Save(name) => (format!("step {name:?}"), "was saved"),
+            Point::Commit(Some(name)) => (format!("step {name:?}"), "committed"),
+            Point::Commit(None) => ("the transaction".to_owned(), "committed"),
+            Point::Completion(0) => ("the response".to_owned(), "was stored"),
+            Point::Failure(0) => ("the failure".to_owned(), "was stored"),
+            Point::Completion(_) | Point::Failure(_) => ("an inner job's outcome".to_owned(), "was stored"),
+        };
+        match (self.side, self.fault, &self.point) {
+            (_, Fault::LostAnswer, _) => write!(f, "{what} {happened}, but the answer was lost"),
+            (Side::Before, ..) => write!(f, "before {what} {happened}"),
+            (Side::After, _, Point::Step(_)) => write!(f, "after {what} ran, before it was saved"),
+            (Side::After, ..) => write!(f, "after {what} {happened}"),
+        }?;
+        f.write_str(match (self.fault, self.is_client_gone) {
+            (Fault::Pause, _) => "; the process was only paused, and carried on after another had finished",
+            (_, true) => "; the client was gone",
+            (_, false) => "; the client retried",
+        })
+    }
+}
