@@ -23,6 +23,7 @@
 //! ```
 //!
 //! - [`Attempt`] makes a handler safe to run again after a crash, with steps and a transaction.
+//! - [`Attempt::step_in`] makes a write to your own database happen exactly once, with any store.
 //! - [`Idempotency::resume`] then finishes it, even if its client never returns.
 //! - [`Idempotency::once`] does the same for a job or a message.
 //! - `testing::crashes` shows in one test whether a handler is safe to crash.
@@ -34,23 +35,26 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `redis` (default) | The Redis store, with Cluster and Sentinel |
-//! | `postgres`, `sqlite` | The SQL stores, and transactions |
+//! | `postgres`, `sqlite` | The SQL stores, their transactions, and `step_in` for sqlx 0.9 |
+//! | `mysql`, `sqlx08`, `sea-orm`, `deadpool-postgres`, `diesel-async` | `step_in` for that [`database`] library |
 //! | `dynamodb` | The DynamoDB store, on the AWS SDK |
 //! | `tls` | TLS for Redis and Postgres, with rustls and the system's certificates |
 //! | `typed-path` (default) | Handlers whose only parameter is an axum-extra `TypedPath` |
 //! | `encryption` | Records that the store cannot read |
 //! | `metrics` | Metrics, through the `metrics` crate |
 //! | `utoipa`, `aide` | The key header and the rejections in an OpenAPI document |
-//! | `testing` | The crash tester, for `[dev-dependencies]` |
+//! | `testing` | The crash tester and the test suite for an adapter, for `[dev-dependencies]` |
 //! | `conformance` | The test suite for a store |
 //! | `cli` | The `idem` command |
 
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// A request goes one way: from `http` to `engine`, which asks `protocol` what to do and has `store` do it, with
-// `format` beneath them all. The other modules are the entry points, which may import any.
+// A request goes one way: from `http` to `engine`, which asks `protocol` what to do and has `store` and the
+// application's `database` do it, with `format` beneath them all. The other modules are the entry points, which may
+// import any.
 pub mod admin;
+pub mod database;
 mod engine;
 mod format;
 #[cfg(any(test, fuzzing))]
@@ -76,8 +80,8 @@ pub use idem_macros::idempotent;
 /// The version of the `redis` crate that [`store::RedisStore`] takes a client of.
 #[cfg(feature = "redis")]
 pub use redis;
-/// The version of `sqlx` that the SQL stores take a pool of, and that [`Transaction`] is for.
-#[cfg(any(feature = "postgres", feature = "sqlite"))]
+/// The version of `sqlx` that the SQL stores take a pool of, and that the features `postgres`, `sqlite` and `mysql` are for.
+#[cfg(any(feature = "postgres", feature = "sqlite", feature = "mysql"))]
 pub use sqlx;
 
 #[cfg(any(feature = "postgres", feature = "sqlite"))]

@@ -25,7 +25,7 @@ use std::time::Duration;
 
 use tokio_util::task::TaskTracker;
 
-use crate::store::timed::TimedStore;
+use crate::{database::table::Tables, store::timed::TimedStore};
 
 /// What all the attempts of one application share.
 pub(crate) struct Engine {
@@ -38,6 +38,7 @@ pub(crate) struct Engine {
     pub attempts: TaskTracker,
     #[cfg(feature = "testing")]
     pub probe: Option<std::sync::Arc<dyn probe::Probe>>,
+    pub tables: Tables,
     leases: owner::Leases,
     waiters: waiters::Waiters,
     pending: pending::Pending,
@@ -48,6 +49,7 @@ impl Engine {
     pub fn new(store: TimedStore, prefix: String, detach_limit: Duration, resume_limit: usize) -> Self {
         Self {
             store,
+            tables: Tables::new(&prefix),
             prefix,
             detach_limit,
             attempts: TaskTracker::new(),

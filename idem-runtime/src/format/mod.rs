@@ -13,6 +13,7 @@ pub(crate) mod parameters;
 pub(crate) mod read_back;
 pub(crate) mod record;
 pub(crate) mod response;
+pub(crate) mod row;
 pub(crate) mod scope;
 pub(crate) mod understood;
 pub(crate) mod wire;

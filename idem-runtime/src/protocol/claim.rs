@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{
     code::Code,
     policy::{OnCrash, Policy, bounded, kept_for_resume},
+    rows::origin_to_note,
     standing::{Standing, Waiting, history},
 };
 use crate::format::{
@@ -41,7 +42,7 @@ pub(crate) struct Claim<'a> {
     pub request: &'a Request<'a>,
     pub saved: Option<Saved<'a>>,
     pub token: Token,
-    /// Since the Unix epoch, for the operator.
+    /// Since the Unix epoch.
     pub now: Duration,
 }
 
@@ -155,8 +156,11 @@ impl Claim<'_> {
             steps: before.steps,
             resumption,
         });
-        let record =
+        let mut record =
             Contents { revision: self.token.first(), phase: Phase::Started, fingerprint, detail }.encode();
+        if let Some(origin) = origin_to_note(&before, self.now, policy.ttl) {
+            record = record.with_origin(origin);
+        }
         let life = policy.lease + kept;
         match old {
             Some(old) => Write::over(old, record, life),

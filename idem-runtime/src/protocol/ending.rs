@@ -10,7 +10,6 @@ use super::{
     standing::{Standing, history, put_down},
 };
 use crate::format::{
-    fingerprint::Fingerprint,
     record::{Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse, VACANT_LIFE},
     write::{Commit, Write},
 };
@@ -110,13 +109,9 @@ impl Ending<'_> {
             Self::NotStored(status) => (Phase::NotStored, StoredResponse { status, headers: &[], body: &[] }),
         };
         let (revision, detail) = (owner.token().last(), Detail::Finished(response));
-        let record = Contents { revision, phase, fingerprint: fingerprint(owner), detail }.encode();
+        let record = Contents { revision, phase, fingerprint: owner.fingerprint(), detail }.encode();
         Write::over(owner.stored(), record, policy.ttl)
     }
-}
-
-fn fingerprint(owner: &Ownership) -> Fingerprint {
-    owner.stored().fingerprint().unwrap_or(Fingerprint([0; 16]))
 }
 
 impl Failure {
@@ -191,7 +186,7 @@ pub(crate) fn answer(owner: &Ownership, written: &Written) -> Option<Instead> {
     let contents = theirs.record.decode().ok()?;
     let standing = Standing::of(&contents, theirs.remaining);
     decide(&theirs.record, standing, true, OnCrash::Rerun)
-        .filter(|_| contents.fingerprint == fingerprint(owner))
+        .filter(|_| contents.fingerprint == owner.fingerprint())
 }
 
 /// What follows the commit of a final response.

@@ -8,6 +8,7 @@
 //! | [`ownership`] | What an owner may write and start, and what a refused write means |
 //! | [`ending`] | What a response or a commit means for its key |
 //! | [`due`] | What becomes of a request that is in the index |
+//! | [`rows`] | For how long the row of a `step_in` counts |
 //! | [`settle`] | What an operator may change |
 //!
 //! The engine carries these out. So does `tests/model`, in every interleaving of three attempts.
@@ -18,5 +19,6 @@ pub(crate) mod due;
 pub(crate) mod ending;
 pub(crate) mod ownership;
 pub(crate) mod policy;
+pub(crate) mod rows;
 pub(crate) mod settle;
 pub(crate) mod standing;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::format::{
+    fingerprint::Fingerprint,
     record::{Record, Revision, Token},
     write::Stored,
 };
@@ -67,6 +68,10 @@ impl Ownership {
 
     pub fn token(&self) -> Token {
         self.stored.revision().owner
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.stored.fingerprint().unwrap_or(Fingerprint([0; 16]))
     }
 
     pub fn stored(&self) -> &Record {

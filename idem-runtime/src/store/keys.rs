@@ -1,4 +1,4 @@
-//! The encryption keys, through which every record passes on its way to and from the store.
+//! The encryption keys, through which every record and every step's row passes on its way in and out.
 
 #![cfg_attr(
     not(feature = "encryption"),
@@ -10,9 +10,12 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::{Record, StoreError};
-use crate::format::id::RecordId;
 #[cfg(feature = "encryption")]
 use crate::format::record::Cipher;
+use crate::format::{
+    id::RecordId,
+    row::{self, RowId, UnreadableRow},
+};
 
 #[derive(Clone, Default)]
 pub(crate) struct Keys {
@@ -43,13 +46,16 @@ impl Keys {
         Arc::make_mut(self.ring.get_or_insert_default()).ciphers.push(Cipher::new(key));
     }
 
+    #[cfg(feature = "encryption")]
+    fn sealing(&self, record: &Record) -> Option<&Cipher> {
+        let ring = self.ring.as_ref()?;
+        ring.ciphers.get(usize::from(ring.first_seals.then_some(0).or(record.opened_by)?))
+    }
+
     /// What to store for `record`.
     pub fn seal<'a>(&self, id: RecordId, record: &'a Record) -> Result<Cow<'a, Record>, StoreError> {
         #[cfg(feature = "encryption")]
-        if let Some(ring) = &self.ring
-            && let Some(key) = ring.first_seals.then_some(0).or(record.opened_by)
-            && let Some(cipher) = ring.ciphers.get(usize::from(key))
-        {
+        if let Some(cipher) = self.sealing(record) {
             let sealed = cipher.seal(id, record, rand::random());
             return sealed
                 .map(Cow::Owned)
@@ -70,5 +76,25 @@ impl Keys {
             }
         }
         record
+    }
+
+    /// What to store for a step's result. It is encrypted if the request's `record` is.
+    pub fn seal_row(&self, id: RowId, json: &[u8], record: &Record) -> Result<Vec<u8>, StoreError> {
+        #[cfg(feature = "encryption")]
+        if let Some(cipher) = self.sealing(record) {
+            let sealed = cipher.seal_row(id, json, rand::random());
+            return sealed.ok_or_else(|| StoreError::not_applied("the result cannot be encrypted"));
+        }
+        Ok(row::plain(json))
+    }
+
+    pub fn open_row(&self, id: RowId, result: &[u8]) -> Result<Vec<u8>, UnreadableRow> {
+        #[cfg(feature = "encryption")]
+        if let Some(json) =
+            self.ring.iter().flat_map(|ring| &ring.ciphers).find_map(|key| key.open_row(id, result))
+        {
+            return Ok(json);
+        }
+        row::json(result).map(<[u8]>::to_vec)
     }
 }

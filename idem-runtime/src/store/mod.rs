@@ -20,6 +20,7 @@ mod opening;
 pub(crate) mod redis;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]
 pub(crate) mod sql;
+pub(crate) mod sweeper;
 pub(crate) mod timed;
 mod transactions;
 

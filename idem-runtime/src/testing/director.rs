@@ -104,17 +104,19 @@ async fn errand<F: Future>(
     gate(Some(&*process), work).await?
 }
 
+type Errand<E> = Pin<Box<E>>;
+
 struct Director<'a, E> {
     stage: &'a Arc<Stage>,
     /// The process that has died or was paused, with its errand until that ends.
-    stopped: Option<(Arc<Process>, Option<Pin<Box<E>>>)>,
+    stopped: Option<(Arc<Process>, Option<Errand<E>>)>,
     retries: usize,
     /// Whether the latest try has left a client with cause to send another.
     wants_retry: bool,
 }
 
 impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
-    async fn play(&mut self, (process, mut errand): (Arc<Process>, Pin<Box<E>>)) {
+    async fn play(&mut self, (process, mut errand): (Arc<Process>, Errand<E>)) {
         let (stage, had_struck) = (self.stage, self.stage.state().has_struck);
         let ended = match self.wait(select(pin!(process.has_stopped.cancelled()), errand.as_mut())).await {
             Either::Left(_) => None,
@@ -169,9 +171,8 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
             if let Standing::Waiting(waiting) = Standing::of(&contents, left) {
                 left = left.saturating_sub(waiting.pause_left);
             }
-            let mut state = stage.state();
-            state.clock.insert(id, (contents.revision, left));
-            if state.id == Some(id) {
+            stage.state().clock.insert(id, (contents.revision, left));
+            if stage.state().id == Some(id) {
                 of_request = Standing::of(&contents, left);
             }
         }
@@ -198,10 +199,8 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
         {
             return None;
         }
-        let mut state = stage.state();
-        state.survey.statuses.last().filter(|status| !stage.first.statuses.contains(status))?;
-        let response = state.response.take();
-        drop(state);
+        stage.state().survey.statuses.last().filter(|status| !stage.first.statuses.contains(status))?;
+        let response = stage.state().response.take();
         assert!(response.is_some(), "the request never ends: its handler panics whenever it is resumed");
         response
     }

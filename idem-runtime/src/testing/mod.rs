@@ -33,6 +33,7 @@
 
 // `plan` lists the crashes. A turn's `stage` has its crash happen, to a `process` whose `store` keeps a clock of its
 // own. The `director` starts one process after another until the request has ended, and `story` tells what they did.
+mod adapter;
 mod director;
 mod plan;
 mod process;
@@ -49,6 +50,7 @@ use axum::{
 };
 use tower_service::Service;
 
+pub use self::adapter::check_adapter;
 use self::{
     director::direct,
     plan::{Mishap, Survey},
@@ -177,9 +179,9 @@ impl Crash {
         let (parts, body) = request.into_parts();
         let request = Request::from_parts(parts, read(body, "request").await);
         let send = |idem: Idempotency, process: Arc<dyn Probe>| {
-            let (mut router, request) = (routes(&idem), request.clone().map(Body::from));
+            let (mut app, request) = (routes(&idem), request.clone().map(Body::from));
             async move {
-                let Ok(response) = router.call(request).await;
+                let Ok(response) = app.call(request).await;
                 let (parts, body) = response.into_parts();
                 let response = Response::from_parts(parts, read(body, "response").await);
                 process.note(Note::Responded(response.clone()));

@@ -112,6 +112,7 @@ impl Process {
         }
         match (point, side) {
             (Point::Step(name), Side::After) => self.tell(format!("ran {name:?}")),
+            (Point::Commit(Some(name)), Side::After) => self.tell(format!("sent the commit of {name:?}")),
             (Point::Commit(None), Side::After) => self.tell("sent its commit"),
             _ => {}
         }
@@ -165,6 +166,7 @@ impl Probe for Process {
         match note {
             Note::Guarded(on_crash) => self.stage.state().survey.reruns |= on_crash == OnCrash::Rerun,
             Note::Skipped(name) => self.tell(format!("skipped {name:?}")),
+            Note::Found(name) => self.tell(format!("found {name:?} committed")),
             Note::StepFailed(name) => self.tell(format!("got an error from {name:?}")),
             Note::Error { text, lacks_transaction } => {
                 if lacks_transaction {

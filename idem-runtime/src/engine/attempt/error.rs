@@ -1,5 +1,7 @@
 //! What can go wrong with a step or the transaction.
 
+use axum::BoxError;
+
 use crate::{protocol::code::Code, store::StoreError};
 
 /// A step or the transaction could not go ahead. It has been logged; return it with `?`.
@@ -18,7 +20,8 @@ pub enum AttemptError {
     /// Two steps of one attempt have this name.
     #[error("the step name {0:?} is used twice: give each step its own")]
     DuplicateStep(String),
-    /// The step ran, but its result cannot be written as JSON. Later attempts do not run it again.
+    /// The step ran, but its result cannot be written as JSON. Later attempts do not run it again, unless it was a
+    /// `step_in`, which is rolled back.
     #[error("the result of step {name:?} cannot be saved as JSON")]
     #[non_exhaustive]
     Encode {
@@ -55,20 +58,41 @@ pub enum AttemptError {
     #[error("`Attempt` was used after its handler returned")]
     Finished,
     /// The step's result does not fit the [store's record](crate::store::Store::max_record), beside the
-    /// earlier steps and any saved parameters. If the step ran, later attempts do not run it again.
+    /// earlier steps and any saved parameters. If the step ran, later attempts do not run it again; a `step_in` is
+    /// rolled back.
     #[error("step {name:?} does not fit the store's record: save less, such as an id in place of a document")]
     #[non_exhaustive]
     StepTooLarge {
         /// The step's name.
         name: String,
     },
+    /// The database of a [`step_in`](crate::Attempt::step_in) is away, or has failed its transaction. A retry finds out
+    /// whether the step has committed, and runs it only if not.
+    #[error("step {name:?} failed in its database: {source}")]
+    #[non_exhaustive]
+    Database {
+        /// The step's name.
+        name: String,
+        /// What failed. The library's own error is among its sources.
+        source: BoxError,
+    },
+    /// The table `idem_steps` is missing and cannot be created, or may not be read. The step did not run.
+    #[error("`step_in` has no table: {source}")]
+    #[non_exhaustive]
+    StepTable {
+        /// What the database said.
+        source: BoxError,
+    },
+    /// This step was asked for in the body of a `step_in`. It would be saved at once, and outlive a rollback.
+    #[error("step {0:?} is inside a `step_in`, whose rollback it would outlive: put it before or after")]
+    InsideStepIn(String),
 }
 
 impl AttemptError {
     /// The rejection that stands for this error in a response.
     pub(crate) fn code(&self) -> Code {
         match self {
-            Self::Store(_) => Code::StoreUnavailable,
+            Self::Store(_) | Self::Database { .. } => Code::StoreUnavailable,
             Self::LeaseLost => Code::InProgress,
             _ => Code::Misconfigured,
         }

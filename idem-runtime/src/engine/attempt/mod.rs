@@ -1,6 +1,7 @@
 //! What a handler can do from inside its claim.
 
 mod error;
+mod step_in;
 mod steps;
 #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
 mod transaction;

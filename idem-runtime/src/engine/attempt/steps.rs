@@ -18,7 +18,7 @@ use crate::{
 /// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for one.
 const TOO_LARGE: &[u8] = b"too large";
 /// The most that this mark adds to a record, beside the step's name.
-const MARK_LEN: usize = TOO_LARGE.len() + 6;
+pub(super) const MARK_LEN: usize = TOO_LARGE.len() + 6;
 /// Left free for the next attempt's claim, whose parameters may be a little longer.
 const SPARE: usize = 512;
 
@@ -35,7 +35,17 @@ pub(super) struct Asked {
     /// Whether its call has yet to return or be dropped.
     is_open: bool,
     unsaved: Option<Unsaved>,
+    kind: Kind,
 }
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Plain,
+    InDatabase,
+}
+
+/// A step's result, with its JSON.
+pub(super) type Encoded<T> = (T, serde_json::Result<Vec<u8>>);
 
 impl Asked {
     pub fn is_open(&self) -> bool {
@@ -68,31 +78,8 @@ impl Attempt {
         T: Serialize + DeserializeOwned,
         E: From<AttemptError>,
     {
-        let step = Step::begin(self.current(), name).map_err(|error| self.report(error))?;
-        if let Some(saved) = step.saved().map_err(|error| self.report(error))? {
-            note!(self.engine(), Skipped(name.into()));
-            return Ok(saved);
-        }
-        step.start().await.map_err(|error| self.report(error))?;
-        let future = pin!(OUTER.scope((step.attempt.address(), step.at), future.into_future()));
-        let result = crash_point!(self.engine(), Step(name.into()), future, {
-            Err(self.report(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
-        })
-        .await;
-        step.set_unsaved(result.is_err().then_some(Unsaved::Failed));
-        let value = result.inspect_err(|_| {
-            note!(self.engine(), StepFailed(name.into()));
-        })?;
-        let encoded = serde_json::to_vec(&value);
-        if !encoded.as_ref().is_ok_and(|json| reads_back(&value, json)) {
-            let record_id = self.record_id().map(tracing::field::display);
-            tracing::error!(
-                record_id,
-                "the result of step {name:?} does not read back from JSON, so no retry can use it: {ADVICE}"
-            );
-        }
-        step.save(encoded).await.map_err(|error| self.report(error))?;
-        Ok(value)
+        let step = Step::begin(self.current(), name, Kind::Plain).map_err(|error| self.report(error))?;
+        step.run(pin!(async { Ok(step.encoded(future.await?)) })).await
     }
 
     /// Tells `owner` of the steps that have no result, as its attempt fails.
@@ -123,16 +110,16 @@ impl Attempt {
 }
 
 /// A step that is running.
-struct Step<'a> {
+pub(super) struct Step<'a> {
     attempt: &'a Attempt,
-    owner: Option<&'a Owner>,
-    name: &'a str,
+    pub owner: Option<&'a Owner>,
+    pub name: &'a str,
     /// Its place among the attempt's.
     at: usize,
 }
 
 impl<'a> Step<'a> {
-    fn begin(attempt: &'a Attempt, name: &'a str) -> Result<Self, AttemptError> {
+    pub fn begin(attempt: &'a Attempt, name: &'a str, kind: Kind) -> Result<Self, AttemptError> {
         let (claimed, mut activity) = attempt.active()?;
         if activity.transaction.is_used() {
             return Err(AttemptError::StepInTransaction);
@@ -141,9 +128,54 @@ impl<'a> Step<'a> {
             return Err(AttemptError::DuplicateStep(name.to_owned()));
         }
         let outer = OUTER.try_with(|&(of, at)| (of == attempt.address()).then_some(at)).ok().flatten();
+        if outer.is_some_and(|outer| activity.steps[outer].kind == Kind::InDatabase) {
+            return Err(AttemptError::InsideStepIn(name.to_owned()));
+        }
         let at = activity.steps.len();
-        activity.steps.push(Asked { name: name.into(), outer, is_open: true, unsaved: None });
+        activity.steps.push(Asked { name: name.into(), outer, is_open: true, unsaved: None, kind });
         Ok(Self { attempt, owner: claimed.owner.as_deref(), name, at })
+    }
+
+    /// Returns the saved result, or else awaits `future` and saves that one.
+    pub async fn run<T, E>(&self, future: impl Future<Output = Result<Encoded<T>, E>>) -> Result<T, E>
+    where
+        T: DeserializeOwned,
+        E: From<AttemptError>,
+    {
+        let report = |error| self.attempt.report(error);
+        if let Some(saved) = self.saved().map_err(report)? {
+            note!(self.attempt.engine(), Skipped(self.name.into()));
+            return Ok(saved);
+        }
+        self.start().await.map_err(report)?;
+        let future = OUTER.scope((self.attempt.address(), self.at), future);
+        let result = crash_point!(self.attempt.engine(), Step(self.name.into()), future, {
+            Err(report(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
+        })
+        .await;
+        self.set_unsaved(result.is_err().then_some(Unsaved::Failed));
+        let (value, encoded) = result.inspect_err(|_| {
+            note!(self.attempt.engine(), StepFailed(self.name.into()));
+        })?;
+        self.save(encoded).await.map_err(report)?;
+        Ok(value)
+    }
+
+    pub fn encoded<T: Serialize + DeserializeOwned>(&self, value: T) -> Encoded<T> {
+        let encoded = serde_json::to_vec(&value);
+        if !encoded.as_ref().is_ok_and(|json| reads_back(&value, json)) {
+            let (record_id, name) = (self.attempt.record_id().map(tracing::field::display), self.name);
+            tracing::error!(
+                record_id,
+                "the result of step {name:?} does not read back from JSON, so no retry can use it: {ADVICE}"
+            );
+        }
+        (value, encoded)
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, AttemptError> {
+        serde_json::from_slice(json)
+            .map_err(|source| AttemptError::Decode { name: self.name.to_owned(), source })
     }
 
     fn saved<T: DeserializeOwned>(&self) -> Result<Option<T>, AttemptError> {
@@ -152,24 +184,25 @@ impl<'a> Step<'a> {
         match progress.and_then(|progress| progress.steps.iter().find(|(name, _)| *name == self.name)) {
             None => Ok(None),
             Some((_, TOO_LARGE)) => Err(self.too_large()),
-            Some((_, value)) => serde_json::from_slice(value)
-                .map(Some)
-                .map_err(|source| AttemptError::Decode { name: self.name.to_owned(), source }),
+            Some((_, value)) => self.decode(value).map(Some),
         }
     }
 
     /// A step starts only if the record can at least say that it ran, and no successor can have run it.
     async fn start(&self) -> Result<(), AttemptError> {
-        if let Some(owner) = self.owner {
-            if owner.record().as_bytes().len() + self.spare() > owner.engine.store.room {
-                return Err(self.too_large());
-            }
-            if !owner.surely_holds() {
-                still_holds(Box::pin(owner.confirm()).await)?;
-            }
+        self.check_room(0)?;
+        if let Some(owner) = self.owner.filter(|owner| !owner.surely_holds()) {
+            still_holds(Box::pin(owner.confirm()).await)?;
         }
         self.set_unsaved(Some(Unsaved::Dropped));
         Ok(())
+    }
+
+    /// Whether the record has room for this many more bytes.
+    pub fn check_room(&self, bytes: usize) -> Result<(), AttemptError> {
+        let fits =
+            |owner: &Owner| owner.record().as_bytes().len() + bytes + self.spare() <= owner.engine.store.room;
+        self.owner.is_none_or(fits).then_some(()).ok_or_else(|| self.too_large())
     }
 
     /// The room to keep free, so that the same holds for every step that may be running.

@@ -43,7 +43,7 @@ impl Leases {
 
     pub(super) fn keep(&self, owner: &Arc<Owner>) {
         let (shard, due) =
-            (self.shard(owner.token), owner.claimed + interval(owner).min(owner.engine.detach_limit));
+            (self.shard(owner.token), owner.claimed.instant + interval(owner).min(owner.engine.detach_limit));
         shard.lock().alive.insert(owner.token, Some((Arc::downgrade(owner), due)));
         Alarm::set(shard, due);
     }
@@ -116,7 +116,7 @@ fn spawn_for_any_worker(task: impl Future<Output = ()> + Send + 'static) {
 
 /// Renewal has no end of its own, so an attempt that outlasts `detach_limit` is logged.
 async fn keep_alive(owner: Weak<Owner>) {
-    let mut warn_at = owner.upgrade().map(|owner| owner.claimed + owner.engine.detach_limit);
+    let mut warn_at = owner.upgrade().map(|owner| owner.claimed.instant + owner.engine.detach_limit);
     while let Some(owner) = owner.upgrade() {
         if warn_at.take_if(|at| *at <= Instant::now()).is_some() && owner.is_running() {
             telemetry::still_running(&owner.route, owner.id, owner.engine.detach_limit);

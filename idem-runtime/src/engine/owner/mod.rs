@@ -26,12 +26,14 @@ use crate::{
     format::{
         id::RecordId,
         record::{Record, Revision, Token},
+        row::RowId,
         write::Write,
     },
     protocol::{
         ending::Ending,
         ownership::{Ownership, Written, surely_holds},
         policy::Policy,
+        rows::age_at_claim,
     },
     store::StoreError,
 };
@@ -53,7 +55,7 @@ pub(super) struct Owner {
     pub took_over: bool,
     pub ownership: Mutex<Ownership>,
     /// When its claim was sent.
-    claimed: Instant,
+    claimed: Moment,
     /// When the latest write was sent that showed nobody to have taken over.
     confirmed: Mutex<Moment>,
     /// Whether its ending has been sent.
@@ -82,7 +84,7 @@ impl Owner {
             route: intent.route.clone(),
             took_over,
             ownership: ownership.into(),
-            claimed: claimed.instant,
+            claimed,
             confirmed: claimed.into(),
             has_ended: false.into(),
             has_let_go: false.into(),
@@ -127,6 +129,34 @@ impl Owner {
             }
         }
         Ok(true)
+    }
+
+    /// As [`confirm`](Self::confirm), for an owner whose open transaction could hold up a write. A rival may still be
+    /// about to take over.
+    pub async fn has_key(&self) -> Result<bool, StoreError> {
+        if self.ownership.lock().lost.is_some() {
+            return Ok(false);
+        }
+        if self.surely_holds() {
+            return Ok(true);
+        }
+        Ok(self
+            .engine
+            .store
+            .read(self.id)
+            .await?
+            .is_some_and(|found| found.record.revision().owner == self.token))
+    }
+
+    pub fn row_id(&self, step: &str) -> RowId {
+        RowId::derive(self.id, self.ownership.lock().fingerprint(), step)
+    }
+
+    /// How long ago the request began, for telling its own rows from those of an earlier use of its key.
+    pub fn age(&self) -> Duration {
+        let record = self.record();
+        let progress = record.decode().ok().and_then(|record| record.progress()).unwrap_or_default();
+        age_at_claim(&progress).saturating_add(self.claimed.elapsed())
     }
 
     fn life(&self) -> Duration {
@@ -176,7 +206,8 @@ impl Owner {
     /// The write that ends this attempt.
     pub fn ending(&self, ending: Ending<'_>) -> Write {
         // Only a failure asks how long it took.
-        let elapsed = if ending.final_status().is_some() { Duration::ZERO } else { self.claimed.elapsed() };
+        let elapsed =
+            if ending.final_status().is_some() { Duration::ZERO } else { self.claimed.instant.elapsed() };
         let write = ending.write(&self.ownership.lock(), self.policy, elapsed);
         match ending {
             Ending::Completed(response) if !self.engine.store.has_room_for(&write.record) => {

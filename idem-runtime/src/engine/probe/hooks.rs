@@ -58,6 +58,8 @@ pub(crate) enum Fate {
 pub(crate) enum Note {
     Guarded(OnCrash),
     Skipped(String),
+    /// The row of a step that has committed.
+    Found(String),
     StepFailed(String),
     Error {
         text: String,

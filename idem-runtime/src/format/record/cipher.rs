@@ -1,4 +1,4 @@
-//! Seals a record, and opens it again.
+//! Seals a record or a step's row, and opens it again.
 
 use std::sync::Arc;
 
@@ -7,7 +7,8 @@ use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
 use super::{FORMAT_2, Record, SEALED, head};
 use crate::format::{
     id::RecordId,
-    wire::{Buffer, Sink, millis},
+    row::{self, RowId},
+    wire::{Buffer, Reader, Sink, millis},
 };
 
 const TAG_LEN: usize = 16;
@@ -47,6 +48,21 @@ impl Cipher {
         let text = Arc::make_mut(&mut plain.bytes).into();
         self.0.decrypt_inout_detached(&sealed.nonce.into(), &associated, text, &sealed.tag.into()).ok()?;
         Some(plain)
+    }
+
+    pub fn seal_row(&self, id: RowId, json: &[u8], nonce: [u8; 24]) -> Option<Vec<u8>> {
+        let mut text = json.to_vec();
+        let tag =
+            self.0.encrypt_inout_detached(&nonce.into(), id.as_bytes(), text.as_mut_slice().into()).ok()?;
+        Some([&[row::SEALED][..], &nonce, &tag, &text].concat())
+    }
+
+    pub fn open_row(&self, id: RowId, result: &[u8]) -> Option<Vec<u8>> {
+        let mut reader = Reader(result.strip_prefix(&[row::SEALED])?);
+        let (nonce, tag, mut json) = (reader.array::<24>()?, reader.array::<TAG_LEN>()?, reader.0.to_vec());
+        let text = json.as_mut_slice().into();
+        self.0.decrypt_inout_detached(&nonce.into(), id.as_bytes(), text, &tag.into()).ok()?;
+        Some(json)
     }
 }
 

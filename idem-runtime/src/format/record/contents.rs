@@ -34,7 +34,7 @@ pub(crate) struct Progress<'a> {
     /// How long it is kept once it has no owner. A started record is written to live a `lease` longer, so its
     /// lease holds for as long as more than this remains.
     pub kept: Duration,
-    /// Since the Unix epoch. For the operator only: no decision reads it.
+    /// Since the Unix epoch. No lease or expiry is told by it.
     pub started_at: Duration,
     pub key: &'a str,
     pub method: &'a str,

@@ -159,6 +159,13 @@ impl Record {
         Self::join(&self.next().bytes, &step).in_place_of(self)
     }
 
+    /// This unfinished record, with a note of when its request began.
+    pub(crate) fn with_origin(&self, origin: Duration) -> Self {
+        let mut mark = Buffer::new();
+        steps::write_origin(&mut mark, origin);
+        Self::join(&self.bytes, &mark).in_place_of(self)
+    }
+
     /// Whatever replaces an encrypted record is encrypted too, even by a process that only decrypts.
     pub(crate) fn in_place_of(self, old: &Self) -> Self {
         Self { opened_by: old.opened_by, ..self }

@@ -2,14 +2,17 @@
 //!
 //! A mark has the shape of a step, so every release reads it and carries it along. No result can pass for one.
 
+use std::time::Duration;
+
 use super::History;
-use crate::format::wire::{Buffer, Reader, Sink};
+use crate::format::wire::{Buffer, Reader, Sink, millis};
 
 const MARK_NAME: &str = "\0idem";
 /// It starts a mark's value, and is in no text. The mark's kind follows.
 const MARK: u8 = 0xff;
 const HISTORY: u8 = 1;
 const NESTED: u8 = 2;
+const ORIGIN: u8 = 3;
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Steps<'a>(pub(super) &'a [u8]);
@@ -34,6 +37,12 @@ impl<'a> Steps<'a> {
             let mut reader = Reader(names);
             std::iter::from_fn(move || reader.text())
         })
+    }
+
+    /// When the request began, since the Unix epoch, if a claim has noted that.
+    pub fn origin(self) -> Option<Duration> {
+        let origin = self.with_marks().find_map(|(_, value)| value.strip_prefix(&[MARK, ORIGIN]))?;
+        Reader(origin).number().map(Duration::from_millis)
     }
 
     pub(super) fn take_history(&mut self) -> Option<History<'a>> {
@@ -63,6 +72,12 @@ pub(super) fn write_step(sink: &mut impl Sink, name: &str, value: &[u8], nested:
 
 pub(super) fn write_history(sink: &mut impl Sink, history: History<'_>) {
     write_mark(sink, HISTORY, &history.to_bytes());
+}
+
+pub(super) fn write_origin(sink: &mut impl Sink, origin: Duration) {
+    let mut bytes = Buffer::new();
+    bytes.put_number(millis(origin));
+    write_mark(sink, ORIGIN, &bytes);
 }
 
 fn write_mark(sink: &mut impl Sink, kind: u8, bytes: &[u8]) {

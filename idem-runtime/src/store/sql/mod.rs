@@ -12,7 +12,6 @@ mod lane;
 mod postgres;
 #[cfg(feature = "sqlite")]
 mod sqlite;
-mod sweeper;
 mod table;
 mod transaction;
 mod tries;

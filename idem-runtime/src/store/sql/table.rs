@@ -5,9 +5,8 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::Mutex;
 
 use super::{
-    dialect::{Call, Dialect, Fault, Kind, PAGE, Reply, Tried, Write},
+    dialect::{Call, Dialect, Fault, Kind, PAGE, Reply, SWEEP_BATCH, Tried, Write},
     lane::Lane,
-    sweeper::Sweeper,
     tries::{Tries, persist},
 };
 use crate::{
@@ -15,6 +14,7 @@ use crate::{
     store::{
         Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions,
         opening::{Role, patiently, vet},
+        sweeper::Sweeper,
         transactions::Lender,
     },
 };
@@ -35,7 +35,8 @@ impl<D: Dialect> Table<D> {
         if role == Role::Application {
             patiently(persist(|| dialect.create_table())).await?;
             vet(patiently(persist(|| dialect.check())).await?)?;
-            sweeper = Some(Sweeper::start(dialect.clone()));
+            let dialect = dialect.clone();
+            sweeper = Some(Sweeper::start("expired records", move || sweep(dialect.clone())));
         }
         let lanes = [Kind::Read, Kind::Insert, Kind::Update].map(|kind| Lane::new(&dialect, kind));
         Ok(Arc::new(Self { dialect, lanes, alone: Mutex::new(()), sweeper }))
@@ -156,4 +157,8 @@ where
     fn transactions(&self) -> Option<Transactions<'_>> {
         Some(Transactions(&self.dialect))
     }
+}
+
+async fn sweep(dialect: Arc<impl Dialect>) -> Result<bool, StoreError> {
+    Ok(patiently(persist(|| dialect.sweep())).await? >= SWEEP_BATCH.into())
 }

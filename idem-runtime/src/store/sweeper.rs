@@ -3,6 +3,7 @@
 //! Expired rows count as absent at once, so a late sweep costs only space.
 
 use std::{
+    fmt::Display,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -13,12 +14,6 @@ use std::{
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    dialect::{Dialect, SWEEP_BATCH},
-    tries::persist,
-};
-use crate::store::opening::patiently;
-
 /// Between sweeps while the store is in use, since the database is awake then anyway.
 const PERIOD: Duration = Duration::from_secs(12);
 /// Each sweep of an idle store doubles the wait for the next, up to this.
@@ -27,15 +22,21 @@ const LONGEST_REST: Duration = Duration::from_hours(24);
 const BREATH: Duration = Duration::from_millis(10);
 
 /// It sweeps until it is dropped.
-pub(super) struct Sweeper {
+pub(crate) struct Sweeper {
     used: Arc<AtomicBool>,
     _task: AbortOnDropHandle<()>,
 }
 
 impl Sweeper {
-    pub fn start(dialect: Arc<impl Dialect>) -> Self {
+    /// `batch` deletes some of `what`, and returns whether there may be more.
+    pub fn start<F, E>(what: &'static str, batch: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<bool, E>> + Send,
+        E: Display,
+    {
         let used = Arc::<AtomicBool>::default();
-        let task = tokio::spawn(keep_sweeping(used.clone(), move || sweep(dialect.clone())));
+        let seen = used.clone();
+        let task = tokio::spawn(async move { keep_sweeping(seen, || sweep(what, &batch)).await });
         Self { used, _task: AbortOnDropHandle::new(task) }
     }
 
@@ -65,15 +66,13 @@ async fn keep_sweeping<F: Future<Output = ()>>(used: Arc<AtomicBool>, sweep: imp
     }
 }
 
-async fn sweep(dialect: Arc<impl Dialect>) {
-    loop {
-        match patiently(persist(|| dialect.sweep())).await {
-            Ok(deleted) if deleted >= SWEEP_BATCH.into() => sleep(BREATH).await,
-            Ok(_) => return,
-            Err(error) => {
-                return tracing::warn!(%error, "could not sweep expired records; trying again later");
-            }
-        }
+async fn sweep<F: Future<Output = Result<bool, impl Display>>>(what: &str, batch: impl Fn() -> F) {
+    let warn = |error| {
+        tracing::warn!(%error, "could not sweep {what}; trying again later");
+        false
+    };
+    while batch().await.unwrap_or_else(warn) {
+        sleep(BREATH).await;
     }
 }
 

@@ -1,0 +1,126 @@
+//! A pool of deadpool's, for any [`Driver`]. It names no manager, so it fits more than one version of each.
+
+use std::ops::{Deref, DerefMut};
+
+use axum::BoxError;
+use deadpool::managed::{Manager, Object, Pool};
+
+use crate::database::{Database, Dialect, Value};
+
+/// A Postgres library. It is implemented on the manager's error, the one type that tells the libraries apart.
+#[diagnostic::on_unimplemented(
+    message = "`step_in` has no adapter for this pool of deadpool's",
+    note = "turn on the feature `deadpool-postgres` or `diesel-async` of idem-runtime, or implement `idem_runtime::database::Database`"
+)]
+pub trait Driver<M: Manager>: 'static {
+    type Connection: Send;
+
+    fn connection(lent: &Lent<M>) -> &Self::Connection;
+
+    fn connection_mut(lent: &mut Lent<M>) -> &mut Self::Connection;
+
+    fn control(
+        connection: &mut Self::Connection,
+        control: Control,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
+
+    fn query(
+        connection: &mut Self::Connection,
+        sql: &'static str,
+        values: &[Value<'_>],
+    ) -> impl Future<Output = Result<Vec<(Vec<u8>, i64)>, BoxError>> + Send;
+}
+
+#[derive(Clone, Copy)]
+pub enum Control {
+    Begin,
+    Commit,
+    Rollback,
+    Batch(&'static str),
+}
+
+/// A connection that is in a transaction. If it is dropped so, it is closed: deadpool would keep it with its locks.
+///
+/// Users get no `&mut` to the client, whose `transaction` would commit this one early.
+pub struct Lent<M: Manager>(pub(super) Option<Object<M>>);
+
+pub struct Open<M: Manager>(Lent<M>);
+
+impl<M: Manager<Error: Driver<M>>> Open<M> {
+    async fn end(mut self, control: Control) -> Result<(), BoxError> {
+        M::Error::control(&mut self, control).await?;
+        drop(self.0.0.take());
+        Ok(())
+    }
+}
+
+#[diagnostic::do_not_recommend]
+impl<M> Database for Pool<M>
+where
+    M: Manager<Error: Driver<M> + std::error::Error + Sync> + 'static,
+{
+    type Connection = <M::Error as Driver<M>>::Connection;
+    type Transaction = Open<M>;
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    fn id(&self) -> usize {
+        std::ptr::from_ref(self.manager()).addr()
+    }
+
+    async fn begin(&self) -> Result<Open<M>, BoxError> {
+        let mut open = Open(Lent(Some(self.get().await?)));
+        M::Error::control(&mut open, Control::Begin).await?;
+        Ok(open)
+    }
+
+    async fn commit(open: Open<M>) -> Result<(), BoxError> {
+        open.end(Control::Commit).await
+    }
+
+    async fn rollback(open: Open<M>) -> Result<(), BoxError> {
+        open.end(Control::Rollback).await
+    }
+
+    async fn query(
+        connection: &mut Self::Connection,
+        sql: &'static str,
+        values: &[Value<'_>],
+    ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
+        M::Error::query(connection, sql, values).await
+    }
+
+    async fn batch(connection: &mut Self::Connection, sql: &'static str) -> Result<(), BoxError> {
+        M::Error::control(connection, Control::Batch(sql)).await
+    }
+}
+
+impl<M: Manager> Drop for Lent<M> {
+    fn drop(&mut self) {
+        drop(self.0.take().map(Object::take));
+    }
+}
+
+impl<M: Manager> Deref for Lent<M> {
+    type Target = Object<M>;
+
+    fn deref(&self) -> &Object<M> {
+        self.0.as_ref().expect("it is given back only as its transaction ends")
+    }
+}
+
+impl<M: Manager<Error: Driver<M>>> Deref for Open<M> {
+    type Target = <M::Error as Driver<M>>::Connection;
+
+    fn deref(&self) -> &Self::Target {
+        M::Error::connection(&self.0)
+    }
+}
+
+impl<M: Manager<Error: Driver<M>>> DerefMut for Open<M> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        M::Error::connection_mut(&mut self.0)
+    }
+}

@@ -1,0 +1,31 @@
+//! [`Database`](super::Database) for each library.
+
+#[cfg(any(feature = "deadpool-postgres", feature = "diesel-async"))]
+mod deadpool;
+#[cfg(feature = "diesel-async")]
+mod diesel_async;
+#[cfg(feature = "sea-orm")]
+mod sea_orm;
+#[cfg(feature = "sqlx08")]
+mod sqlx08;
+#[cfg(feature = "mysql")]
+mod sqlx_mysql;
+#[cfg(feature = "postgres")]
+mod sqlx_postgres;
+#[cfg(feature = "sqlite")]
+mod sqlx_sqlite;
+#[cfg(feature = "deadpool-postgres")]
+mod tokio_postgres;
+
+/// Binds `$values` to a query of either version of sqlx.
+#[cfg(any(feature = "postgres", feature = "sqlite", feature = "mysql", feature = "sqlx08"))]
+macro_rules! bound {
+    ($query:expr, $values:expr) => {
+        $values.iter().fold($query, |query, value| match *value {
+            $crate::database::Value::Bytes(bytes) => query.bind(bytes),
+            $crate::database::Value::Integer(number) => query.bind(number),
+        })
+    };
+}
+#[cfg(any(feature = "postgres", feature = "sqlite", feature = "mysql", feature = "sqlx08"))]
+use bound;

@@ -1,0 +1,58 @@
+//! sqlx 0.8, on Postgres. It is taken in its parts, since the whole would clash with 0.9 over SQLite.
+
+use axum::BoxError;
+use sqlx08_core::{connection::Connection, executor::Executor, query_as::query_as, transaction::Transaction};
+use sqlx08_postgres::{PgConnection, PgPool, Postgres};
+
+use super::bound;
+use crate::database::{Database, Dialect, Value};
+
+#[diagnostic::do_not_recommend]
+impl Database for PgPool {
+    type Connection = PgConnection;
+    type Transaction = Transaction<'static, Postgres>;
+
+    fn dialect(&self) -> Dialect {
+        Dialect::Postgres
+    }
+
+    fn id(&self) -> usize {
+        std::ptr::from_ref(self.options()).addr()
+    }
+
+    async fn begin(&self) -> Result<Self::Transaction, BoxError> {
+        Ok(self.begin().await?)
+    }
+
+    async fn commit(transaction: Self::Transaction) -> Result<(), BoxError> {
+        Ok(transaction.commit().await?)
+    }
+
+    async fn rollback(transaction: Self::Transaction) -> Result<(), BoxError> {
+        Ok(transaction.rollback().await?)
+    }
+
+    async fn query(
+        connection: &mut PgConnection,
+        sql: &'static str,
+        values: &[Value<'_>],
+    ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
+        check_open(connection)?;
+        // A pooler may allow no named statements, so ours is named only where the application has named its own.
+        let query = query_as(sql).persistent(connection.cached_statements_size() > 0);
+        Ok(bound!(query, values).fetch_all(connection).await?)
+    }
+
+    async fn batch(connection: &mut PgConnection, sql: &'static str) -> Result<(), BoxError> {
+        check_open(connection)?;
+        Ok(connection.execute(sql).await.map(drop)?)
+    }
+}
+
+/// This version rolls the whole transaction back if the start of a savepoint fails, or is dropped.
+fn check_open(connection: &PgConnection) -> Result<(), &'static str> {
+    connection
+        .is_in_transaction()
+        .then_some(())
+        .ok_or("a savepoint that did not begin has ended the transaction")
+}

@@ -1,0 +1,124 @@
+//! One transaction in the application's database.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use axum::BoxError;
+use futures_util::future::BoxFuture;
+
+use super::{Database, Dialect, Value, error::Fault};
+
+/// Dropping it rolls it back.
+pub(crate) struct Transaction<D: Database> {
+    open: D::Transaction,
+    dialect: Dialect,
+}
+
+impl<D: Database> Transaction<D> {
+    /// For idem's own statements.
+    pub(super) async fn begin(db: &D) -> Result<Self, Fault> {
+        let (dialect, db) = (db.dialect(), db.clone());
+        let open = to_its_end(async move { db.begin().await }).await;
+        Ok(Self { open: open.map_err(|error| Fault::Begin(error.into()))?, dialect })
+    }
+
+    pub async fn for_step(db: &D) -> Result<Self, Fault> {
+        let mut transaction = Self::begin(db).await?;
+        if let Some(opening) = transaction.dialect.opening() {
+            transaction.batch(opening).await.map_err(|error| Fault::Begin(error.into()))?;
+        }
+        Ok(transaction)
+    }
+
+    pub fn connection(&mut self) -> &mut D::Connection {
+        &mut self.open
+    }
+
+    pub(super) async fn query(
+        &mut self,
+        sql: &'static str,
+        values: &[Value<'_>],
+    ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
+        D::query(self.connection(), sql, values).await
+    }
+
+    pub(super) async fn batch(&mut self, sql: &'static str) -> Result<(), BoxError> {
+        D::batch(self.connection(), sql).await
+    }
+
+    /// A rollback that fails has lost its connection, which ends the transaction too.
+    pub async fn rollback(self) {
+        _ = to_its_end(D::rollback(self.open)).await;
+    }
+
+    /// Commits if `done` is `Ok`, and otherwise rolls back.
+    pub(super) async fn end<T>(self, done: Result<T, BoxError>) -> Result<T, BoxError> {
+        if done.is_ok() {
+            to_its_end(D::commit(self.open)).await?;
+        } else {
+            self.rollback().await;
+        }
+        done
+    }
+
+    /// Commits a step that has no key, and so no row.
+    pub async fn commit_alone(mut self) -> Result<(), Fault> {
+        let is_open = self.batch(self.dialect.still_open()).await;
+        self.end(is_open).await.map_err(|error| Fault::Commit(error.into()))
+    }
+
+    /// Commits a step with its row, whose `values` are those of the dialect's `insert`.
+    pub(super) async fn commit_with_row(mut self, values: &[Value<'_>]) -> Result<(), Fault> {
+        match self.insert(values).await {
+            Ok(false) => {
+                self.rollback().await;
+                Err(Fault::Rival)
+            }
+            inserted => self.end(inserted).await.map(drop).map_err(|error| Fault::Commit(error.into())),
+        }
+    }
+
+    async fn insert(&mut self, values: &[Value<'_>]) -> Result<bool, BoxError> {
+        let statements = self.dialect.statements();
+        if let Some(insert_and_commit) = &statements.insert_and_commit {
+            self.query(&statements.insert, values).await?;
+            return self.batch(insert_and_commit).await.map(|()| true);
+        }
+        if self.dialect.opening().is_some() {
+            self.batch(self.dialect.still_open()).await?;
+        }
+        Ok(!self.query(&statements.insert, values).await?.is_empty())
+    }
+}
+
+/// If this is dropped, `future` goes on in a task. Several libraries lose count of their transactions otherwise, and
+/// put a connection back in the pool with one open.
+fn to_its_end<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> ToItsEnd<T> {
+    ToItsEnd(Some(Box::pin(future)))
+}
+
+struct ToItsEnd<T: Send + 'static>(Option<BoxFuture<'static, T>>);
+
+impl<T: Send> Future for ToItsEnd<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
+        // It is out of its place while it runs, so one that panics is not polled again.
+        let mut future = ready!(self.0.take().map_or(Poll::Pending, Poll::Ready));
+        let poll = future.as_mut().poll(cx);
+        self.0 = poll.is_pending().then_some(future);
+        poll
+    }
+}
+
+impl<T: Send> Drop for ToItsEnd<T> {
+    fn drop(&mut self) {
+        if let Some(future) = self.0.take()
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            runtime.spawn(future);
+        }
+    }
+}

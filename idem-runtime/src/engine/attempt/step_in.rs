@@ -1,0 +1,187 @@
+//! Steps that commit with the application's own writes. Their row in its database decides, and not the lease.
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{
+    Attempt, AttemptError,
+    steps::{Encoded, Kind, MARK_LEN, Step},
+};
+use crate::{
+    database::{Database, error::Fault, table::Table, transaction::Transaction},
+    engine::{
+        owner::Owner,
+        probe::{crash_point, note},
+    },
+    format::row::RowId,
+};
+
+/// A result with its JSON, or the body's own error.
+type Ran<T, E> = Result<Encoded<T>, E>;
+
+impl Attempt {
+    /// A [`step`](Self::step) whose `body` runs in a transaction of your database. It commits on `Ok` and rolls back on
+    /// `Err`, and its writes happen exactly once, with any store. [`database`](crate::database) lists the libraries.
+    ///
+    /// ```
+    /// # #[cfg(feature = "postgres")] mod example {
+    /// use axum::{BoxError, extract::State};
+    /// use idem_runtime::{Attempt, sqlx::{self, PgPool}};
+    ///
+    /// async fn reserve(attempt: &Attempt, db: &PgPool, product: i64) -> Result<i64, BoxError> {
+    ///     attempt.step_in("reserve", db, async |tx| {
+    ///         let sql = "UPDATE stock SET free = free - 1 WHERE product = $1 RETURNING free";
+    ///         Ok(sqlx::query_scalar(sql).bind(product).fetch_one(tx).await?)
+    ///     }).await
+    /// }
+    /// # }
+    /// ```
+    ///
+    /// A row in the table `idem_steps` commits with the writes, and holds the result. Any other attempt at the same
+    /// request gets that result, even if the store has lost its record, until `ttl` has passed since the commit. A
+    /// request that is unfinished keeps its rows for longer.
+    ///
+    /// `body` may run more than once, though only one run commits. So it must have no effect outside `tx`, and must not
+    /// commit or roll back itself; a savepoint is fine. With no key, it runs in a plain transaction.
+    ///
+    /// # Errors
+    ///
+    /// The body's own error, unless an earlier run turns out to have committed. Otherwise an [`AttemptError`] converted
+    /// into it: those of `step`, or [`Database`](AttemptError::Database). A result that cannot be saved is rolled back.
+    pub async fn step_in<D, T, E>(
+        &self,
+        name: &str,
+        db: &D,
+        body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
+    ) -> Result<T, E>
+    where
+        D: Database,
+        T: Serialize + DeserializeOwned,
+        E: From<AttemptError>,
+    {
+        let step = Step::begin(self.current(), name, Kind::InDatabase).map_err(|error| self.report(error))?;
+        let run = async {
+            let ran = match step.owner {
+                Some(owner) => Box::pin(step.with_row(owner, db, body)).await,
+                None => Box::pin(step.without_row(db, body)).await,
+            };
+            ran.unwrap_or_else(|error| Err(self.report(error).into()))
+        };
+        step.run(run).await
+    }
+}
+
+impl Step<'_> {
+    async fn without_row<D: Database, T: Serialize + DeserializeOwned, E>(
+        &self,
+        db: &D,
+        body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
+    ) -> Result<Ran<T, E>, AttemptError> {
+        let mut transaction = Transaction::for_step(db).await.map_err(|fault| self.failed(fault))?;
+        match body(transaction.connection()).await {
+            Ok(value) => {
+                transaction.commit_alone().await.map_err(|fault| self.failed(fault))?;
+                Ok(Ok(self.encoded(value)))
+            }
+            Err(error) => {
+                transaction.rollback().await;
+                Ok(Err(error))
+            }
+        }
+    }
+
+    async fn with_row<D: Database, T: Serialize + DeserializeOwned, E>(
+        &self,
+        owner: &Owner,
+        db: &D,
+        body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
+    ) -> Result<Ran<T, E>, AttemptError> {
+        let engine = &*owner.engine;
+        let table = engine.tables.open(db, &engine.store).await.map_err(|fault| self.failed(fault))?;
+        let row = Row { step: self, owner, table, id: owner.row_id(self.name) };
+        // A first attempt finds a row only if the store has lost its record, so it does not look before it writes.
+        if owner.took_over
+            && let Some(earlier) = row.look().await?
+        {
+            return Ok(earlier);
+        }
+
+        let mut transaction = Transaction::for_step(db).await.map_err(|fault| self.failed(fault))?;
+        let own = match body(transaction.connection()).await {
+            Ok(value) => row.commit(transaction, value).await.map(Ok),
+            Err(error) => {
+                transaction.rollback().await;
+                Ok(Err(error))
+            }
+        };
+        // A body may have failed on its own earlier writes, and a commit may have lost only its answer.
+        match own {
+            Ok(Ok(_)) => own,
+            Ok(Err(_)) => row.look().await?.map_or(own, Ok),
+            Err(_) => row.look().await.ok().flatten().map_or(own, Ok),
+        }
+    }
+
+    fn failed(&self, fault: Fault) -> AttemptError {
+        match fault {
+            Fault::Table(..) => AttemptError::StepTable { source: fault.into() },
+            _ => AttemptError::Database { name: self.name.to_owned(), source: fault.into() },
+        }
+    }
+}
+
+/// One step's row.
+struct Row<'a, D> {
+    step: &'a Step<'a>,
+    owner: &'a Owner,
+    table: Table<'a, D>,
+    id: RowId,
+}
+
+impl<D: Database> Row<'_, D> {
+    /// The result of the run that has committed, if one has.
+    async fn look<T: DeserializeOwned, E>(&self) -> Result<Option<Ran<T, E>>, AttemptError> {
+        let Self { step, owner, table, id } = self;
+        let found = table.look(*id, || owner.age()).await.map_err(|fault| step.failed(fault))?;
+        let Some(result) = found else { return Ok(None) };
+        let json = owner.engine.store.keys.open_row(*id, &result).map_err(|why| step.failed(why.into()))?;
+        note!(&*owner.engine, Found(step.name.into()));
+        Ok(Some(Ok((step.decode(&json)?, Ok(json)))))
+    }
+
+    async fn commit<T: Serialize + DeserializeOwned>(
+        &self,
+        transaction: Transaction<D>,
+        value: T,
+    ) -> Result<Encoded<T>, AttemptError> {
+        let Self { step, owner, table, id } = self;
+        let (value, encoded) = step.encoded(value);
+        let (json, result) = match self.prepare(encoded).await {
+            Ok(prepared) => prepared,
+            Err(error) => {
+                transaction.rollback().await;
+                return Err(error);
+            }
+        };
+        let commit = async { table.commit(transaction, (*id, &result), owner.policy.ttl, owner.age()).await };
+        let commit = crash_point!(&*owner.engine, Commit(Some(step.name.into())), commit, {
+            Err(Fault::Commit(axum::BoxError::from(crate::store::StoreError::lost_in_test()).into()))
+        });
+        commit.await.map_err(|fault| step.failed(fault))?;
+        Ok((value, Ok(json)))
+    }
+
+    /// The JSON and what the row is to hold, if this attempt may commit them.
+    async fn prepare(
+        &self,
+        encoded: serde_json::Result<Vec<u8>>,
+    ) -> Result<(Vec<u8>, Vec<u8>), AttemptError> {
+        let Self { step, owner, id, .. } = self;
+        let json = encoded.map_err(|source| AttemptError::Encode { name: step.name.to_owned(), source })?;
+        step.check_room(step.name.len() + json.len() + MARK_LEN)?;
+        // A successor may have ended the request without this step, and then there is no row to stop it.
+        super::still_holds(owner.has_key().await)?;
+        let result =
+            owner.engine.store.keys.seal_row(*id, &json, &owner.record()).map_err(AttemptError::Store)?;
+        Ok((json, result))
+    }
+}

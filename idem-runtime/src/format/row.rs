@@ -1,0 +1,75 @@
+//! A row of `idem_steps`: the result of a step that has committed in the application's database.
+
+use sha2::{Digest, Sha256};
+
+use super::{
+    fingerprint::Fingerprint,
+    id::RecordId,
+    wire::{Reader, Sink, digest},
+};
+
+/// The first byte of a result. JSON follows the one, and a nonce, a tag and that JSON encrypted follow the other.
+const PLAIN: u8 = 1;
+pub(super) const SEALED: u8 = 2;
+
+/// The record's id, and then a hash of the request's fingerprint and the step's name.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct RowId([u8; 32]);
+
+impl RowId {
+    /// That of no step.
+    pub const NONE: Self = Self([0; 32]);
+
+    pub fn derive(record: RecordId, fingerprint: Fingerprint, name: &str) -> Self {
+        let mut hasher = Sha256::new_with_prefix(b"S");
+        hasher.put(&fingerprint.0);
+        hasher.put_field(name.as_bytes());
+        let halves = [*record.as_bytes(), digest(hasher)];
+        Self(std::array::from_fn(|at| halves[at / 16][at % 16]))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn record_of(id: &[u8]) -> Option<RecordId> {
+        Reader(id).array().map(RecordId::from_bytes)
+    }
+}
+
+/// A hash of the prefix. An application sweeps only its own rows, since only its store knows which are still needed.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Application([u8; 16]);
+
+impl Application {
+    pub fn derive(prefix: &str) -> Self {
+        Self(digest(Sha256::new_with_prefix(b"A").chain_update(prefix)))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum UnreadableRow {
+    #[error(
+        "its row in idem_steps is encrypted, and no key opens it: look for one that is missing from `also_decrypt_with`"
+    )]
+    Sealed,
+    #[error("its row in idem_steps is damaged, or was written by a later version of idem")]
+    Unknown,
+}
+
+pub(crate) fn plain(json: &[u8]) -> Vec<u8> {
+    [&[PLAIN], json].concat()
+}
+
+/// The JSON in a result that is not encrypted.
+pub(crate) fn json(result: &[u8]) -> Result<&[u8], UnreadableRow> {
+    match result.split_first() {
+        Some((&PLAIN, json)) => Ok(json),
+        Some((&SEALED, _)) => Err(UnreadableRow::Sealed),
+        _ => Err(UnreadableRow::Unknown),
+    }
+}
