@@ -5,6 +5,7 @@
 mod attempts;
 mod attribute;
 mod crashes;
+mod databases;
 mod layout;
 mod operations;
 mod requests;

@@ -11,7 +11,7 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
 
-use crate::{Client, Process, Server, free_port, store_env};
+use crate::{Client, Probe, Process, Server, free_port, store_env};
 
 /// Where a handler has got to. It tells the ledger at each, and waits for the answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -71,6 +71,17 @@ impl Ledger {
             if hook(event).await { Ok(id) } else { Err(StatusCode::PAYMENT_REQUIRED) }
         };
         Self { server: Server::start(Router::new().route("/", post(record))).await, effects }
+    }
+
+    /// Has `probe` hold the first handler that reaches the point in `trap`.
+    pub async fn holding(probe: &Probe, trap: &Arc<Mutex<Option<Point>>>) -> Self {
+        let (probe, trap) = (probe.clone(), trap.clone());
+        Self::start(move |event| {
+            let (probe, sprung) =
+                (probe.clone(), trap.lock().unwrap().take_if(|point| *point == event.point));
+            Box::pin(async move { sprung.is_none() || probe.run().await > 0 })
+        })
+        .await
     }
 
     pub fn effects(&self, point: Point, intent: &str) -> usize {

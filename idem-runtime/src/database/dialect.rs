@@ -42,6 +42,16 @@ impl Dialect {
         (self != Self::Postgres).then_some(witness!())
     }
 
+    /// What follows the start of one of idem's own, so that a process which stops there leaves no lock behind.
+    pub(super) fn own_opening(self) -> Option<&'static str> {
+        match self {
+            Self::Postgres => Some("SET LOCAL idle_in_transaction_session_timeout = '5s'"),
+            // Its one statement then commits by itself.
+            Self::MySql => Some("COMMIT"),
+            Self::Sqlite => None,
+        }
+    }
+
     /// It fails if the transaction has ended, when a commit would report success.
     pub(super) fn still_open(self) -> &'static str {
         if self == Self::Postgres { "SELECT" } else { concat!("RELEASE ", witness!()) }

@@ -54,7 +54,7 @@ async fn run<D: Database>(
     sql: &'static str,
     values: &[Value<'_>],
 ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
-    let mut transaction = Transaction::begin(db).await?;
+    let mut transaction = Transaction::own(db).await?;
     let rows = transaction.query(sql, values).await;
     transaction.end(rows).await
 }

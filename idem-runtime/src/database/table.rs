@@ -77,7 +77,7 @@ impl<D: Database> Table<'_, D> {
             Err(Fault::Look(_)) => {}
             other => return other.map(drop),
         }
-        let mut transaction = Transaction::begin(self.db).await?;
+        let mut transaction = Transaction::own(self.db).await?;
         let created = transaction.batch(&self.db.dialect().statements().create).await;
         // It also fails if another process has got there first.
         let created = transaction.end(created).await;
@@ -89,7 +89,7 @@ impl<D: Database> Table<'_, D> {
 
     /// What the run that committed has stored. `age` is the request's, and is asked once there is a connection.
     pub async fn look(&self, id: RowId, age: impl FnOnce() -> Duration) -> Result<Option<Vec<u8>>, Fault> {
-        let mut transaction = Transaction::begin(self.db).await?;
+        let mut transaction = Transaction::own(self.db).await?;
         let values = [Value::Bytes(id.as_bytes()), integer(age())];
         let rows = transaction.query(&self.db.dialect().statements().look, &values).await;
         transaction.rollback().await;

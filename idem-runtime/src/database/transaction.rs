@@ -17,17 +17,20 @@ pub(crate) struct Transaction<D: Database> {
 }
 
 impl<D: Database> Transaction<D> {
-    /// For idem's own statements.
-    pub(super) async fn begin(db: &D) -> Result<Self, Fault> {
-        let (dialect, db) = (db.dialect(), db.clone());
-        let open = to_its_end(async move { db.begin().await }).await;
-        Ok(Self { open: open.map_err(|error| Fault::Begin(error.into()))?, dialect })
+    pub async fn for_step(db: &D) -> Result<Self, Fault> {
+        Self::begin(db, Dialect::opening).await.map_err(|error| Fault::Begin(error.into()))
     }
 
-    pub async fn for_step(db: &D) -> Result<Self, Fault> {
-        let mut transaction = Self::begin(db).await?;
-        if let Some(opening) = transaction.dialect.opening() {
-            transaction.batch(opening).await.map_err(|error| Fault::Begin(error.into()))?;
+    /// For one statement of idem's own.
+    pub(super) async fn own(db: &D) -> Result<Self, Fault> {
+        Self::begin(db, Dialect::own_opening).await.map_err(|error| Fault::Begin(error.into()))
+    }
+
+    async fn begin(db: &D, opening: fn(Dialect) -> Option<&'static str>) -> Result<Self, BoxError> {
+        let (dialect, db) = (db.dialect(), db.clone());
+        let mut transaction = Self { open: to_its_end(async move { db.begin().await }).await?, dialect };
+        if let Some(opening) = opening(dialect) {
+            transaction.batch(opening).await?;
         }
         Ok(transaction)
     }

@@ -51,7 +51,7 @@ pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
     match answer {
         Answer::Rejected(rejection) => super::probe::note_cause(rejection),
         Answer::Unguarded => {
-            super::probe::note_cause("the key is `optional`, and the request has none: send one")
+            super::probe::note_cause("the key is `optional`, and the request has none: send one");
         }
         _ => {}
     }

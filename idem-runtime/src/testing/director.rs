@@ -222,7 +222,7 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
                 (Some(cause), _) => panic!("{cause}"),
                 (None, Ok(output)) => return output,
                 (None, Err(_)) if std::mem::replace(&mut seen, stage.progress()) != seen => {
-                    since = Instant::now()
+                    since = Instant::now();
                 }
                 (None, Err(_)) => self.stopped.iter().for_each(|(process, _)| process.release()),
             }

@@ -115,7 +115,7 @@ impl Watched {
             }
             Phase::Completed | Phase::NotStored => process.tell("stored the response"),
             _ if contents.resumption().is_some_and(|resumption| resumption.given_up) => {
-                process.tell("gave up")
+                process.tell("gave up");
             }
             Phase::Failed | Phase::Unknown => process.tell("stored the failure"),
             Phase::Vacant => process.tell("freed the key"),

@@ -21,13 +21,7 @@ on_stores!(shared:
 /// Holds the first handler that reaches the point in `trap`.
 async fn rig(backend: &Backend, point: Point) -> (Ledger, Probe, Arc<Mutex<Option<Point>>>, [App; 2]) {
     let (probe, trap) = (Probe::holding(), Arc::new(Mutex::new(Some(point))));
-    let shared = (probe.clone(), trap.clone());
-    let ledger = Ledger::start(move |event| {
-        let (probe, sprung) =
-            (shared.0.clone(), shared.1.lock().unwrap().take_if(|point| *point == event.point));
-        Box::pin(async move { sprung.is_none() || probe.run().await > 0 })
-    })
-    .await;
+    let ledger = Ledger::holding(&probe, &trap).await;
     if backend.kind.is_sql() {
         sql(&backend.url, ORDERS).await;
     }

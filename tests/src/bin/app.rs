@@ -2,6 +2,7 @@
 //!
 //! With `RELEASE=1` or `2` it resumes `/resumed`, whose handler the second release has rewritten. With
 //! `PATIENCE_MS`, such an attempt has that long once its client has gone, and a quarter of it for the charge.
+//! With `DATABASE_URL`, it serves `/booked` from that Postgres.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,12 +21,13 @@ use idem_tests::{
     shop::{Event, Point},
 };
 use serde::{Deserialize, Serialize};
-use sqlx::{Postgres, Sqlite};
+use sqlx::{PgConnection, PgPool, Postgres, Sqlite};
 
 struct World {
     ledger: Client,
     store_url: String,
     patience: Duration,
+    db: Option<PgPool>,
 }
 
 impl World {
@@ -111,6 +113,37 @@ async fn order(
     Ok((StatusCode::CREATED, receipt))
 }
 
+/// Its `ttl` is short enough for a soak to show the sweep.
+#[idempotent(scope = global, lease = "1s", ttl = "1m", on_crash = rerun)]
+async fn booked(
+    State(world): State<Arc<World>>,
+    Path(intent): Path<String>,
+    attempt: Attempt,
+) -> Result<(StatusCode, String), StatusCode> {
+    let db = world.db.as_ref().ok_or(StatusCode::NOT_FOUND)?;
+    // The ledger so counts first attempts, of which there are two if the store has lost the record.
+    let first = (attempt.number() == 1).then(|| fastrand::u64(..).to_string());
+    world.reach(Point::BeforeSteps, &intent, first).await?;
+    let hold =
+        attempt.step_in("reserve", db, async |tx| book(tx, &format!("hold {intent}"), "").await).await?;
+    attempt
+        .step("charge", world.reach(Point::Charged, &intent, Some(attempt.downstream_key("charge"))))
+        .await?;
+    let receipt = attempt.step_in("order", db, async |tx| {
+        let receipt = book(tx, &intent, &hold).await?;
+        world.reach(Point::BeforeCommit, &intent, None).await.map(|_| receipt)
+    });
+    Ok((StatusCode::CREATED, receipt.await?))
+}
+
+/// Each run's receipt differs.
+async fn book(tx: &mut PgConnection, intent: &str, after: &str) -> Result<String, StatusCode> {
+    let receipt = format!("{after}{:016x}", fastrand::u64(..));
+    let inserted =
+        sqlx::query("INSERT INTO orders VALUES ($1, $2)").bind(intent).bind(&receipt).execute(tx).await;
+    inserted.map(|_| receipt).or(Err(StatusCode::SERVICE_UNAVAILABLE))
+}
+
 #[derive(Serialize, Deserialize)]
 struct Extras {
     note: Option<String>,
@@ -174,8 +207,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let patience = Duration::from_millis(std::env::var("PATIENCE_MS").map_or(Ok(300_000), |ms| ms.parse())?);
     let idem = Idempotency::builder(store.clone()).build();
     let resuming = Idempotency::builder(store).detach_limit(patience).build();
-    let world =
-        Arc::new(World { ledger: Client::new(std::env::var("LEDGER_PORT")?.parse()?), store_url, patience });
+    let db = std::env::var("DATABASE_URL").ok().map(|url| PgPool::connect_lazy(&url)).transpose()?;
+    let ledger = Client::new(std::env::var("LEDGER_PORT")?.parse()?);
+    let world = Arc::new(World { ledger, store_url, patience, db });
     let is_rewritten = std::env::var("RELEASE").ok().map(|release| release == "2");
     match is_rewritten {
         Some(true) => resuming.resume("sell", rewritten, world.clone()),
@@ -190,6 +224,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .route("/brief/{intent}", post(brief));
     let router = Router::new()
         .route("/charge/{intent}", post(charge))
+        .route("/booked/{intent}", post(booked))
         .route("/order/{intent}", post(order).layer(from_fn_with_state(world.clone(), after_commit)))
         .layer(idem.layer())
         .merge(resumable.layer(resuming.layer()))

@@ -2,6 +2,8 @@
 
 mod cluster;
 pub(crate) mod dynalite;
+#[cfg(feature = "databases")]
+mod mariadb;
 mod postgres;
 mod redis;
 mod sentinels;
@@ -15,6 +17,8 @@ use idem_runtime::{
 };
 use tempfile::TempDir;
 
+#[cfg(feature = "databases")]
+pub use self::mariadb::MariaDb;
 pub use self::{
     cluster::Cluster,
     dynalite::Dynalite,

@@ -11,8 +11,8 @@ use crate::{Certificates, Process, Proxy, Signal, free_port, installed, until};
 
 const NOBODY: u32 = 65534;
 
-/// Neither server runs as root, so root's tests run them as `nobody`.
-fn unprivileged(program: &str, folder: &Path) -> Command {
+/// No database server runs as root, so root's tests run them as `nobody`.
+pub(super) fn unprivileged(program: &str, folder: &Path) -> Command {
     // Debian keeps these off the PATH.
     let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let places = versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);

@@ -102,22 +102,21 @@ impl Step<'_> {
         if owner.took_over
             && let Some(earlier) = row.look().await?
         {
-            return Ok(earlier);
+            return row.open(&earlier).map(Ok);
         }
 
         let mut transaction = Transaction::for_step(db).await.map_err(|fault| self.failed(fault))?;
-        let own = match body(transaction.connection()).await {
-            Ok(value) => row.commit(transaction, value).await.map(Ok),
+        match body(transaction.connection()).await {
+            Ok(value) => match row.commit(transaction, value).await {
+                Ok(committed) => Ok(Ok(committed)),
+                // A rival may have got there first, or only the commit's answer may be lost.
+                Err(error) => row.open(&row.look().await.ok().flatten().ok_or(error)?).map(Ok),
+            },
             Err(error) => {
                 transaction.rollback().await;
-                Ok(Err(error))
+                // It may have failed on its own earlier writes, so its error counts only if there are none.
+                row.look().await?.map_or(Ok(Err(error)), |earlier| row.open(&earlier).map(Ok))
             }
-        };
-        // A body may have failed on its own earlier writes, and a commit may have lost only its answer.
-        match own {
-            Ok(Ok(_)) => own,
-            Ok(Err(_)) => row.look().await?.map_or(own, Ok),
-            Err(_) => row.look().await.ok().flatten().map_or(own, Ok),
         }
     }
 
@@ -138,14 +137,16 @@ struct Row<'a, D> {
 }
 
 impl<D: Database> Row<'_, D> {
-    /// The result of the run that has committed, if one has.
-    async fn look<T: DeserializeOwned, E>(&self) -> Result<Option<Ran<T, E>>, AttemptError> {
-        let Self { step, owner, table, id } = self;
-        let found = table.look(*id, || owner.age()).await.map_err(|fault| step.failed(fault))?;
-        let Some(result) = found else { return Ok(None) };
-        let json = owner.engine.store.keys.open_row(*id, &result).map_err(|why| step.failed(why.into()))?;
+    /// What the run that has committed has stored, if one has.
+    async fn look(&self) -> Result<Option<Vec<u8>>, AttemptError> {
+        self.table.look(self.id, || self.owner.age()).await.map_err(|fault| self.step.failed(fault))
+    }
+
+    fn open<T: DeserializeOwned>(&self, stored: &[u8]) -> Result<Encoded<T>, AttemptError> {
+        let Self { step, owner, id, .. } = self;
+        let json = owner.engine.store.keys.open_row(*id, stored).map_err(|why| step.failed(why.into()))?;
         note!(&*owner.engine, Found(step.name.into()));
-        Ok(Some(Ok((step.decode(&json)?, Ok(json)))))
+        Ok((step.decode(&json)?, Ok(json)))
     }
 
     async fn commit<T: Serialize + DeserializeOwned>(

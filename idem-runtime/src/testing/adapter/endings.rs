@@ -78,7 +78,7 @@ pub(super) async fn a_step_that_fails_commits_nothing<D: Database>(rig: Rig<D>) 
         let job = rig.job(&idem, "k", async move |rig, attempt| failure.step(&rig, &attempt).await);
         match AssertUnwindSafe(job.into_future()).catch_unwind().await {
             Ok(Err(OnceError::Failed(error))) => {
-                assert!(failure.is_named_by(&error), "{failure:?} gave {error}")
+                assert!(failure.is_named_by(&error), "{failure:?} gave {error}");
             }
             Ok(other) => panic!("{failure:?} gave {other:?}"),
             Err(_) => assert_eq!(failure, Failure::Panics),
@@ -131,7 +131,7 @@ pub(super) async fn a_commit_that_fails_is_a_clean_retry<D: Database>(rig: Rig<D
         let committed = rig.entries_everywhere(key).await;
         match first {
             Ok(number) => {
-                assert_eq!(committed, [number], "a commit that was {key} succeeds only if it happened")
+                assert_eq!(committed, [number], "a commit that was {key} succeeds only if it happened");
             }
             Err(error) => {
                 assert!(error.to_string().contains("the suite has"), "{error} names its cause");

@@ -49,7 +49,9 @@ impl<D: Database> Rig<D> {
     pub async fn process(&self) -> Idempotency {
         let idem = Idempotency::builder(MemoryStore::new()).prefix(&self.prefix).build();
         let engine = &idem.0.engine;
-        engine.tables.open(&self.db, &engine.store).await.expect("idem_steps is created");
+        // Its sweeper keeps this handle, and so meets no trouble that was meant for a step.
+        let calm = Meddler { inner: self.db.inner.clone(), trouble: Arc::default() };
+        engine.tables.open(&calm, &engine.store).await.expect("idem_steps is created");
         idem
     }
 

@@ -54,14 +54,16 @@ pub struct Rig {
     apps: Vec<App>,
     store: Store,
     trap: Trap,
+    seed: u64,
     rng: Rng,
 }
 
 impl Rig {
     pub async fn start(store: Store, seed: u64) -> Self {
         let servers = Servers::start(store).await;
-        if store.is_sql() {
-            sql(&servers.url, ORDERS).await;
+        let database = servers.database.as_ref();
+        if let Some(url) = database.map(|database| &database.url).or(store.is_sql().then_some(&servers.url)) {
+            sql(url, ORDERS).await;
         }
 
         let (trap, weather) = (Trap::default(), Weather::new(seed, store.is_sql()));
@@ -87,6 +89,7 @@ impl Rig {
         for _ in 0..3 {
             let mut command = Command::new(&program);
             command.env("RELEASE", "1").env("PATIENCE_MS", "3000");
+            command.envs(database.map(|database| ("DATABASE_URL", &database.app_url)));
             apps.push(App::start(command, &servers.app_url, &ledger).await);
         }
         Self {
@@ -97,12 +100,28 @@ impl Rig {
             apps,
             store,
             trap,
+            seed,
             rng: Rng::with_seed(seed),
         }
     }
 
     pub fn clients(&self) -> Vec<Client> {
         self.apps.iter().map(|app| app.client.clone()).collect()
+    }
+
+    pub fn print(&self, started: Instant, intents: usize, disconnects: usize) {
+        println!(
+            "store                   {:?}, seed {}, {} s",
+            self.store,
+            self.seed,
+            started.elapsed().as_secs()
+        );
+        println!("intents                 {intents}");
+        println!("faults injected         {}", disconnects + self.faults.values().sum::<usize>());
+        println!("  {:<34}{disconnects}", "Disconnect");
+        for (fault, count) in &self.faults {
+            println!("  {fault:<34}{count}");
+        }
     }
 
     /// The records whose outcome a process could not store at once, if it was killed afterwards.
@@ -118,7 +137,11 @@ impl Rig {
     /// The first round starts with the changes of topology, and `may_end` is set once they are over.
     pub async fn disturb<T>(&mut self, may_end: &AtomicBool, work: impl Future<Output = T>) -> T {
         let mut round = vec![Fault::Kill, Fault::Pause];
-        let points = if self.store.is_sql() { &POINTS } else { &POINTS[..2] };
+        let points: &[_] = match self.store {
+            Store::StepIn => &[Point::BeforeSteps, Point::Charged, Point::BeforeCommit],
+            store if store.is_sql() => &POINTS,
+            _ => &POINTS[..2],
+        };
         round.extend(points.iter().copied().map(Fault::KillAt));
         round.extend(self.servers.faults().iter().copied().map(Fault::Store));
         let result = tokio::sync::OnceCell::new();

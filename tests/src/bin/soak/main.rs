@@ -2,6 +2,7 @@
 //!
 //! The seed fixes which faults are tried and in what order; where they land depends on timing.
 
+mod bookings;
 mod chaos;
 mod clients;
 mod leavers;
@@ -56,7 +57,14 @@ async fn main() -> ExitCode {
     let intents =
         intents.unwrap_or(if store.is_sql() || store == Store::Dynamodb { 10_000 } else { 100_000 });
     let limit = TIME_LIMIT * intents.div_ceil(100_000).max(1);
-    match tokio::time::timeout(limit, Box::pin(soak(store, intents.into(), seed))).await {
+    let soak = async {
+        if store == Store::StepIn {
+            bookings::soak(intents.into(), seed).await
+        } else {
+            soak(store, intents.into(), seed).await
+        }
+    };
+    match tokio::time::timeout(limit, Box::pin(soak)).await {
         Ok(true) => return ExitCode::SUCCESS,
         Ok(false) => println!("FAILED"),
         Err(_) => println!("FAILED: not done after {limit:?}"),
@@ -134,13 +142,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let (duplicates, differing) =
         (duplicates + left.duplicates, differing + left.differing + leaver.differing());
 
-    println!("store                   {store:?}, seed {seed}, {} s", started.elapsed().as_secs());
-    println!("intents                 {}", endings.len());
-    println!("faults injected         {}", disconnects + rig.faults.values().sum::<usize>());
-    println!("  {:<34}{disconnects}", "Disconnect");
-    for (fault, count) in &rig.faults {
-        println!("  {fault:<34}{count}");
-    }
+    rig.print(started, endings.len(), disconnects);
     println!("duplicate effects       {duplicates}");
     println!("missing effects         {missing}");
     println!("differing replays       {differing}");

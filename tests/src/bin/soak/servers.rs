@@ -16,6 +16,8 @@ pub enum Store {
     Sentinel,
     /// It must fail: it shows that the soak finds what `replicas` prevents
     SentinelWithoutReplicas,
+    /// That same group, for a handler that writes to Postgres with `step_in`
+    StepIn,
     Cluster,
     Postgres,
     Sqlite,
@@ -59,8 +61,16 @@ pub struct Servers {
     pub url: String,
     /// The way that the applications take.
     pub app_url: String,
+    /// The application's own, if that is not the store.
+    pub database: Option<Database>,
     proxies: Vec<Proxy>,
     running: Running,
+}
+
+pub struct Database {
+    pub url: String,
+    pub app_url: String,
+    _server: Postgres,
 }
 
 impl Servers {
@@ -77,7 +87,13 @@ impl Servers {
             Store::Sqlite => {
                 let file = Backend::start(Kind::Sqlite).await;
                 let (url, app_url) = (file.url.clone(), file.url.clone());
-                Self { url, app_url, proxies: Vec::new(), running: Running::Sqlite { _file: file } }
+                Self {
+                    url,
+                    app_url,
+                    database: None,
+                    proxies: Vec::new(),
+                    running: Running::Sqlite { _file: file },
+                }
             }
             Store::Dynamodb => {
                 let folder = TempDir::new().unwrap();
@@ -88,10 +104,17 @@ impl Servers {
             }
             Store::Sentinel => Self::sentinel("&replicas=2").await,
             Store::SentinelWithoutReplicas => Self::sentinel("").await,
+            Store::StepIn => {
+                let (mut servers, postgres) = (Self::sentinel("").await, Postgres::start(&[]).await);
+                let (proxy, app_url) = postgres.proxied().await;
+                servers.proxies.push(proxy);
+                servers.database = Some(Database { url: postgres.url(), app_url, _server: postgres });
+                servers
+            }
             Store::Cluster => {
                 let cluster = Cluster::replicated(KEEPS_WRITES).await;
                 let (url, app_url) = (cluster.url(), format!("{}?replicas=1", cluster.url()));
-                Self { url, app_url, proxies: Vec::new(), running: Running::Cluster(cluster) }
+                Self { url, app_url, database: None, proxies: Vec::new(), running: Running::Cluster(cluster) }
             }
         }
     }
@@ -99,7 +122,7 @@ impl Servers {
     async fn behind_proxy(url: String, port: u16, running: Running) -> Self {
         let proxy = Proxy::to(port).await;
         let app_url = url.replace(&port.to_string(), &proxy.port.to_string());
-        Self { url, app_url, proxies: vec![proxy], running }
+        Self { url, app_url, database: None, proxies: vec![proxy], running }
     }
 
     /// The applications hear the sentinels through proxies that name a proxy for each server.
@@ -118,7 +141,13 @@ impl Servers {
             fronts.push(front);
         }
         let app_url = Sentinels::url_for(fronts.iter().map(|front| front.port)) + query;
-        Self { url: group.url(), app_url, proxies, running: Running::Sentinel { group, _fronts: fronts } }
+        Self {
+            url: group.url(),
+            app_url,
+            database: None,
+            proxies,
+            running: Running::Sentinel { group, _fronts: fronts },
+        }
     }
 
     pub fn faults(&self) -> &'static [StoreFault] {

@@ -1,0 +1,91 @@
+//! Reserve, charge and order with `step_in`, on a Sentinel group that loses writes when it fails over.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use idem_tests::shop::{Point, sql};
+use tokio::time::sleep;
+
+use crate::{
+    CLIENTS,
+    chaos::Rig,
+    clients::{Ending, Shopper},
+    servers::Store,
+};
+
+/// Each client asks again this much later, by when a failover may have lost its record.
+const SECOND_ASK: Duration = Duration::from_secs(3);
+/// All rows, and those that no sweep has seen to within 45 seconds of their time.
+const ROWS: &str = "SELECT count(*)::text FROM idem_steps
+    UNION ALL SELECT count(*)::text FROM idem_steps WHERE sweep_at < extract(epoch FROM now()) * 1000 - 45000";
+
+pub async fn soak(intents: u64, seed: u64) -> bool {
+    let (started, mut rig) = (Instant::now(), Rig::start(Store::StepIn, seed).await);
+    let (shopper, may_end) = (Arc::new(Shopper::new(rig.clients(), "booked", seed)), AtomicBool::new(false));
+    let database = rig.servers.database.as_ref().unwrap().url.clone();
+
+    let shopping = stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
+        .map(|intent| tokio::spawn(shopper.clone().buy(intent)))
+        .buffer_unordered(CLIENTS)
+        .map_ok(|(intent, ending)| {
+            let shopper = shopper.clone();
+            tokio::spawn(async move {
+                sleep(SECOND_ASK).await;
+                shopper.confirm(intent, &ending, false).await;
+                (intent, ending)
+            })
+        });
+    let (mut sizes, mut overdue) = (Vec::new(), 0);
+    let watch = async {
+        loop {
+            sleep(Duration::from_secs(10)).await;
+            let counts: Vec<usize> =
+                sql(&database, ROWS).await.iter().map(|count| count.parse().unwrap()).collect();
+            sizes.push(counts[0]);
+            overdue = overdue.max(counts[1]);
+        }
+    };
+    let work = async { try_join_all(shopping.try_collect::<Vec<_>>().await.unwrap()).await.unwrap() };
+    let endings = tokio::select! {
+        endings = rig.disturb(&may_end, work) => endings,
+        () = watch => unreachable!(),
+    };
+
+    let mut rows = HashMap::<String, Vec<String>>::new();
+    for row in sql(&database, "SELECT intent || ':' || receipt FROM orders").await {
+        let (intent, receipt) = row.split_once(':').unwrap();
+        rows.entry(intent.into()).or_default().push(receipt.into());
+    }
+    let (mut duplicates, mut missing, mut unfinished, mut lost) = (0, 0, 0, 0);
+    for (intent, ending) in &endings {
+        let intent = intent.to_string();
+        let [holds, orders] =
+            [format!("hold {intent}"), intent.clone()].map(|of| rows.remove(&of).unwrap_or_default());
+        let effects = [holds.len(), rig.ledger.effects(Point::Charged, &intent), orders.len()];
+        duplicates += usize::from(effects.iter().any(|count| *count > 1));
+        lost += usize::from(rig.ledger.effects(Point::BeforeSteps, &intent) > 1);
+        if let Ending::Receipt(receipt) = ending {
+            let is_of_hold = holds.iter().any(|hold| receipt.starts_with(hold));
+            missing += usize::from(effects.contains(&0) || !orders.contains(receipt) || !is_of_hold);
+        } else {
+            unfinished += 1;
+        }
+    }
+
+    rig.print(started, endings.len(), shopper.disconnects());
+    println!("records that were lost  {lost}");
+    println!("duplicate effects       {duplicates}");
+    println!("missing effects         {missing}");
+    println!("differing replays       {}", shopper.differing());
+    println!("unknown or unfinished   {unfinished}");
+    println!("rows in idem_steps      {sizes:?}");
+    println!("  {:<34}{overdue}", "most that were overdue");
+    [duplicates, missing, shopper.differing(), unfinished, overdue] == [0; 5] && lost > 0
+}
