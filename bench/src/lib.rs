@@ -2,6 +2,7 @@
 
 mod redis_recipe;
 mod sql_recipe;
+pub mod steps;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -28,6 +29,7 @@ pub fn runs() -> u64 {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[value(rename_all = "lower")]
 pub enum Way {
     Bare,
     Recipe,
@@ -41,9 +43,17 @@ pub enum Way {
     Sealed,
     /// idem, on a middleware over the bare handler
     Middleware,
+    /// idem, with a plain step around a transaction in Postgres
+    Step,
+    /// idem, with `step_in` in its place
+    StepIn,
+    /// idem, with three of those
+    ThreeSteps,
+    /// Three transactional steps of the crate `durare`
+    Durare,
 }
 
-#[derive(Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize)]
 struct Order {
     sku: String,
     quantity: u32,
@@ -112,6 +122,7 @@ pub async fn router(way: Way, url: &str) -> Router {
     };
     match way {
         Way::Bare => Router::new().route("/pay", post(bare)),
+        Way::Step | Way::StepIn | Way::ThreeSteps | Way::Durare => steps::router(way, url).await,
         Way::Grouped => sql_recipe::router(url, true).await,
         Way::Recipe if !url.starts_with("redis") => sql_recipe::router(url, false).await,
         Way::Recipe => Router::new()

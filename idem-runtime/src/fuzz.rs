@@ -61,6 +61,11 @@ pub fn record(data: &[u8]) {
     let record = Record::from_bytes(data);
     if let Ok(contents) = record.decode() {
         assert_eq!(contents.encode().decode(), Ok(contents));
+        if let Some(progress) = contents.progress() {
+            let (origin, marked) = (progress.started_at, record.with_origin(progress.started_at));
+            let read = marked.decode().ok().and_then(|marked| marked.progress()?.steps.origin());
+            assert!(progress.steps.origin().is_some() || read == Some(origin));
+        }
         if let Ok(response) = response::decode(record.clone()) {
             assert_eq!(contents.response().map(|stored| stored.body), Some(&response.body()[..]));
         }

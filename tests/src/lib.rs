@@ -80,6 +80,7 @@ mod manual {
     pages! {
         readme "README.md"
         clients "docs/clients.md"
+        databases "docs/databases.md"
         #[cfg(feature = "dynamodb")]
         dynamodb "docs/dynamodb.md"
         encryption "docs/encryption.md"

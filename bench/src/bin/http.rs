@@ -3,7 +3,7 @@
 use std::{collections::HashMap, process::Command};
 
 use clap::Parser;
-use idem_bench::{REQUEST, Way, spread};
+use idem_bench::{REQUEST, Way, spread, steps};
 use idem_tests::{Client, Postgres, Process, Redis, Setup, free_port, shop::sql};
 
 const REPLAYED_KEYS: u64 = 1000;
@@ -39,7 +39,7 @@ enum Load {
     Lone,
 }
 
-const CASES: [(Store, Way, &[Load]); 25] = {
+const CASES: [(Store, Way, &[Load]); 30] = {
     use Load::*;
     [
         (Store::Memory, Way::Bare, &[First]),
@@ -53,6 +53,11 @@ const CASES: [(Store, Way, &[Load]); 25] = {
         (Store::Redis, Way::Middleware, &[First]),
         (Store::Redis, Way::Sealed, &[First]),
         (Store::Redis, Way::Peer, &[First, Replay]),
+        (Store::Redis, Way::Step, &[First]),
+        (Store::Redis, Way::StepIn, &[First]),
+        (Store::Redis, Way::ThreeSteps, &[First]),
+        (Store::Postgres, Way::Durare, &[First]),
+        (Store::Postgres, Way::ThreeSteps, &[First]),
         (Store::Pair, Way::Idem, &[First]),
         (Store::Waiting, Way::Idem, &[First]),
         (Store::Postgres, Way::Recipe, &[First, Replay, Lone]),
@@ -80,12 +85,12 @@ struct Sample {
 }
 
 /// Runs wrk against a new server, and checks by counting what ran.
-async fn measure(way: Way, url: &str, load: Load, seconds: u32) -> Sample {
+async fn measure(way: Way, url: &str, database: &str, load: Load, seconds: u32) -> Sample {
     let (replay, connections) = (load == Load::Replay, if load == Load::Lone { 1 } else { 64 });
     let (port, server) = (free_port(), std::env::current_exe().unwrap().with_file_name("server"));
     let args = [&format!("{way:?}").to_lowercase(), url, &port.to_string()];
-    let (_server, client) =
-        (Process::spawn(Command::new(server).args(args)).listening(port).await, Client::new(port));
+    let server = Process::spawn(Command::new(server).args(args).env("DATABASE_URL", database));
+    let (_server, client) = (server.listening(port).await, Client::new(port));
     let keys = if replay { REPLAYED_KEYS } else { 0 };
     for key in 0..keys {
         let call = client.post("/pay", &format!("6a6c1b87-ff63-48b1-9e65-{key:012}"));
@@ -133,7 +138,9 @@ async fn bytes_a_row(way: Way, url: &str, size: &str) -> Option<f64> {
 }
 
 async fn sample(store: Store, way: Way, load: Load, seconds: u32, postgres: &Postgres) -> Sample {
-    let run = async |url: &str| measure(way, url, load, seconds).await;
+    let database = postgres.url();
+    sql(&database, &format!("DROP SCHEMA public CASCADE; CREATE SCHEMA public; {}", steps::TABLE)).await;
+    let run = async |url: &str| measure(way, url, &database, load, seconds).await;
     match store {
         Store::Memory => run("memory:").await,
         Store::Redis => {
@@ -154,10 +161,11 @@ async fn sample(store: Store, way: Way, load: Load, seconds: u32, postgres: &Pos
             run(&(servers[0].url() + query)).await
         }
         Store::Postgres => {
-            let url = postgres.url();
-            sql(&url, "DROP TABLE IF EXISTS idem_records, recipe").await;
-            let sample = run(&url).await;
-            Sample { bytes: bytes_a_row(way, &url, "pg_total_relation_size('idem_records')").await, ..sample }
+            let sample = run(&database).await;
+            Sample {
+                bytes: bytes_a_row(way, &database, "pg_total_relation_size('idem_records')").await,
+                ..sample
+            }
         }
         Store::Sqlite => {
             let folder = tempfile::tempdir().unwrap();
@@ -251,6 +259,19 @@ async fn main() {
         ("SQLite, first request, against grouped", "sqlite, idem, first", "sqlite, grouped, first", rate),
         ("SQLite, replay, against the recipe", "sqlite, idem, replay", "sqlite, recipe, replay", rate),
         ("SQLite, one connection, against the recipe", "sqlite, idem, lone", "sqlite, recipe, lone", rate),
+        ("One step_in, against a plain step", "redis, stepin, first", "redis, step, first", rate),
+        (
+            "Three step_in, on Redis, against durare",
+            "redis, threesteps, first",
+            "postgres, durare, first",
+            rate,
+        ),
+        (
+            "Three step_in, on Postgres, against durare",
+            "postgres, threesteps, first",
+            "postgres, durare, first",
+            rate,
+        ),
         ("Memory, first request, against bare", "memory, idem, first", "memory, bare, first", rate),
         ("Memory, replay, against bare", "memory, idem, replay", "memory, bare, first", rate),
         ("Redis bytes a record, against the peer", "redis, idem, first", "redis, peer, first", size),

@@ -164,3 +164,18 @@ fn shared(dialect: Dialect, now: &str) -> Statements {
         delete: format!("DELETE FROM idem_steps WHERE {batch}"),
     }
 }
+
+/// Users have these tables. A change to one needs a migration, and every statement must work on both.
+#[cfg(test)]
+#[test]
+fn golden_schemas() {
+    use sha2::{Digest, Sha256};
+
+    for (dialect, golden) in [
+        (Dialect::Postgres, "1e43ab0432b2066a386c0633ef4f4968"),
+        (Dialect::MySql, "2f76ff4422814203fad661c64ad17146"),
+        (Dialect::Sqlite, "78bdc44cec5fa922b846e3580e468702"),
+    ] {
+        assert_eq!(hex::encode(&Sha256::digest(dialect.schema())[..16]), golden);
+    }
+}

@@ -3,6 +3,7 @@
 //! Users have these in their stores. If a test here fails, fix the code and not the bytes.
 
 mod format_2;
+mod rows;
 
 use std::time::Duration;
 
