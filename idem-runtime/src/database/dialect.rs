@@ -37,7 +37,7 @@ impl Dialect {
         }
     }
 
-    /// What follows the start of a step's transaction. Postgres needs nothing: it refuses every statement after an error.
+    /// What follows the start of a step's transaction.
     pub(super) fn opening(self) -> Option<&'static str> {
         (self != Self::Postgres).then_some(witness!())
     }
@@ -54,7 +54,10 @@ impl Dialect {
 
     /// It fails if the transaction has ended, when a commit would report success.
     pub(super) fn still_open(self) -> &'static str {
-        if self == Self::Postgres { "SELECT" } else { concat!("RELEASE ", witness!()) }
+        match self {
+            Self::Postgres => concat!(witness!(), "; SELECT txid_current()"),
+            Self::MySql | Self::Sqlite => concat!("RELEASE ", witness!()),
+        }
     }
 
     pub(super) fn statements(self) -> &'static Statements {
@@ -86,12 +89,14 @@ pub(super) struct Statements {
 }
 
 fn postgres() -> Statements {
-    let now = "(extract(epoch FROM statement_timestamp()) * 1000)::bigint";
-    // The setting frees the row for a successor if this process stops before its commit.
+    let now = "(date_part('epoch', statement_timestamp()) * 1000)::bigint";
+    // Only a transaction that is open can have written before, and so have an id. The setting frees the row for a
+    // successor if this process stops before its commit.
     let insert = format!(
         "INSERT INTO idem_steps (id, application, expires_at, sweep_at, result)
         SELECT $1, $2, {now} + $3, {now} + $3, $4
-        WHERE set_config('idle_in_transaction_session_timeout', '5s', true) IS NOT NULL
+        WHERE txid_current_if_assigned() IS NOT NULL
+            AND set_config('idle_in_transaction_session_timeout', '5s', true) IS NOT NULL
         {}",
         on_conflict(now)
     );

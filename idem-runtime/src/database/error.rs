@@ -12,6 +12,8 @@ pub(crate) enum Fault {
     Begin(#[source] Cause),
     #[error("its transaction failed, or its commit was not confirmed: {0}")]
     Commit(#[source] Cause),
+    #[error("it was no longer open when the body returned: {0}")]
+    Ended(#[source] Cause),
     #[error("another attempt has committed it")]
     Rival,
     #[error("idem_steps could not be read: {0}")]

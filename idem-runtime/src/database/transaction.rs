@@ -68,7 +68,7 @@ impl<D: Database> Transaction<D> {
 
     /// Commits a step that has no key, and so no row.
     pub async fn commit_alone(mut self) -> Result<(), Fault> {
-        let is_open = self.batch(self.dialect.still_open()).await;
+        let is_open = self.check_open().await;
         self.end(is_open).await.map_err(|error| Fault::Commit(error.into()))
     }
 
@@ -89,10 +89,16 @@ impl<D: Database> Transaction<D> {
             self.query(&statements.insert, values).await?;
             return self.batch(insert_and_commit).await.map(|()| true);
         }
-        if self.dialect.opening().is_some() {
-            self.batch(self.dialect.still_open()).await?;
+        // There the insert vouches for a transaction that has written, which saves the check's round trip.
+        if self.dialect == Dialect::Postgres && !self.query(&statements.insert, values).await?.is_empty() {
+            return Ok(true);
         }
+        self.check_open().await?;
         Ok(!self.query(&statements.insert, values).await?.is_empty())
+    }
+
+    async fn check_open(&mut self) -> Result<(), BoxError> {
+        self.batch(self.dialect.still_open()).await.map_err(|error| Fault::Ended(error.into()).into())
     }
 }
 

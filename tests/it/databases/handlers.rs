@@ -239,4 +239,18 @@ async fn a_result_that_the_record_cannot_hold_is_rolled_back() {
     });
     assert!(matches!(error.await, AttemptError::StepTooLarge { .. }));
     assert_eq!(count(&db).await, 0);
+
+    // Either would fit alone. The plain step ends while the other commits.
+    let error = error_of(&idem, &db, |attempt, db| async move {
+        let (has_run, ran) = tokio::sync::oneshot::channel();
+        let order = attempt.step_in("order", &db, async |tx| {
+            add(tx).await?;
+            _ = has_run.send(());
+            Ok::<_, BoxError>("x".repeat(800))
+        });
+        let (order, other) =
+            tokio::join!(order, attempt.step("other", async { Ok(ran.await.map(|()| "y".repeat(800))?) }));
+        order.and(other).map(|_| 0)
+    });
+    assert!(matches!(error.await, AttemptError::StepTooLarge { name, .. } if name == "other"));
 }

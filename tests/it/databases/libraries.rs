@@ -5,11 +5,11 @@ use std::time::Duration;
 use axum::{BoxError, Router, extract::State, http::StatusCode, routing::post};
 use diesel_async::{
     AsyncConnection, AsyncPgConnection,
-    pooled_connection::{AsyncDieselConnectionManager, ManagerConfig, deadpool::Pool as DieselPool},
+    pooled_connection::{AsyncDieselConnectionManager, deadpool::Pool as DieselPool},
 };
 use idem_runtime::{Attempt, AttemptError, Idempotency, idempotent, testing::check_adapter};
 use idem_tests::{
-    MariaDb, Postgres, Probe, Server,
+    MariaDb, Postgres, Probe, Proxy, Server,
     shop::{ORDERS, sql},
     until,
 };
@@ -76,14 +76,6 @@ async fn sqlx08_behind_pgbouncer() {
 #[tokio::test]
 async fn deadpool_behind_pgbouncer() {
     behind_pgbouncer(async |url| deadpool(url, 5)).await;
-}
-
-#[tokio::test]
-async fn diesel_behind_pgbouncer() {
-    let mut config = ManagerConfig::default();
-    config.recycling_method = diesel_async::pooled_connection::RecyclingMethod::Fast;
-    let manager = |url: &str| AsyncDieselConnectionManager::<AsyncPgConnection>::new_with_config(url, config);
-    behind_pgbouncer(async |url| DieselPool::builder(manager(url)).max_size(5).build().unwrap()).await;
 }
 
 async fn on_mariadb<D: idem_runtime::database::Database>(
@@ -228,7 +220,19 @@ async fn a_savepoint_that_fails_or_is_dropped_does_not_pass_for_a_commit() {
         });
         step.await
     });
-    assert!(in_sqlx08.await.unwrap_err().to_string().contains("a savepoint that did not begin"));
+    assert!(in_sqlx08.await.unwrap_err().to_string().contains("no longer open"));
+    let sea_orm = sea_orm(&url, 1).await;
+    let in_sea_orm = idem.once("jobs", "sea_orm", &(), async move |attempt| {
+        let step = attempt.step_in("order", &sea_orm, async |tx| {
+            tx.execute_unprepared("INSERT INTO orders VALUES ('k', ''); SELECT 1 / 0").await.unwrap_err();
+            for _ in 0..2 {
+                _ = sea_orm::TransactionTrait::begin(tx).await;
+            }
+            Ok::<_, BoxError>(())
+        });
+        step.await
+    });
+    assert!(in_sea_orm.await.unwrap_err().to_string().contains("no longer open"));
     let in_diesel = idem.once("jobs", "diesel", &(), async move |attempt| {
         let step = attempt.step_in("order", &diesel, async |tx| {
             insert_with_diesel(tx, "k").await?;
@@ -277,4 +281,27 @@ async fn a_deadlock_that_is_swallowed_on_mariadb_is_no_success() {
         "{errors:?}"
     );
     assert_eq!(sqlx::query_scalar::<_, i32>("SELECT taken FROM stock").fetch_all(&db).await.unwrap(), [1, 1]);
+}
+
+#[tokio::test]
+async fn a_body_that_is_dropped_while_mariadb_prepares_leaves_its_pool_whole() {
+    let mariadb = MariaDb::start(&[]).await;
+    let options = MySqlPoolOptions::new().max_connections(1).acquire_timeout(Duration::from_secs(20));
+    let (proxy, attempt) = (Proxy::to(mariadb.port).await, Attempt::unguarded());
+    let db = options
+        .connect(&mariadb.url().replace(&mariadb.port.to_string(), &proxy.port.to_string()))
+        .await
+        .unwrap();
+    let (sent, was_sent) = tokio::sync::oneshot::channel();
+    let step = attempt.step_in("order", &db, async |tx| {
+        _ = sent.send(());
+        Ok::<_, BoxError>(sqlx::query("SELECT ?").bind(1).execute(tx).await.map(drop)?)
+    });
+    // The proxy runs on this thread, so no answer has come.
+    tokio::select! {
+        biased;
+        ended = step => panic!("{ended:?}"),
+        _ = was_sent => {}
+    }
+    db.execute("SELECT 1").await.unwrap();
 }

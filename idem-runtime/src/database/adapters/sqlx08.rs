@@ -37,22 +37,12 @@ impl Database for PgPool {
         sql: &'static str,
         values: &[Value<'_>],
     ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
-        check_open(connection)?;
         // A pooler may allow no named statements, so ours is named only where the application has named its own.
         let query = query_as(sql).persistent(connection.cached_statements_size() > 0);
         Ok(bound!(query, values).fetch_all(connection).await?)
     }
 
     async fn batch(connection: &mut PgConnection, sql: &'static str) -> Result<(), BoxError> {
-        check_open(connection)?;
         Ok(connection.execute(sql).await.map(drop)?)
     }
-}
-
-/// This version rolls the whole transaction back if the start of a savepoint fails, or is dropped.
-fn check_open(connection: &PgConnection) -> Result<(), &'static str> {
-    connection
-        .is_in_transaction()
-        .then_some(())
-        .ok_or("a savepoint that did not begin has ended the transaction")
 }

@@ -1,15 +1,27 @@
 //! sqlx 0.9, on MySQL and MariaDB.
 
+use std::ops::{Deref, DerefMut};
+
 use axum::BoxError;
-use sqlx::{Executor, MySql, MySqlConnection, MySqlPool, Transaction, query_as};
+use sqlx::{
+    Executor, MySql, MySqlConnection, MySqlPool, mysql::MySqlTransactionManager as Manager,
+    pool::PoolConnection, query_as,
+};
+use sqlx_core::transaction::TransactionManager;
 
 use super::bound;
 use crate::database::{Database, Dialect, Value};
 
+/// If it is dropped open, its connection is closed. The pool would wait for ever for one that was preparing a statement.
+pub struct Open {
+    connection: PoolConnection<MySql>,
+    has_ended: bool,
+}
+
 #[diagnostic::do_not_recommend]
 impl Database for MySqlPool {
     type Connection = MySqlConnection;
-    type Transaction = Transaction<'static, MySql>;
+    type Transaction = Open;
 
     fn dialect(&self) -> Dialect {
         Dialect::MySql
@@ -19,16 +31,22 @@ impl Database for MySqlPool {
         std::ptr::from_ref(self.options()).addr()
     }
 
-    async fn begin(&self) -> Result<Self::Transaction, BoxError> {
-        Ok(self.begin().await?)
+    async fn begin(&self) -> Result<Open, BoxError> {
+        let mut open = Open { connection: self.acquire().await?, has_ended: false };
+        Manager::begin(&mut open, None).await?;
+        Ok(open)
     }
 
-    async fn commit(transaction: Self::Transaction) -> Result<(), BoxError> {
-        Ok(transaction.commit().await?)
+    async fn commit(mut open: Open) -> Result<(), BoxError> {
+        Manager::commit(&mut open).await?;
+        open.has_ended = true;
+        Ok(())
     }
 
-    async fn rollback(transaction: Self::Transaction) -> Result<(), BoxError> {
-        Ok(transaction.rollback().await?)
+    async fn rollback(mut open: Open) -> Result<(), BoxError> {
+        Manager::rollback(&mut open).await?;
+        open.has_ended = true;
+        Ok(())
     }
 
     async fn query(
@@ -41,5 +59,27 @@ impl Database for MySqlPool {
 
     async fn batch(connection: &mut MySqlConnection, sql: &'static str) -> Result<(), BoxError> {
         Ok(connection.execute(sql).await.map(drop)?)
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        if !self.has_ended {
+            self.connection.close_on_drop();
+        }
+    }
+}
+
+impl Deref for Open {
+    type Target = MySqlConnection;
+
+    fn deref(&self) -> &MySqlConnection {
+        &self.connection
+    }
+}
+
+impl DerefMut for Open {
+    fn deref_mut(&mut self) -> &mut MySqlConnection {
+        &mut self.connection
     }
 }

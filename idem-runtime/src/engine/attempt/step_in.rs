@@ -4,7 +4,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Attempt, AttemptError,
-    steps::{Encoded, Kind, MARK_LEN, Step},
+    steps::{Encoded, Kind, Step},
 };
 use crate::{
     database::{Database, error::Fault, table::Table, transaction::Transaction},
@@ -178,7 +178,7 @@ impl<D: Database> Row<'_, D> {
     ) -> Result<(Vec<u8>, Vec<u8>), AttemptError> {
         let Self { step, owner, id, .. } = self;
         let json = encoded.map_err(|source| AttemptError::Encode { name: step.name.to_owned(), source })?;
-        step.check_room(step.name.len() + json.len() + MARK_LEN)?;
+        step.reserve(&json)?;
         // A successor may have ended the request without this step, and then there is no row to stop it.
         super::still_holds(owner.has_key().await)?;
         let result =

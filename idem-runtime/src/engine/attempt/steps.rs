@@ -18,7 +18,7 @@ use crate::{
 /// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for one.
 const TOO_LARGE: &[u8] = b"too large";
 /// The most that this mark adds to a record, beside the step's name.
-pub(super) const MARK_LEN: usize = TOO_LARGE.len() + 6;
+const MARK_LEN: usize = TOO_LARGE.len() + 6;
 /// Left free for the next attempt's claim, whose parameters may be a little longer.
 const SPARE: usize = 512;
 
@@ -36,6 +36,8 @@ pub(super) struct Asked {
     is_open: bool,
     unsaved: Option<Unsaved>,
     kind: Kind,
+    /// The room in the record that its result is sure of, and has yet to take.
+    reserved: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -132,7 +134,14 @@ impl<'a> Step<'a> {
             return Err(AttemptError::InsideStepIn(name.to_owned()));
         }
         let at = activity.steps.len();
-        activity.steps.push(Asked { name: name.into(), outer, is_open: true, unsaved: None, kind });
+        activity.steps.push(Asked {
+            name: name.into(),
+            outer,
+            is_open: true,
+            unsaved: None,
+            kind,
+            reserved: 0,
+        });
         Ok(Self { attempt, owner: claimed.owner.as_deref(), name, at })
     }
 
@@ -190,7 +199,7 @@ impl<'a> Step<'a> {
 
     /// A step starts only if the record can at least say that it ran, and no successor can have run it.
     async fn start(&self) -> Result<(), AttemptError> {
-        self.check_room(0)?;
+        self.check_room()?;
         if let Some(owner) = self.owner.filter(|owner| !owner.surely_holds()) {
             still_holds(Box::pin(owner.confirm()).await)?;
         }
@@ -198,17 +207,25 @@ impl<'a> Step<'a> {
         Ok(())
     }
 
-    /// Whether the record has room for this many more bytes.
-    pub fn check_room(&self, bytes: usize) -> Result<(), AttemptError> {
-        let fits =
-            |owner: &Owner| owner.record().as_bytes().len() + bytes + self.spare() <= owner.engine.store.room;
+    /// Keeps room for a result, so that no step beside this one takes it before the save.
+    pub fn reserve(&self, json: &[u8]) -> Result<(), AttemptError> {
+        self.set_reserved(self.name.len() + json.len() + MARK_LEN);
+        self.check_room()
+    }
+
+    fn set_reserved(&self, bytes: usize) {
+        self.attempt.0.activity.lock().steps[self.at].reserved = bytes;
+    }
+
+    fn check_room(&self) -> Result<(), AttemptError> {
+        let fits = |owner: &Owner| owner.record().as_bytes().len() + self.spare() <= owner.engine.store.room;
         self.owner.is_none_or(fits).then_some(()).ok_or_else(|| self.too_large())
     }
 
     /// The room to keep free, so that the same holds for every step that may be running.
     fn spare(&self) -> usize {
         let asked = &self.attempt.0.activity.lock().steps;
-        SPARE + asked.iter().map(|asked| asked.name.len() + MARK_LEN).sum::<usize>()
+        SPARE + asked.iter().map(|asked| asked.name.len() + MARK_LEN + asked.reserved).sum::<usize>()
     }
 
     fn set_unsaved(&self, unsaved: Option<Unsaved>) {
@@ -232,6 +249,7 @@ impl<'a> Step<'a> {
         // A result that cannot be encoded is saved as nothing, which no later attempt can decode.
         // That stops it there, where leaving the step out would run it again.
         let (json, room) = (encoded.as_deref().unwrap_or_default(), owner.engine.store.room);
+        self.set_reserved(0);
         let (spare, nested) = (self.spare(), self.nested());
         let fits = owner.ownership.lock().add_step(self.name, json, &nested, room.saturating_sub(spare));
         if !fits {
@@ -247,6 +265,7 @@ impl<'a> Step<'a> {
 
 impl Drop for Step<'_> {
     fn drop(&mut self) {
-        self.attempt.0.activity.lock().steps[self.at].is_open = false;
+        let asked = &mut self.attempt.0.activity.lock().steps[self.at];
+        (asked.is_open, asked.reserved) = (false, 0);
     }
 }

@@ -23,6 +23,8 @@ enum Failure {
     ReturnsAnError,
     Panics,
     SwallowsAnError,
+    /// As some libraries do unasked, when a savepoint fails to begin.
+    RollsBack,
     DoesNotSerialize,
 }
 
@@ -34,6 +36,7 @@ impl Failure {
                 Self::ReturnsAnError => return Err("the body's own error".into()),
                 Self::Panics => resume_unwind(Box::new("the body's own panic")),
                 Self::SwallowsAnError => _ = D::batch(tx, ending_error(rig.db.dialect())).await,
+                Self::RollsBack => D::batch(tx, "ROLLBACK").await?,
                 // JSON's keys are text.
                 Self::DoesNotSerialize => return Ok(BTreeMap::from([((1, 2), 3)])),
             }
@@ -44,7 +47,9 @@ impl Failure {
 
     fn is_named_by(self, error: &BoxError) -> bool {
         match self {
-            Self::SwallowsAnError => matches!(error.downcast_ref(), Some(AttemptError::Database { .. })),
+            Self::SwallowsAnError | Self::RollsBack => {
+                matches!(error.downcast_ref(), Some(AttemptError::Database { .. }))
+            }
             Self::DoesNotSerialize => matches!(error.downcast_ref(), Some(AttemptError::Encode { .. })),
             Self::ReturnsAnError | Self::Panics => error.to_string() == "the body's own error",
         }
@@ -63,7 +68,7 @@ fn ending_error(dialect: Dialect) -> &'static str {
 pub(super) async fn a_step_with_no_key_is_a_plain_transaction<D: Database>(rig: Rig<D>) {
     let number = rig.step(&Attempt::unguarded(), "commits").await.expect("a step with no key succeeds");
     assert_eq!(rig.entries("commits").await, [number], "a step with no key commits");
-    for failure in [Failure::ReturnsAnError, Failure::SwallowsAnError] {
+    for failure in [Failure::ReturnsAnError, Failure::SwallowsAnError, Failure::RollsBack] {
         let ended = failure.step(&rig, &Attempt::unguarded()).await;
         assert!(ended.as_ref().is_err_and(|error| failure.is_named_by(error)), "{failure:?} gave {ended:?}");
         assert_eq!(rig.entries_everywhere("fails").await, [0; 0], "{failure:?} with no key commits nothing");
@@ -72,9 +77,13 @@ pub(super) async fn a_step_with_no_key_is_a_plain_transaction<D: Database>(rig: 
 
 pub(super) async fn a_step_that_fails_commits_nothing<D: Database>(rig: Rig<D>) {
     let idem = rig.process().await;
-    for failure in
-        [Failure::ReturnsAnError, Failure::Panics, Failure::SwallowsAnError, Failure::DoesNotSerialize]
-    {
+    for failure in [
+        Failure::ReturnsAnError,
+        Failure::Panics,
+        Failure::SwallowsAnError,
+        Failure::RollsBack,
+        Failure::DoesNotSerialize,
+    ] {
         let job = rig.job(&idem, "k", async move |rig, attempt| failure.step(&rig, &attempt).await);
         match AssertUnwindSafe(job.into_future()).catch_unwind().await {
             Ok(Err(OnceError::Failed(error))) => {

@@ -42,6 +42,15 @@ pub(super) async fn a_row_outlives_its_record_and_serves_no_other_request<D: Dat
     assert_eq!(rig.entries(TEXT).await.len(), 2, "another request with that key commits");
 }
 
+pub(super) async fn a_step_that_only_reads_keeps_its_result_too<D: Database>(rig: Rig<D>) {
+    for run in [1, 2] {
+        let job = rig.job(&rig.process().await, "k", async move |rig, attempt| {
+            attempt.step_in("read", &rig.db, async |_| Ok(run)).await
+        });
+        assert_eq!(job.await.expect("a step that writes nothing succeeds"), 1, "its first result stands");
+    }
+}
+
 pub(super) async fn a_key_is_new_after_its_ttl<D: Database>(rig: Rig<D>) {
     let idem = rig.process().await;
     let deliver = async || rig.plain_job(&idem, "k").ttl(TTL).await.expect("a step succeeds");

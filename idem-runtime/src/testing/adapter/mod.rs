@@ -38,6 +38,7 @@ pub async fn check_adapter<D: Database>(db: &D, connections: usize) {
     Box::pin(endings::a_step_that_is_dropped_anywhere_commits_once(rig())).await;
     Box::pin(endings::a_commit_that_fails_is_a_clean_retry(rig())).await;
     Box::pin(lifetimes::a_row_outlives_its_record_and_serves_no_other_request(rig())).await;
+    Box::pin(lifetimes::a_step_that_only_reads_keeps_its_result_too(rig())).await;
     Box::pin(rivals::an_owner_that_wakes_after_its_rival_commits_nothing(rig())).await;
     // This one waits for the database's timeout, so the rest go on beside it. On SQLite a writer locks out all others.
     let never_wakes = async {
