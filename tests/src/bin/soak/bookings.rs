@@ -1,4 +1,4 @@
-//! Reserve, charge and order with `step_in`, on a Sentinel group that loses writes when it fails over.
+//! Reserve, charge and order with `step_in`, on a Sentinel group that is flushed, and loses writes when it fails over.
 
 use std::{
     collections::HashMap,

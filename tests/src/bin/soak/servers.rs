@@ -39,11 +39,13 @@ pub enum StoreFault {
     /// Cuts replication, lets the primary run on, and sends it `kill -9`.
     KillPrimaryAheadOfReplicas,
     Reshard,
+    /// `FLUSHALL`, once clients are getting through.
+    Flush,
 }
 
 impl StoreFault {
     pub fn changes_topology(self) -> bool {
-        matches!(self, Self::PlannedFailover | Self::KillPrimaryAheadOfReplicas | Self::Reshard)
+        matches!(self, Self::PlannedFailover | Self::KillPrimaryAheadOfReplicas | Self::Reshard | Self::Flush)
     }
 }
 
@@ -152,13 +154,21 @@ impl Servers {
 
     pub fn faults(&self) -> &'static [StoreFault] {
         use StoreFault::{
-            CutStoreConnections, KillPrimaryAheadOfReplicas, LoseStoreReplies, PlannedFailover, Reshard,
-            RestartStore,
+            CutStoreConnections, Flush, KillPrimaryAheadOfReplicas, LoseStoreReplies, PlannedFailover,
+            Reshard, RestartStore,
         };
         match self.running {
             Running::Redis(_) | Running::Postgres(_) | Running::Dynalite { .. } => {
                 &[CutStoreConnections, LoseStoreReplies, RestartStore]
             }
+            Running::Sentinel { .. } if self.database.is_some() => &[
+                CutStoreConnections,
+                LoseStoreReplies,
+                RestartStore,
+                PlannedFailover,
+                KillPrimaryAheadOfReplicas,
+                Flush,
+            ],
             Running::Sentinel { .. } => &[
                 CutStoreConnections,
                 LoseStoreReplies,
@@ -211,6 +221,14 @@ async fn disturb_group(group: &mut Sentinels, fault: StoreFault, rng: &mut Rng) 
             }
             group.primary_other_than(Some(primary)).await;
             group.servers[primary].restart().await;
+        }
+        StoreFault::Flush => {
+            let size = async || group.servers[primary].run::<usize>("DBSIZE").await;
+            let before = size().await;
+            let busy = until("keys are new", async || size().await.abs_diff(before) > 100);
+            // The clients may all have finished.
+            _ = tokio::time::timeout(Duration::from_secs(10), busy).await;
+            group.servers[primary].run::<()>("FLUSHALL").await;
         }
         _ => group.servers[primary].restart().await,
     }
