@@ -3,13 +3,13 @@
 use std::{collections::BTreeSet, iter::once, time::Duration};
 
 use axum::BoxError;
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 
 use super::{Database, Value, dialect::BATCH, error::Cause, transaction::Transaction};
 use crate::{
     format::row::{Application, RowId},
     protocol::rows::keeps_rows,
-    store::{StoreError, timed::TimedStore},
+    store::timed::TimedStore,
 };
 
 /// The application's pool may have no timeout of its own.
@@ -31,12 +31,21 @@ async fn batch<D: Database>(db: &D, store: &TimedStore, application: Application
     let Some(&(_, latest)) = due.last() else { return Ok(false) };
 
     let records: BTreeSet<_> = due.iter().filter_map(|(id, _)| RowId::record_of(id)).collect();
-    let unfinished = try_join_all(records.into_iter().map(|id| async move {
-        Ok::<_, StoreError>(store.read(id).await?.filter(|found| keeps_rows(&found.record)).map(|_| id))
-    }));
-    let unfinished: BTreeSet<_> = unfinished.await?.into_iter().flatten().collect();
+    let (mut finished, mut answers, mut failure) = (BTreeSet::new(), 0, None);
+    for (id, found) in records.iter().zip(join_all(records.iter().map(|id| store.read(*id))).await) {
+        answers += usize::from(found.is_ok());
+        match found {
+            Ok(Some(found)) if keeps_rows(&found.record) => {}
+            Ok(_) => _ = finished.insert(id),
+            Err(error) => failure = Some(error),
+        }
+    }
+    // With the store away, nothing changes. But one record that cannot be read must not stop the sweep for good.
+    if let Some(error) = failure.take_if(|_| answers == 0) {
+        return Err(error.into());
+    }
     let (kept, gone): (Vec<_>, Vec<_>) =
-        due.iter().partition(|(id, _)| RowId::record_of(id).is_some_and(|id| unfinished.contains(&id)));
+        due.iter().partition(|(id, _)| RowId::record_of(id).is_some_and(|id| !finished.contains(&id)));
 
     for (statement, rows) in [(&statements.keep, kept), (&statements.delete, gone)] {
         if !rows.is_empty() {
@@ -46,7 +55,7 @@ async fn batch<D: Database>(db: &D, store: &TimedStore, application: Application
             run(db, statement, &values).await?;
         }
     }
-    Ok(due.len() >= BATCH)
+    failure.map_or(Ok(due.len() >= BATCH), |error| Err(error.into()))
 }
 
 async fn run<D: Database>(

@@ -5,13 +5,14 @@ use std::time::Duration;
 use axum::{BoxError, http::StatusCode};
 use idem_runtime::{AttemptError, Idempotency, OnceError, database::Dialect, store::MemoryStore};
 use idem_tests::{
-    Logs, Postgres, Probe, free_port,
+    Logs, Postgres, Probe, Redis, free_port,
     shop::{ORDERS, sql},
     until,
 };
 use sqlx::postgres::PgPoolOptions;
 
 use super::{order, pool, receipts, write_order};
+use crate::support::{redis_key, unhurried};
 
 async fn start(settings: &[&str]) -> (Postgres, String) {
     let postgres = Postgres::start(settings).await;
@@ -178,4 +179,23 @@ async fn a_task_sweeps_its_own_rows_in_batches_from_the_first_use_until_the_end(
     drop((idem, db));
     let others = "SELECT query FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
     until("the pool is let go", async || sql(&url, others).await.is_empty()).await;
+}
+
+#[tokio::test]
+async fn a_record_that_cannot_be_read_keeps_its_row_and_stops_no_other() {
+    let ((_postgres, url), redis, logs) = (start(&[]).await, Redis::start("").await, Logs::capture());
+    let (db, earlier) = (pool(&url, 2).await, Idempotency::memory());
+    for key in ["readable", "unreadable"] {
+        order(&earlier, &db, key).await.unwrap();
+    }
+    let id = earlier.admin().record_id("", "orders", "unreadable").unwrap();
+    drop(earlier);
+    redis.run::<()>(&format!("SADD {} member", redis_key(id))).await;
+    sql(&url, "UPDATE idem_steps SET expires_at = 0, sweep_at = 0").await;
+
+    let idem = unhurried(&redis.url()).await;
+    order(&idem, &db, "new").await.unwrap();
+    until("the sweep warns", async || logs.count("WARN", &["could not sweep idem_steps"]) == 1).await;
+    let put_off = "SELECT left(encode(id, 'hex'), 32) || (sweep_at > 0) FROM idem_steps WHERE expires_at = 0";
+    assert_eq!(sql(&url, put_off).await, [format!("{id}true")]);
 }

@@ -9,9 +9,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use idem_tests::shop::{Point, sql};
-use tokio::time::sleep;
+use tokio::{sync::Semaphore, time::sleep};
 
 use crate::{
     CLIENTS,
@@ -22,26 +22,31 @@ use crate::{
 
 /// Each client asks again this much later, by when a failover may have lost its record.
 const SECOND_ASK: Duration = Duration::from_secs(3);
-/// All rows, and those that no sweep has seen to within 45 seconds of their time.
+/// So many may wait to ask again, which they then do well within the `ttl`.
+const MOST_WAITING: usize = 3000;
+/// All rows, and those that are still there 45 seconds after they expired.
 const ROWS: &str = "SELECT count(*)::text FROM idem_steps
-    UNION ALL SELECT count(*)::text FROM idem_steps WHERE sweep_at < extract(epoch FROM now()) * 1000 - 45000";
+    UNION ALL SELECT count(*)::text FROM idem_steps WHERE expires_at < extract(epoch FROM now()) * 1000 - 45000";
 
 pub async fn soak(intents: u64, seed: u64) -> bool {
     let (started, mut rig) = (Instant::now(), Rig::start(Store::StepIn, seed).await);
     let (shopper, may_end) = (Arc::new(Shopper::new(rig.clients(), "booked", seed)), AtomicBool::new(false));
     let database = rig.servers.database.as_ref().unwrap().url.clone();
 
+    let askers = Arc::new(Semaphore::new(CLIENTS));
     let shopping = stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
         .map(|intent| tokio::spawn(shopper.clone().buy(intent)))
         .buffer_unordered(CLIENTS)
         .map_ok(|(intent, ending)| {
-            let shopper = shopper.clone();
+            let (shopper, askers) = (shopper.clone(), askers.clone());
             tokio::spawn(async move {
                 sleep(SECOND_ASK).await;
+                let _turn = askers.acquire().await;
                 shopper.confirm(intent, &ending, false).await;
                 (intent, ending)
             })
-        });
+        })
+        .try_buffer_unordered(MOST_WAITING);
     let (mut sizes, mut overdue) = (Vec::new(), 0);
     let watch = async {
         loop {
@@ -52,9 +57,8 @@ pub async fn soak(intents: u64, seed: u64) -> bool {
             overdue = overdue.max(counts[1]);
         }
     };
-    let work = async { try_join_all(shopping.try_collect::<Vec<_>>().await.unwrap()).await.unwrap() };
     let endings = tokio::select! {
-        endings = rig.disturb(&may_end, work) => endings,
+        endings = rig.disturb(&may_end, shopping.try_collect::<Vec<_>>()) => endings.unwrap(),
         () = watch => unreachable!(),
     };
 
