@@ -13,6 +13,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         let order = async move |_attempt: Attempt| {
             #[cfg(feature = "transaction")]
             _attempt.transaction::<sqlx::Sqlite>().await.unwrap();
+            #[cfg(feature = "step_in")]
+            _attempt
+                .step_in("order", &pool, async |_| Ok::<_, idem_runtime::AttemptError>(()))
+                .await
+                .unwrap();
             sqlx::query_scalar::<_, i64>("INSERT INTO orders VALUES (NULL) RETURNING id")
                 .fetch_one(&pool)
                 .await

@@ -16,11 +16,12 @@
 mod adapters;
 mod dialect;
 pub(crate) mod error;
+pub(crate) mod handle;
 pub(crate) mod sweep;
 pub(crate) mod table;
 pub(crate) mod transaction;
 
-use std::{ops::DerefMut, sync::Arc};
+use std::ops::DerefMut;
 
 use axum::BoxError;
 
@@ -30,12 +31,6 @@ pub use self::dialect::Dialect;
 ///
 /// Implement it for a wrapper around your library's pool, and test that with `testing::check_adapter`. idem never drops
 /// a future of `begin`, `commit` or `rollback` before its end, and keeps one clone of each pool to sweep its table.
-#[diagnostic::on_unimplemented(
-    message = "`step_in` has no adapter for `{Self}`",
-    label = "pass a reference to your database library's pool",
-    note = "turn on your library's feature of idem-runtime: `postgres`, `sqlite` or `mysql` for sqlx 0.9, `sqlx08`, `sea-orm`, `deadpool-postgres` or `diesel-async`",
-    note = "for any other library, implement `idem_runtime::database::Database`"
-)]
 pub trait Database: Clone + Send + Sync + 'static {
     /// What a step's body gets.
     type Connection: Send;
@@ -80,42 +75,4 @@ pub enum Value<'a> {
     Bytes(&'a [u8]),
     /// `bigint`.
     Integer(i64),
-}
-
-#[diagnostic::do_not_recommend]
-impl<D: Database> Database for Arc<D> {
-    type Connection = D::Connection;
-    type Transaction = D::Transaction;
-
-    fn dialect(&self) -> Dialect {
-        D::dialect(self)
-    }
-
-    fn id(&self) -> usize {
-        D::id(self)
-    }
-
-    async fn begin(&self) -> Result<Self::Transaction, BoxError> {
-        D::begin(self).await
-    }
-
-    async fn commit(transaction: Self::Transaction) -> Result<(), BoxError> {
-        D::commit(transaction).await
-    }
-
-    async fn rollback(transaction: Self::Transaction) -> Result<(), BoxError> {
-        D::rollback(transaction).await
-    }
-
-    async fn query(
-        connection: &mut Self::Connection,
-        sql: &'static str,
-        values: &[Value<'_>],
-    ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
-        D::query(connection, sql, values).await
-    }
-
-    async fn batch(connection: &mut Self::Connection, sql: &'static str) -> Result<(), BoxError> {
-        D::batch(connection, sql).await
-    }
 }

@@ -1,6 +1,13 @@
 //! The table `idem_steps`: its making, and the reading and writing of one step's row.
 
-use std::{any::TypeId, time::Duration};
+use std::{
+    any::TypeId,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
@@ -22,13 +29,15 @@ use crate::{
 /// The databases that one application's steps have used.
 pub(crate) struct Tables {
     application: Application,
-    known: Mutex<HashMap<(TypeId, usize), Known>>,
+    known: Mutex<HashMap<(TypeId, usize), Arc<Known>>>,
 }
 
+#[derive(Default)]
 struct Known {
     /// Cleared when the table cannot be read, so that one which was dropped is made again.
-    exists: bool,
-    sweeper: Sweeper,
+    exists: AtomicBool,
+    creating: tokio::sync::Mutex<()>,
+    sweeper: OnceLock<Sweeper>,
 }
 
 impl Tables {
@@ -37,38 +46,41 @@ impl Tables {
     }
 
     /// On the first use of `db`, this makes sure of its table and starts to sweep it.
-    pub async fn open<'a, D: Database>(
-        &'a self,
-        db: &'a D,
-        store: &TimedStore,
-    ) -> Result<Table<'a, D>, Fault> {
-        let table = Table { tables: self, db };
-        let was_there = self.known.lock().get(&table.key()).is_some_and(|known| {
-            known.sweeper.note_use();
-            known.exists
-        });
-        if !was_there {
-            Box::pin(table.create_if_absent()).await?;
-            let start = || {
-                let (db, store, application) = (db.clone(), store.clone(), self.application);
-                let sweeper =
-                    Sweeper::start("idem_steps", move || sweep(db.clone(), store.clone(), application));
-                Known { exists: true, sweeper }
-            };
-            self.known.lock().entry(table.key()).or_insert_with(start).exists = true;
+    pub async fn open<'a, D: Database>(&self, db: &'a D, store: &TimedStore) -> Result<Table<'a, D>, Fault> {
+        let (application, key) = (self.application, (TypeId::of::<D>(), db.id()));
+        let table = Table { db, application, known: self.known.lock().entry(key).or_default().clone() };
+        if !table.known.exists.load(Relaxed) {
+            Box::pin(table.make_sure()).await?;
+        }
+        if let Some(sweeper) = table.known.sweeper.get() {
+            sweeper.note_use();
+        } else {
+            let (db, store) = (db.clone(), store.clone());
+            let batch = move || sweep(db.clone(), store.clone(), application);
+            table.known.sweeper.get_or_init(|| Sweeper::start("idem_steps", batch));
         }
         Ok(table)
     }
 }
 
 pub(crate) struct Table<'a, D> {
-    tables: &'a Tables,
     db: &'a D,
+    application: Application,
+    known: Arc<Known>,
 }
 
 impl<D: Database> Table<'_, D> {
-    fn key(&self) -> (TypeId, usize) {
-        (TypeId::of::<D>(), self.db.id())
+    /// Steps that come meanwhile wait for the first. If that fails they all try at once, so that no queue of timeouts forms.
+    async fn make_sure(&self) -> Result<(), Fault> {
+        let first = self.known.creating.try_lock();
+        if first.is_err() {
+            drop(self.known.creating.lock().await);
+        }
+        if !self.known.exists.load(Relaxed) {
+            self.create_if_absent().await?;
+            self.known.exists.store(true, Relaxed);
+        }
+        Ok(())
     }
 
     async fn create_if_absent(&self) -> Result<(), Fault> {
@@ -93,10 +105,8 @@ impl<D: Database> Table<'_, D> {
         let values = [Value::Bytes(id.as_bytes()), integer(age())];
         let rows = transaction.query(&self.db.dialect().statements().look, &values).await;
         transaction.rollback().await;
-        if rows.is_err()
-            && let Some(known) = self.tables.known.lock().get_mut(&self.key())
-        {
-            known.exists = false;
+        if rows.is_err() {
+            self.known.exists.store(false, Relaxed);
         }
         Ok(rows.map_err(|error| Fault::Look(error.into()))?.pop().map(|(result, _)| result))
     }
@@ -109,7 +119,7 @@ impl<D: Database> Table<'_, D> {
         ttl: Duration,
         age: Duration,
     ) -> Result<(), Fault> {
-        let (id, application) = (id.as_bytes(), self.tables.application.as_bytes());
+        let (id, application) = (id.as_bytes(), self.application.as_bytes());
         let values =
             [Value::Bytes(id), Value::Bytes(application), integer(ttl), Value::Bytes(result), integer(age)];
         transaction.commit_with_row(&values).await

@@ -45,8 +45,8 @@ async fn sqlx_at_repeatable_read_with_a_pool_of_one() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn sqlx_at_serializable_in_an_arc() {
-    on_postgres("serializable", 5, async |url| std::sync::Arc::new(pool(url, 5).await)).await;
+async fn sqlx_at_serializable() {
+    on_postgres("serializable", 5, async |url| pool(url, 5).await).await;
 }
 
 #[tokio::test]

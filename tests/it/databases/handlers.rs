@@ -127,7 +127,7 @@ on_stores!(all: steps_run_in_parallel_and_in_a_step_with_any_store);
 async fn steps_run_in_parallel_and_in_a_step_with_any_store(backend: Backend) {
     let (idem, db) = (backend.idem(), sqlite("sqlite::memory:").await);
     for _ in 0..2 {
-        let db = db.clone();
+        let db = std::sync::Arc::new(db.clone());
         let job = idem.once("jobs", "k", &(), async move |attempt| {
             let step = |name| attempt.step_in(name, &db, async |tx| add(tx).await);
             let (one, other) = tokio::try_join!(step("one"), attempt.step("outer", step("other")))?;

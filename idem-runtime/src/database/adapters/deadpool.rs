@@ -8,10 +8,6 @@ use deadpool::managed::{Manager, Object, Pool};
 use crate::database::{Database, Dialect, Value};
 
 /// A Postgres library. It is implemented on the manager's error, the one type that tells the libraries apart.
-#[diagnostic::on_unimplemented(
-    message = "`step_in` has no adapter for this pool of deadpool's",
-    note = "turn on the feature `deadpool-postgres` or `diesel-async` of idem-runtime, or implement `idem_runtime::database::Database`"
-)]
 pub trait Driver<M: Manager>: 'static {
     type Connection: Send;
 
@@ -54,7 +50,6 @@ impl<M: Manager<Error: Driver<M>>> Open<M> {
     }
 }
 
-#[diagnostic::do_not_recommend]
 impl<M> Database for Pool<M>
 where
     M: Manager<Error: Driver<M> + std::error::Error + Sync> + 'static,

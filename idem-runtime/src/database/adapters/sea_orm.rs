@@ -8,7 +8,6 @@ use sea_orm::{
 
 use crate::database::{Database, Dialect, Value};
 
-#[diagnostic::do_not_recommend]
 impl Database for DatabaseConnection {
     type Connection = DatabaseTransaction;
     type Transaction = Box<DatabaseTransaction>;

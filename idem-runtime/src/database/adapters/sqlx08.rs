@@ -7,7 +7,6 @@ use sqlx08_postgres::{PgConnection, PgPool, Postgres};
 use super::bound;
 use crate::database::{Database, Dialect, Value};
 
-#[diagnostic::do_not_recommend]
 impl Database for PgPool {
     type Connection = PgConnection;
     type Transaction = Transaction<'static, Postgres>;

@@ -18,7 +18,6 @@ pub struct Open {
     has_ended: bool,
 }
 
-#[diagnostic::do_not_recommend]
 impl Database for MySqlPool {
     type Connection = MySqlConnection;
     type Transaction = Open;

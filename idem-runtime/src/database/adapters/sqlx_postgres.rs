@@ -6,7 +6,6 @@ use sqlx::{Connection, Executor, PgConnection, PgPool, Postgres, Transaction, qu
 use super::bound;
 use crate::database::{Database, Dialect, Value};
 
-#[diagnostic::do_not_recommend]
 impl Database for PgPool {
     type Connection = PgConnection;
     type Transaction = Transaction<'static, Postgres>;

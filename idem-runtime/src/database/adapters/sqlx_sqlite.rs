@@ -18,7 +18,6 @@ pub struct Hooked {
     veto: Arc<()>,
 }
 
-#[diagnostic::do_not_recommend]
 impl Database for SqlitePool {
     type Connection = SqliteConnection;
     type Transaction = Hooked;

@@ -7,7 +7,7 @@ use super::{
     steps::{Encoded, Kind, Step},
 };
 use crate::{
-    database::{Database, error::Fault, table::Table, transaction::Transaction},
+    database::{Database, error::Fault, handle::Handle, table::Table, transaction::Transaction},
     engine::{
         owner::Owner,
         probe::{crash_point, note},
@@ -20,7 +20,8 @@ type Ran<T, E> = Result<Encoded<T>, E>;
 
 impl Attempt {
     /// A [`step`](Self::step) whose `body` runs in a transaction of your database. It commits on `Ok` and rolls back on
-    /// `Err`, and its writes happen exactly once, with any store. [`database`](crate::database) lists the libraries.
+    /// `Err`, and its writes happen exactly once, with any store. `db` is a reference to your pool, or to a
+    /// pointer to it such as an `Arc`, and [`database`](crate::database) lists the libraries.
     ///
     /// ```
     /// # #[cfg(feature = "postgres")] mod example {
@@ -47,10 +48,10 @@ impl Attempt {
     ///
     /// The body's own error, unless an earlier run turns out to have committed. Otherwise an [`AttemptError`] converted
     /// into it: those of `step`, or [`Database`](AttemptError::Database). A result that cannot be saved is rolled back.
-    pub async fn step_in<D, T, E>(
+    pub async fn step_in<D, How, T, E>(
         &self,
         name: &str,
-        db: &D,
+        db: &dyn Handle<D, How>,
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
     ) -> Result<T, E>
     where
@@ -59,6 +60,7 @@ impl Attempt {
         E: From<AttemptError>,
     {
         let step = Step::begin(self.current(), name, Kind::InDatabase).map_err(|error| self.report(error))?;
+        let db = db.database();
         let run = async {
             let ran = match step.owner {
                 Some(owner) => Box::pin(step.with_row(owner, db, body)).await,
