@@ -237,3 +237,29 @@ pub(crate) fn folded(found: &Record, reservation: Write, fingerprint: Fingerprin
         _ => Folded::WholeText,
     }
 }
+
+#[cfg(test)]
+#[test]
+fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
+    use super::rows::{CLOSE_ATTEMPTS, age_at_claim};
+
+    let (policy, fingerprint, mut rng) =
+        (Policy::default(), Fingerprint([0; 16]), fastrand::Rng::with_seed(1));
+    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/" };
+    let claim = |now, old: Option<&Record>| {
+        Claim { request: &request, saved: None, token: Token(1), now }.write(old).record
+    };
+    for longest_gap in [1, 5_399, 6_000, 86_400].repeat(20) {
+        let first = Duration::from_hours(500_000);
+        let (mut now, mut record) = (first, claim(first, None));
+        let plain = record.as_bytes().len();
+        for attempt in 2..30 {
+            now += Duration::from_secs(rng.u64(longest_gap / 2..=longest_gap));
+            record = claim(now, Some(&record));
+            let age = age_at_claim(&record.decode().unwrap().progress().unwrap());
+            assert!(first + age <= now && now < first + age + policy.ttl / 2);
+            let most_added = if longest_gap == 1 && attempt <= CLOSE_ATTEMPTS { 0 } else { 15 };
+            assert!(record.as_bytes().len() <= plain + most_added);
+        }
+    }
+}
