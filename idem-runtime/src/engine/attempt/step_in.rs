@@ -25,7 +25,7 @@ impl Attempt {
     ///
     /// ```
     /// # #[cfg(feature = "postgres")] mod example {
-    /// use axum::{BoxError, extract::State};
+    /// use axum::BoxError;
     /// use idem_runtime::{Attempt, sqlx::{self, PgPool}};
     ///
     /// async fn reserve(attempt: &Attempt, db: &PgPool, product: i64) -> Result<i64, BoxError> {
