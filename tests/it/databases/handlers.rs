@@ -67,7 +67,7 @@ async fn in_a_plain_step(
 #[tokio::test]
 async fn the_crash_tester_passes_a_checkout_and_fails_a_write_in_a_plain_step() {
     let postgres = Postgres::start(&[]).await;
-    let (url, db, mut stories) = (postgres.url(), pool(&postgres.url(), 5).await, String::new());
+    let (url, db, mut stories) = (postgres.url(), pool(&postgres.url(), 5).await, Vec::new());
     sql(&url, ORDERS).await;
     let shop = || Shop { db: db.clone(), world: World::default(), number: fastrand::u64(..).to_string() };
     let written = async |what, shop: &Shop| receipts(&url, &format!("{what} {}", shop.number)).await;
@@ -76,7 +76,7 @@ async fn the_crash_tester_passes_a_checkout_and_fails_a_write_in_a_plain_step() 
         let response = crash.run(routes!(resume checkout, shop), request()).await;
         assert_eq!((written("hold", &shop).await.len(), shop.world.count("charge")), (1, 1));
         assert_eq!(written("order", &shop).await, [String::from_utf8_lossy(response.body())]);
-        stories += &format!("{crash:#}");
+        stories.push(format!("{crash:#}"));
     }
     for told in [
         r#"before step "order" committed; the process was only paused"#,
@@ -84,7 +84,7 @@ async fn the_crash_tester_passes_a_checkout_and_fails_a_write_in_a_plain_step() 
         r#"after step "reserve" ran, before it was saved; the client was gone"#,
         r#"began attempt 2, found "reserve" committed"#,
     ] {
-        assert!(stories.contains(told), "no {told} in {stories}");
+        assert!(stories.iter().any(|story| story.contains(told)), "no {told} in {stories:#?}");
     }
 
     let mut most = 0;

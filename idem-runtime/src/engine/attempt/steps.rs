@@ -2,6 +2,7 @@
 
 use std::{pin::pin, sync::Arc};
 
+use futures_util::{FutureExt, TryFutureExt, future::lazy};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Attempt, AttemptError, still_holds};
@@ -81,7 +82,9 @@ impl Attempt {
         E: From<AttemptError>,
     {
         let step = Step::begin(self.current(), name, Kind::Plain).map_err(|error| self.report(error))?;
-        step.run(pin!(async { Ok(step.encoded(future.await?)) })).await
+        // An async block would hold the future twice, and so make every handler's larger.
+        let future = pin!(lazy(|_| future.into_future()).flatten().map_ok(|value| step.encoded(value)));
+        step.run(future).await
     }
 
     /// Tells `owner` of the steps that have no result, as its attempt fails.
