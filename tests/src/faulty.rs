@@ -41,16 +41,21 @@ pub enum Fault {
 pub struct Faulty {
     inner: AnyStore,
     has_index: bool,
+    max_record: usize,
     ops: Arc<Mutex<[(Fault, usize); 7]>>,
 }
 
 impl Faulty {
     pub fn over(inner: &AnyStore) -> Self {
-        Self { inner: inner.clone(), has_index: false, ops: Arc::default() }
+        Self { inner: inner.clone(), has_index: false, max_record: inner.max_record(), ops: Arc::default() }
     }
 
     pub fn with_index(self) -> Self {
         Self { has_index: true, ..self }
+    }
+
+    pub fn with_max_record(self, max_record: usize) -> Self {
+        Self { max_record, ..self }
     }
 
     pub fn set(&self, op: Op, fault: Fault) {
@@ -129,7 +134,7 @@ impl Store for Faulty {
     }
 
     fn max_record(&self) -> usize {
-        self.inner.max_record()
+        self.max_record
     }
 
     fn transactions(&self) -> Option<Transactions<'_>> {

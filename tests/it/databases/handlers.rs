@@ -1,21 +1,16 @@
 //! `step_in` in handlers, and beside the rest of an attempt.
 
-use std::time::Duration;
-
 use axum::{BoxError, Json, extract::State, http::StatusCode};
 use idem_runtime::{
     Attempt, AttemptError, Idempotency, OnceError, idempotent,
-    store::{AnyStore, SqliteStore},
+    store::{AnyStore, MemoryStore, SqliteStore},
     testing::crashes,
 };
-use idem_tests::{
-    Backend, Kind, Postgres, on_stores,
-    shop::{ORDERS, sql},
-};
+use idem_tests::{Backend, Faulty, Kind, on_stores, shop::ORDERS};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgPool, SqlitePool, sqlite::SqlitePoolOptions};
 
-use super::{pool, receipts, write_order};
+use super::{pool, receipts, with_orders, write_order};
 use crate::crashes::{World, request, routes};
 
 #[derive(Clone)]
@@ -66,9 +61,8 @@ async fn in_a_plain_step(
 
 #[tokio::test]
 async fn the_crash_tester_passes_a_checkout_and_fails_a_write_in_a_plain_step() {
-    let postgres = Postgres::start(&[]).await;
-    let (url, db, mut stories) = (postgres.url(), pool(&postgres.url(), 5).await, Vec::new());
-    sql(&url, ORDERS).await;
+    let (_postgres, url) = with_orders(&[]).await;
+    let (db, mut stories) = (pool(&url, 5).await, Vec::new());
     let shop = || Shop { db: db.clone(), world: World::default(), number: fastrand::u64(..).to_string() };
     let written = async |what, shop: &Shop| receipts(&url, &format!("{what} {}", shop.number)).await;
     for crash in crashes() {
@@ -192,47 +186,8 @@ async fn writes_after_sqlite_has_rolled_back_do_not_commit_alone() {
 
 #[tokio::test]
 async fn a_result_that_the_record_cannot_hold_is_rolled_back() {
-    use idem_runtime::{
-        RecordId,
-        store::{Cursor, MemoryStore, Page, Record, Revision, Store, StoreError, Stored},
-    };
-
-    struct Small(AnyStore);
-
-    impl Store for Small {
-        async fn insert(
-            &self,
-            id: RecordId,
-            record: &Record,
-            life: Duration,
-        ) -> Result<Option<Record>, StoreError> {
-            self.0.insert(id, record, life).await
-        }
-
-        async fn replace(
-            &self,
-            id: RecordId,
-            old: Revision,
-            record: &Record,
-            life: Duration,
-        ) -> Result<bool, StoreError> {
-            self.0.replace(id, old, record, life).await
-        }
-
-        async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-            self.0.read(id).await
-        }
-
-        async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
-            self.0.scan(from).await
-        }
-
-        fn max_record(&self) -> usize {
-            2000
-        }
-    }
-
-    let idem = Idempotency::builder(Small(AnyStore::new(MemoryStore::new()))).build();
+    let small = Faulty::over(&AnyStore::new(MemoryStore::new())).with_max_record(2000);
+    let idem = Idempotency::builder(small).build();
     let db = sqlite("sqlite::memory:").await;
     let error = error_of(&idem, &db, |attempt, db| async move {
         attempt.step_in("order", &db, async |tx| add(tx).await.map(|_| "x".repeat(2000))).await.map(|_| 0)

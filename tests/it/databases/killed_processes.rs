@@ -4,10 +4,10 @@ use std::sync::{Arc, Mutex};
 
 use idem_tests::{
     Postgres, Probe, Redis, Reply, Signal,
-    shop::{App, Ledger, ORDERS, Point, sql},
+    shop::{App, Ledger, Point, sql},
 };
 
-use super::receipts;
+use super::{receipts, with_orders};
 use crate::support::app_binary;
 
 struct Shop {
@@ -22,13 +22,12 @@ struct Shop {
 
 impl Shop {
     async fn start() -> Self {
-        let (redis, postgres) = tokio::join!(Redis::start(""), Postgres::start(&[]));
-        sql(&postgres.url(), ORDERS).await;
+        let (redis, (postgres, url)) = tokio::join!(Redis::start(""), with_orders(&[]));
         let (probe, trap) = (Probe::holding(), Arc::<Mutex<Option<Point>>>::default());
         let ledger = Ledger::holding(&probe, &trap).await;
         let start = async || {
             let mut command = app_binary();
-            command.env("DATABASE_URL", postgres.url());
+            command.env("DATABASE_URL", &url);
             App::start(command, &redis.url(), &ledger).await
         };
         Self { apps: tokio::join!(start(), start()).into(), ledger, probe, trap, redis, postgres }

@@ -8,16 +8,15 @@ use diesel_async::{
     pooled_connection::{AsyncDieselConnectionManager, deadpool::Pool as DieselPool},
 };
 use idem_runtime::{Attempt, AttemptError, Idempotency, idempotent, testing::check_adapter};
-use idem_tests::{
-    MariaDb, Postgres, Probe, Proxy, Server,
-    shop::{ORDERS, sql},
-    until,
-};
+use idem_tests::{MariaDb, Probe, Proxy, Server, shop::sql, until};
 use sea_orm::{ConnectionTrait, DatabaseConnection};
 use sqlx::{Executor, MySqlPool, mysql::MySqlPoolOptions};
 use sqlx08_core::{connection::Connection as _, query::query as query08};
 
-use super::adapters::{behind_pgbouncer, on_postgres};
+use super::{
+    adapters::{behind_pgbouncer, on_postgres},
+    with_orders,
+};
 
 fn sqlx08(url: &str, connections: u32, cache: usize) -> sqlx08_postgres::PgPool {
     let options = url.parse::<sqlx08_postgres::PgConnectOptions>().unwrap().statement_cache_capacity(cache);
@@ -188,9 +187,7 @@ async fn in_each(State(pools): State<Pools>, attempt: Attempt, intent: String) -
 
 #[tokio::test]
 async fn a_handler_borrows_its_parameters_in_each_library() {
-    let postgres = Postgres::start(&[]).await;
-    let url = postgres.url();
-    sql(&url, ORDERS).await;
+    let (_postgres, url) = with_orders(&[]).await;
     let pools = Pools {
         sqlx08: sqlx08(&url, 1, 100),
         deadpool: deadpool(&url, 1),
@@ -207,9 +204,7 @@ async fn a_handler_borrows_its_parameters_in_each_library() {
 
 #[tokio::test]
 async fn a_savepoint_that_fails_or_is_dropped_does_not_pass_for_a_commit() {
-    let postgres = Postgres::start(&[]).await;
-    let url = postgres.url();
-    sql(&url, ORDERS).await;
+    let (_postgres, url) = with_orders(&[]).await;
     let (idem, sqlx08, diesel) = (Idempotency::memory(), sqlx08(&url, 1, 100), diesel(&url, 1));
     let in_sqlx08 = idem.once("jobs", "sqlx08", &(), async move |attempt| {
         let step = attempt.step_in("order", &sqlx08, async |tx| {

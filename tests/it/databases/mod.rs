@@ -9,8 +9,19 @@ mod postgres;
 
 use axum::BoxError;
 use idem_runtime::{Attempt, Idempotency, Once};
-use idem_tests::shop::sql;
+use idem_tests::{
+    Postgres,
+    shop::{ORDERS, sql},
+};
 use sqlx::{PgConnection, PgPool, postgres::PgPoolOptions};
+
+/// A server that has the table `orders`, and its URL.
+async fn with_orders(settings: &[&str]) -> (Postgres, String) {
+    let postgres = Postgres::start(settings).await;
+    let url = postgres.url();
+    sql(&url, ORDERS).await;
+    (postgres, url)
+}
 
 async fn pool(url: &str, connections: u32) -> PgPool {
     PgPoolOptions::new().max_connections(connections).connect(url).await.unwrap()

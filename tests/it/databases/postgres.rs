@@ -4,22 +4,11 @@ use std::time::Duration;
 
 use axum::{BoxError, http::StatusCode};
 use idem_runtime::{AttemptError, Idempotency, OnceError, database::Dialect, store::MemoryStore};
-use idem_tests::{
-    Logs, Postgres, Probe, Redis, free_port,
-    shop::{ORDERS, sql},
-    until,
-};
+use idem_tests::{Logs, Probe, Redis, free_port, shop::sql, until};
 use sqlx::postgres::PgPoolOptions;
 
-use super::{order, pool, receipts, write_order};
+use super::{order, pool, receipts, with_orders, write_order};
 use crate::support::{redis_key, unhurried};
-
-async fn start(settings: &[&str]) -> (Postgres, String) {
-    let postgres = Postgres::start(settings).await;
-    let url = postgres.url();
-    sql(&url, ORDERS).await;
-    (postgres, url)
-}
 
 #[track_caller]
 fn failure(result: Result<String, OnceError<BoxError>>, words: &[&str]) -> StatusCode {
@@ -30,7 +19,7 @@ fn failure(result: Result<String, OnceError<BoxError>>, words: &[&str]) -> Statu
 
 #[tokio::test]
 async fn a_first_attempt_adds_one_statement_with_no_value_in_its_text() {
-    let (postgres, url) = start(&["log_statement=all", "log_parameter_max_length=0"]).await;
+    let (postgres, url) = with_orders(&["log_statement=all", "log_parameter_max_length=0"]).await;
     let (idem, db) = (Idempotency::memory(), pool(&url, 1).await);
     order(&idem, &db, "secret-1").await.unwrap();
     until("the first sweep has run", async || postgres.process.output().contains("ORDER BY sweep_at")).await;
@@ -49,7 +38,7 @@ async fn a_first_attempt_adds_one_statement_with_no_value_in_its_text() {
 
 #[tokio::test]
 async fn a_table_that_cannot_be_made_or_written_is_named_and_a_migration_mends_it() {
-    let ((_postgres, url), logs) = (start(&[]).await, Logs::capture());
+    let ((_postgres, url), logs) = (with_orders(&[]).await, Logs::capture());
     sql(
         &url,
         "CREATE ROLE shop LOGIN; GRANT ALL ON orders TO shop; REVOKE CREATE ON SCHEMA public FROM PUBLIC",
@@ -73,7 +62,7 @@ async fn a_table_that_cannot_be_made_or_written_is_named_and_a_migration_mends_i
 
 #[tokio::test]
 async fn processes_make_the_table_together_and_again_if_it_is_dropped() {
-    let (_postgres, url) = start(&["default_transaction_isolation=serializable"]).await;
+    let (_postgres, url) = with_orders(&["default_transaction_isolation=serializable"]).await;
     let (db, processes) =
         (pool(&url, 8).await, ["a", "b", "c", "d", "e", "f"].map(|key| (Idempotency::memory(), key)));
     let orders = processes.iter().map(|(idem, key)| order(idem, &db, key).into_future());
@@ -98,7 +87,7 @@ async fn a_database_that_is_away_is_named() {
 
 #[tokio::test]
 async fn the_table_is_closed_to_visitors_however_it_is_made() {
-    let (_postgres, url) = start(&[]).await;
+    let (_postgres, url) = with_orders(&[]).await;
     let defaults = "CREATE ROLE anon; CREATE ROLE authenticated; CREATE ROLE \"Odd one\"; CREATE ROLE writers;
         CREATE ROLE worker LOGIN IN ROLE writers, anon;
         ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT ALL ON TABLES TO anon, authenticated, \"Odd one\", writers;
@@ -113,7 +102,7 @@ async fn the_table_is_closed_to_visitors_however_it_is_made() {
 
 #[tokio::test]
 async fn a_commit_that_the_isolation_level_fails_is_a_clean_retry() {
-    let (_postgres, url) = start(&["default_transaction_isolation=serializable"]).await;
+    let (_postgres, url) = with_orders(&["default_transaction_isolation=serializable"]).await;
     let (idem, db, probe) = (Idempotency::memory(), pool(&url, 3).await, Probe::holding());
     let numbered = |key: &'static str| {
         let (db, probe) = (db.clone(), probe.clone());
@@ -141,7 +130,7 @@ async fn a_commit_that_the_isolation_level_fails_is_a_clean_retry() {
 
 #[tokio::test]
 async fn results_are_encrypted_and_one_that_no_key_opens_does_not_run_again() {
-    let (_postgres, url) = start(&[]).await;
+    let (_postgres, url) = with_orders(&[]).await;
     let (db, fresh) = (pool(&url, 2).await, || Idempotency::builder(MemoryStore::new()));
     let plain = order(&fresh().build(), &db, "plain").await.unwrap();
     let sealed = order(&fresh().encrypt_with([1; 32]).build(), &db, "sealed").await.unwrap();
@@ -158,7 +147,7 @@ async fn results_are_encrypted_and_one_that_no_key_opens_does_not_run_again() {
 
 #[tokio::test]
 async fn a_task_sweeps_its_own_rows_in_batches_from_the_first_use_until_the_end() {
-    let (postgres, url) = start(&["log_statement=mod", "log_parameter_max_length=0"]).await;
+    let (postgres, url) = with_orders(&["log_statement=mod", "log_parameter_max_length=0"]).await;
     let (db, under) =
         (pool(&url, 2).await, |prefix| Idempotency::builder(MemoryStore::new()).prefix(prefix).build());
     for prefix in ["ours", "theirs"] {
@@ -183,7 +172,7 @@ async fn a_task_sweeps_its_own_rows_in_batches_from_the_first_use_until_the_end(
 
 #[tokio::test]
 async fn a_record_that_cannot_be_read_keeps_its_row_and_stops_no_other() {
-    let ((_postgres, url), redis, logs) = (start(&[]).await, Redis::start("").await, Logs::capture());
+    let ((_postgres, url), redis, logs) = (with_orders(&[]).await, Redis::start("").await, Logs::capture());
     let (db, earlier) = (pool(&url, 2).await, Idempotency::memory());
     for key in ["readable", "unreadable"] {
         order(&earlier, &db, key).await.unwrap();
