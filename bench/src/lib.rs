@@ -4,7 +4,10 @@ mod redis_recipe;
 mod sql_recipe;
 pub mod steps;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    process::Command,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use axum::{
     Json, Router,
@@ -187,6 +190,15 @@ pub fn request(key: u64) -> Request<Body> {
         .header("idempotency-key", format!("6a6c1b87-ff63-48b1-9e65-{key:012}"))
         .body(REQUEST.into())
         .unwrap()
+}
+
+/// It cycles through this many `keys`, or sends a new one each time for 0.
+pub fn wrk(url: &str, connections: u64, seconds: u32, keys: u64) -> Command {
+    let mut wrk = Command::new("wrk");
+    wrk.current_dir(env!("CARGO_MANIFEST_DIR"));
+    wrk.args(format!("-t1 -c{connections} -d{seconds}s -s load.lua {url} --").split(' '));
+    wrk.args([REQUEST, &keys.to_string()]);
+    wrk
 }
 
 /// The median, and then the range.

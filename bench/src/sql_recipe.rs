@@ -47,15 +47,20 @@ struct Database {
     queues: Option<[mpsc::UnboundedSender<Write>; 2]>,
 }
 
+/// By default sqlx pings before every statement, which would flatter idem.
+fn pool<D: sqlx::Database>(connections: u32) -> PoolOptions<D> {
+    PoolOptions::new().max_connections(connections).test_before_acquire(false)
+}
+
 pub async fn router(url: &str, grouped: bool) -> Router {
     let pool = if url.starts_with("sqlite") {
         let options = url.parse::<SqliteConnectOptions>().unwrap().create_if_missing(true);
         let options = options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
-        let pool = PoolOptions::new().max_connections(1).connect_with(options).await.unwrap();
+        let pool = pool(1).connect_with(options).await.unwrap();
         sqlx::query(TABLE).execute(&pool).await.unwrap();
         Pool::Sqlite(pool)
     } else {
-        let pool = PoolOptions::new().max_connections(10).connect(url).await.unwrap();
+        let pool = pool(10).connect(url).await.unwrap();
         sqlx::query(TABLE).execute(&pool).await.unwrap();
         Pool::Postgres(pool)
     };

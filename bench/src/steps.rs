@@ -20,7 +20,7 @@ const THREE: [&str; 3] = ["reserve", "charge", "order"];
 
 type Reply = Result<(StatusCode, Json<Receipt>), StatusCode>;
 
-async fn write(tx: &mut PgConnection, sku: &str) -> Result<i64, StatusCode> {
+pub async fn write(tx: &mut PgConnection, sku: &str) -> Result<i64, StatusCode> {
     Ok(sqlx::query_scalar("INSERT INTO lines (sku) VALUES ($1) RETURNING id")
         .bind(sku)
         .fetch_one(tx)

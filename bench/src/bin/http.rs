@@ -3,7 +3,7 @@
 use std::{collections::HashMap, process::Command};
 
 use clap::Parser;
-use idem_bench::{REQUEST, Way, spread, steps};
+use idem_bench::{REQUEST, Way, spread, steps, wrk};
 use idem_tests::{Client, Postgres, Process, Redis, Setup, free_port, shop::sql};
 
 const REPLAYED_KEYS: u64 = 1000;
@@ -102,11 +102,7 @@ async fn measure(way: Way, url: &str, database: &str, load: Load, seconds: u32) 
         );
     }
 
-    let load = format!("-t1 -c{connections} -d{seconds}s -s load.lua");
-    let mut wrk = Command::new("wrk");
-    wrk.current_dir(env!("CARGO_MANIFEST_DIR")).args(load.split(' '));
-    let output =
-        wrk.args([&client.url("/"), "--", REQUEST, &keys.to_string()]).output().expect("wrk is missing");
+    let output = wrk(&client.url("/"), connections, seconds, keys).output().expect("wrk is missing");
     let output = String::from_utf8(output.stdout).unwrap();
     let numbers: Vec<u64> =
         output.lines().last().unwrap().split('\t').map(|number| number.parse().unwrap()).collect();

@@ -1,4 +1,4 @@
-//! How soon peers finish what a killed process left, what it costs to look for that, and a backlog.
+//! How soon peers finish what a killed process left, and what it costs to look for that.
 
 use std::{
     process::Command,
@@ -25,7 +25,6 @@ use tower::ServiceExt;
 const LEASE: Duration = Duration::from_secs(3);
 const ROUNDS: usize = 5;
 const KILLED: usize = 50;
-const BACKLOG: usize = 10_000;
 
 /// Counts the attempts that have been resumed.
 type Resumed = watch::Sender<usize>;
@@ -36,7 +35,6 @@ async fn pay(State(resumed): State<Resumed>, attempt: Attempt) -> Result<(), Sta
     attempt.step("charge", async { Ok::<_, StatusCode>(()) }).await?;
     match attempt.key().and_then(|key| key.split(' ').next()) {
         _ if attempt.is_resumed() => resumed.send_modify(|count| *count += 1),
-        Some("fail") => return Err(StatusCode::BAD_GATEWAY),
         Some("hang") => {
             println!("charged");
             std::future::pending().await
@@ -87,25 +85,6 @@ async fn after_a_kill(backend: &Backend) -> Vec<f64> {
     times
 }
 
-/// The seconds that it takes, and the slowest of the live requests that are sent one by one meanwhile.
-async fn backlog(backend: &Backend) -> (f64, Duration) {
-    let (resumed, stopped) = (Resumed::default(), backend.idem());
-    let app = start(&stopped, &resumed);
-    stopped.shutdown().await;
-    let fail = async |key| assert_eq!(send(&app, format!("fail {key}")).await, 502);
-    stream::iter(0..BACKLOG).for_each_concurrent(64, fail).await;
-
-    let idem = Idempotency::builder(backend.store.clone()).build();
-    let (app, since, mut slowest) = (start(&idem, &resumed), Instant::now(), Duration::ZERO);
-    for key in (0..).take_while(|_| *resumed.borrow() < BACKLOG) {
-        let sent = Instant::now();
-        assert_eq!(send(&app, format!("live {key}")).await, 200);
-        slowest = slowest.max(sent.elapsed());
-    }
-    idem.shutdown().await;
-    (since.elapsed().as_secs_f64(), slowest)
-}
-
 /// The time of a look for due work beside 1,000,000 records, against beside none.
 async fn looking(kind: Kind, queue: Queue) -> Vec<f64> {
     let (empty, full) = (Backend::start(kind).await, Backend::start(kind).await);
@@ -140,14 +119,11 @@ async fn main() {
             .for_each_concurrent(None, async |key| _ = send(&app, format!("hang {round} {key}")).await)
             .await;
     }
-    println!(
-        "| Store | {KILLED} killed: seconds beyond the lease | {BACKLOG} due: seconds | Slowest live request | A look, 1,000,000 against none |"
-    );
-    println!("|---|---|---|---|---|");
+    println!("| Store | {KILLED} killed: seconds beyond the lease | A look, 1,000,000 against none |");
+    println!("|---|---|---|");
     for kind in [Kind::Redis, Kind::Postgres, Kind::Sqlite] {
         let killed = spread(after_a_kill(&Backend::start(kind).await).await, 2);
-        let (seconds, slowest) = backlog(&Backend::start(kind).await).await;
         let looking = spread(looking(kind, Queue::from_bytes([1; 16])).await, 2);
-        println!("| {kind:?} | {killed} | {seconds:.1} | {slowest:.0?} | {looking} |");
+        println!("| {kind:?} | {killed} | {looking} |");
     }
 }
