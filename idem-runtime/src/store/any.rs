@@ -4,7 +4,9 @@ use std::{any::Any, sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 
-use super::{Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions};
+use super::{
+    Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Together, Transactions,
+};
 use crate::format::id::RecordId;
 
 type Call<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
@@ -55,6 +57,7 @@ pub(crate) trait DynStore: Send + Sync {
     fn scan(&self, from: Option<Cursor>) -> Call<'_, Page>;
     fn check(&self) -> Call<'_, Vec<Finding>>;
     fn index(&self) -> Option<&dyn Index>;
+    fn together(&self) -> Option<&dyn Together>;
     fn clock_skew(&self) -> Duration;
     fn max_record(&self) -> usize;
     fn transactions(&self) -> Option<Transactions<'_>>;
@@ -116,6 +119,10 @@ impl<S: Store> DynStore for S {
         Store::index(self)
     }
 
+    fn together(&self) -> Option<&dyn Together> {
+        Store::together(self)
+    }
+
     fn clock_skew(&self) -> Duration {
         Store::clock_skew(self)
     }
@@ -138,7 +145,8 @@ macro_rules! forward_store {
             use crate::{
                 format::id::RecordId,
                 store::{
-                    Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions,
+                    Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Together,
+                    Transactions,
                 },
             };
 
@@ -198,6 +206,10 @@ macro_rules! forward_store {
 
                 fn index(&self) -> Option<&dyn Index> {
                     self.0.index()
+                }
+
+                fn together(&self) -> Option<&dyn Together> {
+                    self.0.together()
                 }
 
                 fn clock_skew(&self) -> Duration {

@@ -24,6 +24,7 @@ pub(crate) mod sweeper;
 pub(crate) mod timed;
 #[cfg(all(feature = "tls", any(feature = "redis", feature = "dynamodb")))]
 mod tls;
+mod together;
 mod transactions;
 
 use std::time::Duration;
@@ -47,7 +48,11 @@ pub use self::{
     memory::MemoryStore,
     transactions::Transactions,
 };
-pub(crate) use self::{index::MOST_ENTRIES, transactions::OpenTransaction};
+pub(crate) use self::{
+    index::MOST_ENTRIES,
+    together::{Listed, Together},
+    transactions::OpenTransaction,
+};
 use crate::format::id::RecordId;
 pub use crate::format::{
     index::{Entry, Queue},
@@ -138,6 +143,11 @@ pub trait Store: Send + Sync + 'static {
 
     /// Where unfinished requests are listed. Only [`resume`](crate::Idempotency::resume) needs it.
     fn index(&self) -> Option<&dyn Index> {
+        None
+    }
+
+    #[doc(hidden)]
+    fn together(&self) -> Option<&dyn Together> {
         None
     }
 

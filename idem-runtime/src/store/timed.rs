@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 
 use super::{
-    AnyStore, Cursor, Entry, Index, OpenTransaction, Page, Queue, Record, Revision, StoreError, Stored,
-    keys::Keys,
+    AnyStore, Cursor, Entry, Index, Listed, OpenTransaction, Page, Queue, Record, Revision, StoreError,
+    Stored, keys::Keys,
 };
 use crate::format::{
     id::RecordId,
@@ -54,6 +54,22 @@ impl TimedStore {
     pub async fn insert(&self, id: RecordId, record: &Record, life: Duration) -> Result<Option<Record>> {
         let record = self.keys.seal(id, record)?;
         let found = self.call("insert", self.inner.0.insert(id, &record, life + self.clock_skew)).await?;
+        Ok(found.map(|found| self.keys.open(id, found)))
+    }
+
+    /// Whether [`insert_listed`](Self::insert_listed) is one round trip.
+    pub fn lists_with_claims(&self) -> bool {
+        self.inner.0.together().is_some()
+    }
+
+    pub async fn insert_listed(&self, id: RecordId, write: &Write, listed: Listed) -> Result<Option<Record>> {
+        // A Redis may turn out to be a Cluster at any time.
+        let Some(store) = self.inner.0.together() else {
+            self.put(listed.queue, &[(listed.entry, listed.delay)]).await?;
+            return self.insert(id, &write.record, write.life).await;
+        };
+        let (record, life) = (self.keys.seal(id, &write.record)?, write.life + self.clock_skew);
+        let found = self.call("insert", store.insert_listed(id, &record, life, listed)).await?;
         Ok(found.map(|found| self.keys.open(id, found)))
     }
 

@@ -3,15 +3,9 @@
 mod admission;
 mod folded;
 mod give_back;
+mod listed;
 
-use std::{
-    fmt,
-    pin::pin,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
-
-use tokio::time::timeout;
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     Engine,
@@ -19,7 +13,7 @@ use super::{
     attempt::Attempt,
     gate::Fate,
     index::Listing,
-    intent::{Intent, Resume},
+    intent::Intent,
     owner::{Moment, Owner},
     rejection::Rejection,
     telemetry::Route,
@@ -36,7 +30,6 @@ use crate::{
 
 /// How often a claim starts again because the record changed under it.
 const MAX_RACES: usize = 8;
-const PUT_PATIENCE: Duration = Duration::from_millis(50);
 
 impl Engine {
     /// Claims the key, waiting for a running attempt if the policy says so.
@@ -81,7 +74,7 @@ impl Engine {
             Err(_) => Fate::Answered,
         };
         if let Some(place) = place {
-            place.leave(fate, 1 + u32::from(intent.resume.is_some()));
+            place.leave(fate, 1 + u32::from(intent.resume.is_some() && !self.store.lists_with_claims()));
         }
         claimed
     }
@@ -117,70 +110,26 @@ impl<'a> Claimant<'a> {
 
     async fn claim(&mut self) -> Result<Arc<Owner>, Answer> {
         let (ownership, listing) = match self.intent.resume {
-            None => (self.race().await?, None),
+            None => (self.race(None).await?, None),
             Some(resume) => Box::pin(self.claim_listed(resume)).await?,
         };
         self.has_won = true;
         Ok(Owner::new(self.engine, self.intent, ownership, self.sent, self.taken_over.is_some(), listing))
     }
 
-    async fn claim_listed(
-        &mut self,
-        resume: &Resume<'_>,
-    ) -> Result<(Ownership, Option<Box<Listing>>), Answer> {
-        let (ownership, mut listing) = if let Some((entry, found, _)) = resume.found {
-            (
-                self.take_over(found).await?,
-                Listing::found(resume.queue, entry, self.claim.request.policy.lease),
-            )
-        } else {
-            let key_was_new = resume.queue.latest_key_was_new.load(Relaxed);
-            let won = self.list_and_race(resume, key_was_new).await;
-            resume.queue.latest_key_was_new.store(won.is_ok(), Relaxed);
-            won?
-        };
-        listing.confirm().await.map_err(|error| self.unavailable(error))?;
-        Ok((ownership, Some(Box::new(listing))))
-    }
-
-    /// Puts the entry that must precede a client's claim.
-    ///
-    /// A replay needs none, and must not wait for a store that cannot write. So this looks at the record if
-    /// the entry is slow or refused, and looks first if the latest key was not new.
-    async fn list_and_race(
-        &mut self,
-        resume: &Resume<'_>,
-        key_was_new: bool,
-    ) -> Result<(Ownership, Listing), Answer> {
-        let mut put = pin!(Listing::put(resume.queue, self.intent.id, self.claim.request.policy.lease));
-        let mut listed = None;
-        if resume.parameters.is_ok() && key_was_new {
-            listed = timeout(PUT_PATIENCE, &mut put).await.ok();
-        }
-        if !matches!(listed, Some(Ok(_))) {
-            if let Some(found) = self.read().await? {
-                self.meet(&found.record, Some(found.remaining))?;
-            }
-            resume.parameters.map_err(Rejection::parameter_fault)?;
-        }
-        let listing = if let Some(listed) = listed { listed } else { put.await };
-        let listing = listing.map_err(|error| self.unavailable(error))?;
-        match self.race().await {
-            Ok(ownership) => Ok((ownership, listing)),
-            Err(answer) if self.in_doubt => Err(answer),
-            Err(answer) => {
-                listing.remove();
-                Err(answer)
-            }
-        }
-    }
-
-    async fn race(&mut self) -> Result<Ownership, Answer> {
+    /// `unput` is an entry that has yet to be put.
+    async fn race(&mut self, unput: Option<&Listing>) -> Result<Ownership, Answer> {
         let (id, store, fresh) = (self.intent.id, &self.engine.store, self.claim.write(None));
         self.check_room(&fresh.record)?;
         let mut inherited_life = None;
         for _ in 0..MAX_RACES {
-            let Some(mut found) = self.send(None, store.insert(id, &fresh.record, fresh.life)).await? else {
+            let found = match unput {
+                Some(listing) => {
+                    Box::pin(self.send(None, store.insert_listed(id, &fresh, listing.listed()))).await?
+                }
+                None => self.send(None, store.insert(id, &fresh.record, fresh.life)).await?,
+            };
+            let Some(mut found) = found else {
                 return Ok(Ownership::new(fresh.record, None));
             };
             self.in_doubt = found.revision() == self.claim.token.first();
@@ -191,6 +140,9 @@ impl<'a> Claimant<'a> {
             }
             let Next::TakeOver(write, left) = next else { return Ok(Ownership::new(found, inherited_life)) };
             self.check_room(&write.record)?;
+            if let Some(listing) = unput {
+                Box::pin(listing.put()).await.map_err(|error| self.unavailable(error))?;
+            }
             inherited_life = left.map(|left| left.saturating_sub(store.clock_skew));
             self.sent = Moment::now();
             // A refusal may be the echo of our own write; the next insert finds out.

@@ -16,7 +16,7 @@ use super::telemetry;
 use crate::{
     format::{id::RecordId, record::Record},
     protocol::due::Resumed,
-    store::{Entry, StoreError},
+    store::{Entry, Listed, StoreError},
 };
 
 pub(super) struct Listing {
@@ -29,10 +29,17 @@ pub(super) struct Listing {
 }
 
 impl Listing {
-    /// For a client's claim, which has yet to be sent.
-    pub async fn put(queue: &Arc<QueueWriter>, id: RecordId, lease: Duration) -> Result<Self, StoreError> {
-        let listing = Self { is_resumed: false, ..Self::found(queue, Entry::fresh(id), lease) };
-        queue.put(listing.entry, lease + queue.clock_skew).await.map(|()| listing)
+    /// For a client's claim. It must be put no later than that.
+    pub fn fresh(queue: &Arc<QueueWriter>, id: RecordId, lease: Duration) -> Self {
+        Self { is_resumed: false, ..Self::found(queue, Entry::fresh(id), lease) }
+    }
+
+    pub fn listed(&self) -> Listed {
+        Listed { queue: self.queue.queue, entry: self.entry, delay: self.lease + self.queue.clock_skew }
+    }
+
+    pub async fn put(&self) -> Result<(), StoreError> {
+        self.queue.put(self.entry, self.listed().delay).await
     }
 
     /// For a resumed attempt, to which `entry` has led.
@@ -44,7 +51,7 @@ impl Listing {
     /// nothing behind it, and be about to remove it.
     pub async fn confirm(&mut self) -> Result<(), StoreError> {
         if self.is_resumed || self.since.elapsed() >= self.lease / 2 {
-            self.replace(self.lease + self.queue.clock_skew).await?;
+            self.replace(self.listed().delay).await?;
         }
         Ok(())
     }

@@ -13,11 +13,12 @@ use std::{
 };
 
 use foldhash::HashMap;
+use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use self::queues::Queues;
-use super::{Cursor, Index, Page, Record, Revision, Store, StoreError, Stored};
+use super::{Cursor, Index, Listed, Page, Record, Revision, Store, StoreError, Stored, Together};
 use crate::format::{id::RecordId, wire::millis};
 
 /// What a record costs beyond its bytes: its slot in a half-empty table, and its allocation.
@@ -210,6 +211,25 @@ impl Store for MemoryStore {
 
     fn index(&self) -> Option<&dyn Index> {
         Some(&self.0.queues)
+    }
+
+    fn together(&self) -> Option<&dyn Together> {
+        Some(self)
+    }
+}
+
+impl Together for MemoryStore {
+    fn insert_listed<'a>(
+        &'a self,
+        id: RecordId,
+        record: &'a Record,
+        life: Duration,
+        listed: Listed,
+    ) -> BoxFuture<'a, Result<Option<Record>, StoreError>> {
+        Box::pin(async move {
+            self.0.queues.put(listed.queue, &[(listed.entry, listed.delay)]).await?;
+            self.insert(id, record, life).await
+        })
     }
 }
 

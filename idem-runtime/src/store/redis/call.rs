@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use redis::{Cmd, ErrorKind, RedisError, ServerErrorKind};
 
-use crate::store::StoreError;
+use crate::store::{Listed, StoreError};
 
 /// Every command of the store is safe to send twice.
 #[derive(Clone, Copy)]
@@ -14,6 +14,8 @@ pub(super) struct Call<'a> {
     pub wait: Wait,
     /// Whether it follows an ASK, to a Cluster node that is importing its slot.
     pub asking: bool,
+    /// An entry that is put just before it, on the same connection.
+    pub listed: Option<&'a Listed>,
 }
 
 /// Which primary of a Cluster gets a call.
@@ -35,7 +37,7 @@ pub(super) enum Wait {
 
 impl<'a> Call<'a> {
     pub fn new(words: &'a [&'a [u8]], to: To<'a>) -> Self {
-        Self { words, to, wait: Wait::No, asking: false }
+        Self { words, to, wait: Wait::No, asking: false, listed: None }
     }
 
     pub fn waiting(self, wait: Wait) -> Self {
@@ -86,6 +88,8 @@ pub(super) enum Cause {
     WaitRefused(RedisError),
     #[error("{confirmed} replicas have the latest write, and `replicas` asks for {wanted}")]
     TooFewReplicas { confirmed: i64, wanted: u16 },
+    #[error("Redis took a claim, and refused its entry in the index: {0}")]
+    Unlisted(Box<Self>),
     #[error("no node of the Cluster serves slot {0}")]
     Unassigned(u16),
     #[error("the nodes of the Cluster do not agree on which of them serves slot {0}")]

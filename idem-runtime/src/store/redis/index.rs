@@ -11,9 +11,21 @@ use super::{
     scripts::{DUE, PUT, queue_key},
 };
 use crate::{
-    format::wire::millis,
-    store::{Entry, Index, Queue, StoreError},
+    format::{id::RecordId, wire::millis},
+    store::{Entry, Index, Listed, Queue, Record, StoreError, Together},
 };
+
+impl Together for RedisStore {
+    fn insert_listed<'a>(
+        &'a self,
+        id: RecordId,
+        record: &'a Record,
+        life: Duration,
+        listed: Listed,
+    ) -> BoxFuture<'a, Result<Option<Record>, StoreError>> {
+        Box::pin(async move { self.claim(id, record, life, Some(&listed)).await })
+    }
+}
 
 impl Index for RedisStore {
     /// It waits for replicas, so that a failover keeps no claim without its entry.

@@ -22,7 +22,7 @@ use redis::{FromRedisValue, ServerErrorKind};
 use smallvec::SmallVec;
 
 use self::{
-    call::{Call, CallError, To, Wait},
+    call::{Call, CallError, Cause, To, Wait},
     cluster::OwnClient,
     dial::{Credentials, Terms},
     scripts::{APPEND, EVERY_KEY, READ, REPLACE, Script, id_of, key},
@@ -30,7 +30,8 @@ use self::{
     url::Address,
 };
 use super::{
-    ConnectError, Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored,
+    ConnectError, Cursor, Finding, Index, Listed, Page, Record, Revision, Store, StoreError, Stored,
+    Together,
     opening::{Role, patiently, vet},
 };
 use crate::format::{
@@ -192,11 +193,12 @@ impl RedisStore {
         id: RecordId,
         record: &Record,
         life: Duration,
+        listed: Option<&Listed>,
     ) -> Result<Option<Record>, StoreError> {
         let (key, mut digits) = (key(id), itoa::Buffer::new());
         let life = digits.format(millis(life)).as_bytes();
         let words = [b"SET", &key[..], record.as_bytes(), b"NX", b"GET", b"PX", life];
-        let set = Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse);
+        let set = Call { listed, ..Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse) };
         match self.topology.call::<Option<Vec<u8>>>(set).await {
             // A full server refuses SET before it looks at the key, and a replay needs no room.
             Err(full) if full.is_full() => match Box::pin(self.get(&key)).await {
@@ -204,8 +206,28 @@ impl RedisStore {
                 Ok(None) => Err(StoreError::full()),
                 found => Ok(found.map_err(|failure| CallError { in_doubt: full.in_doubt, ..failure })?),
             },
+            // A replay needs no entry.
+            Err(failure @ CallError { cause: Cause::Unlisted(_), .. }) => {
+                match Box::pin(self.get(&key)).await {
+                    Ok(Some(found)) if found != *record => Ok(Some(found)),
+                    _ => Err(failure.into()),
+                }
+            }
             found => Ok(found?.map(|bytes| Record::from_bytes(&bytes))),
         }
+    }
+
+    async fn claim(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+        listed: Option<&Listed>,
+    ) -> Result<Option<Record>, StoreError> {
+        if self.replicas > 0 {
+            return Box::pin(self.insert_and_wait(id, record, life, listed)).await;
+        }
+        self.set_if_absent(id, record, life, listed).await
     }
 
     /// It looks first, on the connection that never waits, so a replay queues behind no claim.
@@ -214,9 +236,10 @@ impl RedisStore {
         id: RecordId,
         record: &Record,
         life: Duration,
+        listed: Option<&Listed>,
     ) -> Result<Option<Record>, StoreError> {
         let found = match self.get(&key(id)).await.map_err(|failure| failure.cause.not_applied())? {
-            None => self.set_if_absent(id, record, life).await?,
+            None => self.set_if_absent(id, record, life, listed).await?,
             found => found,
         };
         // Our own write, whose reply was lost, and which no WAIT has covered.
@@ -268,10 +291,7 @@ impl Store for RedisStore {
         record: &Record,
         life: Duration,
     ) -> Result<Option<Record>, StoreError> {
-        if self.replicas > 0 {
-            return Box::pin(self.insert_and_wait(id, record, life)).await;
-        }
-        self.set_if_absent(id, record, life).await
+        self.claim(id, record, life, None).await
     }
 
     async fn replace(
@@ -359,5 +379,9 @@ impl Store for RedisStore {
 
     fn index(&self) -> Option<&dyn Index> {
         Some(self)
+    }
+
+    fn together(&self) -> Option<&dyn Together> {
+        self.topology.is_one_server().then_some(self)
     }
 }

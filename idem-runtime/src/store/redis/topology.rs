@@ -60,6 +60,15 @@ impl Topology {
         Box::pin(cluster.call(call)).await.map_err(|failure| failure.after(in_doubt))
     }
 
+    /// Whether every key is behind one connection, as far as is known.
+    pub fn is_one_server(&self) -> bool {
+        match self {
+            Self::Server(_, cluster) => cluster.get().is_none(),
+            Self::Sentinel(_) => true,
+            Self::Cluster(_) | Self::OwnClient(_) => false,
+        }
+    }
+
     /// The primary of a Cluster's only shard never redirects, and yet its replica may succeed it. It is
     /// routed to as a Cluster if that works, which behind a proxy it may not.
     pub async fn follow_only_shard(&self) {

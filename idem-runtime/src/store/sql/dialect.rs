@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 pub(super) use crate::format::write::Write;
 use crate::{
     format::id::RecordId,
-    store::{Finding, Record, Severity, StoreError, Stored, Topic},
+    store::{Finding, Record, Revision, Severity, StoreError, Stored, Topic},
 };
 
 /// Small, so that a sweep never holds up a request for long.
@@ -83,6 +83,18 @@ pub(super) struct Call {
     /// How many bytes of the record the row has already, but for the revision.
     #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     pub kept: Option<usize>,
+    /// A row of the index, as [`Dialect::put_entries`] takes it, that is written no later than the record.
+    pub entry: Option<(String, i64)>,
+}
+
+impl Call {
+    pub fn read(id: RecordId) -> Self {
+        Self { id, write: None, kept: None, entry: None }
+    }
+
+    pub fn write(id: RecordId, expected: Option<Revision>, record: &Record, life: Duration) -> Self {
+        Self { write: Some(Write { expected, record: record.clone(), life }), ..Self::read(id) }
+    }
 }
 
 #[derive(Clone)]

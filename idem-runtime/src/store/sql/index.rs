@@ -8,8 +8,16 @@ use std::{cmp::Reverse, time::Duration};
 use foldhash::HashSet;
 use futures_util::future::BoxFuture;
 
-use super::{columns::signed_millis, dialect::Dialect, table::Table, tries::persist};
-use crate::store::{Entry, Index, Queue, StoreError};
+use super::{
+    columns::signed_millis,
+    dialect::{Call, Dialect},
+    table::Table,
+    tries::persist,
+};
+use crate::{
+    format::id::RecordId,
+    store::{Entry, Index, Listed, Queue, Record, StoreError, Together},
+};
 
 fn front(queue: Queue) -> String {
     format!("~{}", hex::encode(queue.as_bytes()))
@@ -17,6 +25,19 @@ fn front(queue: Queue) -> String {
 
 fn id(front: &str, entry: &Entry) -> String {
     [front, &hex::encode(entry.as_bytes())].concat()
+}
+
+impl<D: Dialect> Together for Table<D> {
+    fn insert_listed<'a>(
+        &'a self,
+        record_id: RecordId,
+        record: &'a Record,
+        life: Duration,
+        listed: Listed,
+    ) -> BoxFuture<'a, Result<Option<Record>, StoreError>> {
+        let entry = Some((id(&front(listed.queue), &listed.entry), signed_millis(listed.delay)));
+        Box::pin(self.claim(Call { entry, ..Call::write(record_id, None, record, life) }))
+    }
 }
 
 impl<D: Dialect> Index for Table<D> {

@@ -5,14 +5,14 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::Mutex;
 
 use super::{
-    dialect::{Call, Dialect, Fault, Kind, PAGE, Reply, SWEEP_BATCH, Tried, Write},
+    dialect::{Call, Dialect, Fault, Kind, PAGE, Reply, SWEEP_BATCH, Tried},
     lane::Lane,
     tries::{Tries, persist},
 };
 use crate::{
     format::id::RecordId,
     store::{
-        Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Transactions,
+        Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Together, Transactions,
         opening::{Role, patiently, vet},
         sweeper::Sweeper,
         transactions::Lender,
@@ -66,6 +66,21 @@ impl<D: Dialect> Table<D> {
         }
     }
 
+    pub async fn claim(&self, call: Call) -> Result<Option<Record>, StoreError> {
+        let mut tries = Tries::default();
+        // Both find nothing to do only if a rival's record came or went between them.
+        loop {
+            for kind in [Kind::Insert, Kind::Update] {
+                match self.call(kind, &call, &mut tries).await? {
+                    Reply::Written => return Ok(None),
+                    Reply::Found(found) => return Ok(Some(found.record)),
+                    Reply::Nothing | Reply::Again => {}
+                }
+            }
+            tries.pause().await;
+        }
+    }
+
     async fn write(&self, kind: Kind, call: Call) -> Result<bool, StoreError> {
         Ok(matches!(self.call(kind, &call, &mut Tries::default()).await?, Reply::Written))
     }
@@ -87,20 +102,7 @@ where
         record: &Record,
         life: Duration,
     ) -> Result<Option<Record>, StoreError> {
-        let call =
-            Call { id, write: Some(Write { expected: None, record: record.clone(), life }), kept: None };
-        let mut tries = Tries::default();
-        // Both find nothing to do only if a rival's record came or went between them.
-        loop {
-            for kind in [Kind::Insert, Kind::Update] {
-                match self.call(kind, &call, &mut tries).await? {
-                    Reply::Written => return Ok(None),
-                    Reply::Found(found) => return Ok(Some(found.record)),
-                    Reply::Nothing | Reply::Again => {}
-                }
-            }
-            tries.pause().await;
-        }
+        self.claim(Call::write(id, None, record, life)).await
     }
 
     async fn replace(
@@ -110,7 +112,7 @@ where
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.write(Kind::Update, over(id, expected, record, life)).await
+        self.write(Kind::Update, Call::write(id, Some(expected), record, life)).await
     }
 
     async fn append(
@@ -121,12 +123,13 @@ where
         kept: usize,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.write(Kind::Update, Call { kept: Some(kept), ..over(id, expected, record, life) }).await
+        self.write(Kind::Update, Call { kept: Some(kept), ..Call::write(id, Some(expected), record, life) })
+            .await
     }
 
     async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
         let kind = if self.dialect.renews_aside(id) { Kind::Renew } else { Kind::Update };
-        self.write(kind, over(id, record.revision(), record, life)).await
+        self.write(kind, Call::write(id, Some(record.revision()), record, life)).await
     }
 
     async fn replace_damaged(
@@ -141,12 +144,10 @@ where
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        Ok(
-            match self.call(Kind::Read, &Call { id, write: None, kept: None }, &mut Tries::default()).await? {
-                Reply::Found(found) => Some(found),
-                _ => None,
-            },
-        )
+        Ok(match self.call(Kind::Read, &Call::read(id), &mut Tries::default()).await? {
+            Reply::Found(found) => Some(found),
+            _ => None,
+        })
     }
 
     /// Pages go by id. A cursor is the last id of the page before, as text.
@@ -169,13 +170,13 @@ where
         Some(self)
     }
 
+    fn together(&self) -> Option<&dyn Together> {
+        Some(self)
+    }
+
     fn transactions(&self) -> Option<Transactions<'_>> {
         Some(Transactions(&self.dialect))
     }
-}
-
-fn over(id: RecordId, expected: Revision, record: &Record, life: Duration) -> Call {
-    Call { id, write: Some(Write { expected: Some(expected), record: record.clone(), life }), kept: None }
 }
 
 async fn sweep(dialect: Arc<impl Dialect>) -> Result<bool, StoreError> {

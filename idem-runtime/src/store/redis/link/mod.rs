@@ -1,5 +1,6 @@
 //! The way to one server, which replaces itself when it breaks, falls silent or reaches a replica.
 
+mod batch;
 mod pipe;
 mod replicas;
 

@@ -9,21 +9,14 @@ use std::sync::{
 };
 
 use futures_util::{StreamExt, stream};
-use redis::{Cmd, Pipeline, Value, aio::MultiplexedConnection};
+use redis::{Pipeline, Value, aio::MultiplexedConnection};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::batch::{Batch, Caller, Job};
 use crate::store::redis::call::{Call, CallError, Cause};
 
 const LARGEST_BATCH: usize = 256;
-
-pub(super) type Caller = oneshot::Sender<Result<Value, CallError>>;
-
-struct Job {
-    command: Cmd,
-    asking: bool,
-    caller: Caller,
-}
 
 /// Dropping it closes the connection.
 pub(super) struct Pipe {
@@ -40,8 +33,8 @@ impl Pipe {
             let send = |batch: Batch| async {
                 let Batch { pipeline, callers } = batch;
                 match wire.send(&pipeline).await {
-                    Ok(values) => pair(callers, values).for_each(|(caller, reply)| _ = caller.send(reply)),
-                    Err(failure) => fail(callers.into_iter().flatten(), &failure),
+                    Ok(values) => callers.pair(values, |caller, reply| _ = caller.send(reply)),
+                    Err(failure) => callers.fail(&failure),
                 }
             };
             batches.for_each_concurrent(None, send).await;
@@ -59,7 +52,7 @@ impl Pipe {
 
     pub async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (caller, reply) = oneshot::channel();
-        let job = Job { command: call.command(), asking: call.asking, caller };
+        let job = Job { command: call.command(), asking: call.asking, listed: call.listed.copied(), caller };
         self.jobs.send(job).map_err(|_| Cause::Closed.not_applied())?;
         reply.await.unwrap_or_else(|_| Err(Cause::Closed.in_doubt()))
     }
@@ -72,30 +65,16 @@ impl Pipe {
 
 pub(super) struct Jobs(mpsc::UnboundedReceiver<Job>);
 
-pub(super) struct Batch {
-    pub pipeline: Pipeline,
-    /// One for each command. An ASKING has none.
-    pub callers: Vec<Option<Caller>>,
-}
-
 impl Jobs {
     pub async fn gather(&mut self) -> Option<Batch> {
         let first = self.0.recv().await?;
         // Lets the requests that are already runnable add their commands.
         tokio::task::yield_now().await;
         let size = LARGEST_BATCH.min(self.0.len() + 1);
-        let (mut pipeline, mut callers) = (Pipeline::with_capacity(size + 1), Vec::with_capacity(size));
         let rest = std::iter::from_fn(|| self.0.try_recv().ok()).filter(|job| !job.caller.is_closed());
-        for Job { command, asking, caller } in std::iter::once(first).chain(rest).take(size) {
-            // It lasts for one command, so no other may come between the two.
-            if asking {
-                pipeline.cmd("ASKING");
-                callers.push(None);
-            }
-            pipeline.add_command(command);
-            callers.push(Some(caller));
-        }
-        Some(Batch { pipeline, callers })
+        let mut jobs = Vec::with_capacity(size);
+        jobs.extend(std::iter::once(first).chain(rest).take(size));
+        Some(Batch::of(jobs))
     }
 
     /// Fails every call that has yet to be sent.
@@ -116,15 +95,6 @@ impl Wire {
         self.replies.fetch_add(1, Relaxed);
         values.map_err(|error| Cause::Connection(error).in_doubt())
     }
-}
-
-/// Each caller, with its own reply.
-pub(super) fn pair(
-    callers: Vec<Option<Caller>>,
-    values: Vec<Value>,
-) -> impl Iterator<Item = (Caller, Result<Value, CallError>)> {
-    let replies = values.into_iter().map(|value| value.extract_error().map_err(CallError::from));
-    callers.into_iter().zip(replies).filter_map(|(caller, reply)| Some((caller?, reply)))
 }
 
 pub(super) fn fail(callers: impl Iterator<Item = Caller>, failure: &CallError) {

@@ -15,7 +15,10 @@ use parking_lot::Mutex;
 use redis::{Cmd, Pipeline, Value, aio::MultiplexedConnection};
 use tokio::time::Instant;
 
-use super::pipe::{Batch, Caller, Jobs, Pipe, Wire, fail, pair};
+use super::{
+    batch::{Batch, Caller},
+    pipe::{Jobs, Pipe, Wire, fail},
+};
 use crate::store::redis::call::{CallError, Cause};
 
 /// One WAIT, in milliseconds. It is repeated, since only callers know their deadline.
@@ -59,15 +62,13 @@ impl Waiter {
         while let Some(Batch { mut pipeline, callers }) = self.queue.gather().await {
             let mut values = match self.wire.send(pipeline.add_command(self.wait())).await {
                 Ok(values) => values,
-                Err(failure) => return fail(callers.into_iter().flatten(), &failure),
+                Err(failure) => return callers.fail(&failure),
             };
             let (count, mut held) = (values.pop(), Vec::with_capacity(values.len()));
-            for (caller, reply) in pair(callers, values) {
-                match reply {
-                    Ok(value) => held.push((caller, value)),
-                    refusal => _ = caller.send(refusal),
-                }
-            }
+            callers.pair(values, |caller, reply| match reply {
+                Ok(value) => held.push((caller, value)),
+                refusal => _ = caller.send(refusal),
+            });
             if held.is_empty() {
                 continue;
             }

@@ -31,8 +31,20 @@ impl Dialect for Database {
     }
 
     async fn run(&self, mut lent: Self::Turn, kind: Kind, calls: &[Call]) -> Tried<Vec<Reply>> {
+        let listed = || calls.iter().filter_map(|call| Some((call.id, call.entry.as_ref()?)));
+        let (entries, delays): (Vec<_>, Vec<_>) = listed().map(|(_, (id, delay))| (&**id, *delay)).unzip();
+        // Only a claim over an expired row comes this way.
+        if kind == Kind::Update && !entries.is_empty() {
+            let put = sqlx::query(statements::PUT_ENTRIES).bind(&entries).bind(&delays);
+            lent.run(async |session| session.fetch(put).await).await?;
+        }
         let (statement, usual) = match kind {
             Kind::Read => (sqlx::query(statements::READ).bind(ids(calls)), Reply::Nothing),
+            Kind::Insert if !entries.is_empty() => {
+                let claims: Vec<_> = listed().map(|(id, _)| id.to_string()).collect();
+                let insert = self.writing(statements::INSERT_LISTED, calls);
+                (insert.bind(entries).bind(delays).bind(claims), Reply::Written)
+            }
             Kind::Insert => (self.writing(statements::INSERT, calls), Reply::Written),
             Kind::Update => (self.writing(statements::UPDATE, calls), Reply::Written),
             Kind::Renew => return lent.run(async |session| self.renew_aside(session, calls).await).await,

@@ -95,32 +95,47 @@ pub const SETTINGS: [&str; 5] = [
     "plan_cache_mode = force_generic_plan",
 ];
 
+/// An entry is due at `lease_until`. It expires so much later that no sweep takes it, which also files it by its due time
+/// in the table's one other index.
+macro_rules! put_entries {
+    ($from:literal) => {
+        concat!(
+            "INSERT INTO idem_records (id, state, created_at, updated_at, lease_until, expires_at, revision, record)
+            SELECT id, 'index', ", now!(), ", ", now!(), ", ", after!("delay"), ", ", after!("delay"), " + ", ages!(), ", '', ''
+            FROM ", $from, " ORDER BY id
+            ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at, lease_until = excluded.lease_until,
+                expires_at = excluded.expires_at"
+        )
+    };
+}
+
 /// Returns a row for each call that wrote nothing, with the live record in its way if there is one.
-pub const INSERT: &str = concat!(
-    "WITH w AS MATERIALIZED (
-        SELECT w.*, r.* FROM (",
-    group!(),
-    ") w LEFT JOIN LATERAL (
-            SELECT true AS taken, CASE WHEN ",
-    live!(),
-    " THEN r.record END AS found
-            FROM idem_records r WHERE r.id = w.id OFFSET 0) r ON true
-    ), written AS (
-        INSERT INTO idem_records (",
-    columns!(),
-    ")
-        SELECT id, state, method, path, status, attempt, ",
-    now!(),
-    ", ",
-    now!(),
-    ", ",
-    after!("lease"),
-    ", ",
-    after!("life"),
-    ", revision, record
-        FROM w WHERE taken IS NULL ON CONFLICT DO NOTHING RETURNING id
-    )
-    SELECT n, found FROM w WHERE id NOT IN (SELECT id FROM written)"
+macro_rules! insert {
+    ($($more:expr),*) => {
+        concat!(
+            "WITH w AS MATERIALIZED (
+                SELECT w.*, r.* FROM (", group!(), ") w LEFT JOIN LATERAL (
+                    SELECT true AS taken, CASE WHEN ", live!(), " THEN r.record END AS found
+                    FROM idem_records r WHERE r.id = w.id OFFSET 0) r ON true
+            ), written AS (
+                INSERT INTO idem_records (", columns!(), ")
+                SELECT id, state, method, path, status, attempt, ", now!(), ", ", now!(), ", ", after!("lease"), ", ", after!("life"), ", revision, record
+                FROM w WHERE taken IS NULL ON CONFLICT DO NOTHING RETURNING id
+            )", $($more,)* "
+            SELECT n, found FROM w WHERE id NOT IN (SELECT id FROM written)"
+        )
+    };
+}
+
+pub const INSERT: &str = insert!();
+
+/// Takes three more arrays: entries' ids, their delays, and their records' ids. It puts those whose records it writes.
+pub const INSERT_LISTED: &str = insert!(
+    ", listed AS (",
+    put_entries!(
+        "unnest($13::text[], $14::bigint[], $15::text[]) AS e (id, delay, claim) WHERE claim IN (SELECT id FROM written)"
+    ),
+    ")"
 );
 
 /// Returns a row for each call that wrote nothing, with whether only another's lock was in its way.
@@ -180,25 +195,7 @@ pub const SCAN: &str = concat!(
     " ORDER BY id LIMIT $2"
 );
 
-/// An entry is due at `lease_until`. It expires so much later that no sweep takes it, which also files it by its due time
-/// in the table's one other index.
-pub const PUT_ENTRIES: &str = concat!(
-    "INSERT INTO idem_records (id, state, created_at, updated_at, lease_until, expires_at, revision, record)
-    SELECT id, 'index', ",
-    now!(),
-    ", ",
-    now!(),
-    ", ",
-    after!("delay"),
-    ", ",
-    after!("delay"),
-    " + ",
-    ages!(),
-    ", '', ''
-    FROM unnest($1::text[], $2::bigint[]) AS w (id, delay) ORDER BY id
-    ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at, lease_until = excluded.lease_until,
-        expires_at = excluded.expires_at"
-);
+pub const PUT_ENTRIES: &str = put_entries!("unnest($1::text[], $2::bigint[]) AS w (id, delay)");
 
 pub const REMOVE_ENTRIES: &str = "DELETE FROM idem_records WHERE id = ANY ($1::text[])";
 

@@ -33,9 +33,9 @@ use crate::{
 
 type Statement = Query<'static, Sqlite, SqliteArguments>;
 
-/// For 1, 2, 4 and so on up to 256 rows, so that a few prepared statements serve every group.
+/// For 1, 2, 4 and so on up to 512 rows, so that a few prepared statements serve every group.
 static WRITES: LazyLock<Vec<String>> =
-    LazyLock::new(|| (0..=8).map(|power| statements::write(1 << power)).collect());
+    LazyLock::new(|| (0..=9).map(|power| statements::write(1 << power)).collect());
 
 pub(super) struct Database {
     /// For handlers' transactions.
@@ -229,15 +229,21 @@ fn found(row: &SqliteRow) -> sqlx::Result<(String, Stored)> {
 
 /// SQLite takes the values that are not given, those of the padding, as NULL.
 fn write(ids: &[String], calls: &[Call]) -> Statement {
-    let sql =
-        WRITES.iter().enumerate().find(|(power, _)| 1 << power >= calls.len()).map_or("", |(_, sql)| sql);
+    let entries = || calls.iter().filter_map(|call| call.entry.as_ref());
+    let rows = calls.len() + entries().count();
+    let sql = WRITES.iter().enumerate().find(|(power, _)| 1 << power >= rows).map_or("", |(_, sql)| sql);
     let writes = ids.iter().zip(calls).filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
-    writes.fold(sqlx::query(sql), |statement, (id, write)| {
+    let statement = writes.fold(sqlx::query(sql), |statement, (id, write)| {
         let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
         let statement = statement.bind(id).bind(state).bind(method.as_deref()).bind(path.as_deref());
         let statement = statement.bind(status).bind(attempt).bind(lease).bind(life);
         let expected = write.expected.map(|revision| revision.to_bytes().to_vec());
         statement.bind(&write.record.revision().to_bytes()[..]).bind(write.record.as_bytes()).bind(expected)
+    });
+    entries().fold(statement, |statement, (id, delay)| {
+        let (null, empty) = (None::<i64>, &[][..]);
+        let statement = statement.bind(id).bind("index").bind(null).bind(null).bind(null).bind(null);
+        statement.bind(delay).bind(null).bind::<&[u8]>(empty).bind(empty).bind(null)
     })
 }
 
