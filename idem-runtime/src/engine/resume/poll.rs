@@ -16,6 +16,8 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(400);
+/// How many entries a look goes past.
+const MOST_PASSED: u16 = 2048;
 
 /// Either is cause to look at once.
 pub(super) enum News {
@@ -52,7 +54,10 @@ pub(super) async fn poll(
             .filter_map(|watched| Some((watched.resumer.share.clone().try_lock_owned().ok()?, watched)))
             .collect();
         let queues: Vec<_> = ready.iter().map(|(_, watched)| watched.resumer.queue.queue).collect();
-        for ((mut share, watched), found) in ready.into_iter().zip(look(&engine, &queues).await) {
+        // Those that are being seen to, or wait to be removed, are still due and come first.
+        let busy = ready.iter().map(|(_, watched)| watched.resumer.busy()).max().unwrap_or(0);
+        let limit = BATCH + u16::try_from(busy).map_or(MOST_PASSED, |busy| busy.min(MOST_PASSED));
+        for ((mut share, watched), found) in ready.into_iter().zip(look(&engine, &queues, limit).await) {
             let Some(due) = watched.trust(found) else { continue };
             if due.is_empty() {
                 share.note(true);
@@ -63,7 +68,9 @@ pub(super) async fn poll(
             engine.until_shutdown(async move {
                 let had_new = resumer.start(&mut share, due).await;
                 if is_full {
-                    sleep(if had_new { POLL / 20 } else { POLL / 4 }).await;
+                    if !had_new {
+                        sleep(POLL / 4).await;
+                    }
                     drop(share);
                     _ = sender.send(News::MayHaveMore);
                 }
@@ -72,14 +79,14 @@ pub(super) async fn poll(
     }
 }
 
-async fn look(engine: &Engine, queues: &[Queue]) -> Vec<Found> {
+async fn look(engine: &Engine, queues: &[Queue], limit: u16) -> Vec<Found> {
     if queues.len() > 1
-        && let Ok(all) = engine.store.due_in(queues, BATCH).await
+        && let Ok(all) = engine.store.due_in(queues, limit).await
     {
         return all.into_iter().map(Ok).collect();
     }
     // One shard of a Cluster may be away, and must not stop the queues of the others.
-    join_all(queues.iter().map(|queue| engine.store.due(*queue, BATCH))).await
+    join_all(queues.iter().map(|queue| engine.store.due(*queue, limit))).await
 }
 
 impl Watched {

@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    REPORT_PERIOD, Restore,
+    BATCH, REPORT_PERIOD, Restore,
     turns::{PATIENCE, Share, Turn},
 };
 use crate::{
@@ -65,9 +65,14 @@ impl Resumer {
         Arc::new(Self { engine, queue, restore, share, busy: Mutex::default(), reported: Mutex::default() })
     }
 
-    /// Gives each of `due` a turn and a task. Returns whether any was not being seen to already.
+    pub fn busy(&self) -> usize {
+        self.busy.lock().len()
+    }
+
+    /// Gives a batch of `due` a turn and a task each. Returns whether any was not being seen to already.
     pub async fn start(self: &Arc<Self>, share: &mut Share, mut due: Vec<(Entry, Duration)>) -> bool {
-        due.retain(|(entry, _)| self.busy.lock().insert(*entry));
+        let mut room = 0..BATCH;
+        due.retain(|(entry, _)| !room.is_empty() && self.busy.lock().insert(*entry) && room.next().is_some());
         // So that peers do not all race for the same ones.
         due.shuffle(&mut rand::rng());
         let (deadline, mut ran_all) = (Instant::now() + PATIENCE, true);
