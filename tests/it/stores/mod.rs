@@ -5,5 +5,6 @@ mod dynamodb;
 mod every_store;
 mod postgres;
 mod redis;
+mod round_trips;
 mod shared_commits;
 mod sqlite;
