@@ -49,9 +49,8 @@ async fn a_bad_record_fails_alone(backend: Backend) {
         id(20)
     );
     let triggers = if backend.kind == Kind::Sqlite {
-        format!(
-            "CREATE TRIGGER a BEFORE INSERT ON idem_records WHEN {bad} BEGIN SELECT RAISE(ABORT, 'a bad record'); END"
-        )
+        let refuse = format!("ON idem_records WHEN {bad} BEGIN SELECT RAISE(ABORT, 'a bad record'); END");
+        format!("CREATE TRIGGER a BEFORE INSERT {refuse}; CREATE TRIGGER b BEFORE UPDATE {refuse}")
     } else {
         format!(
             "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN IF {bad} THEN RAISE 'a bad record'; END IF; RETURN NEW; END $$;

@@ -95,6 +95,14 @@ impl Call {
     pub fn write(id: RecordId, expected: Option<Revision>, record: &Record, life: Duration) -> Self {
         Self { write: Some(Write { expected, record: record.clone(), life }), ..Self::read(id) }
     }
+
+    /// The only one of `calls`, if it writes a record and nothing else. A quiet service sends little else.
+    pub fn lone(calls: &[Self]) -> Option<(&Self, &Write)> {
+        match calls {
+            [call @ Self { write: Some(write), entry: None, .. }] => Some((call, write)),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone)]

@@ -26,7 +26,7 @@ use crate::{
         sql::{
             columns::Columns,
             connections::Connections,
-            dialect::{Call, Tried},
+            dialect::{Call, Tried, Write},
         },
     },
 };
@@ -73,10 +73,7 @@ impl Database {
         }
         let writes: Vec<_> = calls.iter().filter_map(|call| call.write.as_ref()).collect();
         let rows = each(&writes, |write| Columns::of(write));
-        let bytes = each(calls, |call| match (&call.write, call.kept) {
-            (Some(write), Some(kept)) => Cow::Owned(write.record.addition(kept)),
-            (write, _) => Cow::Borrowed(write.as_ref().map_or(&[][..], |write| write.record.as_bytes())),
-        });
+        let bytes = each(calls, sent);
         self.expect_renewal(rows.iter().filter_map(|row| row.lease).max());
         sqlx::query(statement)
             .bind(ids(calls))
@@ -91,6 +88,26 @@ impl Database {
             .bind(each(&bytes, |bytes| &**bytes))
             .bind(each(&writes, |write| write.expected.map(Revision::to_bytes)))
             .bind(each(calls, |call| call.kept.is_some()))
+    }
+
+    pub fn writing_lone(&self, statement: &'static str, call: &Call, write: &Write) -> Statement {
+        let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
+        self.expect_renewal(lease);
+        let statement = sqlx::query(statement).bind(call.id.to_string()).bind(state);
+        (statement.bind(method.as_deref()).bind(path.as_deref()).bind(status).bind(attempt).bind(lease))
+            .bind(life)
+            .bind(write.record.revision().to_bytes())
+            .bind(&*sent(call))
+            .bind(write.expected.map(Revision::to_bytes))
+            .bind(call.kept.is_some())
+    }
+}
+
+/// The bytes of its record that the row does not have already.
+fn sent(call: &Call) -> Cow<'_, [u8]> {
+    match (&call.write, call.kept) {
+        (Some(write), Some(kept)) => Cow::Owned(write.record.addition(kept)),
+        (write, _) => Cow::Borrowed(write.as_ref().map_or(&[], |write| write.record.as_bytes())),
     }
 }
 

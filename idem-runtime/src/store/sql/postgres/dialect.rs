@@ -38,6 +38,15 @@ impl Dialect for Database {
             let put = sqlx::query(statements::PUT_ENTRIES).bind(&entries).bind(&delays);
             lent.run(async |session| session.fetch(put).await).await?;
         }
+        let lone = Call::lone(calls);
+        if let Some((call, write)) =
+            lone.filter(|(_, write)| kind == Kind::Update && write.expected.is_some())
+        {
+            let update = self.writing_lone(statements::UPDATE_LONE, call, write);
+            if !lent.run(async |session| session.fetch(update).await).await?.is_empty() {
+                return Ok(vec![Reply::Written]);
+            }
+        }
         let (statement, usual) = match kind {
             Kind::Read => (sqlx::query(statements::READ).bind(ids(calls)), Reply::Nothing),
             Kind::Insert if !entries.is_empty() => {
@@ -45,7 +54,12 @@ impl Dialect for Database {
                 let insert = self.writing(statements::INSERT_LISTED, calls);
                 (insert.bind(entries).bind(delays).bind(claims), Reply::Written)
             }
-            Kind::Insert => (self.writing(statements::INSERT, calls), Reply::Written),
+            Kind::Insert => match lone {
+                Some((call, write)) => {
+                    (self.writing_lone(statements::INSERT_LONE, call, write), Reply::Written)
+                }
+                None => (self.writing(statements::INSERT, calls), Reply::Written),
+            },
             Kind::Update => (self.writing(statements::UPDATE, calls), Reply::Written),
             Kind::Renew => return lent.run(async |session| self.renew_aside(session, calls).await).await,
         };

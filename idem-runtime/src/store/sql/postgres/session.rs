@@ -12,7 +12,7 @@ use sqlx::{
 };
 use tokio::time::{Instant, timeout};
 
-use super::statements::{SETTINGS, UPDATE};
+use super::statements::{SETTINGS, UPDATE, UPDATE_LONE};
 use crate::store::sql::{
     connections::{Backend, Session},
     dialect::Fault,
@@ -84,7 +84,9 @@ impl PgSession {
         }
         // So that a step or an outcome, whose effect has happened, lands with the first packet that is sent.
         if direct && has_table {
-            _ = connection.prepare(UPDATE.into_sql_str()).await;
+            for update in [UPDATE_LONE, UPDATE] {
+                _ = connection.prepare(update.into_sql_str()).await;
+            }
         }
         Ok(Self { connection, direct, backend: backend.filter(|_| direct), is_durable })
     }

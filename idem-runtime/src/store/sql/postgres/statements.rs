@@ -1,7 +1,7 @@
 //! The SQL of the Postgres store. Every value is bound, so none reaches the server's log.
 //!
-//! A group's values come as one array for each column. Rows are looked up by subqueries, since a
-//! join might be planned once, for an empty table, and kept.
+//! A group's values come as one array for each column, and a lone call's as they are, which halves its cost to the
+//! server. Rows are looked up by subqueries, since a join might be planned once, for an empty table, and kept.
 
 /// Unlike `now()`, it moves on inside a transaction.
 macro_rules! now {
@@ -71,6 +71,15 @@ macro_rules! group {
     };
 }
 
+/// A lone call, with the columns of a group.
+macro_rules! lone {
+    () => {
+        "(VALUES ($1::text, $2::text, $3::text, $4::text, $5::integer, $6::bigint,
+            $7::bigint, $8::bigint, $9::bytea, $10::bytea, $11::bytea, $12::boolean))
+            AS w (id, state, method, path, status, attempt, lease, life, revision, record, expected, adds)"
+    };
+}
+
 /// Whether the row `r` is what the write `w` expects.
 macro_rules! expected {
     () => {
@@ -109,6 +118,31 @@ macro_rules! put_entries {
     };
 }
 
+/// Inserts each row of `w` that meets the condition.
+macro_rules! insert_from {
+    ($w:expr, $condition:literal) => {
+        concat!(
+            "INSERT INTO idem_records (",
+            columns!(),
+            ")
+            SELECT id, state, method, path, status, attempt, ",
+            now!(),
+            ", ",
+            now!(),
+            ", ",
+            after!("lease"),
+            ", ",
+            after!("life"),
+            ", revision, record
+            FROM ",
+            $w,
+            " WHERE ",
+            $condition,
+            " ON CONFLICT DO NOTHING RETURNING id"
+        )
+    };
+}
+
 /// Returns a row for each call that wrote nothing, with the live record in its way if there is one.
 macro_rules! insert {
     ($($more:expr),*) => {
@@ -117,17 +151,21 @@ macro_rules! insert {
                 SELECT w.*, r.* FROM (", group!(), ") w LEFT JOIN LATERAL (
                     SELECT true AS taken, CASE WHEN ", live!(), " THEN r.record END AS found
                     FROM idem_records r WHERE r.id = w.id OFFSET 0) r ON true
-            ), written AS (
-                INSERT INTO idem_records (", columns!(), ")
-                SELECT id, state, method, path, status, attempt, ", now!(), ", ", now!(), ", ", after!("lease"), ", ", after!("life"), ", revision, record
-                FROM w WHERE taken IS NULL ON CONFLICT DO NOTHING RETURNING id
-            )", $($more,)* "
+            ), written AS (", insert_from!("w", "taken IS NULL"), ")", $($more,)* "
             SELECT n, found FROM w WHERE id NOT IN (SELECT id FROM written)"
         )
     };
 }
 
 pub const INSERT: &str = insert!();
+
+pub const INSERT_LONE: &str = concat!(
+    "WITH written AS (",
+    insert_from!(lone!(), "NOT EXISTS (SELECT FROM idem_records r WHERE r.id = $1)"),
+    ") SELECT 1::bigint, (SELECT r.record FROM idem_records r WHERE r.id = $1 AND ",
+    live!(),
+    ") WHERE NOT EXISTS (SELECT FROM written)"
+);
 
 /// Takes three more arrays: entries' ids, their delays, and their records' ids. It puts those whose records it writes.
 pub const INSERT_LISTED: &str = insert!(
@@ -138,22 +176,43 @@ pub const INSERT_LISTED: &str = insert!(
     ")"
 );
 
-/// Returns a row for each call that wrote nothing, with whether only another's lock was in its way.
+/// Updates the row `r` that meets the condition for each row of `w`, unless it is locked.
 ///
 /// It joins by `ctid`, so that no plan can walk the whole index. The id only tells partitions apart.
+macro_rules! update_from {
+    ($w:expr, $condition:expr) => {
+        concat!(
+            "UPDATE idem_records t SET state = w.state, status = w.status, revision = w.revision,
+                record = CASE WHEN w.adds THEN overlay(w.record PLACING substring(t.record FROM 14) FROM 14 FOR 0) ELSE w.record END,
+                updated_at = ", now!(), ", lease_until = ", after!("w.lease"), ", expires_at = ", after!("w.life"), ",
+                created_at = CASE WHEN w.expected IS NULL THEN ", now!(), " ELSE t.created_at END,
+                method = coalesce(w.method, CASE WHEN w.expected IS NOT NULL THEN t.method END),
+                path = coalesce(w.path, CASE WHEN w.expected IS NOT NULL THEN t.path END),
+                attempt = coalesce(w.attempt, CASE WHEN w.expected IS NOT NULL THEN t.attempt END)
+            FROM ", $w, " WHERE t.id IS NOT DISTINCT FROM w.id
+                AND t.ctid = (SELECT r.ctid FROM idem_records r WHERE ", $condition, " FOR NO KEY UPDATE SKIP LOCKED)"
+        )
+    };
+}
+
+/// Returns a row for each call that wrote nothing, with whether only another's lock was in its way.
 pub const UPDATE: &str = concat!(
-    "WITH w AS MATERIALIZED (", group!(), "), written AS (
-        UPDATE idem_records t SET state = w.state, status = w.status, revision = w.revision,
-            record = CASE WHEN w.adds THEN overlay(w.record PLACING substring(t.record FROM 14) FROM 14 FOR 0) ELSE w.record END,
-            updated_at = ", now!(), ", lease_until = ", after!("w.lease"), ", expires_at = ", after!("w.life"), ",
-            created_at = CASE WHEN w.expected IS NULL THEN ", now!(), " ELSE t.created_at END,
-            method = coalesce(w.method, CASE WHEN w.expected IS NOT NULL THEN t.method END),
-            path = coalesce(w.path, CASE WHEN w.expected IS NOT NULL THEN t.path END),
-            attempt = coalesce(w.attempt, CASE WHEN w.expected IS NOT NULL THEN t.attempt END)
-        FROM w WHERE t.id IS NOT DISTINCT FROM w.id AND t.ctid = (SELECT r.ctid FROM idem_records r WHERE ", expected!(), " FOR NO KEY UPDATE SKIP LOCKED)
-        RETURNING w.n
-    )
-    SELECT n, (SELECT true FROM idem_records r WHERE ", expected!(), ") FROM w WHERE n NOT IN (SELECT n FROM written)"
+    "WITH w AS MATERIALIZED (",
+    group!(),
+    "), written AS (",
+    update_from!("w", expected!()),
+    " RETURNING w.n) SELECT n, (SELECT true FROM idem_records r WHERE ",
+    expected!(),
+    ") FROM w WHERE n NOT IN (SELECT n FROM written)"
+);
+
+/// Returns a row if it wrote. It knows only the usual case, so otherwise [`UPDATE`] has the last word.
+pub const UPDATE_LONE: &str = concat!(
+    update_from!(
+        lone!(),
+        concat!("r.id = $1 AND CASE WHEN r.expires_at > ", now!(), " THEN r.revision END = $11")
+    ),
+    " RETURNING 1"
 );
 
 pub const READ: &str = concat!(

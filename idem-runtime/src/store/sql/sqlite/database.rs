@@ -94,7 +94,17 @@ impl Turn {
     }
 
     async fn write(&mut self, ids: &[String], calls: &[Call]) -> Tried<Vec<Reply>> {
-        let written = self.fetch(write(ids, calls), |row| row.try_get(0)).await?;
+        if let Some((_, write)) = Call::lone(calls) {
+            let sql =
+                if write.expected.is_some() { statements::UPDATE_LONE } else { statements::INSERT_LONE };
+            let lone = bound(sql, ids, calls);
+            if self.lent.run(async |session| session.0.execute(lone).await).await?.rows_affected() > 0 {
+                return Ok(vec![Reply::Written]);
+            }
+        }
+        let rows = calls.len() + calls.iter().filter(|call| call.entry.is_some()).count();
+        let sql = WRITES.iter().enumerate().find(|(power, _)| 1 << power >= rows).map_or("", |(_, sql)| sql);
+        let written = self.fetch(bound(sql, ids, calls), |row| row.try_get(0)).await?;
         Ok(in_order(ids, written.into_iter().map(|id| (id, Reply::Written))))
     }
 }
@@ -228,10 +238,7 @@ fn found(row: &SqliteRow) -> sqlx::Result<(String, Stored)> {
 }
 
 /// SQLite takes the values that are not given, those of the padding, as NULL.
-fn write(ids: &[String], calls: &[Call]) -> Statement {
-    let entries = || calls.iter().filter_map(|call| call.entry.as_ref());
-    let rows = calls.len() + entries().count();
-    let sql = WRITES.iter().enumerate().find(|(power, _)| 1 << power >= rows).map_or("", |(_, sql)| sql);
+fn bound(sql: &'static str, ids: &[String], calls: &[Call]) -> Statement {
     let writes = ids.iter().zip(calls).filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
     let statement = writes.fold(sqlx::query(sql), |statement, (id, write)| {
         let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
@@ -240,7 +247,7 @@ fn write(ids: &[String], calls: &[Call]) -> Statement {
         let expected = write.expected.map(|revision| revision.to_bytes().to_vec());
         statement.bind(&write.record.revision().to_bytes()[..]).bind(write.record.as_bytes()).bind(expected)
     });
-    entries().fold(statement, |statement, (id, delay)| {
+    calls.iter().filter_map(|call| call.entry.as_ref()).fold(statement, |statement, (id, delay)| {
         let (null, empty) = (None::<i64>, &[][..]);
         let statement = statement.bind(id).bind("index").bind(null).bind(null).bind(null).bind(null);
         statement.bind(delay).bind(null).bind::<&[u8]>(empty).bind(empty).bind(null)

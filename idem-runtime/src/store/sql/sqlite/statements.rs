@@ -77,6 +77,21 @@ pub fn write(rows: usize) -> String {
     )
 }
 
+/// These two take one row of [`write`], and know only the usual case. If they change nothing, `write` has the last word.
+pub const INSERT_LONE: &str = concat!(
+    "INSERT INTO idem_records
+        (id, state, method, path, status, attempt, created_at, updated_at, lease_until, expires_at, revision, record)
+    VALUES (?1, ?2, ?3, ?4, ?5, ?6, ", now!(), ", ", now!(), ", ", now!(), " + ?7, ", now!(), " + ?8, ?9, ?10)
+    ON CONFLICT DO NOTHING"
+);
+
+pub const UPDATE_LONE: &str = concat!(
+    "UPDATE idem_records SET state = ?2, method = coalesce(?3, method), path = coalesce(?4, path), status = ?5,
+        attempt = coalesce(?6, attempt), updated_at = ", now!(), ", lease_until = ", now!(), " + ?7,
+        expires_at = ", now!(), " + ?8, revision = ?9, record = ?10
+    WHERE id = ?1 AND revision = ?11 AND expires_at > ", now!()
+);
+
 /// Runs on the application's connection, which has no lease file, and may have a temporary table of
 /// this name. The revision is fence enough.
 pub const COMPLETE: &str = concat!(
