@@ -22,7 +22,7 @@ pub(crate) mod run;
 pub(crate) mod telemetry;
 mod waiters;
 
-use std::time::Duration;
+use std::{sync::atomic::AtomicU32, time::Duration};
 
 use tokio_util::task::TaskTracker;
 
@@ -41,6 +41,8 @@ pub(crate) struct Engine {
     pub probe: Option<std::sync::Arc<dyn probe::Probe>>,
     pub tables: Tables,
     gate: gate::Gate,
+    /// Counts the claims that a client or a consumer has asked for, so that a backlog can give way to them.
+    live_claims: AtomicU32,
     leases: owner::Leases,
     waiters: waiters::Waiters,
     pending: pending::Pending,
@@ -51,6 +53,7 @@ impl Engine {
     pub fn new(store: TimedStore, prefix: String, detach_limit: Duration, resume_limit: usize) -> Self {
         Self {
             gate: gate::Gate::new(store.deadline),
+            live_claims: AtomicU32::new(0),
             store,
             tables: Tables::new(&prefix),
             prefix,

@@ -5,7 +5,11 @@ mod folded;
 mod give_back;
 mod listed;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use super::{
     Engine,
@@ -60,6 +64,9 @@ impl Engine {
         intent: &Intent<'_>,
         attempt: &Attempt,
     ) -> Result<Arc<Owner>, Answer> {
+        if !matches!(intent.route, Route::Resumed) {
+            self.live_claims.fetch_add(1, Relaxed);
+        }
         // A consumer sets its own pace, and may leave a job unpolled, which must not keep a place from others.
         let place = match (intent.route, self.gate.try_enter()) {
             (Route::Job, _) => None,

@@ -1,6 +1,9 @@
 //! Looks for due requests, with one call to the store for all of a process's handlers.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use futures_util::future::join_all;
 use tokio::{
@@ -65,18 +68,24 @@ pub(super) async fn poll(
             }
             let (resumer, sender, is_full) =
                 (watched.resumer.clone(), sender.clone(), due.len() >= BATCH.into());
+            let counter = engine.clone();
             engine.until_shutdown(async move {
+                let (since, before) = (Instant::now(), counter.live_claims.load(Relaxed));
                 let had_new = resumer.start(&mut share, due).await;
                 if is_full {
-                    if !had_new {
-                        sleep(POLL / 4).await;
-                    }
+                    let live = counter.live_claims.load(Relaxed).wrapping_sub(before);
+                    sleep(if had_new { rest(since.elapsed(), live) } else { POLL / 4 }).await;
                     drop(share);
                     _ = sender.send(News::MayHaveMore);
                 }
             });
         }
     }
+}
+
+/// How long a backlog gives way after a full batch: as long as that `took`, if as many `live` requests came meanwhile.
+fn rest(took: Duration, live: u32) -> Duration {
+    took.min(POLL / 2) * live.min(BATCH.into()) / BATCH.into()
 }
 
 async fn look(engine: &Engine, queues: &[Queue], limit: u16) -> Vec<Found> {
@@ -101,5 +110,20 @@ impl Watched {
         }
         self.rests_until = Instant::now() + RECOVERY;
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_backlog_rests_only_for_live_requests_and_never_for_long() {
+        let took = Duration::from_millis(8);
+        assert_eq!(
+            [0, u32::from(BATCH) / 2, u32::MAX].map(|live| rest(took, live)),
+            [Duration::ZERO, took / 2, took]
+        );
+        assert!(rest(Duration::MAX, u32::MAX) < POLL);
     }
 }
