@@ -8,13 +8,16 @@ use idem_runtime::{
     admin::State,
     store::{AnyStore, MemoryStore},
 };
-use idem_tests::{Fault, Faulty, Op};
+use idem_tests::{Backend, Fault, Faulty, Kind, Op, on_stores, shop::sql};
 use tokio::time::sleep;
 
 use crate::support::{
+    becomes,
     script::{Till, ask, router},
     state,
 };
+
+on_stores!(first_release: a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused);
 
 const FAULTS: [Fault; 3] = [Fault::Fails, Fault::LosesReply, Fault::Hangs];
 
@@ -40,6 +43,31 @@ async fn no_handler_starts_without_its_entry_and_a_replay_needs_none() {
         store.set(Op::Put, Fault::Repeats);
         assert_eq!(ask(&app, "/pay/201", "new").await, Some(201));
     }
+}
+
+async fn a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused(backend: Backend) {
+    let (till, idem) = (Till::default(), backend.idem());
+    let app = router(&idem, &till);
+    assert_eq!(ask(&app, "/pay/201", "old").await, Some(201));
+    let trigger = "CREATE TRIGGER a BEFORE INSERT ON idem_records FOR EACH ROW WHEN (NEW.state = 'index')";
+    match backend.kind {
+        Kind::Redis => {
+            let mut redis = redis::Client::open(&*backend.url).unwrap();
+            redis::cmd("ACL").arg(&["SETUSER", "default", "-zadd"]).exec(&mut redis).unwrap();
+        }
+        Kind::Postgres => {
+            let raise = "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'no'; END $$";
+            sql(&backend.url, &format!("{raise}; {trigger} EXECUTE FUNCTION f()")).await;
+        }
+        _ => _ = sql(&backend.url, &format!("{trigger} BEGIN SELECT RAISE(ABORT, 'no'); END")).await,
+    }
+    // The second round follows a replay, so it looks at the record before it claims.
+    for key in ["new", "newer"] {
+        assert_eq!(ask(&app, "/pay/201", key).await, Some(503));
+        becomes(&idem, key, None).await;
+        assert_eq!(ask(&app, "/pay/201", "old").await, Some(201));
+    }
+    assert_eq!(till.attempts(), 1);
 }
 
 #[tokio::test(start_paused = true)]
