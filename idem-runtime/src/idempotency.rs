@@ -36,8 +36,8 @@ impl Idempotency {
     ///
     /// # Errors
     ///
-    /// If the URL is malformed, its feature is off, or the store cannot be reached. Once connected,
-    /// idem reconnects by itself.
+    /// If the URL is malformed, its feature is off, or the store could not serve a first request: it is
+    /// away, too old or a replica, or this user lacks a right. Once connected, idem reconnects by itself.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Ok(Self::builder(store::connect(url).await?).build())
     }
@@ -75,6 +75,8 @@ impl Idempotency {
     }
 
     /// The layer that annotated handlers need. Add it after their routes.
+    ///
+    #[doc = include_str!("reference/layer.md")]
     #[must_use]
     pub fn layer(&self) -> IdempotencyLayer {
         IdempotencyLayer(self.0.clone())
@@ -111,8 +113,7 @@ impl Idempotency {
     /// # }
     /// ```
     ///
-    /// The handler's parameters are saved with its claim, up to 256 KiB. No extractor or middleware runs
-    /// for a resumed attempt, so **authorisation is not checked again**.
+    #[doc = include_str!("reference/resume.md")]
     ///
     /// # Panics
     ///
@@ -192,6 +193,10 @@ impl Builder {
     ///
     /// To turn it on or change the key while other processes run, first give all of them the new key in
     /// [`also_decrypt_with`](Self::also_decrypt_with).
+    ///
+    /// The nonce has 192 bits, and is a keyed hash of what it seals. So one key serves for any number of records,
+    /// even in processes that were forked or restored from one snapshot. A record is bound to its id, so a copy
+    /// under another id does not open. The results of `step_in` are encrypted too, and one that no key opens fails its step.
     #[cfg(feature = "encryption")]
     pub fn encrypt_with(mut self, key: [u8; 32]) -> Self {
         self.store.keys.seal_with(key);

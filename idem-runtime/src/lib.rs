@@ -2,7 +2,9 @@
 //!
 //! Put [`#[idempotent]`](idempotent) on a handler, and an [`Idempotency`]'s layer on its router. A
 //! retry with the same `Idempotency-Key` then gets the first response, and the handler does not run
-//! again. Races, disconnects, panics, killed processes and store outages never cause a second run.
+//! again. Races, disconnects, panics, killed processes and store outages cause no second run, unless the
+//! handler asks for one with `on_crash = rerun` or `resume`. The promise lasts for `ttl`, and for as long
+//! as the store keeps what it acknowledged.
 //!
 //! ```no_run
 //! use axum::{Extension, Json, Router, routing::post};
@@ -47,7 +49,8 @@
 //! | `testing` | The crash tester and the test suite for an adapter, for `[dev-dependencies]` |
 //! | `conformance` | The test suite for a store |
 //! | `cli` | The `idem` command |
-
+//!
+#![doc = include_str!("reference/failures.md")]
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
@@ -78,7 +81,7 @@ mod transaction;
 /// The version of the AWS SDK that [`store::DynamoDbStore`] takes a client of.
 #[cfg(feature = "dynamodb")]
 pub use aws_sdk_dynamodb;
-#[doc = include_str!("attribute.md")]
+#[doc = include_str!("reference/attribute.md")]
 pub use idem_macros::idempotent;
 /// The version of the `redis` crate that [`store::RedisStore`] takes a client of.
 #[cfg(feature = "redis")]

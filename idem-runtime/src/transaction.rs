@@ -25,14 +25,8 @@ pub struct Transaction<DB: Database> {
 impl Attempt {
     /// Opens a transaction on the store's database, or returns the one already open.
     ///
-    /// A final response is stored in the same commit as the handler's writes. A retryable
-    /// failure, a panic, a crash or a takeover rolls them back, and if the commit fails the
-    /// client never sees the success. Steps come first: none may run once this has been called.
-    ///
-    /// A 4xx that `cache` lists commits too. A listed 5xx is stored with its writes rolled back,
-    /// unless it has [`Outcome::Final`](crate::Outcome::Final). If an error has ended the
-    /// transaction, a final 4xx or 5xx is still stored, and a success is withheld: to carry on
-    /// after an error, use a savepoint.
+    /// A final response is stored in the same commit as the handler's writes. [`sqlx`](crate::sqlx) is sqlx 0.9
+    /// without its macros.
     ///
     /// ```
     /// # #[cfg(feature = "postgres")] mod example {
@@ -51,6 +45,8 @@ impl Attempt {
     /// }
     /// # }
     /// ```
+    ///
+    #[doc = include_str!("reference/transaction.md")]
     ///
     /// # Errors
     ///

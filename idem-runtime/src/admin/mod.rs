@@ -16,6 +16,8 @@
 //! }
 //! # Ok(()) }
 //! ```
+//!
+#![doc = include_str!("../reference/admin.md")]
 
 mod error;
 mod report;

@@ -10,7 +10,7 @@
 //! | tokio-postgres | `deadpool-postgres` | `&Pool` | A wrapper that dereferences to the pool's `Client` |
 //! | diesel-async, on Postgres | `diesel-async` | `&deadpool::Pool<AsyncPgConnection>` | `AsyncPgConnection` |
 //!
-//! For another library, implement [`Database`]. [`Dialect::schema`] has the table, for a migration.
+#![doc = include_str!("../reference/database.md")]
 
 // `dialect` has the SQL, once for each database, and `table` sends it through one of the `adapters`.
 mod adapters;

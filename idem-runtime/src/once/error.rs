@@ -38,6 +38,20 @@ impl<E> OnceError<E> {
     /// What to do with the message. `is_permanent` picks those of the job's own errors that are not worth
     /// a retry.
     ///
+    /// | The error | Meaning | Disposition |
+    /// |---|---|---|
+    /// | `StoredResult`, `response_not_stored` | The job has succeeded | `Ack` |
+    /// | `in_progress`, `store_unavailable` | It cannot run now | `Retry` |
+    /// | `Failed(e)` | The job's own error | `Retry`, or `DeadLetter` if `e` is permanent |
+    /// | `store_unavailable`, for a damaged record | No retry can read it | `DeadLetter` |
+    /// | `outcome_unknown` | It may have happened | `DeadLetter` |
+    /// | `key_reused`, `key_invalid`, `misconfigured`, `request_too_large`, `Payload` | A bug | `DeadLetter` |
+    ///
+    /// With [`Rerun`](crate::OnCrash::Rerun), a transaction whose commit fails for a passing cause, such as a
+    /// serialization failure, is `store_unavailable`. One that would fail again is `outcome_unknown`: the database
+    /// refused it, as for a deferred foreign key, or an error had ended it. Fix the cause and send the message again,
+    /// with no need to settle it.
+    ///
     /// ```
     /// use std::io::{Error, ErrorKind};
     ///

@@ -62,7 +62,8 @@ impl Idempotency {
     ///
     /// `payload` takes the place of a request's body: the same key with another payload is
     /// `key_reused`. An `Ok` is stored as JSON, and an `Err` lets the job run again. If this future
-    /// is dropped, a job that has started runs on, as a handler does when its client goes.
+    /// is dropped, a job that has started runs on, as a handler does when its client goes. So `job` must
+    /// own what it uses, as a spawned task does. A result that would not read back from its JSON is logged as an error.
     ///
     /// ```
     /// # use std::time::Duration;

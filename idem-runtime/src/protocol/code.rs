@@ -8,7 +8,11 @@ use std::fmt;
 pub enum Code {
     /// No key was sent.
     KeyMissing,
-    /// The key breaks a rule.
+    /// The key is not 1 to 255 printable ASCII characters, or was sent with two values. `undefined`, `null` and
+    /// `[object Object]` are refused too, since a bug sends them.
+    ///
+    /// `"abc"`, `"abc";a=1` and `abc` are one key. So is `abc, abc`, which a proxy makes of a header that was sent
+    /// twice. Any other comma is part of the key, as in `order,42`. To mean `7,7`, always put it in quotes.
     KeyInvalid,
     /// The key was used before, for a different request.
     KeyReused,

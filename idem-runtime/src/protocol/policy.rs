@@ -32,8 +32,9 @@ pub enum Outcome {
     Retryable,
     /// The effect may have happened. A retry is treated as after a crash.
     Unknown,
-    /// Nothing happened at all, so the key is free again, for a corrected request too. It is an ordinary
-    /// retryable failure if a step is saved or may have had its effect, or an earlier attempt left a record.
+    /// Nothing happened at all, so the key is free again, for a corrected request too. The transaction rolls back.
+    /// It is an ordinary retryable failure if something may have happened after all: a step is saved, was dropped
+    /// or failed before a 5xx, or an earlier attempt left a record.
     Forget,
 }
 

@@ -72,6 +72,9 @@ pub use crate::format::{
 ///
 /// A write may be sent twice, lose its reply, or have its future dropped: idem copes, and gives every
 /// call a deadline. The `conformance` feature has a suite that checks an implementation.
+///
+/// A store that wraps another passes on the provided methods too. It leaves out
+/// [`transactions`](Self::transactions) if it changes ids or records.
 pub trait Store: Send + Sync + 'static {
     /// Stores `record` for `life` if `id` has no record. Otherwise returns the record that it has.
     fn insert(

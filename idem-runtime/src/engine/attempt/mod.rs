@@ -151,8 +151,8 @@ impl Attempt {
 
     /// An idempotency key to pass to another service, shaped as a UUID.
     ///
-    /// It is the same on every attempt, and differs for every `name`, scope and key. A request
-    /// with no key gets one of its own.
+    /// It is the same on every attempt, and differs for every `name`, scope and key. It comes back if a
+    /// client reuses its key after `ttl`. A request with no key gets one of its own.
     #[must_use]
     pub fn downstream_key(&self, name: &str) -> String {
         let id = self.description().map_or_else(

@@ -46,6 +46,7 @@ impl Attempt {
     ///
     /// `body` may run more than once, though only one run commits. So it must have no effect outside `tx`, and must not
     /// commit or roll back itself; a savepoint is fine. With no key, it runs in a plain transaction.
+    /// If the compiler cannot tell its error type, end it with `Ok::<_, YourError>(value)`.
     ///
     /// # Errors
     ///

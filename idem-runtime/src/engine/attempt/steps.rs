@@ -69,11 +69,7 @@ impl Attempt {
     /// can still fall between the effect and the save, so give the other service a
     /// [`downstream_key`](Self::downstream_key) too. With `optional` and no key, steps simply run.
     ///
-    /// A step that fails or is dropped may have had its effect, so with `on_crash = resume` a 5xx after it is
-    /// resumed. If the handler goes another way after a failure, save that failure as the step's `Ok`.
-    ///
-    /// A result that would not come back from its JSON is logged as an error at once, since a later
-    /// attempt would stop at it.
+    #[doc = include_str!("../../reference/step.md")]
     ///
     /// # Errors
     ///

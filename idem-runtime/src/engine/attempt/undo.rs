@@ -59,6 +59,8 @@ impl Attempt {
     /// With `optional` and no key, undos run after any failure but [`Outcome::Unknown`](crate::Outcome::Unknown), and
     /// nothing tries one again.
     ///
+    #[doc = include_str!("../../reference/undo.md")]
+    ///
     /// # Errors
     ///
     /// If the handler lacks `resume`, the name was used for an undo already, or this is inside a step or an undo.

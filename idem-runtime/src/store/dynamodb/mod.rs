@@ -32,6 +32,8 @@ const MAX_RACES: usize = 4;
 /// DynamoDB has no clock, so leases and expiry run on those of the application's machines, which must
 /// agree to within [a second](Self::with_clock_skew). An item holds 400 KB: a larger response is sent,
 /// and not stored.
+///
+#[doc = include_str!("../../reference/dynamodb.md")]
 #[derive(Clone)]
 pub struct DynamoDbStore {
     table: Table,

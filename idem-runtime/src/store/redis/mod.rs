@@ -42,6 +42,8 @@ use crate::format::{
 /// Keeps records in Redis 7.0 or later, or Valkey: one server, a Cluster, or behind Sentinel.
 ///
 /// It keeps one connection to each primary, and replaces it when it breaks. Clones share them.
+///
+#[doc = include_str!("../../reference/redis.md")]
 #[derive(Clone)]
 pub struct RedisStore {
     topology: Arc<Topology>,
@@ -107,7 +109,7 @@ impl RedisStore {
 
     /// Connects through the application's own Cluster client, which then does the routing.
     ///
-    /// That client holds every command while it waits for one frozen node. To avoid that, give
+    /// That client holds every command while it waits for one frozen node, and cannot wait for replicas. So give
     /// [`from_client`](Self::from_client) a client for any one node, or use a URL.
     ///
     /// # Errors

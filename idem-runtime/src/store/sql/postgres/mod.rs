@@ -37,6 +37,8 @@ const POOL_SIZE: u32 = 6;
 ///
 /// Requests that arrive together share a statement and a commit. For these it opens up to two
 /// connections beside the pool, which is for transactions, and closes them when idle. Clones share them.
+///
+#[doc = include_str!("../../../reference/postgres.md")]
 #[derive(Clone)]
 pub struct PostgresStore(Arc<Table<Database>>);
 
