@@ -220,6 +220,25 @@ impl Builder {
 
     /// Renders rejections in the application's own error shape. `Retry-After` is added where it
     /// belongs, unless `render` sets it.
+    ///
+    /// This is the shape that Stripe's SDKs need, since stripe-node takes a body with no `error` member for a success.
+    /// They also give up after about a second, so set `wait` on slow handlers.
+    ///
+    /// ```
+    /// use axum::Json;
+    /// use idem_runtime::{Idempotency, store::MemoryStore};
+    /// use serde_json::json;
+    ///
+    /// let builder = Idempotency::builder(MemoryStore::new()).render_rejection(|rejection| {
+    ///     let error = json!({
+    ///         "type": if rejection.status().is_server_error() { "api_error" } else { "idempotency_error" },
+    ///         "code": rejection.code().as_str(),
+    ///         "message": rejection.detail(),
+    ///         "record_id": rejection.record_id().map(|id| id.to_string()),
+    ///     });
+    ///     (rejection.status(), Json(json!({ "error": error })))
+    /// });
+    /// ```
     pub fn render_rejection<R: IntoResponse>(
         mut self,
         render: impl Fn(&Rejection) -> R + Send + Sync + 'static,

@@ -1,4 +1,4 @@
-//! Imports in `idem-runtime` go one way, as `docs/development.md` says.
+//! Imports in `idem-runtime` go one way, as `docs/internals/development.md` says.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -18,7 +18,7 @@ use idem_tests::{
     until,
 };
 
-on_stores!(first_release: today_reads_what_the_release_wrote, the_release_reads_what_today_wrote, the_release_runs_nothing_that_it_cannot_read);
+on_stores!(in_format_1: today_reads_what_the_release_wrote, the_release_reads_what_today_wrote, the_release_runs_nothing_that_it_cannot_read);
 
 const TODAY: &str = env!("CARGO_BIN_EXE_neighbour");
 const LEASE: Duration = Duration::from_secs(1);

@@ -1,4 +1,4 @@
-//! One application, built against each release. It may use only what the first release has.
+//! One application, built against each release. It may use only what the release of format 1 has.
 //!
 //! It prints each effect as a line. The `Then` header, which is no part of a fingerprint, says how a
 //! run ends.

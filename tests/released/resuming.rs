@@ -11,7 +11,7 @@ use axum::{
 use idem_runtime::{Attempt, Global, admin::State, idempotent};
 use idem_tests::{Backend, Client, Process, Server, free_port, on_stores, until};
 
-on_stores!(first_release: today_finishes_the_releases_requests, the_release_finishes_todays, the_release_runs_nothing_that_is_being_undone);
+on_stores!(in_format_1: today_finishes_the_releases_requests, the_release_finishes_todays, the_release_runs_nothing_that_is_being_undone);
 
 const TODAY: &str = env!("CARGO_BIN_EXE_resumer");
 

@@ -60,7 +60,7 @@ pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 macro_rules! on_stores {
     (all: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: memory Memory, redis Redis, postgres Postgres, sqlite Sqlite, #[cfg(feature = "dynamodb")] dynamodb DynamoDb);)* };
     (shared: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite, #[cfg(feature = "dynamodb")] dynamodb DynamoDb);)* };
-    (first_release: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite);)* };
+    (in_format_1: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: redis Redis, postgres Postgres, sqlite Sqlite);)* };
     (sql: $($test:ident),* $(,)?) => { $($crate::on_stores!(@ $test: postgres Postgres, sqlite Sqlite);)* };
     (@ $test:ident: $($(#[$only:meta])? $name:ident $kind:ident),*) => {
         mod $test {$(
@@ -77,23 +77,27 @@ macro_rules! on_stores {
 #[cfg(doctest)]
 mod manual {
     macro_rules! pages {
-        ($($(#[$only:meta])? $name:ident $path:literal)*) => { $($(#[$only])? #[doc = include_str!(concat!("../../", $path))] mod $name {})* };
+        ($($name:ident $path:literal)*) => { $(#[doc = include_str!(concat!("../../", $path))] mod $name {})* };
     }
     pages! {
         readme "README.md"
-        clients "docs/clients.md"
-        databases "docs/databases.md"
-        #[cfg(feature = "dynamodb")]
-        dynamodb "docs/dynamodb.md"
-        encryption "docs/encryption.md"
-        exactly_once "docs/exactly-once.md"
-        forms "docs/forms.md"
-        getting_started "docs/getting-started.md"
-        options "docs/options.md"
-        queues "docs/queues.md"
-        resume "docs/resume.md"
-        stores "docs/stores.md"
-        testing "docs/testing.md"
-        undo "docs/undo.md"
+        tutorial "docs/tutorial.md"
+        clients "docs/guides/clients.md"
+        databases "docs/guides/databases.md"
+        deploys "docs/guides/deploys.md"
+        encryption "docs/guides/encryption.md"
+        failures "docs/guides/failures.md"
+        forms "docs/guides/forms.md"
+        queues "docs/guides/queues.md"
+        resume "docs/guides/resume.md"
+        router "docs/guides/router.md"
+        steps "docs/guides/steps.md"
+        testing "docs/guides/testing.md"
+        undo "docs/guides/undo.md"
+        users "docs/guides/users.md"
+        webhooks "docs/guides/webhooks.md"
+        stores "docs/stores/README.md"
+        dynamodb "docs/stores/dynamodb.md"
+        postgres "docs/stores/postgres.md"
     }
 }

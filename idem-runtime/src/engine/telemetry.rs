@@ -1,4 +1,4 @@
-//! The events and metrics of requests. `docs/operations.md` lists them, and those of store calls.
+//! The events and metrics of requests. `docs/guides/monitoring.md` lists them, and those of store calls.
 //!
 //! Nothing here is given a body, a scope or a key, and every label is from a fixed set or is a
 //! route's pattern or a handler's registered name.

@@ -1,6 +1,6 @@
 //! What users have in their stores. **No byte that is made here may ever change.**
 //!
-//! `docs/formats.md` has the layouts, and `golden` pins them. A new layout needs a new format
+//! `docs/internals/formats.md` has the layouts, and `golden` pins them. A new layout needs a new format
 //! version, beside the old one. This folder imports nothing else from the crate.
 
 pub(crate) mod fingerprint;

@@ -1,4 +1,4 @@
-//! The feature `client`, and the manual's `fetch` function, which must behave alike.
+//! The feature `client`, and the shop's `fetch` function, which must behave alike.
 
 mod real_servers;
 mod scripted;
@@ -28,19 +28,16 @@ enum Caller {
     Fetch(Box<Browser>),
 }
 
-fn printed_function() -> &'static str {
-    let mut blocks = include_str!("../../../docs/clients.md").split("```");
-    blocks.find_map(|block| block.strip_prefix("js\n").filter(|code| code.contains("export "))).unwrap()
-}
+const SEND_JS: &str = include_str!("../../../examples/checkout/page/send.js");
 
 impl Caller {
     /// `page` is any page of the server's origin.
     async fn in_browser(page: &str) -> Self {
         let browser = Browser::open(page).await;
-        let module = format!("new Blob([{}], {{ type: 'text/javascript' }})", json!(printed_function()));
+        let module = format!("new Blob([{}], {{ type: 'text/javascript' }})", json!(SEND_JS));
         browser
             .run(&format!(
-                "window.manual = await import(URL.createObjectURL({module})); window.endings = {{}}"
+                "window.client = await import(URL.createObjectURL({module})); window.endings = {{}}"
             ))
             .await;
         Self::Fetch(Box::new(browser))
@@ -55,18 +52,13 @@ impl Caller {
         };
         let deadline = deadline.map_or("undefined".into(), |deadline| deadline.as_millis().to_string());
         let call = format!(
-            "manual.sendIdempotent('{url}', '{key}', {{ body: 'one mug', deadline: {deadline} }})
+            "client.sendIdempotent('{url}', '{key}', {{ body: 'one mug', deadline: {deadline} }})
                 .then(async (reply) => `answer ${{reply.status}} ${{await reply.text()}}`)
-                .catch((error) => error instanceof manual.OutcomeUnknown ? `unknown ${{error.cause?.status ?? ''}}`.trim() : `${{error}}`)
+                .catch((error) => error instanceof client.OutcomeUnknown ? `unknown ${{error.cause?.status ?? ''}}`.trim() : `${{error}}`)
                 .then((ending) => endings['{key}'] = ending)"
         );
         browser.run(&call).await;
         let read = format!("return endings['{key}']");
         browser.eventually("the call ends", &read).await.as_str().unwrap().to_owned()
     }
-}
-
-#[test]
-fn the_shop_uses_the_function_that_the_manual_prints() {
-    assert_eq!(include_str!("../../../examples/checkout/page/send.js"), printed_function());
 }

@@ -142,7 +142,7 @@ fn the_manual_shows_a_failure_as_it_is_and_its_turn_runs_alone() {
         test.env("RUST_BACKTRACE", "0").env_remove("RUST_TEST_NOCAPTURE");
         String::from_utf8(test.output().unwrap().stdout).unwrap().replace("crashes::misuse::", "")
     };
-    let manual = include_str!("../../../docs/testing.md");
+    let manual = include_str!("../../../docs/guides/testing.md");
     let shown = manual.split("```text\n").nth(1).unwrap().split("```").next().unwrap();
     let turn = shown.split("IDEM_CRASH=").nth(1).unwrap().split(' ').next().unwrap();
     for output in [output(None), output(Some(turn))] {

@@ -261,7 +261,7 @@ async fn the_command_shows_what_is_waiting_and_the_alert_what_is_unknown(backend
     let (_, listed, _) = command(url, "list --state waiting").await;
     assert!(listed.ends_with("  k  resume=pay  tries=1  next_try_seconds=0\n"), "{listed}");
 
-    let runbook = include_str!("../../../docs/operations.md");
+    let runbook = include_str!("../../../docs/guides/monitoring.md");
     let alert = runbook.lines().find(|line| line.starts_with("unknown=$(idem ")).unwrap();
     let passes = async |url: &str| {
         let script = format!("idem() {{ '{}' \"$@\"; }}; {alert}", env!("CARGO_BIN_EXE_idem-command"));

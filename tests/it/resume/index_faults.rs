@@ -17,7 +17,7 @@ use crate::support::{
     state,
 };
 
-on_stores!(first_release: a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused);
+on_stores!(in_format_1: a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused);
 
 const FAULTS: [Fault; 3] = [Fault::Fails, Fault::LosesReply, Fault::Hangs];
 

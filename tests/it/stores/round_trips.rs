@@ -1,8 +1,18 @@
 //! The round trips that the manual states for each way of using idem, counted on the wire.
 
-use axum::{Router, extract::Path, http::StatusCode, routing::post};
+use std::convert::Infallible;
+
+use axum::{
+    Router,
+    extract::{Path, Request, State},
+    http::StatusCode,
+    middleware::{Next, from_fn},
+    response::Response,
+    routing::post,
+};
 use idem_runtime::{Attempt, Idempotency, idempotent};
 use idem_tests::{Postgres, Proxy, Redis, Server};
+use sqlx::SqlitePool;
 
 #[idempotent(scope = global, on_crash = rerun)]
 async fn plain(Path(count): Path<u8>, attempt: Attempt) -> Result<(), StatusCode> {
@@ -21,41 +31,75 @@ async fn resumable(Path(count): Path<u8>, attempt: Attempt) -> Result<(), Status
     Ok(())
 }
 
-/// Work that no request waits for, such as a look for due requests, can only add to a count. So the least is taken.
-async fn counted(url: &str, proxy: &Proxy) -> Vec<(&'static str, [usize; 2])> {
-    let idem = Idempotency::connect(url).await.unwrap();
-    idem.resume("resumable", resumable, ());
-    let routes = Router::new().route("/plain/{steps}", post(plain)).route("/resume/{steps}", post(resumable));
-    let (server, mut counts) = (Server::start(routes.layer(idem.layer())).await, Vec::new());
-    for path in ["/plain/0", "/plain/3", "/resume/0", "/resume/3"] {
-        let mut least = [usize::MAX; 2];
-        for (least, verdict) in least.iter_mut().zip(["200", "200 replayed"]) {
-            for key in 0..20 {
-                let before = proxy.requests();
-                server.post(path, &format!("{path} {key}")).await.is(verdict);
-                *least = (proxy.requests() - before).min(*least);
-            }
-        }
-        counts.push((path, least));
-    }
-    counts
+#[idempotent(scope = global, on_crash = rerun)]
+async fn in_database(State(db): State<SqlitePool>, attempt: Attempt) -> Result<(), StatusCode> {
+    attempt.step_in("write", &db, async |_| Ok(())).await
+}
+
+#[idempotent(scope = global)]
+async fn guard(request: Request, next: Next) -> Response {
+    next.run(request).await
 }
 
 /// Of a first request, and of a replay.
-const STATED: [(&str, [usize; 2]); 4] =
-    [("/plain/0", [2, 1]), ("/plain/3", [5, 1]), ("/resume/0", [2, 1]), ("/resume/3", [5, 1])];
+fn stated(way: &str) -> Vec<usize> {
+    let manual = include_str!("../../../docs/stores/README.md");
+    let row = manual.lines().find_map(|line| line.strip_prefix(&format!("| {way} | "))).unwrap();
+    row.split('|').filter_map(|cell| cell.trim().parse().ok()).collect()
+}
+
+/// Work that no request waits for, such as a look for due requests, can only add to a count. So the least is taken.
+async fn counted(proxy: &Proxy, send: impl AsyncFn(String, &str)) -> Vec<usize> {
+    let mut least = vec![usize::MAX; 2];
+    for (least, verdict) in least.iter_mut().zip(["200", "200 replayed"]) {
+        for key in 0..20 {
+            let before = proxy.requests();
+            send(key.to_string(), verdict).await;
+            *least = (proxy.requests() - before).min(*least);
+        }
+    }
+    least
+}
+
+async fn is_as_stated(url: &str, proxy: &Proxy) {
+    let (idem, folder) = (Idempotency::connect(url).await.unwrap(), tempfile::tempdir().unwrap());
+    let db = SqlitePool::connect(&format!("sqlite://{}/db?mode=rwc", folder.path().display())).await.unwrap();
+    idem.resume("resumable", resumable, ());
+    let routes = Router::new()
+        .route("/beneath", post(async || ()).route_layer(from_fn(guard)))
+        .route("/plain/{steps}", post(plain))
+        .route("/resume/{steps}", post(resumable))
+        .route("/in", post(in_database));
+    let server = Server::start(routes.layer(idem.layer()).with_state(db)).await;
+    for (way, path) in [
+        ("The attribute", "/plain/0"),
+        ("A middleware", "/beneath"),
+        ("`resume`", "/resume/0"),
+        ("Three steps", "/plain/3"),
+        ("Three steps, with `resume` and undos", "/resume/3"),
+        ("One `step_in`", "/in"),
+    ] {
+        let send = async |key, verdict: &str| {
+            server.post(path, &format!("{path} {key}")).await.is(verdict);
+        };
+        assert_eq!(counted(proxy, send).await, stated(way), "{way}");
+    }
+    let job = async |key: String, _: &str| {
+        idem.once("jobs", &key, &(), async |_| Ok::<_, Infallible>(())).await.unwrap();
+    };
+    assert_eq!(counted(proxy, job).await, stated("`once`"));
+}
 
 #[tokio::test]
 async fn on_redis() {
     let redis = Redis::start("").await;
     let proxy = Proxy::to(redis.port).await;
-    let url = redis.url().replace(&redis.port.to_string(), &proxy.port.to_string());
-    assert_eq!(counted(&url, &proxy).await, STATED);
+    is_as_stated(&redis.url().replace(&redis.port.to_string(), &proxy.port.to_string()), &proxy).await;
 }
 
 #[tokio::test]
 async fn on_postgres() {
     let postgres = Postgres::start(&[]).await;
     let (proxy, url) = postgres.proxied().await;
-    assert_eq!(counted(&url, &proxy).await, STATED);
+    is_as_stated(&url, &proxy).await;
 }

@@ -170,7 +170,7 @@ pub fn mortal(backend: &Backend, till: &Till) -> (Faulty, Router) {
     (store.clone(), router(&Idempotency::builder(store).build(), &till))
 }
 
-/// As the first release of format 2 writes it: a failure of `brief` for the key `k` and the script `+500,hang`, with one
+/// As the release of format 2 writes it: a failure of `brief` for the key `k` and the script `+500,hang`, with one
 /// try and a `ttl` of a minute.
 pub fn without_history() -> Record {
     let (token, fingerprint, script) = ("07".repeat(8), "aa".repeat(16), hex::encode("\"+500,hang\""));

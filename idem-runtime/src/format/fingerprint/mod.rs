@@ -1,4 +1,4 @@
-//! Whether two requests mean the same. Fingerprints are stored: `docs/formats.md` has the layout.
+//! Whether two requests mean the same. Fingerprints are stored: `docs/internals/formats.md` has the layout.
 //!
 //! Each parser here either writes one spelling for all that mean the same, or gives up, and then
 //! the raw bytes count. None uses `serde_json`, whose features another crate could change.

@@ -1,4 +1,4 @@
-//! The bytes of every stored format, worked out from `docs/formats.md` apart from this crate's code.
+//! The bytes of every stored format, worked out from `docs/internals/formats.md` apart from this crate's code.
 //!
 //! Users have these in their stores. If a test here fails, fix the code and not the bytes.
 

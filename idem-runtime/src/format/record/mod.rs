@@ -1,4 +1,4 @@
-//! The record: all that a store keeps for one key. `docs/formats.md` has the layout.
+//! The record: all that a store keeps for one key. `docs/internals/formats.md` has the layout.
 
 #[cfg(feature = "encryption")]
 mod cipher;

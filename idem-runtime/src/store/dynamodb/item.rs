@@ -1,4 +1,4 @@
-//! Records and entries as items. `docs/formats.md` has the layout.
+//! Records and entries as items. `docs/internals/formats.md` has the layout.
 
 use std::{collections::HashMap, time::Duration};
 

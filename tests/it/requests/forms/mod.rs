@@ -25,7 +25,7 @@ impl Accounts {
 
 #[test]
 fn the_manual_has_this_recipe() {
-    assert!(include_str!("../../../../docs/forms.md").contains(include_str!("recipe.rs")));
+    assert!(include_str!("../../../../docs/guides/forms.md").contains(include_str!("recipe.rs")));
 }
 
 #[tokio::test]

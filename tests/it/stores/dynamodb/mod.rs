@@ -8,7 +8,7 @@ mod table;
 
 use idem_runtime::{Idempotency, aws_sdk_dynamodb::config::Builder, store::DynamoDbStore};
 
-const MANUAL: &str = include_str!("../../../../docs/dynamodb.md");
+const MANUAL: &str = include_str!("../../../../docs/stores/dynamodb.md");
 
 async fn store(config: Builder) -> DynamoDbStore {
     let client = idem_runtime::aws_sdk_dynamodb::Client::from_conf(config.build());

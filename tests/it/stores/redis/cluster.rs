@@ -45,7 +45,7 @@ async fn it_conforms_and_spreads_keys_with_braces() {
 
 #[tokio::test]
 async fn an_acl_user_needs_only_the_documented_rights() {
-    let manual = include_str!("../../../../docs/stores.md");
+    let manual = include_str!("../../../../docs/stores/redis.md");
     let user = manual.lines().find_map(|line| line.strip_prefix("user idem on")).unwrap();
     let more = manual.split("on a Cluster also `").nth(1).unwrap().split('`').next().unwrap();
     let cluster = Cluster::replicated(Setup::PLAIN).await;

@@ -159,7 +159,7 @@ async fn connecting_warns_of_eviction_even_where_config_is_blocked() {
 
 #[tokio::test]
 async fn an_acl_user_needs_only_the_documented_rights_and_its_password_is_never_shown() {
-    let rights = include_str!("../../../../docs/stores.md")
+    let rights = include_str!("../../../../docs/stores/redis.md")
         .lines()
         .find(|line| line.starts_with("user idem on"))
         .unwrap();
