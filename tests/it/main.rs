@@ -8,6 +8,7 @@ mod clients;
 mod crashes;
 mod databases;
 mod layout;
+mod manual;
 mod operations;
 mod requests;
 mod resume;
