@@ -24,11 +24,12 @@ async fn one_handlers_hung_attempts_do_not_shut_another_out() {
         ask(&app, "/pay/+500,hold", &format!("hung {key}")).await;
     }
     till.probe.started(64).await;
-    for key in 0..300 {
+    // Only the first batch waits for a usual turn.
+    for key in 0..1000 {
         ask(&app, "/hourly/+500,201", &key.to_string()).await;
     }
     sleep(Duration::from_secs(3)).await;
-    assert_eq!((count(&idem, State::Completed).await, till.probe.runs()), (300, 64));
+    assert_eq!((count(&idem, State::Completed).await, till.probe.runs()), (1000, 64));
 }
 
 #[tokio::test(start_paused = true)]

@@ -63,7 +63,7 @@ pub(super) async fn poll(
         for ((mut share, watched), found) in ready.into_iter().zip(look(&engine, &queues, limit).await) {
             let Some(due) = watched.trust(found) else { continue };
             if due.is_empty() {
-                share.note(true);
+                share.is_shut_out = false;
                 continue;
             }
             let (resumer, sender, is_full) =

@@ -81,7 +81,7 @@ impl Resumer {
             ran_all &= turn.may_run();
             self.engine.attempts.spawn(self.clone().attend(entry, overdue, turn));
         }
-        share.note(ran_all);
+        share.is_shut_out |= !ran_all;
         !due.is_empty()
     }
 

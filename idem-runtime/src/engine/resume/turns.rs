@@ -2,7 +2,7 @@
 
 use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
-use futures_util::future::select;
+use futures_util::future::{Either, select};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit},
     time::{Instant, sleep, timeout, timeout_at},
@@ -28,7 +28,8 @@ pub(super) struct Share {
     running: Arc<()>,
     /// A turn beyond the limit, for when other handlers' attempts hang.
     spare: Arc<Semaphore>,
-    is_shut_out: bool,
+    /// From a batch that did not get its turns, until a usual turn comes or nothing is due.
+    pub is_shut_out: bool,
 }
 
 /// Leave to look at a request, and perhaps to run it.
@@ -47,11 +48,6 @@ impl Share {
     pub fn new() -> Self {
         Self { running: Arc::default(), spare: Arc::new(Semaphore::new(1)), is_shut_out: false }
     }
-
-    /// Call after each batch.
-    pub fn note(&mut self, ran_all: bool) {
-        self.is_shut_out = !ran_all;
-    }
 }
 
 impl Turns {
@@ -62,10 +58,11 @@ impl Turns {
     }
 
     /// A turn to run or, if none comes by `deadline`, one to look: giving up must never wait for running.
-    pub async fn next(&self, share: &Share, deadline: Instant) -> Option<Turn> {
+    pub async fn next(&self, share: &mut Share, deadline: Instant) -> Option<Turn> {
         let running = Arc::strong_count(&share.running) - 1;
+        let may_exceed = share.is_shut_out && running * 2 < self.limit;
         let extra = async {
-            if !share.is_shut_out || running * 2 >= self.limit {
+            if !may_exceed {
                 pending::<()>().await;
             }
             share.spare.clone().acquire_owned().await
@@ -73,6 +70,7 @@ impl Turns {
         let (usual, extra) = (pin!(self.runs.clone().acquire_owned()), pin!(extra));
         Some(match timeout_at(deadline, select(usual, extra)).await {
             Ok(either) => {
+                share.is_shut_out &= matches!(either, Either::Right(_));
                 Turn { _permit: either.factor_first().0.ok()?, running: Some(share.running.clone()) }
             }
             Err(_) => Turn { _permit: self.looks.clone().acquire_owned().await.ok()?, running: None },
