@@ -85,7 +85,8 @@ pub(super) async fn poll(
 
 /// How long a backlog gives way after a full batch: as long as that `took`, if as many `live` requests came meanwhile.
 fn rest(took: Duration, live: u32) -> Duration {
-    took.min(POLL / 2) * live.min(BATCH.into()) / BATCH.into()
+    let batch = u32::from(BATCH);
+    took.min(POLL / 2) * live.min(batch) / batch
 }
 
 async fn look(engine: &Engine, queues: &[Queue], limit: u16) -> Vec<Found> {
