@@ -73,7 +73,7 @@ impl Callers {
         for (addressee, value) in self.0.into_iter().zip(values) {
             match (addressee, value.extract_error().map_err(CallError::from), &unlisted) {
                 (Addressee::Entries, Err(failure), _) => {
-                    unlisted = Some(Cause::Unlisted(failure.cause.into()))
+                    unlisted = Some(Cause::Unlisted(failure.cause.into()));
                 }
                 (Addressee::Nobody | Addressee::Entries, ..) => {}
                 (Addressee::Claim(caller), Ok(_), Some(cause)) => each(caller, Err(cause.clone().in_doubt())),
