@@ -9,20 +9,16 @@ fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
 }
 
-fn pages_under(path: PathBuf) -> Vec<PathBuf> {
-    match fs::read_dir(&path) {
-        Ok(entries) => entries.flat_map(|entry| pages_under(entry.unwrap().path())).collect(),
-        Err(_) => path
-            .extension()
-            .filter(|extension| *extension == "md")
-            .map(|_| path.clone())
-            .into_iter()
-            .collect(),
+fn pages_under(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| pages_under(&entry.unwrap().path())).collect(),
+        Err(_) if path.extension().is_some_and(|extension| extension == "md") => vec![path.to_owned()],
+        Err(_) => Vec::new(),
     }
 }
 
 fn pages() -> impl Iterator<Item = (PathBuf, String)> {
-    let paths = ["README.md", "docs"].into_iter().flat_map(|path| pages_under(root().join(path)));
+    let paths = ["README.md", "docs"].into_iter().flat_map(|path| pages_under(&root().join(path)));
     paths.map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
 }
 
