@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    net::TcpListener,
+    net::Ipv4Addr,
     process::{Child, Command, Stdio},
     sync::{
         LazyLock,
@@ -13,13 +13,18 @@ use std::{
 use rustix::process::Pid;
 pub use rustix::process::Signal;
 use tempfile::NamedTempFile;
+use tokio::net::TcpSocket;
 
 /// A free port below the range that outgoing connections use, so that it stays free across a restart.
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(..20_000).into());
     loop {
         let port = 11_000 + NEXT.fetch_add(1, Ordering::Relaxed) % 20_000;
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+        // It must not listen: a child that another test is starting holds it until its exec,
+        // and would pass for the server.
+        let probe = TcpSocket::new_v4().unwrap();
+        probe.set_reuseaddr(true).unwrap();
+        if probe.bind((Ipv4Addr::LOCALHOST, port).into()).is_ok() {
             return port;
         }
     }
