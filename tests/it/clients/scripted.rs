@@ -142,7 +142,7 @@ async fn with_fetch_in_chromium() {
     let (server, arrivals) = server().await;
     let caller = Caller::in_browser(&server.url("/")).await;
     let Caller::Fetch(browser) = &caller else { unreachable!() };
-    let stream = "return manual.sendIdempotent('/', 'plain', { body: new ReadableStream(), duplex: 'half' }).catch(String)";
+    let stream = "return client.sendIdempotent('/', 'plain', { body: new ReadableStream(), duplex: 'half' }).catch(String)";
     assert_eq!(browser.run(stream).await, "TypeError: a stream cannot be sent twice");
     each_reply_means_what_the_manual_says(caller, &server.url("/"), &arrivals).await;
 }
