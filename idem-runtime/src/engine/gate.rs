@@ -122,7 +122,9 @@ impl Gate {
     fn narrow(&self, state: &mut State, since: Instant, fate: Fate) {
         let taken =
             (state.limit + self.surplus.load(Relaxed)).saturating_sub(self.places.available_permits());
-        let is_alone = state.won_in_time.is_some_and(|won| won.elapsed() < self.deadline / 4);
+        // After a burst nothing is left to win, so unless wins have slowed, those beside this claim still count.
+        let from = if state.won == state.won_in_time { since } else { Instant::now() };
+        let is_alone = state.won_in_time.is_some_and(|won| from.duration_since(won) < self.deadline / 4);
         let (least, part) = if fate == Fate::Failed { (LEAST, 3) } else { (FEW, 2) };
         if taken.min(state.limit) <= least || is_alone || state.cut.is_some_and(|cut| since < cut) {
             return;
@@ -163,5 +165,38 @@ impl Drop for Place<'_> {
         if let Some(permit) = self.permit.take_if(|_| self.gate.take_surplus()) {
             permit.forget();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep_until;
+
+    use super::*;
+
+    const DEADLINE: Duration = Duration::from_secs(1);
+
+    /// Ten claims miss their deadline, beside others that are won after these many milliseconds. Returns the limit.
+    async fn burst(gate: &Gate, wins: &[u64]) -> usize {
+        let (start, enter) = (Instant::now(), || gate.try_enter().unwrap());
+        let frozen = [(); 10].map(|()| enter());
+        for (place, after) in wins.iter().map(|after| (enter(), *after)).collect::<Vec<_>>() {
+            sleep_until(start + Duration::from_millis(after)).await;
+            place.leave(Fate::Won, 1);
+        }
+        sleep_until(start + DEADLINE).await;
+        for place in frozen {
+            place.leave(Fate::Failed, 1);
+        }
+        gate.state.lock().limit
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_frozen_shard_does_not_narrow_it_between_bursts_but_a_frozen_or_slowing_store_does() {
+        let gate = Gate::new(DEADLINE);
+        assert_eq!(burst(&gate, &[1, 2]).await, AT_FIRST);
+        assert_eq!(burst(&gate, &[1, 2]).await, AT_FIRST);
+        assert_eq!(burst(&gate, &[]).await, 3);
+        assert_eq!(burst(&Gate::new(DEADLINE), &[1, 600]).await, 3);
     }
 }
