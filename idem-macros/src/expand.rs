@@ -176,6 +176,7 @@ fn head(options: &Options, is_middleware: bool, private: &TokenStream) -> Option
         (options.fingerprint.is_some(), quote!(OwnFingerprint)),
         (options.optional, quote!(Optional)),
         (is_middleware, quote!(Middleware)),
+        (options.resume().is_some(), quote!(Resumes)),
     ];
     wrappers.into_iter().filter(|(is_given, _)| *is_given).fold(head, |head, (_, wrapper)| {
         let head = head.unwrap_or_else(|| quote!(#private::DefaultHeader));
@@ -191,9 +192,11 @@ fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
         [&options.key, &options.fingerprint].map(|expr| expr.clone().map(borrowed).into_iter());
     let [ttl, lease, wait] = [&options.ttl, &options.lease, &options.wait].map(Option::iter);
     let (namespace, max_response) = (options.namespace.iter(), options.max_response.iter());
-    let cache = options.cache.iter().map(|ranges| {
-        let ranges = ranges.iter().map(|(first, last)| quote!((#first, #last)));
-        quote!(&[#(#ranges),*])
+    let [cache, retry] = [&options.cache, &options.retry].map(|list| {
+        list.iter().map(|ranges| {
+            let ranges = ranges.iter().map(|(first, last)| quote!((#first, #last)));
+            quote!(&[#(#ranges),*])
+        })
     });
     let ignore_query = options.ignore_query.iter().map(|names| quote!(&[#(#names),*]));
     let on_crash = options.on_crash.iter().map(|on_crash| match on_crash {
@@ -204,7 +207,7 @@ fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
     quote! {
         #(.scope(#scopes))* #(.key(#key))* #(.fingerprint(#fingerprint))* #(.namespace(#namespace))*
         #(.ttl(#ttl))* #(.lease(#lease))* #(.wait(#wait))* #(.on_crash(#on_crash))* #on_give_up
-        #(.ignore_query(#ignore_query))* #(.cache(#cache))* #(.max_response(#max_response))*
+        #(.ignore_query(#ignore_query))* #(.cache(#cache))* #(.retry(#retry))* #(.max_response(#max_response))*
     }
 }
 

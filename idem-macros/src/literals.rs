@@ -41,11 +41,34 @@ pub fn size(text: &str) -> Result<u64, String> {
     number.parse().ok().and_then(|number| unit.checked_mul(number)).filter(|size| *size > 0).ok_or_else(fault)
 }
 
-/// Inclusive ranges of status codes.
-pub fn statuses(list: &str) -> Result<Vec<(u16, u16)>, String> {
+/// The value of `cache`, as inclusive ranges.
+pub fn final_statuses(list: &str) -> Result<Vec<(u16, u16)>, String> {
     if list.trim() == "all" {
         return Ok(vec![(100, 999)]);
     }
+    let ranges = statuses(list)
+        .map_err(|item| format!(r#"{item:?} is not a status or a class of them: write "all", or a list"#))?;
+    if !ranges.iter().any(|(first, _)| (200..400).contains(first)) {
+        return Err("with this list every success would run again: name the successes too".into());
+    }
+    Ok(ranges)
+}
+
+/// The value of `retry`, in the same form.
+pub fn retryable_statuses(list: &str) -> Result<Vec<(u16, u16)>, String> {
+    let ranges = statuses(list)
+        .map_err(|item| format!("{item:?} is not a status or a class of them: write a list"))?;
+    if ranges.iter().any(|(first, _)| *first < 400) {
+        return Err(
+            "with this list a success would run again: name only failures after which nothing has happened"
+                .into(),
+        );
+    }
+    Ok(ranges)
+}
+
+/// The error is the first item that is neither a status nor a class.
+fn statuses(list: &str) -> Result<Vec<(u16, u16)>, &str> {
     let range = |item: &str| match *item.as_bytes() {
         [class @ b'1'..=b'5', b'x', b'x'] => {
             Some(u16::from(class - b'0') * 100).map(|first| (first, first + 99))
@@ -53,19 +76,7 @@ pub fn statuses(list: &str) -> Result<Vec<(u16, u16)>, String> {
         [b'1'..=b'5', _, _] => item.parse().ok().map(|status| (status, status)),
         _ => None,
     };
-    let ranges: Vec<_> = list
-        .split(',')
-        .map(str::trim)
-        .map(|item| {
-            range(item).ok_or_else(|| {
-                format!(r#"{item:?} is not a status or a class of them: write "all", or a list"#)
-            })
-        })
-        .collect::<Result<_, _>>()?;
-    if !ranges.iter().any(|(first, _)| (200..400).contains(first)) {
-        return Err("with this list every success would run again: name the successes too".into());
-    }
-    Ok(ranges)
+    list.split(',').map(str::trim).map(|item| range(item).ok_or(item)).collect()
 }
 
 pub fn header_name(name: &str) -> Result<String, String> {
@@ -137,10 +148,14 @@ mod tests {
 
     #[test]
     fn status_lists() {
-        assert_eq!(statuses("2xx,3xx , 402"), Ok(vec![(200, 299), (300, 399), (402, 402)]));
-        assert_eq!(statuses("303"), Ok(vec![(303, 303)]));
+        assert_eq!(final_statuses("2xx,3xx , 402"), Ok(vec![(200, 299), (300, 399), (402, 402)]));
+        assert_eq!(final_statuses("303"), Ok(vec![(303, 303)]));
         for text in ["", "2xx,", "6xx", "20x", "2000", "all, 200", "099", "2é", "402", "1xx, 4xx, 5xx"] {
-            assert!(statuses(text).is_err(), "{text}");
+            assert!(final_statuses(text).is_err(), "{text}");
+        }
+        assert_eq!(retryable_statuses("5xx, 408"), Ok(vec![(500, 599), (408, 408)]));
+        for text in ["", "all", "5xx, 202", "3xx"] {
+            assert!(retryable_statuses(text).is_err(), "{text}");
         }
     }
 }

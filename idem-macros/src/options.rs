@@ -14,7 +14,7 @@ use syn::{
 use crate::literals;
 
 /// Each option, with an example for error messages.
-const OPTIONS: [(&str, &str); 16] = [
+const OPTIONS: [(&str, &str); 17] = [
     ("scope", "scope = user"),
     ("ttl", r#"ttl = "24h""#),
     ("lease", r#"lease = "30s""#),
@@ -22,6 +22,7 @@ const OPTIONS: [(&str, &str); 16] = [
     ("on_crash", "on_crash = rerun"),
     ("on_give_up", "on_give_up = undo"),
     ("cache", r#"cache = "2xx, 3xx, 402""#),
+    ("retry", r#"retry = "503""#),
     ("header", r#"header = "webhook-id""#),
     ("key", "key = event.id"),
     ("optional", "optional"),
@@ -50,6 +51,7 @@ pub struct Options {
     /// Where `undo` is written, if it is.
     pub on_give_up: Option<Span>,
     pub cache: Option<Vec<(u16, u16)>>,
+    pub retry: Option<Vec<(u16, u16)>>,
     pub header: Option<String>,
     pub key: Option<Expr>,
     pub optional: bool,
@@ -112,7 +114,8 @@ impl Options {
             "wait" => self.wait = Some(value.time()?),
             "on_crash" => self.on_crash = Some(value.on_crash()?),
             "on_give_up" => self.on_give_up = Some(value.on_give_up()?),
-            "cache" => self.cache = Some(value.string(literals::statuses)?),
+            "cache" => self.cache = Some(value.string(literals::final_statuses)?),
+            "retry" => self.retry = Some(value.string(literals::retryable_statuses)?),
             "header" => self.header = Some(value.string(literals::header_name)?),
             "ignore_query" => self.ignore_query = Some(value.string(literals::query_names)?),
             "unguarded" => self.unguarded = Some(value.name()?),

@@ -99,7 +99,7 @@ pub fn format_2(data: &[u8]) {
 /// Format 3. Whatever reads as a request that is being undone is never run by a client, nor released.
 pub fn format_3(data: &[u8]) {
     use crate::{
-        format::{record::Token, write::Stored},
+        format::{application::Application, record::Token, write::Stored},
         protocol::{
             claim::{Claim, Next, Request},
             policy::{OnCrash, Policy},
@@ -114,7 +114,8 @@ pub fn format_3(data: &[u8]) {
     let Ok(contents) = found.record.decode() else { return };
     let (policy, token) =
         (Policy { on_crash: OnCrash::Rerun, ..Policy::default() }, Token(!contents.revision.owner.0));
-    let request = Request { fingerprint: contents.fingerprint, policy, key: "", method: "", path: "" };
+    let (fingerprint, application) = (contents.fingerprint, Application::Unrecorded);
+    let request = Request { fingerprint, policy, key: "", method: "", path: "", application };
     let claim = Claim { request: &request, saved: None, token, now: found.remaining };
     assert!(matches!(claim.meet(&found.record, Some(found.remaining), |_| false), Ok(Next::Answer(_))));
     assert!(settle::release(&found, token, true).is_err());
@@ -137,7 +138,9 @@ pub fn redis_url(data: &[u8]) {
 fn the_properties_hold_on_mutated_samples() {
     use crate::format::golden;
     type Target = fn(&[u8]);
-    let record = hex::decode(golden::COMPLETED).unwrap();
+    let [record, left_to_client, with_trailers] =
+        [golden::COMPLETED, golden::LEFT_TO_CLIENT, golden::WITH_TRAILERS]
+            .map(|golden| hex::decode(golden).unwrap());
     #[cfg(feature = "encryption")]
     let [resumable, marked, sealed] =
         [golden::RESUMABLE, golden::MARKED, golden::SEALED].map(|golden| hex::decode(&golden[2..]).unwrap());
@@ -149,6 +152,8 @@ fn the_properties_hold_on_mutated_samples() {
         (media_type, br#"multipart/x+json; charset="UTF-8"; boundary="a\"b""#),
         (key, br#""a\"b\\c""#),
         (self::record, &record),
+        (self::record, &left_to_client),
+        (self::record, &with_trailers),
         #[cfg(feature = "encryption")]
         (format_2, &resumable),
         #[cfg(feature = "encryption")]

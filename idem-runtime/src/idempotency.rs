@@ -29,7 +29,7 @@ impl Idempotency {
     /// | `redis+cluster://host:6379,host:6379` | `redis` |
     /// | `redis+sentinel://host:26379,host:26379/name` | `redis` |
     /// | `rediss://`, `rediss+cluster://`, `rediss+sentinel://` | `redis` and `tls` |
-    /// | Any of these with `valkey` for `redis`, or with `?replicas=N` | The same |
+    /// | Any of these with `valkey` for `redis`, or with `?replicas=N` or `?eviction=allow` | The same |
     /// | `postgres://user:password@host/database` | `postgres`, and `tls` to encrypt |
     /// | `sqlite://path`, created if absent | `sqlite` |
     /// | `dynamodb://table`, created if absent | `dynamodb` |
@@ -37,7 +37,8 @@ impl Idempotency {
     /// # Errors
     ///
     /// If the URL is malformed, its feature is off, or the store could not serve a first request: it is
-    /// away, too old or a replica, or this user lacks a right. Once connected, idem reconnects by itself.
+    /// away, too old or a replica, or this user lacks a right. Also if it is a Redis that may evict records.
+    /// Once connected, idem reconnects by itself.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Ok(Self::builder(store::connect(url).await?).build())
     }
@@ -67,6 +68,7 @@ impl Idempotency {
         Builder {
             store: TimedStore::new(AnyStore::new(store), deadline),
             prefix: String::new(),
+            program: None,
             detach_limit: Duration::from_mins(5),
             resume_limit: 64,
             renderer: Renderer { key_reused_status: Code::KeyReused.status(), custom: None },
@@ -74,7 +76,7 @@ impl Idempotency {
         }
     }
 
-    /// The layer that annotated handlers need. Add it after their routes.
+    /// The layer that annotated handlers need. Add it after their routes, and after your other layers.
     ///
     #[doc = include_str!("reference/layer.md")]
     #[must_use]
@@ -124,7 +126,39 @@ impl Idempotency {
         S: Send + Sync + 'static,
         T: 'static,
     {
-        resume::register(&self.0, name, handler, state);
+        resume::register(&self.0, None, name, handler, state);
+    }
+
+    /// As [`resume`](Self::resume), for a handler that takes `State` and is on several routes. Call it once for each, with
+    /// that route's whole pattern, a name of its own, and its state. On any other route the handler answers `misconfigured`.
+    ///
+    /// ```
+    /// use axum::{Router, extract::State, routing::post};
+    /// use idem_runtime::{Idempotency, idempotent};
+    ///
+    /// #[idempotent(scope = global, on_crash = resume)]
+    /// async fn pay(State(gateway): State<&'static str>) {}
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let (idem, mut app) = (Idempotency::memory(), Router::<()>::new());
+    /// for (route, gateway) in [("/pay", "live"), ("/sandbox/pay", "sandbox")] {
+    ///     idem.resume_on(route, gateway, pay, gateway);
+    ///     app = app.route(route, post(pay).with_state(gateway));
+    /// }
+    /// let app = app.layer(idem.layer());
+    /// # }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// As [`resume`](Self::resume) does.
+    #[track_caller]
+    pub fn resume_on<S, T>(&self, route: &str, name: &str, handler: impl Resumable<S, T>, state: S)
+    where
+        S: Send + Sync + 'static,
+        T: 'static,
+    {
+        resume::register(&self.0, Some(route), name, handler, state);
     }
 
     /// Resumes no more requests, waits for running handlers, those with no client included, and then up
@@ -149,6 +183,7 @@ impl fmt::Debug for Idempotency {
 pub struct Builder {
     store: TimedStore,
     prefix: String,
+    program: Option<String>,
     detach_limit: Duration,
     resume_limit: usize,
     renderer: Renderer,
@@ -156,11 +191,20 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Keeps this application's keys apart from those of others that share the store, which would otherwise
-    /// also [resume](Idempotency::resume) its requests. It is part of every record's id, so changing it forgets every key.
-    /// None by default.
+    /// Keeps this application's keys apart from those of others that share the store. It is part of every record's id,
+    /// so changing it forgets every key. None by default.
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.prefix = prefix.into();
+        self
+    }
+
+    /// The name of an application that has no [`prefix`](Self::prefix). It [resumes](Idempotency::resume) only the
+    /// requests that began under its name, and the rows of its [`step_in`](crate::Attempt::step_in)s are its own.
+    ///
+    /// By default it is the name of the crate that a handler or a job is written in. Set it to keep the old name when that
+    /// changes, or to tell two deployments of one crate apart. Unlike a prefix, it is no part of a record's id.
+    pub fn program(mut self, name: impl Into<String>) -> Self {
+        self.program = Some(name.into());
         self
     }
 
@@ -204,7 +248,7 @@ impl Builder {
     }
 
     /// Also opens records that were encrypted with this key: the next one, or one that was in use within
-    /// a `ttl`, or 30 days with `resume`. A record that no key opens is `store_unavailable`, and never runs again.
+    /// 30 days, or a `ttl` if that is longer. A record that no key opens is `store_unavailable`, and never runs again.
     /// What replaces an encrypted record is encrypted too, even with no [`encrypt_with`](Self::encrypt_with).
     #[cfg(feature = "encryption")]
     pub fn also_decrypt_with(mut self, key: [u8; 32]) -> Self {
@@ -261,8 +305,9 @@ impl Builder {
     }
 
     pub(crate) fn build_with(self, adjust: impl FnOnce(&mut Engine)) -> Idempotency {
-        let Self { store, prefix, detach_limit, resume_limit, renderer, replay_set_cookie } = self;
+        let Self { store, prefix, program, detach_limit, resume_limit, renderer, replay_set_cookie } = self;
         let mut engine = Engine::new(store, prefix, detach_limit, resume_limit);
+        engine.program = program;
         adjust(&mut engine);
         Idempotency(Arc::new(Settings { engine: Arc::new(engine), renderer, replay_set_cookie }))
     }

@@ -116,7 +116,7 @@ pub mod __private {
     /// Its name is all that the compiler tells someone who calls a handler as a function.
     pub use crate::http::guarded::Guarded as ToCallThisFn_AddTheOption_unguarded;
     pub use crate::http::{
-        head::{DefaultHeader, Expression, Header, Middleware, Optional, OwnFingerprint},
+        head::{DefaultHeader, Expression, Header, Middleware, Optional, OwnFingerprint, Resumes},
         options::Options,
         parameters::{Parameters, Saves},
         running::Running,

@@ -1,24 +1,24 @@
-//! An earlier release and today's code, side by side on one store. `tests/run released` runs this.
+//! Today's code opens all that an earlier release stored, and that release runs nothing that today's has stored.
+//! `tests/run released` runs this.
 
 #![deny(warnings)]
 
 mod resuming;
+mod undoing;
 
 use std::{
     process::Command,
     time::{Duration, Instant},
 };
 
-use axum::{Router, http::StatusCode, routing::post};
 use futures_util::future::join_all;
-use idem_runtime::idempotent;
 use idem_tests::{
-    Backend, Call, Client, Kind, Process, Reply, Server, eventually, free_port, on_stores,
+    Backend, Call, Client, Kind, Process, Reply, eventually, free_port, on_stores,
     shop::{ORDERS, sql},
     until,
 };
 
-on_stores!(in_format_1: today_reads_what_the_release_wrote, the_release_reads_what_today_wrote, the_release_runs_nothing_that_it_cannot_read);
+on_stores!(in_format_1: today_reads_what_the_release_wrote, the_release_runs_nothing_that_today_wrote);
 
 const TODAY: &str = env!("CARGO_BIN_EXE_neighbour");
 const LEASE: Duration = Duration::from_secs(1);
@@ -27,55 +27,26 @@ fn release() -> String {
     std::env::var("RELEASED_NEIGHBOUR").expect("`tests/run released` builds the release, and names it")
 }
 
-fn release_has_format_2() -> bool {
-    std::env::var("RELEASED_FORMAT").unwrap() != "1"
-}
-
-async fn today_reads_what_the_release_wrote(backend: Backend) {
-    side_by_side(backend, &release(), TODAY).await;
-}
-
-async fn the_release_reads_what_today_wrote(backend: Backend) {
-    side_by_side(backend, TODAY, &release()).await;
-}
-
-/// The neighbour's `/order`, which saves its parameters here.
-#[idempotent(scope = global, lease = "1s", on_crash = resume)]
-async fn order(attempt: idem_runtime::Attempt) -> Result<StatusCode, StatusCode> {
-    attempt.step("charge", async { Ok::<_, StatusCode>(String::new()) }).await?;
-    if attempt.key() == Some("waiting") { Err(StatusCode::BAD_GATEWAY) } else { Ok(StatusCode::CREATED) }
-}
-
-async fn the_release_runs_nothing_that_it_cannot_read(backend: Backend) {
-    let (plain, sealed) = (backend.builder(), backend.builder().encrypt_with([7; 32]));
-    let release = Neighbour::start(&release(), &backend.url).await;
-    if backend.kind != Kind::Redis {
-        sql(&backend.url, ORDERS).await;
+async fn the_release_runs_nothing_that_today_wrote(backend: Backend) {
+    let (today, release) =
+        (Neighbour::start(TODAY, &backend.url).await, Neighbour::start(&release(), &backend.url).await);
+    for (key, then) in
+        [("completed", "succeed"), ("oversize", "overflow"), ("failed", "fail"), ("unknown", "doubt")]
+    {
+        today.pay(key).header("then", then).await;
     }
-    for (builder, key, status, retry) in [
-        (plain, "waiting", "502", if release_has_format_2() { "201" } else { "503 store_unavailable" }),
-        (sealed, "sealed", "201", "503 store_unavailable"),
-        (backend.builder(), "completed", "201", "201 replayed"),
-    ] {
-        let idem = builder.prefix("shop").build();
-        idem.resume("order", order, ());
-        idem.shutdown().await;
-        let today = Server::start(Router::new().route("/order", post(order)).layer(idem.layer())).await;
-        today.post("/order", key).await.is(status);
-        release.order(key).await.is(retry);
-        assert_eq!(
-            [format!("ran {key}"), format!("charged {key}")].map(|line| release.count(&line)),
-            [usize::from(retry == "201"), 0]
-        );
+    today.pay("folded, folded").await.is("201");
+    today.hold(Neighbour::pay, "running").await;
+    for key in ["completed", "oversize", "failed", "unknown", "folded, folded", "running"] {
+        // `key_reused` would tell the client to pay under a new key.
+        release.pay(key).await.is("503 store_unavailable");
     }
-    // Its scan passes over the index.
-    assert_eq!(release.client.request("GET", "/records").await.text(), "3");
+    assert!(!release.process.output().contains("ran "));
 }
 
 struct Neighbour {
     client: Client,
     process: Process,
-    is_today: bool,
 }
 
 impl Neighbour {
@@ -83,7 +54,7 @@ impl Neighbour {
         let (port, mut command) = (free_port(), Command::new(program));
         command.env("IDEM_URL", url).env("PORT", port.to_string());
         let process = Process::spawn(&mut command).listening(port).await;
-        Self { client: Client::new(port), process, is_today: program == TODAY }
+        Self { client: Client::new(port), process }
     }
 
     fn pay(&self, key: &str) -> Call {
@@ -112,12 +83,13 @@ impl Neighbour {
 
 type Route = fn(&Neighbour, &str) -> Call;
 
+/// The writer is the release, and the reader is today's.
 struct Pair {
     writer: Neighbour,
     reader: Neighbour,
 }
 
-async fn side_by_side(backend: Backend, writer: &str, reader: &str) {
+async fn today_reads_what_the_release_wrote(backend: Backend) {
     // A database of its own, so that the writer is the one to create the table.
     let url = match backend.kind {
         Kind::Postgres => {
@@ -126,8 +98,8 @@ async fn side_by_side(backend: Backend, writer: &str, reader: &str) {
         }
         _ => backend.url.replace("idem.db", "shop.db"),
     };
-    let writer = Neighbour::start(writer, &url).await;
-    let mut pair = Pair { writer, reader: Neighbour::start(reader, &url).await };
+    let writer = Neighbour::start(&release(), &url).await;
+    let mut pair = Pair { writer, reader: Neighbour::start(TODAY, &url).await };
     if backend.kind != Kind::Redis {
         sql(&url, ORDERS).await;
     }
@@ -178,7 +150,7 @@ impl Pair {
     async fn failed_with_a_step(&self) {
         self.writer.order("failed").header("then", "fail").await.is("502");
         let receipt = self.finishes("failed").await;
-        self.writer.order("failed").await.is("201 replayed").says(receipt.text());
+        self.reader.order("failed").await.is("201 replayed").says(receipt.text());
     }
 
     async fn unknown(&self) {
@@ -207,22 +179,16 @@ impl Pair {
             let rivals = both.iter().cycle().skip(round).take(16).map(|app| app.pay(&key).into_future());
             let replies = join_all(rivals).await;
             let receipt = self.settled(Neighbour::pay, &key).await.is("201 replayed");
-            for reply in replies.iter().filter(|reply| reply.verdict() != "409 in_progress") {
+            for reply in replies.iter().filter(|reply| !matches!(reply.status, 409 | 503)) {
                 reply.says(receipt.text());
             }
             assert_eq!(self.count(&format!("ran {key}")).iter().sum::<usize>(), 1);
         }
     }
 
-    /// The release of format 1 cannot replay what a later one stored for such a header, but must not run it.
     async fn folded(&self) {
         let first = self.writer.pay("folded, folded").await.is("201");
-        let retry = self.reader.pay("folded, folded").await;
-        if self.writer.is_today && !release_has_format_2() && retry.status == 409 {
-            self.reader.pay("folded").await.is("201 replayed").says(first.text());
-        } else {
-            retry.is("201 replayed").says(first.text());
-        }
+        self.reader.pay("folded, folded").await.is("201 replayed").says(first.text());
         assert!(!self.reader.process.output().contains("ran folded"));
     }
 

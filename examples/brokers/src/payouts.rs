@@ -26,8 +26,8 @@ enum PayoutError {
 }
 
 impl PayoutError {
-    fn is_unknown(&self) -> bool {
-        matches!(self, Self::Bank { cause: BankError::Unconfirmed, .. })
+    fn has_not_paid(&self) -> bool {
+        !matches!(self, Self::Bank { cause: BankError::Unconfirmed, .. })
     }
 
     /// The store counts the attempts, so a message that always fails cannot hold up a partition for ever.
@@ -72,6 +72,6 @@ impl Payouts {
         });
         // If your bank takes a key, send it `attempt.downstream_key("transfer")` and add
         // `.on_crash(OnCrash::Rerun)`: a crash then leaves no dead letter.
-        job.ttl(TTL).lease(LEASE).unknown_if(PayoutError::is_unknown).await
+        job.ttl(TTL).lease(LEASE).retry_if(PayoutError::has_not_paid).await
     }
 }

@@ -8,7 +8,7 @@ mod signature;
 use std::{env, error::Error, net::Ipv4Addr};
 
 use axum::{Router, http::StatusCode, routing::post};
-use idem_runtime::{Idempotency, idempotent};
+use idem_runtime::{Attempt, Idempotency, idempotent};
 use serde::Deserialize;
 
 use self::signature::{Secret, Verified};
@@ -23,18 +23,26 @@ struct Event {
 ///
 /// There is one sender, so the scope is global. Senders redeliver for days and count a 409 as a
 /// failure, hence the `ttl` and the `wait`. A redelivery's body may differ, in a count of attempts
-/// say, hence the `fingerprint`.
+/// say, hence the `fingerprint`. With `rerun`, a redelivery finishes an event whose handler crashed or failed.
 #[idempotent(
     scope = global,
     namespace = "billing",
     header = "webhook-id",
     fingerprint = event.id,
     ttl = "7d",
-    wait = "5s"
+    wait = "5s",
+    on_crash = rerun
 )]
-async fn receive(Verified(event): Verified<Event>) -> StatusCode {
-    println!("acting on {}", event.r#type.escape_debug());
-    StatusCode::NO_CONTENT
+async fn receive(attempt: Attempt, Verified(event): Verified<Event>) -> Result<StatusCode, StatusCode> {
+    attempt.step("act", act(attempt.downstream_key("act"), &event)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// This stands for a call to a service that acts once for each key, which makes the handler safe to run again.
+#[expect(clippy::unused_async)]
+async fn act(key: String, event: &Event) -> Result<(), StatusCode> {
+    println!("acting on {}, under the key {key}", event.r#type.escape_debug());
+    Ok(())
 }
 
 #[tokio::main]

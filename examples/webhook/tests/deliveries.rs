@@ -1,6 +1,8 @@
 use std::{process::Command, time::SystemTime};
 
-use idem_tests::{Client, Process, free_port};
+use axum::{Router, http::StatusCode, routing::post};
+use idem_runtime::idempotent;
+use idem_tests::{Backend, Client, Kind, Process, Server, free_port};
 
 const BODY: &str = r#"{ "id": "e1", "type": "invoice.paid", "attempt": 1 }"#;
 const AGAIN: &str = r#"{ "id": "e1", "type": "invoice.paid", "attempt": 2 }"#;
@@ -14,11 +16,38 @@ fn sign(secret: &str, timestamp: u64, body: &str) -> String {
     format!("v1,{}", String::from_utf8(output.stdout).unwrap().trim())
 }
 
+async fn start(store: &str) -> (Process, Client) {
+    let (port, mut command) = (free_port(), Command::new(env!("CARGO_BIN_EXE_webhook")));
+    command.env("PORT", port.to_string()).env("IDEM_URL", store).env("WEBHOOK_SECRET", "whsec_c2VjcmV0");
+    (Process::spawn(&mut command).listening(port).await, Client::new(port))
+}
+
+#[tokio::test]
+async fn a_redelivery_finishes_an_event_whose_outcome_was_unknown() {
+    #[idempotent(scope = global, namespace = "billing", header = "webhook-id", fingerprint = "e1")]
+    async fn interrupted() -> StatusCode {
+        StatusCode::GATEWAY_TIMEOUT
+    }
+    let backend = Backend::start(Kind::Sqlite).await;
+    let earlier =
+        Server::start(Router::new().route("/webhooks", post(interrupted)).layer(backend.idem().layer()))
+            .await;
+    earlier.request("POST", "/webhooks").header("webhook-id", "msg_1").await.is("504");
+
+    let ((process, client), now) =
+        (start(&backend.url).await, SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs());
+    let call = client.request("POST", "/webhooks").header("webhook-id", "msg_1").json(BODY);
+    let signature = sign("secret", now, BODY);
+    call.header("webhook-timestamp", &now.to_string())
+        .header("webhook-signature", &signature)
+        .await
+        .is("204");
+    assert_eq!(process.output().matches("acting on").count(), 1);
+}
+
 #[tokio::test]
 async fn only_a_signed_delivery_takes_the_key_and_a_redelivery_is_replayed() {
-    let (port, mut command) = (free_port(), Command::new(env!("CARGO_BIN_EXE_webhook")));
-    command.env("PORT", port.to_string()).env("IDEM_URL", "memory:").env("WEBHOOK_SECRET", "whsec_c2VjcmV0");
-    let (process, client) = (Process::spawn(&mut command).listening(port).await, Client::new(port));
+    let (process, client) = start("memory:").await;
     let deliver = |timestamp: u64, signature: &str, body| {
         let call = client.request("POST", "/webhooks").header("webhook-id", "msg_1").json(body);
         call.header("webhook-timestamp", &timestamp.to_string()).header("webhook-signature", signature)

@@ -17,7 +17,7 @@ pub enum AdminError {
     #[error("the record's owner may be alive: wait for it to finish, or for its lease to lapse")]
     OwnerAlive,
     /// The key has its final response, and that cannot be changed.
-    #[error("the key has already succeeded")]
+    #[error("the key already has its final response")]
     AlreadyCompleted,
     /// The record is damaged. [`Admin::force`](super::Admin::force) overwrites it.
     #[error("{}", Unreadable::Damaged)]
@@ -71,6 +71,11 @@ pub enum AdminError {
         "the request is being undone, and must not run forward again: retry it to carry on backwards, or finish that by hand and resolve it"
     )]
     Undoing,
+    /// The request has saved parameters, which only a [forced](super::Admin::force) release drops.
+    #[error(
+        "the request has saved parameters, which a release would drop, so that only its client could run it again: retry or undo it, or release it with --force"
+    )]
+    Resumable,
 }
 
 impl AdminError {
@@ -84,6 +89,7 @@ impl AdminError {
             Denial::NotCompleted => Self::NotCompleted,
             Denial::NoUndo => Self::NoUndo,
             Denial::Undoing => Self::Undoing,
+            Denial::Resumable => Self::Resumable,
             Denial::NotAJobResult => Self::NotAJobResult,
             Denial::Unreadable(Unreadable::NewerFormat(format)) => Self::NewerFormat(format),
             Denial::Unreadable(Unreadable::Sealed) => Self::Sealed,

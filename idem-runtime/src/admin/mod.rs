@@ -66,10 +66,10 @@ impl Idempotency {
 }
 
 impl Admin {
-    /// Lets [`release`](Self::release) and [`resolve`](Self::resolve) overwrite a damaged record, and
-    /// changes nothing else. Make sure first that no attempt is running, since the record cannot say.
+    /// Lets [`release`](Self::release) and [`resolve`](Self::resolve) overwrite a damaged record, and lets `release`
+    /// drop a request's saved parameters. It changes nothing else.
     ///
-    /// After `release` the key is new, with no saved steps. `resolve` needs the record's head,
+    /// A damaged record cannot say whether an attempt is running, so make sure of that first. After `release` its key is new, with no saved steps. `resolve` needs the record's head,
     /// which says what request the response is for.
     #[must_use]
     pub fn force(self) -> Self {
@@ -120,7 +120,7 @@ impl Admin {
     ///
     /// # Errors
     ///
-    /// If the record is absent, has succeeded, has no saved parameters, or its owner is alive. Nothing is changed
+    /// If the record is absent, has completed, has no saved parameters, or its owner is alive. Nothing is changed
     /// then. After [`AdminError::Store`], call it again.
     pub async fn retry(&self, id: RecordId) -> Result<(), AdminError> {
         let name = self.make_due(id, settle::retry).await?;
@@ -155,22 +155,15 @@ impl Admin {
     /// Says that the effect did not happen, so the next retry runs. It skips the steps that were saved,
     /// and has the same downstream keys: after undoing an effect, [`resolve`](Self::resolve) with a failure.
     ///
-    /// It runs nothing. A request with `resume` loses its saved parameters, and is no longer resumed: to finish one,
-    /// [`retry`](Self::retry) it.
+    /// It runs nothing. To finish a request with `resume`, [`retry`](Self::retry) it. Releasing one drops its saved
+    /// parameters, and so needs [`force`](Self::force).
     ///
     /// # Errors
     ///
-    /// If the record is absent, has succeeded, is being undone, or its owner is alive. Nothing is changed then.
+    /// If the record is absent, has completed, is being undone, has saved parameters, or its owner is alive. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
-        let mut dropped = "";
-        self.change(id, |old, token| {
-            if old.record.decode().is_ok_and(|old| old.resumption().is_some()) {
-                dropped = ", and dropped its saved parameters: `retry` would have finished it";
-            }
-            settle::release(old, token, self.force)
-        })
-        .await?;
-        tracing::warn!(record_id = %id, "an operator released a key{dropped}");
+        self.change(id, |old, token| settle::release(old, token, self.force)).await?;
+        tracing::warn!(record_id = %id, is_forced = self.force, "an operator released a key");
         Ok(())
     }
 
@@ -239,7 +232,8 @@ impl Admin {
         let store = self.store();
         let old = store.read(id).await?.ok_or(AdminError::NotFound)?;
         let write = decide(&old, Token::random()).map_err(AdminError::denied)?;
-        let replaced = if self.force {
+        // A store may compare the bytes that it holds, and those of a record that a key has opened are not these.
+        let replaced = if self.force && old.record.opened_by.is_none() {
             store.replace_damaged(id, &old.record, &write.record, write.life).await?
         } else {
             store.write(id, &write).await?

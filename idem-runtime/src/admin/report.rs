@@ -6,6 +6,7 @@ use axum::{body::Bytes, response::Response};
 
 use crate::{
     format::{
+        application::Application,
         id::RecordId,
         parameters,
         record::{Ended, Unreadable},
@@ -24,14 +25,15 @@ use crate::{
 pub enum State {
     /// An attempt is running, and its lease holds.
     InProgress,
-    /// An attempt crashed, panicked or could not tell. It may have had its effect. With
-    /// [`resume`](crate::Idempotency::resume), the request was given up, or has been due for two minutes.
+    /// An attempt crashed, panicked or returned an error that does not say what happened. It may have had its effect. With
+    /// [`resume`](crate::Idempotency::resume), the request was given up, has been due for two minutes, or has undos and has
+    /// waited 15 minutes for its client's retry.
     Unknown,
     /// The last attempt returned a retryable failure, or was released. A retry runs.
     Failed,
     /// The response is stored.
     Completed,
-    /// It succeeded, but the response was too large or broke off, or has been erased.
+    /// It has finished, but the response was too large or broke off, or has been erased.
     NotStored,
     /// The record is damaged, is encrypted with another key, or was written by a later version of idem.
     /// [`Report::unreadable`] says which.
@@ -102,7 +104,7 @@ pub struct SavedUndo {
 pub struct LastAttempt {
     /// Counted from 1.
     pub number: u32,
-    /// The idempotency key.
+    /// The idempotency key. It is empty in a failure with no saved parameters, which does not keep it.
     pub key: String,
     /// The request's method, or `once` for a job.
     pub method: String,
@@ -112,6 +114,11 @@ pub struct LastAttempt {
     pub started_at: SystemTime,
     /// The saved steps, in order.
     pub steps: Vec<SavedStep>,
+    /// Its application's [prefix](crate::Builder::prefix), which may be empty. `None` if an earlier version of idem did
+    /// not record it.
+    pub prefix: Option<String>,
+    /// The [program](crate::Builder::program) that began it, if that has no prefix.
+    pub program: Option<String>,
 }
 
 /// A [step](crate::Attempt::step) that is known to have happened.
@@ -141,11 +148,17 @@ impl Report {
             Standing::Running(_) => (State::InProgress, None),
             Standing::Waiting(waiting) => (State::Waiting, Some(waiting.pause_left)),
             Standing::Unknown => (State::Unknown, None),
-            Standing::Failed => (State::Failed, None),
+            Standing::Failed | Standing::LeftToClient(_) => (State::Failed, None),
             Standing::Completed => (State::Completed, None),
             Standing::NotStored => (State::NotStored, None),
         };
         let response = contents.response().map(|_| response::decode(stored.record.clone())).transpose()?;
+        let history = history(&contents);
+        let (prefix, program) = match contents.progress().unwrap_or_default().application {
+            Application::Unrecorded => (history.prefix, None),
+            Application::Prefix(prefix) => (Some(prefix), None),
+            Application::Program(program) => (Some(""), Some(program)),
+        };
         let attempt = contents.progress().map(|progress| LastAttempt {
             number: progress.attempt,
             key: progress.key.to_owned(),
@@ -160,8 +173,9 @@ impl Report {
                     result: String::from_utf8_lossy(json).into(),
                 })
                 .collect(),
+            prefix: prefix.map(str::to_owned),
+            program: program.map(str::to_owned),
         });
-        let history = history(&contents);
         let ended = match standing {
             Standing::Running(_) => history_at_claim(&contents).and_then(|claimed| claimed.ended),
             _ => history.ended,

@@ -76,6 +76,8 @@ pub(super) struct Statements {
     pub create: String,
     /// Takes an id and the request's age. A row counts if it had not expired when the request began.
     pub look: String,
+    /// Takes an application, and returns one of its rows.
+    pub any: String,
     /// Takes an id, the application, the `ttl`, the result and the request's age. It replaces only a row that does not
     /// count, and returns the row that it has written.
     pub insert: String,
@@ -157,6 +159,10 @@ fn shared(dialect: Dialect, now: &str) -> Statements {
         look: format!(
             "SELECT result AS bytes, expires_at AS number FROM idem_steps
             WHERE id = {first} AND expires_at > {now} - {second}"
+        ),
+        any: format!(
+            "SELECT result AS bytes, expires_at AS number FROM idem_steps
+            WHERE application = {first} ORDER BY sweep_at LIMIT 1"
         ),
         insert: String::new(),
         insert_and_commit: None,

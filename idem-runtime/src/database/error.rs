@@ -4,7 +4,7 @@ use std::{error::Error, fmt, iter::successors};
 
 use axum::BoxError;
 
-use crate::format::row::UnreadableRow;
+use crate::format::{record::Unreadable, row::UnreadableRow};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Fault {
@@ -12,6 +12,9 @@ pub(crate) enum Fault {
     Begin(#[source] Cause),
     #[error("its transaction failed, or its commit was not confirmed: {0}")]
     Commit(#[source] Cause),
+    /// On MySQL the row and the commit are one call, so this may be a commit whose answer was lost.
+    #[error("its transaction failed, or its commit was not confirmed: {0}")]
+    Insert(#[source] Cause),
     #[error("it was no longer open when the body returned: {0}")]
     Ended(#[source] Cause),
     #[error("another attempt has committed it")]
@@ -22,6 +25,8 @@ pub(crate) enum Fault {
     Table(#[source] Cause, Creation),
     #[error(transparent)]
     Row(#[from] UnreadableRow),
+    #[error(transparent)]
+    Record(#[from] Unreadable),
 }
 
 /// What became of the try to create the table.

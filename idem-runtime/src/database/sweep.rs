@@ -1,13 +1,22 @@
 //! Deletes the rows whose `ttl` has passed, but not those of a request that is unfinished.
 
-use std::{collections::BTreeSet, iter::once, time::Duration};
+use std::{
+    collections::BTreeSet,
+    iter::once,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::BoxError;
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 
 use super::{Database, Value, dialect::BATCH, error::Cause, transaction::Transaction};
 use crate::{
-    format::row::{Application, RowId},
+    format::row::{ApplicationId, RowId},
     protocol::rows::keeps_rows,
     store::timed::TimedStore,
 };
@@ -15,17 +24,68 @@ use crate::{
 /// The application's pool may have no timeout of its own.
 const PATIENCE: Duration = Duration::from_mins(1);
 
-/// One batch. Returns whether there may be more.
-pub(crate) async fn sweep<D: Database>(
-    db: D,
-    store: TimedStore,
-    application: Application,
-) -> Result<bool, Cause> {
-    let batch = tokio::time::timeout(PATIENCE, batch(&db, &store, application)).await;
-    Ok(batch.unwrap_or_else(|elapsed| Err(elapsed.into()))?)
+/// Whose rows a process sweeps in one database.
+pub(crate) struct Swept {
+    /// One for each crate that has handlers, if there is no prefix.
+    own: Mutex<Vec<ApplicationId>>,
+    /// What releases before format 4 called this application.
+    earlier: ApplicationId,
+    has_earlier_rows: AtomicBool,
 }
 
-async fn batch<D: Database>(db: &D, store: &TimedStore, application: Application) -> Result<bool, BoxError> {
+impl Swept {
+    pub fn new(earlier: ApplicationId) -> Self {
+        Self { own: Mutex::default(), earlier, has_earlier_rows: false.into() }
+    }
+
+    pub fn add(&self, application: ApplicationId) {
+        let mut own = self.own.lock();
+        if !own.contains(&application) {
+            own.push(application);
+        }
+    }
+
+    /// As of the latest look for them, which each sweep makes.
+    pub(super) fn has_earlier_rows(&self) -> bool {
+        self.has_earlier_rows.load(Relaxed)
+    }
+
+    pub(super) async fn look_for_earlier_rows<D: Database>(
+        &self,
+        transaction: &mut Transaction<D>,
+        db: &D,
+    ) -> Result<(), BoxError> {
+        let values = [Value::Bytes(self.earlier.as_bytes())];
+        let rows = transaction.query(&db.dialect().statements().any, &values).await?;
+        self.has_earlier_rows.store(!rows.is_empty(), Relaxed);
+        Ok(())
+    }
+}
+
+/// One batch for each application. Returns whether there may be more.
+pub(crate) async fn sweep<D: Database>(db: D, store: TimedStore, swept: Arc<Swept>) -> Result<bool, Cause> {
+    let batches = async {
+        let mut transaction = Transaction::own(&db).await?;
+        let looked = swept.look_for_earlier_rows(&mut transaction, &db).await;
+        transaction.end(looked).await?;
+
+        let mut applications = swept.own.lock().clone();
+        applications.retain(|own| *own != swept.earlier);
+        applications.extend(swept.has_earlier_rows().then_some(swept.earlier));
+        let mut has_more = false;
+        for application in applications {
+            has_more |= batch(&db, &store, application).await?;
+        }
+        Ok::<_, BoxError>(has_more)
+    };
+    Ok(tokio::time::timeout(PATIENCE, batches).await.unwrap_or_else(|elapsed| Err(elapsed.into()))?)
+}
+
+async fn batch<D: Database>(
+    db: &D,
+    store: &TimedStore,
+    application: ApplicationId,
+) -> Result<bool, BoxError> {
     let statements = db.dialect().statements();
     let due = run(db, &statements.due, &[Value::Bytes(application.as_bytes())]).await?;
     let Some(&(_, latest)) = due.last() else { return Ok(false) };

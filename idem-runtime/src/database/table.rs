@@ -15,12 +15,13 @@ use parking_lot::Mutex;
 use super::{
     Database, Value,
     error::{Creation, Fault},
-    sweep::sweep,
+    sweep::{Swept, sweep},
     transaction::Transaction,
 };
 use crate::{
     format::{
-        row::{Application, RowId},
+        application::Application,
+        row::{ApplicationId, RowId},
         wire::millis,
     },
     store::{sweeper::Sweeper, timed::TimedStore},
@@ -28,35 +29,46 @@ use crate::{
 
 /// The databases that one application's steps have used.
 pub(crate) struct Tables {
-    application: Application,
+    prefix: Box<str>,
     known: Mutex<HashMap<(TypeId, usize), Arc<Known>>>,
 }
 
-#[derive(Default)]
 struct Known {
     /// Cleared when the table cannot be read, so that one which was dropped is made again.
     exists: AtomicBool,
     creating: tokio::sync::Mutex<()>,
+    swept: Arc<Swept>,
     sweeper: OnceLock<Sweeper>,
 }
 
 impl Tables {
     pub fn new(prefix: &str) -> Self {
-        Self { application: Application::derive(prefix), known: Mutex::default() }
+        Self { prefix: prefix.into(), known: Mutex::default() }
     }
 
     /// On the first use of `db`, this makes sure of its table and starts to sweep it.
-    pub async fn open<'a, D: Database>(&self, db: &'a D, store: &TimedStore) -> Result<Table<'a, D>, Fault> {
-        let (application, key) = (self.application, (TypeId::of::<D>(), db.id()));
-        let table = Table { db, application, known: self.known.lock().entry(key).or_default().clone() };
+    pub async fn open<'a, D: Database>(
+        &self,
+        db: &'a D,
+        store: &TimedStore,
+        application: Application<'_>,
+    ) -> Result<Table<'a, D>, Fault> {
+        let new = || {
+            let swept = Swept::new(ApplicationId::derive(Application::Unrecorded, &self.prefix)).into();
+            let (exists, creating, sweeper) = Default::default();
+            Arc::new(Known { exists, creating, swept, sweeper })
+        };
+        let known = self.known.lock().entry((TypeId::of::<D>(), db.id())).or_insert_with(new).clone();
+        let table = Table { db, application: ApplicationId::derive(application, &self.prefix), known };
+        table.known.swept.add(table.application);
         if !table.known.exists.load(Relaxed) {
             Box::pin(table.make_sure()).await?;
         }
         if let Some(sweeper) = table.known.sweeper.get() {
             sweeper.note_use();
         } else {
-            let (db, store) = (db.clone(), store.clone());
-            let batch = move || sweep(db.clone(), store.clone(), application);
+            let (db, store, swept) = (db.clone(), store.clone(), table.known.swept.clone());
+            let batch = move || sweep(db.clone(), store.clone(), swept.clone());
             table.known.sweeper.get_or_init(|| Sweeper::start("idem_steps", batch));
         }
         Ok(table)
@@ -65,7 +77,7 @@ impl Tables {
 
 pub(crate) struct Table<'a, D> {
     db: &'a D,
-    application: Application,
+    application: ApplicationId,
     known: Arc<Known>,
 }
 
@@ -84,19 +96,30 @@ impl<D: Database> Table<'_, D> {
     }
 
     async fn create_if_absent(&self) -> Result<(), Fault> {
-        let probe = || self.look(RowId::NONE, Duration::default);
-        match probe().await {
+        match self.probe().await {
             Err(Fault::Look(_)) => {}
-            other => return other.map(drop),
+            other => return other,
         }
         let mut transaction = Transaction::own(self.db).await?;
         let created = transaction.batch(&self.db.dialect().statements().create).await;
         // It also fails if another process has got there first.
         let created = transaction.end(created).await;
-        probe().await.map(drop).map_err(|fault| match fault {
+        self.probe().await.map_err(|fault| match fault {
             Fault::Look(cause) => Fault::Table(cause, Creation(created.err().map(Into::into))),
             other => other,
         })
+    }
+
+    async fn probe(&self) -> Result<(), Fault> {
+        let mut transaction = Transaction::own(self.db).await?;
+        let looked = self.known.swept.look_for_earlier_rows(&mut transaction, self.db).await;
+        transaction.rollback().await;
+        looked.map_err(|error| Fault::Look(error.into()))
+    }
+
+    /// Whether a release before format 4 has left rows of this application.
+    pub fn has_earlier_rows(&self) -> bool {
+        self.known.swept.has_earlier_rows()
     }
 
     /// What the run that committed has stored. `age` is the request's, and is asked once there is a connection.

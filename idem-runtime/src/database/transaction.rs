@@ -74,13 +74,13 @@ impl<D: Database> Transaction<D> {
 
     /// Commits a step with its row, whose `values` are those of the dialect's `insert`.
     pub(super) async fn commit_with_row(mut self, values: &[Value<'_>]) -> Result<(), Fault> {
-        match self.insert(values).await {
-            Ok(false) => {
-                self.rollback().await;
-                Err(Fault::Rival)
-            }
-            inserted => self.end(inserted).await.map(drop).map_err(|error| Fault::Commit(error.into())),
-        }
+        let fault = match self.insert(values).await {
+            Ok(true) => return self.end(Ok(())).await.map_err(|error| Fault::Commit(error.into())),
+            Ok(false) => Fault::Rival,
+            Err(error) => Fault::Insert(error.into()),
+        };
+        self.rollback().await;
+        Err(fault)
     }
 
     async fn insert(&mut self, values: &[Value<'_>]) -> Result<bool, BoxError> {

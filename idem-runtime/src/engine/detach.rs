@@ -1,12 +1,17 @@
 //! Lets an attempt outlive its caller.
+//!
+//! Both an attempt's own future and the layer's are [`Detachable`]. When a client hangs up, the layer's moves to a task
+//! with every layer beneath it, and so with their task-locals. The attempt's own moves only if one of those drops it.
 
 use std::{
+    cell::RefCell,
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use futures_util::future::BoxFuture;
+use smallvec::SmallVec;
 use tokio::runtime::Handle;
 use tracing::{Instrument, Span};
 
@@ -17,57 +22,128 @@ use super::{
     telemetry::{self, Counted},
 };
 
-/// Polls an attempt in place, and hands it to a task only if it is dropped while it may hold a claim.
-pub(crate) struct Detachable<T: Send + 'static> {
-    future: Option<BoxFuture<'static, T>>,
-    engine: Arc<Engine>,
+#[derive(Clone)]
+struct Watched {
     attempt: Attempt,
+    detach_limit: Duration,
+}
+
+type Attempts = SmallVec<[Watched; 1]>;
+
+tokio::task_local! {
+    /// Where the futures beneath a layer leave their attempts, while it polls them.
+    static BENEATH: RefCell<Attempts>;
+}
+
+/// Polls a future in place, and hands it to a task only if it is dropped while an attempt in it must run on.
+pub struct Detachable<T: 'static> {
+    future: Option<BoxFuture<'static, T>>,
+    of: Of,
     /// Not current by the time a server drops the future, so it is noted while polling.
     span: Option<Span>,
 }
 
-impl<T: Send> Detachable<T> {
-    pub fn new(engine: Arc<Engine>, attempt: Attempt, future: BoxFuture<'static, T>) -> Self {
-        Self { future: Some(future), engine, attempt, span: None }
+/// Whose future it is.
+enum Of {
+    Attempt {
+        watched: Watched,
+        is_known_above: bool,
+    },
+    /// With the attempts beneath it that must run on.
+    Layer(Attempts),
+}
+
+impl<T> Detachable<T> {
+    pub(crate) fn of_attempt(engine: &Engine, attempt: Attempt, future: BoxFuture<'static, T>) -> Self {
+        let watched = Watched { attempt, detach_limit: engine.detach_limit };
+        Self { future: Some(future), of: Of::Attempt { watched, is_known_above: false }, span: None }
+    }
+
+    pub(crate) fn of_layer(future: BoxFuture<'static, T>) -> Self {
+        Self { future: Some(future), of: Of::Layer(Attempts::new()), span: None }
     }
 }
 
-impl<T: Send> Future for Detachable<T> {
+impl<T> Future for Detachable<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
         // Taken out, so that a future which has finished or panicked is never detached.
         let Some(mut future) = self.future.take() else { return Poll::Pending };
-        let poll = future.as_mut().poll(cx);
+        let (poll, new) = self.of.poll(&mut future, cx);
         if poll.is_pending() {
             self.future = Some(future);
+        }
+        if !new.is_empty() {
             self.span.get_or_insert_with(Span::current);
+            _ = BENEATH.try_with(|above| above.borrow_mut().extend(new));
         }
         poll
     }
 }
 
-impl<T: Send> Drop for Detachable<T> {
+impl Of {
+    /// Also returns the attempts that must now run on, and did not have to before.
+    fn poll<T>(&mut self, future: &mut BoxFuture<'static, T>, cx: &mut Context<'_>) -> (Poll<T>, Attempts) {
+        match self {
+            Self::Attempt { watched, is_known_above } => {
+                let poll = future.as_mut().poll(cx);
+                if poll.is_ready() {
+                    watched.attempt.set_must_run_on(false);
+                }
+                let was_known = std::mem::replace(is_known_above, watched.attempt.must_run_on());
+                (poll, (*is_known_above && !was_known).then(|| watched.clone()).into_iter().collect())
+            }
+            Self::Layer(attempts) => BENEATH.sync_scope(RefCell::default(), || {
+                let poll = future.as_mut().poll(cx);
+                let new = BENEATH.with(RefCell::take);
+                attempts.retain(|watched| watched.attempt.must_run_on());
+                attempts.extend(new.iter().cloned());
+                (poll, new)
+            }),
+        }
+    }
+
+    /// Those that must run on.
+    fn attempts(&self) -> impl Iterator<Item = &Watched> {
+        let all = match self {
+            Self::Attempt { watched, .. } => std::slice::from_ref(watched),
+            Self::Layer(attempts) => attempts,
+        };
+        all.iter().filter(|watched| watched.attempt.must_run_on())
+    }
+}
+
+impl<T> Drop for Detachable<T> {
     fn drop(&mut self) {
-        let Some(mut future) = self.future.take().filter(|_| self.attempt.may_hold_claim()) else { return };
+        let Some(mut future) = self.future.take() else { return };
+        let Some(limit) = self.of.attempts().map(|watched| watched.detach_limit).max() else { return };
         let Ok(runtime) = Handle::try_current() else { return };
 
-        let (limit, attempt) = (self.engine.detach_limit, self.attempt.clone());
+        let mut of = std::mem::replace(&mut self.of, Of::Layer(Attempts::new()));
         let run_on = async move {
             let _counted = Counted::detached_handler();
             // A claim that turns into a wait has nobody left to wait for.
-            let work = std::future::poll_fn(|cx| match future.as_mut().poll(cx) {
-                Poll::Pending if attempt.may_hold_claim() => Poll::Pending,
+            let work = std::future::poll_fn(|cx| match of.poll(&mut future, cx).0 {
+                Poll::Pending if of.attempts().next().is_some() => Poll::Pending,
                 _ => Poll::Ready(()),
             });
-            if tokio::time::timeout(limit, work).await.is_err()
-                && let Some(owner) = attempt.owner()
-            {
-                telemetry::cut_off(&owner.route, owner.id, limit);
-                telemetry::answered(&owner.route, &Answer::Unknown, Some(owner.id));
+            if tokio::time::timeout(limit, work).await.is_err() {
+                of.attempts().for_each(Watched::cut_off);
             }
         };
         let span = self.span.take().unwrap_or_else(Span::none);
         runtime.spawn(run_on.instrument(span));
+    }
+}
+
+impl Watched {
+    /// The attempt's own future is about to be dropped, and must not move to yet another task.
+    fn cut_off(&self) {
+        self.attempt.set_must_run_on(false);
+        if let Some(owner) = self.attempt.owner() {
+            telemetry::cut_off(&owner.route, owner.id, self.detach_limit);
+            telemetry::answered(&owner.route, &Answer::Unknown, Some(owner.id));
+        }
     }
 }

@@ -11,7 +11,7 @@ use tracing::{Instrument, Span};
 use super::{Engine, answer::Answer, attempt::Attempt, intent::Intent, probe::note, run::Run, telemetry};
 use crate::{
     format::record::Ended,
-    protocol::ending::{Ending, Failure},
+    protocol::{ending::Ending, returned::Failure},
 };
 
 impl Engine {

@@ -22,6 +22,8 @@ pub(crate) struct Resume<'a> {
     pub queue: &'a Arc<QueueWriter>,
     /// An error refuses only a request that would run, and never a replay.
     pub parameters: Result<&'a [u8], ParameterFault>,
+    /// The pattern of the request's route, if its handler takes `State`.
+    pub route: &'a str,
     /// For a resumer: the entry that fell due, and the record that it found behind it.
     pub found: Option<(Entry, &'a Record, Waiting)>,
 }

@@ -26,12 +26,14 @@ use std::{sync::atomic::AtomicU32, time::Duration};
 
 use tokio_util::task::TaskTracker;
 
-use crate::{database::table::Tables, store::timed::TimedStore};
+use crate::{database::table::Tables, format::application::Application, store::timed::TimedStore};
 
 /// What all the attempts of one application share.
 pub(crate) struct Engine {
     pub store: TimedStore,
     pub prefix: String,
+    /// What the builder has put in place of the name of a handler's crate.
+    pub program: Option<String>,
     /// How long an attempt may run on once nobody is waiting for it.
     pub detach_limit: Duration,
     /// What shutdown waits for. A caller counts from before its claim, and not from when it is
@@ -57,6 +59,7 @@ impl Engine {
             store,
             tables: Tables::new(&prefix),
             prefix,
+            program: None,
             detach_limit,
             attempts: TaskTracker::new(),
             #[cfg(feature = "testing")]
@@ -66,6 +69,14 @@ impl Engine {
             pending: pending::Pending::new(detach_limit),
             registry: resume::Registry::new(resume_limit),
         }
+    }
+
+    /// The application that a handler or a job is part of, given the name of its type.
+    pub fn application<'a>(&'a self, type_name: &'a str) -> Application<'a> {
+        if !self.prefix.is_empty() {
+            return Application::Prefix(&self.prefix);
+        }
+        Application::Program(self.program.as_deref().unwrap_or_else(|| crate_of(type_name)))
     }
 
     /// Returns once shutdown has begun.
@@ -83,4 +94,25 @@ impl Engine {
         self.attempts.wait().await;
         self.pending.drain().await;
     }
+}
+
+/// The first name in a type's path. Unlike the executable's, it is the same in every release and every kind of process.
+fn crate_of(type_name: &str) -> &str {
+    let first = type_name.split(':').next().unwrap_or_default();
+    first.rsplit(['<', '&', ' ']).next().unwrap_or_default()
+}
+
+/// Rust does not promise these names, and records hold them.
+#[cfg(test)]
+#[test]
+fn a_handler_is_known_by_its_crate() {
+    struct Api;
+    impl Default for Api {
+        fn default() -> Self {
+            assert_eq!(crate_of(std::any::type_name_of_val(&async {})), "idem_runtime");
+            Self
+        }
+    }
+    let Api = Default::default();
+    assert_eq!(crate_of(std::any::type_name_of_val(&async {})), "idem_runtime");
 }

@@ -67,7 +67,7 @@ impl Pending {
         }
     }
 
-    /// Calls `send` until it succeeds, or its record would have expired.
+    /// Calls `send` until it succeeds, or a lease and a `ttl` have passed since it stopped holding its key.
     pub fn retry<F>(&self, id: RecordId, policy: Policy, held: Held, send: impl Fn() -> F + Send + 'static)
     where
         F: Future<Output = Result<(), StoreError>> + Send,
@@ -92,7 +92,7 @@ impl Pending {
                 drop(turn);
                 // A write that the store will never take must not keep its key in progress.
                 held.take_if(|_| since.elapsed() > hold_limit);
-                if since.elapsed() > hold_limit + policy.started_life() {
+                if since.elapsed() > hold_limit + policy.lease + policy.ttl {
                     return tracing::error!(record_id = %id, %error, "gave up on a write");
                 }
                 backoff.pause().await;

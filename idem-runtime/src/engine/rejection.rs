@@ -47,10 +47,10 @@ impl Code {
                 "A request with this idempotency key is still running. Retry shortly with the same key."
             }
             Self::ResponseNotStored => {
-                "The request with this idempotency key succeeded, but its response was not kept. Do not repeat it with a new key; look the result up instead."
+                "The request with this idempotency key has finished, but its response was not kept. Do not repeat it with a new key; look the result up instead."
             }
             Self::OutcomeUnknown => {
-                "An earlier request with this idempotency key was interrupted, and may have taken effect. Do not repeat it with a new key; contact support with the record id."
+                "An earlier request with this idempotency key failed or was interrupted, and may have taken effect. Do not repeat it with a new key; contact support with the record id."
             }
             Self::Misconfigured => "The server is not set up to run this request safely. Contact support.",
             Self::StoreUnavailable => {

@@ -118,8 +118,12 @@ pub(crate) fn step_passed_over(route: &Route, id: RecordId, step: &str) {
     tracing::warn!(target: TARGET, route, record_id = %id, step, "an attempt completed without asking for a saved step, whose effect may so have been repeated: keep a step's name, and save a failure that changes the course as a step's `Ok`");
 }
 
-pub(crate) fn routed_twice(name: &str, first: &str, second: &str) {
-    tracing::warn!(target: TARGET, name, first, second, "a resumable handler that takes `State` is on a second route, and is resumed with the one state that `resume` was given: if the routes' states differ, give each a handler and a name of its own");
+/// Nothing in the row says which of these it is.
+pub(crate) fn row_found(route: &Route, id: RecordId, step: &str) {
+    let route = route.as_str();
+    tracing::warn!(target: TARGET, route, record_id = %id, step, "a first attempt found its `step_in` committed, and wrote nothing: either the store has lost its record, or another application with the same name shares the database, and then each needs its own `prefix` or `program`");
+    #[cfg(feature = "metrics")]
+    metrics::counter!("idem_unexpected_rows_total").increment(1);
 }
 
 /// `refused` counts those since the last line, if it is time for another.
@@ -164,7 +168,7 @@ pub(crate) fn undone(id: RecordId) {
 }
 
 pub(crate) fn left_half_undone() {
-    tracing::error!(target: TARGET, "a request with no key is left half undone, since nothing can try its undos again");
+    tracing::error!(target: TARGET, "a request with no key is left half undone, since nothing can try its undos later");
 }
 
 /// How an attempt ended that no client is there to see.
@@ -206,6 +210,8 @@ pub(crate) enum Stranded {
     Unregistered,
     Undecodable,
     OtherScope,
+    OtherProgram,
+    OtherRoute,
     Unreadable(Unreadable),
 }
 
@@ -218,6 +224,12 @@ impl fmt::Display for Stranded {
             Self::OtherScope => {
                 "its scope or namespace works out differently here: take the scope from what is saved, and not from `State`"
             }
+            Self::OtherProgram => {
+                "another program began it: start that one or, if this is it under a new name, give `Builder::program` the old name"
+            }
+            Self::OtherRoute => {
+                "it came by another route, whose state may differ: register its name for the right route with `resume_on`"
+            }
             Self::Unreadable(why) => return why.fmt(f),
         })
     }
@@ -229,6 +241,8 @@ pub(crate) fn stranded(name: &str, id: RecordId, cure: Stranded) {
         Stranded::Unregistered => "unregistered",
         Stranded::Undecodable => "undecodable",
         Stranded::OtherScope => "other_scope",
+        Stranded::OtherProgram => "other_program",
+        Stranded::OtherRoute => "other_route",
         Stranded::Unreadable(_) => "unreadable",
     };
     tracing::warn!(target: TARGET, name, cause, record_id = %id, "a request is waiting, and cannot be resumed here: {cure}");

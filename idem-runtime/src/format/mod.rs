@@ -3,6 +3,7 @@
 //! `docs/internals/formats.md` has the layouts, and `golden` pins them. A new layout needs a new format
 //! version, beside the old one. This folder imports nothing else from the crate.
 
+pub(crate) mod application;
 pub(crate) mod fingerprint;
 #[cfg(test)]
 pub(crate) mod golden;

@@ -1,4 +1,4 @@
-//! A response in a record: which headers are kept, and how.
+//! A response in a record: which headers and trailers are kept, and how.
 
 use axum::{
     body::Bytes,
@@ -15,6 +15,12 @@ use super::{
 /// name and a value. This list is part of the format.
 const CONTENT_TYPES: [&str; 4] =
     ["application/json", "text/plain; charset=utf-8", "text/html; charset=utf-8", "application/octet-stream"];
+/// It stands between the headers and any trailers.
+const TRAILERS: u8 = 127;
+
+/// What follows a replayed body, as an extension of its response.
+#[derive(Clone)]
+pub(crate) struct Trailers(pub HeaderMap);
 
 pub(crate) fn encode_headers(headers: &HeaderMap, with_cookies: bool) -> Buffer {
     let mut encoded = Buffer::new();
@@ -31,6 +37,12 @@ pub(crate) fn encode_headers(headers: &HeaderMap, with_cookies: bool) -> Buffer 
     encoded
 }
 
+/// Adds `trailers` to headers that have been encoded.
+pub(crate) fn encode_trailers(encoded: &mut Buffer, trailers: &HeaderMap, with_cookies: bool) {
+    encoded.put_byte(TRAILERS);
+    encoded.put(&encode_headers(trailers, with_cookies));
+}
+
 fn is_replayed(name: &HeaderName, with_cookies: bool) -> bool {
     match name.as_str() {
         "set-cookie" => with_cookies,
@@ -41,7 +53,6 @@ fn is_replayed(name: &HeaderName, with_cookies: bool) -> bool {
         | "proxy-authorization"
         | "proxy-connection"
         | "te"
-        | "trailer"
         | "transfer-encoding"
         | "upgrade" => false,
         _ => true,
@@ -54,9 +65,10 @@ fn is_named_by_connection(name: &HeaderName, headers: &HeaderMap) -> bool {
     named.any(|named| named.trim_ascii().eq_ignore_ascii_case(name.as_ref()))
 }
 
-fn decode_headers(mut reader: Reader<'_>) -> Option<HeaderMap> {
+/// Reads as far as the trailers.
+fn decode_headers(reader: &mut Reader<'_>) -> Option<HeaderMap> {
     let mut headers = HeaderMap::new();
-    while !reader.is_empty() {
+    while reader.0.first().is_some_and(|byte| *byte != TRAILERS) {
         let (name, value) = match reader.number::<usize>()?.checked_sub(1) {
             Some(index) => (header::CONTENT_TYPE, HeaderValue::from_static(CONTENT_TYPES.get(index)?)),
             None => (
@@ -73,7 +85,10 @@ fn decode_headers(mut reader: Reader<'_>) -> Option<HeaderMap> {
 pub(crate) fn decode(record: Record) -> Result<Response<Bytes>, Unreadable> {
     let stored = record.decode()?.response().ok_or(Unreadable::Damaged)?;
     let status = StatusCode::from_u16(stored.status).map_err(|_| Unreadable::Damaged)?;
-    let headers = decode_headers(Reader(stored.headers)).ok_or(Unreadable::Damaged)?;
+    let mut reader = Reader(stored.headers);
+    let headers = decode_headers(&mut reader).ok_or(Unreadable::Damaged)?;
+    let trailers =
+        reader.byte().map(|_| decode_headers(&mut reader).ok_or(Unreadable::Damaged)).transpose()?;
     // The body is the record's last field.
     let start = record.as_bytes().len() - stored.body.len();
     let mut body = Bytes::from_owner(record);
@@ -81,5 +96,8 @@ pub(crate) fn decode(record: Record) -> Result<Response<Bytes>, Unreadable> {
 
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    if let Some(trailers) = trailers {
+        response.extensions_mut().insert(Trailers(trailers));
+    }
     Ok(response)
 }

@@ -3,6 +3,7 @@
 use sha2::{Digest, Sha256};
 
 use super::{
+    application::Application,
     fingerprint::Fingerprint,
     id::RecordId,
     wire::{Reader, Sink, digest},
@@ -14,17 +15,28 @@ pub(super) const SEALED: u8 = 2;
 /// What stands in place of a result, so that a step of a request which is being undone can never commit.
 pub(crate) const BARRED: &[u8] = &[3];
 
-/// The record's id, and then a hash of the request's fingerprint and the step's name.
+/// The record's id, and then a hash of the request, its application and the step's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct RowId([u8; 32]);
 
 impl RowId {
-    /// That of no step.
-    pub const NONE: Self = Self([0; 32]);
-
-    pub fn derive(record: RecordId, fingerprint: Fingerprint, name: &str) -> Self {
-        let mut hasher = Sha256::new_with_prefix(b"S");
-        hasher.put(&fingerprint.0);
+    /// `fingerprint` is not yet keyed. A request that an earlier release began keeps the ids that it had there.
+    pub fn derive(
+        record: RecordId,
+        fingerprint: Fingerprint,
+        key: &str,
+        application: Application<'_>,
+        name: &str,
+    ) -> Self {
+        let mut hasher = Sha256::new();
+        if application == Application::Unrecorded {
+            hasher.put(b"S");
+            hasher.put(&fingerprint.0);
+        } else {
+            hasher.put(b"T");
+            hasher.put(&fingerprint.keyed(key).0);
+            application.write(&mut hasher);
+        }
         hasher.put_field(name.as_bytes());
         let halves = [*record.as_bytes(), digest(hasher)];
         Self(std::array::from_fn(|at| halves[at / 16][at % 16]))
@@ -39,13 +51,22 @@ impl RowId {
     }
 }
 
-/// A hash of the prefix. An application sweeps only its own rows, since only its store knows which are still needed.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Application([u8; 16]);
+/// Says whose a row is. An application sweeps only its own rows, since only its store knows which are still needed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ApplicationId([u8; 16]);
 
-impl Application {
-    pub fn derive(prefix: &str) -> Self {
-        Self(digest(Sha256::new_with_prefix(b"A").chain_update(prefix)))
+impl ApplicationId {
+    /// `prefix` is all that earlier releases told applications apart by.
+    pub fn derive(application: Application<'_>, prefix: &str) -> Self {
+        let mut hasher = Sha256::new();
+        if application == Application::Unrecorded {
+            hasher.put(b"A");
+            hasher.put(prefix.as_bytes());
+        } else {
+            hasher.put(b"B");
+            application.write(&mut hasher);
+        }
+        Self(digest(hasher))
     }
 
     pub fn as_bytes(&self) -> &[u8] {

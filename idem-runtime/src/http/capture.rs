@@ -20,21 +20,22 @@ use tokio::time::sleep;
 use tracing::Instrument;
 
 use super::{
+    grpc,
     layer::Settings,
     relay::{self, Piece, Sender},
 };
 use crate::{
     engine::{
-        Engine,
         answer::Answer,
         rejection::Rejection,
         run::{Run, TakenBack},
     },
-    format::{record::StoredResponse, response::encode_headers, wire::Buffer},
-    protocol::{
-        code::Code,
-        ending::{Ending, Failure},
+    format::{
+        record::StoredResponse,
+        response::{encode_headers, encode_trailers},
+        wire::Buffer,
     },
+    protocol::{code::Code, ending::Ending, returned::Failure},
 };
 
 /// How long shutdown waits for the end of a stream whose client has left.
@@ -42,48 +43,38 @@ const LAST_CHANCE: Duration = Duration::from_secs(3);
 
 /// Finishes `run`, and leaves `response` fit to be sent if the answer is the handler's own.
 pub(super) async fn capture(
-    settings: &Settings,
+    settings: &Arc<Settings>,
     mut run: Run,
     response: &mut Response,
     failure: Option<Failure>,
     limit: usize,
 ) -> Answer {
-    if run.takes_back() {
-        return Box::pin(refuse(settings, run, response, limit)).await;
-    }
-    let status = response.status().as_u16();
-    let unkept = || (!run.keeps_result()).then_some(Ending::NotStored(status));
-    if let Some(ending) = failure.map(Ending::Failed).or_else(unkept) {
-        return run.finish(ending).await;
+    // A refusal that has its request taken back is stored with that decision.
+    if !run.takes_back() {
+        let status = response.status().as_u16();
+        let unkept = || (!run.keeps_result()).then_some(Ending::NotStored(status));
+        if let Some(ending) = failure.map(Ending::Failed).or_else(unkept) {
+            return run.finish(ending).await;
+        }
+        if !grpc::status_follows(response.headers()) {
+            run.note_success(status);
+        }
     }
 
-    run.note_success(status);
     let mut recording = Recording::new(response, settings.replay_set_cookie, limit);
-    // A success that has yet to commit must not start to reach the client, so it is waited for.
-    recording.read(run.has_transaction()).await;
-
+    recording.read(run.holds_response_back()).await;
     if recording.end.is_none() {
         let (sender, body) = relay::channel(recording.size);
         *response.body_mut() = body;
-        let pump = recording.pump(run, sender, settings.engine.clone());
+        let pump = recording.pump(run, sender, settings.clone());
         settings.engine.attempts.spawn(pump.in_current_span());
         return Answer::Ran;
     }
 
     let whole = recording.whole();
-    let answer = run.finish(recording.ending(whole.as_deref())).await;
+    let answer = recording.finish(settings, run, whole.as_deref()).await;
     *response.body_mut() = recording.into_body(whole);
     answer
-}
-
-/// The refusal is stored with the decision, so the whole of it is waited for.
-async fn refuse(settings: &Settings, run: Run, response: &mut Response, limit: usize) -> Answer {
-    let mut recording = Recording::new(response, settings.replay_set_cookie, limit);
-    recording.read(true).await;
-    let whole = recording.whole();
-    let taken_back = run.refuse(whole.as_deref().map(|body| recording.stored(body))).await;
-    *response.body_mut() = recording.into_body(whole);
-    conclude(settings, taken_back).await
 }
 
 /// Stores `request_undone` for a request that has no refusal. It is a response like any other, so every release replays it.
@@ -102,7 +93,10 @@ pub(super) async fn conclude(settings: &Settings, taken_back: TakenBack) -> Answ
 /// A response, as far as it has been read.
 struct Recording {
     status: u16,
+    /// With any trailers, as they are stored.
     headers: Buffer,
+    with_cookies: bool,
+    is_grpc: bool,
     body: Body,
     /// The length that the client is told, if it is told one.
     size: Option<u64>,
@@ -128,6 +122,8 @@ impl Recording {
         Self {
             status: response.status().as_u16(),
             headers: encode_headers(response.headers(), with_cookies),
+            with_cookies,
+            is_grpc: grpc::status_follows(response.headers()),
             size: body.size_hint().exact().or_else(declared),
             end: body.is_end_stream().then_some(End::Whole),
             body,
@@ -162,7 +158,13 @@ impl Recording {
                     self.end = Some(End::Whole);
                 }
             }
-            Some(Ok(Err(frame))) => self.trailers = frame.into_trailers().ok().map(Box::new),
+            Some(Ok(Err(frame))) => {
+                if let Ok(trailers) = frame.into_trailers() {
+                    encode_trailers(&mut self.headers, &trailers, self.with_cookies);
+                    self.trailers = Some(trailers.into());
+                    self.end = Some(End::Whole);
+                }
+            }
             Some(Err(error)) => self.end = Some(End::Broken(error)),
             None => self.end = Some(End::Whole),
         }
@@ -174,6 +176,19 @@ impl Recording {
             [chunk] => chunk.clone(),
             chunks => chunks.concat().into(),
         })
+    }
+
+    /// Ends `run`, once the reading has ended.
+    async fn finish(&mut self, settings: &Settings, mut run: Run, whole: Option<&[u8]>) -> Answer {
+        let was_to_follow = self.is_grpc && !matches!(self.end, Some(End::TooLarge));
+        let late_status = grpc::failure_at_end(self.trailers.as_deref(), was_to_follow);
+        let failure = late_status.and_then(|status| run.judge_again(status));
+        if run.takes_back() {
+            let refusal = whole.map(|body| self.stored(body));
+            return Box::pin(async move { conclude(settings, run.refuse(refusal).await).await }).await;
+        }
+        let ending = failure.map_or_else(|| self.ending(whole), Ending::Failed);
+        run.finish(ending).await
     }
 
     fn ending<'a>(&'a self, whole: Option<&'a [u8]>) -> Ending<'a> {
@@ -204,7 +219,8 @@ impl Recording {
     }
 
     /// Passes a stream on as it is produced, and reads it to its end even if the client leaves.
-    async fn pump(mut self, run: Run, client: Sender, engine: Arc<Engine>) {
+    async fn pump(mut self, run: Run, client: Sender, settings: Arc<Settings>) {
+        let engine = &settings.engine;
         let reading = async {
             while self.end.is_none() {
                 // The last byte of a known length tells the client that it is done, so it waits.
@@ -227,7 +243,11 @@ impl Recording {
             return run.cut_off();
         }
         // If the key has another's response, this one is left to break off, and the client retries.
-        if let Answer::Ran | Answer::Unguarded = run.finish(self.ending(self.whole().as_deref())).await {
+        let whole = self.whole();
+        if !matches!(
+            self.finish(&settings, run, whole.as_deref()).await,
+            Answer::Replayed(_) | Answer::Rejected(_)
+        ) {
             self.send_rest(&client);
         }
     }

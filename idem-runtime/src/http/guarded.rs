@@ -47,14 +47,14 @@ impl<T, H> Guarded<T, H> {
 
 impl<S, M, T, H> FromRequest<S, Via<M>> for Guarded<T, H>
 where
-    S: Send + Sync,
+    S: Clone + Send + Sync + 'static,
     T: FromRequest<S, M>,
     H: Head,
 {
     type Rejection = Response;
 
     fn from_request(mut request: Request, state: &S) -> impl Future<Output = Result<Self, Response>> + Send {
-        let incoming = Incoming::new::<H>(&mut request);
+        let incoming = Incoming::new::<H>(&mut request, H::RESUMES.then(|| Box::new(state.clone()) as _));
         T::from_request(request, state).map(|extracted| match extracted {
             Ok(inner) => Ok(Self { inner, incoming, head: PhantomData }),
             Err(rejection) => {
@@ -66,7 +66,9 @@ where
 }
 
 /// `from_fn` takes only axum's own marker.
-impl<S: Send + Sync, T: FromRequest<S>, H: Head> FromRequest<S> for Guarded<T, Middleware<H>> {
+impl<S: Clone + Send + Sync + 'static, T: FromRequest<S>, H: Head> FromRequest<S>
+    for Guarded<T, Middleware<H>>
+{
     type Rejection = Response;
 
     fn from_request(request: Request, state: &S) -> impl Future<Output = Result<Self, Response>> + Send {

@@ -12,6 +12,7 @@ pub trait Head: 'static {
     const KEY_REQUIRED: bool = true;
     const FINGERPRINTS_BODY: bool = true;
     const IS_MIDDLEWARE: bool = false;
+    const RESUMES: bool = false;
 
     fn values(headers: &HeaderMap) -> Option<GetAll<'_, HeaderValue>> {
         Self::KEY_HEADER.map(|name| headers.get_all(name))
@@ -96,6 +97,20 @@ impl<H: Head> Head for Middleware<H> {
     const KEY_REQUIRED: bool = H::KEY_REQUIRED;
     const FINGERPRINTS_BODY: bool = H::FINGERPRINTS_BODY;
     const IS_MIDDLEWARE: bool = true;
+
+    fn values(headers: &HeaderMap) -> Option<GetAll<'_, HeaderValue>> {
+        H::values(headers)
+    }
+}
+
+/// `on_crash = resume`, which a middleware cannot have. It too is the outermost.
+pub struct Resumes<H>(PhantomData<H>);
+
+impl<H: Head> Head for Resumes<H> {
+    const KEY_HEADER: Option<&'static str> = H::KEY_HEADER;
+    const KEY_REQUIRED: bool = H::KEY_REQUIRED;
+    const FINGERPRINTS_BODY: bool = H::FINGERPRINTS_BODY;
+    const RESUMES: bool = true;
 
     fn values(headers: &HeaderMap) -> Option<GetAll<'_, HeaderValue>> {
         H::values(headers)

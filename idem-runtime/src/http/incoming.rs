@@ -3,6 +3,7 @@
 use std::{any::TypeId, sync::Arc};
 
 use axum::{
+    body::Body,
     extract::{OriginalUri, Request},
     http::{HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
@@ -14,6 +15,7 @@ use super::{
     layer::{Layered, Settings},
     options::{Options, OptionsSlot},
     parameters::Parameters,
+    relay,
     render::{REPLAYED, mark_resuming},
 };
 use crate::{
@@ -23,6 +25,7 @@ use crate::{
         index::QueueWriter,
         intent::{Intent, Resume},
         rejection::Rejection,
+        resume::RouterState,
         run::Run,
         telemetry::{self, Route},
     },
@@ -31,13 +34,13 @@ use crate::{
         id::RecordId,
         key::{Folded, Key, KeyFault},
         record::{Record, Unreadable},
-        response,
+        response::{self, Trailers},
     },
     protocol::{
         claim,
         code::Code,
-        ending::{Failure, Returned},
         policy::{Outcome, Policy},
+        returned::{Failure, Returned},
     },
 };
 
@@ -57,6 +60,7 @@ pub(super) struct Incoming {
     key_required: bool,
     /// With `on_crash = resume`.
     parameters: Option<Parameters>,
+    state: Option<RouterState>,
     queue: Option<Arc<QueueWriter>>,
 }
 
@@ -72,7 +76,7 @@ pub(super) struct Identity {
 
 impl Incoming {
     /// `None` without the layer.
-    pub fn new<H: Head>(request: &mut Request) -> Option<Box<Self>> {
+    pub fn new<H: Head>(request: &mut Request, state: Option<RouterState>) -> Option<Box<Self>> {
         let layered = request.extensions_mut().get_mut::<Layered>()?;
         let (settings, attempt) = (layered.settings.clone(), layered.attempt());
         if H::IS_MIDDLEWARE {
@@ -106,6 +110,7 @@ impl Incoming {
             key_header: H::KEY_HEADER,
             key_required: H::KEY_REQUIRED,
             parameters: None,
+            state,
             queue: None,
         }))
     }
@@ -116,8 +121,10 @@ impl Incoming {
 
     /// Refuses a resumable handler that nothing would resume, with a key or without.
     pub fn find_queue(&mut self, handler: TypeId) -> Result<(), Response> {
-        let find =
-            |saved: &Parameters| self.settings.engine.queue_of(handler, &self.route, saved.takes_state);
+        let state = self.state.take();
+        let find = |saved: &Parameters| {
+            self.settings.engine.queue_of(handler, &self.route, state.filter(|_| saved.takes_state))
+        };
         let queue = self.parameters.as_ref().map(find).transpose();
         self.queue = queue.map_err(|rejection| self.respond(&rejection.into(), None, None))?;
         if self.queue.is_some() {
@@ -182,9 +189,11 @@ impl Incoming {
     }
 
     pub fn resume(&self) -> Option<Resume<'_>> {
+        let parameters = self.parameters.as_ref()?;
         Some(Resume {
             queue: self.queue.as_ref()?,
-            parameters: self.parameters.as_ref()?.saved(),
+            parameters: parameters.saved(),
+            route: if parameters.takes_state { self.route.as_str() } else { "" },
             found: None,
         })
     }
@@ -193,10 +202,12 @@ impl Incoming {
         &'a self,
         identity: &'a Identity,
         resume: Option<&'a Resume<'a>>,
+        handler: &'static str,
     ) -> Result<Intent<'a>, Response> {
         let Identity { id, folded_id, fingerprint, policy, ref key } = *identity;
         let (method, path) = (self.method.as_str(), self.uri.path());
-        let request = claim::Request { fingerprint, policy, key: key.as_str(), method, path };
+        let application = self.settings.engine.application(handler);
+        let request = claim::Request { fingerprint, policy, key: key.as_str(), method, path, application };
         let single = Intent { id, route: &self.route, request, resume };
         let Some((folded_id, Folded { text, is_quoted })) = folded_id.zip(key.folded()) else {
             return Ok(single);
@@ -259,7 +270,12 @@ impl Incoming {
 }
 
 fn replay(record: Record) -> Result<Response, Unreadable> {
-    let mut response = response::decode(record)?.map(Into::into);
+    let (mut head, body) = response::decode(record)?.into_parts();
+    let body = match head.extensions.remove() {
+        Some(Trailers(trailers)) => relay::with_trailers(body, trailers),
+        None => Body::from(body),
+    };
+    let mut response = Response::from_parts(head, body);
     let marked = response.headers_mut().try_insert(REPLAYED, HeaderValue::from_static("true"));
     marked.map_err(|_| Unreadable::Damaged)?;
     Ok(response)

@@ -12,7 +12,7 @@ use axum::{
 };
 
 use super::render::Renderer;
-use crate::engine::{Engine, attempt::Attempt, rejection::Rejection};
+use crate::engine::{Engine, attempt::Attempt, detach::Detachable, rejection::Rejection};
 
 /// What the builder chose.
 pub(crate) struct Settings {
@@ -29,7 +29,7 @@ impl fmt::Debug for Settings {
 
 /// Gives annotated handlers their store. Made by [`Idempotency::layer`](crate::Idempotency::layer).
 ///
-/// It guards nothing by itself, and routes without the attribute pass through untouched.
+/// It guards nothing by itself, and routes without the attribute pass through.
 #[derive(Debug, Clone)]
 pub struct IdempotencyLayer(pub(crate) Arc<Settings>);
 
@@ -48,19 +48,22 @@ impl<S> tower_layer::Layer<S> for IdempotencyLayer {
     }
 }
 
-impl<S: tower_service::Service<Request<B>>, B> tower_service::Service<Request<B>> for IdempotencyService<S> {
+impl<S, B> tower_service::Service<Request<B>> for IdempotencyService<S>
+where
+    S: tower_service::Service<Request<B>, Response: 'static, Error: 'static, Future: Send + 'static>,
+{
     type Response = S::Response;
     type Error = S::Error;
-    type Future = S::Future;
+    type Future = Detachable<Result<S::Response, S::Error>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, mut request: Request<B>) -> S::Future {
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let outer = request.extensions_mut().get_mut::<Layered>().and_then(|above| above.outer.take());
         request.extensions_mut().insert(Layered { settings: self.settings.clone(), attempt: None, outer });
-        self.inner.call(request)
+        Detachable::of_layer(Box::pin(self.inner.call(request)))
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod body;
 mod capture;
+mod grpc;
 pub(crate) mod guarded;
 pub(crate) mod head;
 mod incoming;

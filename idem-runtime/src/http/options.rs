@@ -8,15 +8,15 @@ use axum::response::Response;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use serde::Serialize;
 
-use super::render::Passing;
+use super::{grpc, render::Passing};
 use crate::{
     format::{
         key::{Key, KeyFault},
         scope::{Parts, Scope},
     },
     protocol::{
-        ending::{Interrupted, Returned},
-        policy::{OnCrash, Policy},
+        policy::{OnCrash, Policy, Statuses},
+        returned::Returned,
     },
 };
 
@@ -30,20 +30,17 @@ pub struct Options {
     pub(super) ignore_query: &'static [&'static str],
     pub(super) namespace: &'static str,
     pub(super) policy: Policy,
-    pub(super) cache: Cache,
+    pub(super) statuses: Statuses,
 }
 
-/// The statuses that are final, as inclusive ranges.
-#[derive(Clone, Copy)]
-pub(super) struct Cache(&'static [(u16, u16)]);
-
-impl Cache {
-    pub fn returned(self, response: &Response) -> Returned {
-        let (status, said) = (response.status().as_u16(), response.extensions().get().copied());
-        let is_listed = self.0.iter().any(|(first, last)| (*first..=*last).contains(&status));
-        let is_ours = response.extensions().get::<Passing>().is_some();
-        let interrupted = if is_ours { Interrupted::Last } else { Interrupted::Never };
-        Returned { status, said, is_listed, interrupted, upload_broke: false }
+/// What the head of `response` says, at an endpoint that lists `statuses`.
+pub(super) fn returned(response: &Response, statuses: Statuses) -> Returned {
+    Returned {
+        status: grpc::failure(response.headers()).unwrap_or(response.status().as_u16()),
+        said: response.extensions().get().copied(),
+        statuses,
+        upload_broke: false,
+        is_interrupted: response.extensions().get::<Passing>().is_some(),
     }
 }
 
@@ -108,7 +105,7 @@ impl Default for Options {
             ignore_query: &[],
             namespace: "",
             policy: Policy::default(),
-            cache: Cache(&[(200, 399)]),
+            statuses: Statuses::default(),
         }
     }
 }
@@ -144,7 +141,13 @@ impl Options {
 
     #[inline]
     pub fn cache(mut self, ranges: &'static [(u16, u16)]) -> Self {
-        self.cache = Cache(ranges);
+        self.statuses.cache = ranges;
+        self
+    }
+
+    #[inline]
+    pub fn retry(mut self, ranges: &'static [(u16, u16)]) -> Self {
+        self.statuses.retry = ranges;
         self
     }
 

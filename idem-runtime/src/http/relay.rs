@@ -5,7 +5,10 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use axum::body::{Body, Bytes};
+use axum::{
+    body::{Body, Bytes},
+    http::HeaderMap,
+};
 use http_body::{Frame, SizeHint};
 use tokio::sync::mpsc;
 
@@ -22,6 +25,17 @@ pub(super) enum Piece {
 pub(super) fn channel(size: Option<u64>) -> (Sender, Body) {
     let (sender, pieces) = mpsc::unbounded_channel();
     (sender, Body::new(Relay { pieces, rest: None, remaining: size }))
+}
+
+/// It states no length, since HTTP/1.1 sends trailers only after a body that has none.
+pub(super) fn with_trailers(data: Bytes, trailers: HeaderMap) -> Body {
+    let (sender, body) = channel(None);
+    for piece in
+        [Piece::Frame(Frame::data(data)), Piece::Frame(Frame::trailers(trailers)), Piece::Rest(Body::empty())]
+    {
+        _ = sender.send(piece);
+    }
+    body
 }
 
 struct Relay {

@@ -44,7 +44,7 @@ impl Renderer {
     }
 }
 
-/// Marks a response as an error of idem's that a retry may get past.
+/// Marks a response as an error of idem's, which is not the handler's own word.
 #[derive(Clone)]
 pub(super) struct Passing;
 
@@ -102,8 +102,7 @@ impl IntoResponseParts for Outcome {
 impl IntoResponse for AttemptError {
     fn into_response(self) -> Response {
         let rejection = Rejection::new(self.code(), None);
-        (Outcome::Retryable, Extension(Passing), Extension(Unshaped(rejection.clone())), rejection)
-            .into_response()
+        (Extension(Passing), Extension(Unshaped(rejection.clone())), rejection).into_response()
     }
 }
 

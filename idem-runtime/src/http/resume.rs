@@ -1,10 +1,10 @@
 //! Calls a handler with saved parameters, in place of a request's.
 
 use std::{
-    any::TypeId,
+    any::{Any, TypeId},
     marker::PhantomData,
     panic::AssertUnwindSafe,
-    pin::{Pin, pin},
+    pin::Pin,
     sync::Arc,
 };
 
@@ -12,17 +12,13 @@ use axum::{
     extract::{FromRequest, FromRequestParts, Request},
     response::{IntoResponse, Response},
 };
-use futures_util::{
-    FutureExt,
-    future::{BoxFuture, select},
-};
-use http_body_util::BodyExt;
+use futures_util::{FutureExt, future::BoxFuture};
 
 use super::{
     capture::{capture, conclude},
     guarded::Guarded,
     layer::Settings,
-    options::{Cache, Options, OptionsSlot},
+    options::{Options, OptionsSlot, returned},
     parameters::{Restoring, Saves, Source},
     running::Running,
     serve::{Handler, respond, work_out_options},
@@ -36,7 +32,7 @@ use crate::{
         run::Run,
     },
     format::{id::RecordId, scope::Parts},
-    protocol::policy::Policy,
+    protocol::policy::{Policy, Statuses},
 };
 
 type Restarted = Option<(OptionsSlot, Pin<Box<dyn Handler>>)>;
@@ -51,6 +47,9 @@ pub trait Resumable<S, T>: Send + Sync + 'static {
     /// The type of its future.
     #[doc(hidden)]
     fn id() -> TypeId;
+
+    #[doc(hidden)]
+    fn type_name() -> &'static str;
 
     #[doc(hidden)]
     fn restart<'a>(&'a self, saved: Restoring<'a>, state: &'a S) -> BoxFuture<'a, Restarted>;
@@ -78,6 +77,10 @@ macro_rules! resumable {
                 TypeId::of::<F>()
             }
 
+            fn type_name() -> &'static str {
+                std::any::type_name::<F>()
+            }
+
             #[allow(non_snake_case)]
             fn restart<'a>(&'a self, mut saved: Restoring<'a>, state: &'a S) -> BoxFuture<'a, Restarted> {
                 Box::pin(async move {
@@ -100,14 +103,19 @@ macro_rules! resumable {
 resumable!(T1 B1 T2 B2 T3 B3 T4 B4 T5 B5 T6 B6 T7 B7 T8 B8 T9 B9 T10 B10 T11 B11 T12 B12 T13 B13 T14 B14 T15 B15);
 
 #[track_caller]
-pub(crate) fn register<H, S, T>(settings: &Arc<Settings>, name: &str, handler: H, state: S)
-where
+pub(crate) fn register<H, S, T>(
+    settings: &Arc<Settings>,
+    route: Option<&str>,
+    name: &str,
+    handler: H,
+    state: S,
+) where
     H: Resumable<S, T>,
     S: Send + Sync + 'static,
     T: 'static,
 {
     let registered = Registered { settings: settings.clone(), handler, state, parameters: PhantomData };
-    settings.engine.resume(name, H::id(), Box::new(registered));
+    settings.engine.resume(route, name, H::id(), Box::new(registered));
 }
 
 struct Registered<H, S, T> {
@@ -118,17 +126,26 @@ struct Registered<H, S, T> {
 }
 
 impl<H: Resumable<S, T>, S: Send + Sync + 'static, T: 'static> Restore for Registered<H, S, T> {
-    fn restore<'a>(&'a self, parameters: &'a [u8]) -> BoxFuture<'a, Option<Box<dyn Restored>>> {
+    fn type_name(&self) -> &'static str {
+        H::type_name()
+    }
+
+    fn restore<'a>(
+        &'a self,
+        parameters: &'a [u8],
+        state: Option<&'a (dyn Any + Send + Sync)>,
+    ) -> BoxFuture<'a, Option<Box<dyn Restored>>> {
         Box::pin(async move {
             let attempt = Attempt::new();
             let saved = Restoring::new(parameters, attempt.clone())?;
-            let (slot, mut handler) = self.handler.restart(saved, &self.state).await?;
+            let state = state.and_then(|state| state.downcast_ref()).unwrap_or(&self.state);
+            let (slot, mut handler) = self.handler.restart(saved, state).await?;
             // An option's expression may return from the handler, though no request's did.
             work_out_options(&slot, &mut handler).await.ok()?;
-            let Options { policy, cache, namespace, .. } = *slot.options();
+            let Options { policy, statuses, namespace, .. } = *slot.options();
             let scope = std::mem::take(&mut slot.options().scope);
             let (settings, policy) = (self.settings.clone(), policy.checked().ok()?);
-            Some(Box::new(Ready { settings, attempt, handler, policy, cache, namespace, scope }) as _)
+            Some(Box::new(Ready { settings, attempt, handler, policy, statuses, namespace, scope }) as _)
         })
     }
 }
@@ -138,7 +155,7 @@ struct Ready {
     attempt: Attempt,
     handler: Pin<Box<dyn Handler>>,
     policy: Policy,
-    cache: Cache,
+    statuses: Statuses,
     namespace: &'static str,
     scope: Parts,
 }
@@ -154,12 +171,12 @@ impl Restored for Ready {
 
     fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>> {
         Box::pin(async move {
-            let Self { settings, attempt, handler, policy, cache, .. } = *self;
+            let Self { settings, attempt, handler, policy, statuses, .. } = *self;
             if intent.resume.and_then(|resume| resume.found).is_some_and(|(_, found, _)| found.is_undoing()) {
                 attempt.set_direction(Direction::Searching);
                 // A handler may well panic at the step that it is denied, and has given its undos by then.
                 let search = async {
-                    Some(cache.returned(&AssertUnwindSafe(respond(handler)).catch_unwind().await.ok()?))
+                    Some(returned(&AssertUnwindSafe(respond(handler)).catch_unwind().await.ok()?, statuses))
                 };
                 let finish =
                     async |run: Run, returned| conclude(&settings, run.go_back(returned).await).await;
@@ -167,16 +184,8 @@ impl Restored for Ready {
             }
             attempt.set_direction(Direction::Forward);
             let finish = async |mut run: Run, mut response: Response| {
-                let failure = run.judge(cache.returned(&response));
+                let failure = run.judge(returned(&response, statuses));
                 let answer = capture(&settings, run, &mut response, failure, policy.max_response).await;
-                // A stream is still being recorded, and counts against `resume_limit` until it is stored.
-                let read = async {
-                    while attempt.holds_key()
-                        && response.body_mut().frame().await.is_some_and(|frame| frame.is_ok())
-                    {
-                    }
-                };
-                select(pin!(read), pin!(settings.engine.stopping())).await;
                 #[cfg(feature = "testing")]
                 crate::engine::probe::note_response(settings.engine.probe.as_deref(), response).await;
                 answer

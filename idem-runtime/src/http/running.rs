@@ -85,5 +85,5 @@ where
 
 fn start(incoming: Box<Incoming>, slot: OptionsSlot, handler: Pin<Box<dyn Handler>>) -> Detachable<Response> {
     let (engine, attempt) = (incoming.settings.engine.clone(), incoming.attempt.clone());
-    Detachable::new(engine, attempt, Box::pin(serve(incoming, slot, handler)))
+    Detachable::of_attempt(&engine, attempt, Box::pin(serve(incoming, slot, handler)))
 }

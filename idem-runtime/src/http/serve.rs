@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use super::{
     capture::capture,
     incoming::{Identity, Incoming},
-    options::{Options, OptionsSlot},
+    options::{Options, OptionsSlot, returned},
 };
 use crate::engine::run::Run;
 
@@ -20,12 +20,18 @@ use crate::engine::run::Run;
 pub trait Handler: Send {
     fn id(&self) -> TypeId;
 
+    fn type_name(&self) -> &'static str;
+
     fn poll_response(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Response>;
 }
 
 impl<F: Future<Output: IntoResponse> + Send + 'static> Handler for F {
     fn id(&self) -> TypeId {
         TypeId::of::<F>()
+    }
+
+    fn type_name(&self) -> &'static str {
+        std::any::type_name::<F>()
     }
 
     fn poll_response(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Response> {
@@ -46,19 +52,21 @@ pub(super) async fn serve(
         return if identity.is_some() { incoming.guarded_twice() } else { respond(handler).await };
     }
 
-    let (incoming, settings) = (&*incoming, &*incoming.settings);
+    let (incoming, settings) = (&*incoming, &incoming.settings);
     let resume = incoming.resume();
     let intent = match &identity {
         None => None,
-        Some(identity) => match incoming.intent(identity, resume.as_ref()).await {
-            Ok(intent) => Some(intent),
-            Err(response) => return response,
-        },
+        Some(identity) => {
+            match incoming.intent(identity, resume.as_ref(), Handler::type_name(&*handler)).await {
+                Ok(intent) => Some(intent),
+                Err(response) => return response,
+            }
+        }
     };
     let id = intent.as_ref().map(|intent| intent.id);
     let finish = async |mut run: Run, mut response: Response| {
-        let Options { policy, cache, .. } = *slot.options();
-        let failure = incoming.judge(&mut run, cache.returned(&response));
+        let Options { policy, statuses, .. } = *slot.options();
+        let failure = incoming.judge(&mut run, returned(&response, statuses));
         settings.renderer.reshape(&mut response);
         let answer = capture(settings, run, &mut response, failure, policy.max_response).await;
         incoming.respond(&answer, id, Some(response))

@@ -6,8 +6,8 @@ use crate::{engine::rejection::Rejection, protocol::code::Code};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum OnceError<E> {
-    /// The job ran and returned this error. It may run again, unless
-    /// [`unknown_if`](crate::Once::unknown_if) says otherwise.
+    /// The job ran and returned this error. It runs again only with [`on_crash`](crate::Once::on_crash) or
+    /// [`retry_if`](crate::Once::retry_if). Otherwise its next delivery gets `outcome_unknown`.
     #[error(transparent)]
     Failed(E),
     /// idem did not run the job, or cannot confirm its result. [`disposition`](Self::disposition) says

@@ -31,8 +31,9 @@ use crate::{
     protocol::{
         claim::Request,
         code::Code,
-        ending::{Ending, Failure},
+        ending::Ending,
         policy::{OnCrash, Policy},
+        returned::Failure,
     },
 };
 
@@ -54,14 +55,18 @@ pub struct Once<T, E> {
     namespace: String,
     policy: Policy,
     unknown_if: fn(&E) -> bool,
+    retry_if: Box<dyn Fn(&E) -> bool + Send + Sync>,
     job: Job<T, E>,
+    /// It says which program the job is part of.
+    type_name: &'static str,
 }
 
 impl Idempotency {
     /// Runs `job` once for this scope and key, and gives every later call its result.
     ///
     /// `payload` takes the place of a request's body: the same key with another payload is
-    /// `key_reused`. An `Ok` is stored as JSON, and an `Err` lets the job run again. If this future
+    /// `key_reused`. An `Ok` is stored as JSON. After an `Err` the outcome is unknown, so the job runs again only with
+    /// [`on_crash`](Once::on_crash) or [`retry_if`](Once::retry_if). If this future
     /// is dropped, a job that has started runs on, as a handler does when its client goes. So `job` must
     /// own what it uses, as a spawned task does. A result that would not read back from its JSON is logged as an error.
     ///
@@ -98,6 +103,8 @@ impl Idempotency {
             namespace: String::new(),
             policy: Policy::default(),
             unknown_if: |_| false,
+            retry_if: Box::new(|_| false),
+            type_name: std::any::type_name_of_val(&job),
             job: Box::new(|attempt| Box::pin(job(attempt))),
         }
     }
@@ -122,7 +129,7 @@ impl<T, E> Once<T, E> {
         self
     }
 
-    /// What to do when an earlier attempt's outcome is unknown. [`OnCrash::Refuse`] by default.
+    /// Whether the job runs again after a crash or an `Err`. [`OnCrash::Refuse`] by default.
     pub fn on_crash(mut self, on_crash: OnCrash) -> Self {
         self.policy.on_crash = on_crash;
         self
@@ -140,8 +147,16 @@ impl<T, E> Once<T, E> {
         self
     }
 
-    /// Picks the errors after which the effect may have happened, as
-    /// [`Outcome::Unknown`](crate::Outcome::Unknown) does for a response.
+    /// Picks the errors after which nothing has happened, so that the job may run again, as
+    /// [`Outcome::Retryable`](crate::Outcome::Retryable) does for a response.
+    pub fn retry_if(mut self, is_retryable: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
+        self.retry_if = Box::new(is_retryable);
+        self
+    }
+
+    /// Picks the errors whose outcome is unknown whatever [`retry_if`](Self::retry_if) says, as
+    /// [`Outcome::Unknown`](crate::Outcome::Unknown) does for a response. With [`OnCrash::Rerun`] the job still runs
+    /// again, and an operator is shown it until it does.
     pub fn unknown_if(mut self, is_unknown: fn(&E) -> bool) -> Self {
         self.unknown_if = is_unknown;
         self
@@ -158,7 +173,9 @@ where
 
     fn into_future(self) -> Self::IntoFuture {
         let (engine, attempt) = (self.engine.clone(), Attempt::new());
-        Box::pin(async move { Detachable::new(engine, attempt.clone(), Box::pin(self.run(attempt))).await })
+        Box::pin(async move {
+            Detachable::of_attempt(&engine, attempt.clone(), Box::pin(self.run(attempt))).await
+        })
     }
 }
 
@@ -170,10 +187,10 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
         let fingerprint = Fingerprint::of_job(&self.payload.map_err(OnceError::Payload)?);
         let id = RecordId::derive(&self.engine.prefix, &self.namespace, &self.scope, key.as_str());
 
-        let request =
-            Request { fingerprint, policy, key: key.as_str(), method: METHOD, path: &self.namespace };
+        let (path, application) = (&self.namespace, self.engine.application(self.type_name));
+        let request = Request { fingerprint, policy, key: key.as_str(), method: METHOD, path, application };
         let intent = Intent { id, route: &Route::Job, request, resume: None };
-        let (job, unknown_if) = (self.job, self.unknown_if);
+        let (job, unknown_if, retry_if) = (self.job, self.unknown_if, self.retry_if);
         let finish = async |mut run: Run, result: Result<T, E>| {
             let json;
             let ending = match &result {
@@ -185,7 +202,8 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
                     response.map_or(Ending::NotStored(STATUS), Ending::Completed)
                 }
                 Err(error) if unknown_if(error) => Ending::Failed(Failure::Unknown(Ended::Returned(500))),
-                Err(_) => Ending::Failed(Failure::Refusal),
+                Err(error) if retry_if(error) => Ending::Failed(Failure::Retryable),
+                Err(_) => Ending::Failed(Failure::Error(500)),
             };
             conclude(&run.finish(ending).await, id, Some(result))
         };

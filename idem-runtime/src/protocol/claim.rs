@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use super::{
     code::Code,
-    policy::{OnCrash, Policy, bounded, kept_for_resume},
+    policy::{OnCrash, Policy, bounded, kept_for_operator},
     rows::origin_to_note,
     standing::{Standing, Waiting, history},
 };
 use crate::format::{
+    application::Application,
     fingerprint::Fingerprint,
     record::{
         Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token, Unreadable, VACANT_LIFE,
@@ -25,6 +26,14 @@ pub(crate) struct Request<'a> {
     /// With `path`, tells an operator what was running.
     pub method: &'a str,
     pub path: &'a str,
+    pub application: Application<'a>,
+}
+
+impl Request<'_> {
+    /// Whether a record with this fingerprint, keyed or not, is this request's.
+    fn is_same(&self, stored: Fingerprint) -> bool {
+        stored == self.fingerprint || stored == self.fingerprint.keyed(self.key)
+    }
 }
 
 /// What `on_crash = resume` adds to that.
@@ -33,6 +42,7 @@ pub(crate) struct Saved<'a> {
     pub prefix: &'a str,
     pub name: &'a str,
     pub parameters: &'a [u8],
+    pub route: &'a str,
     /// What a resumer found. A client has none, and so starts the count of tries again.
     pub after: Option<Waiting>,
 }
@@ -82,7 +92,9 @@ pub(super) fn decide(
         _ if contents.is_undoing() => (contents.refusal().map(Detail::Finished))
             .map(|detail| Instead::Replay(Contents { phase: Phase::Completed, detail, ..*contents }.encode()))
             .or(reject(Code::InProgress)),
-        Standing::Failed | Standing::Waiting(Waiting { is_unknown: false, .. }) => None,
+        Standing::Failed
+        | Standing::LeftToClient(_)
+        | Standing::Waiting(Waiting { is_unknown: false, .. }) => None,
         Standing::Unknown | Standing::Waiting(_) => match on_crash {
             OnCrash::Refuse => reject(Code::OutcomeUnknown),
             OnCrash::Rerun => None,
@@ -103,8 +115,8 @@ impl Claim<'_> {
             return Ok(Next::Run);
         }
         let contents = found.decode()?;
-        let (is_started, is_same) =
-            (contents.phase == Phase::Started, contents.fingerprint == self.request.fingerprint);
+        let is_started = contents.phase == Phase::Started;
+        let is_same = self.request.is_same(contents.fingerprint);
         if is_same && is_started && is_held(contents.revision.owner) {
             return Ok(Next::Answer(Instead::Reject(Code::InProgress)));
         }
@@ -127,8 +139,8 @@ impl Claim<'_> {
     /// The write that wins the key: an insert, or one that follows `old` and keeps its steps.
     pub fn write(&self, old: Option<&Record>) -> Write {
         let earlier = old.and_then(|old| old.decode().ok());
-        let Request { fingerprint, policy, key, method, path } = *self.request;
-        let resumption = self.saved.map(|Saved { prefix, name, parameters, after }| {
+        let Request { fingerprint, policy, key, method, path, application } = *self.request;
+        let resumption = self.saved.map(|Saved { prefix, name, parameters, route, after }| {
             let history = (earlier.filter(|earlier| earlier.progress().is_some()))
                 .map_or(History { first_started_at: self.now, ..History::default() }, |earlier| {
                     history(&earlier)
@@ -148,6 +160,7 @@ impl Claim<'_> {
                 given_up: false,
                 is_undoing: earlier.is_some_and(|earlier| earlier.is_undoing()),
                 parameters,
+                route,
                 history: Some(History {
                     ttl: policy.ttl,
                     crashes,
@@ -157,8 +170,10 @@ impl Claim<'_> {
                 }),
             }
         });
-        let before = earlier.and_then(|earlier| earlier.progress()).unwrap_or_default();
-        let kept = if resumption.is_some() { kept_for_resume(policy.ttl) } else { policy.ttl };
+        let before = earlier.and_then(|earlier| earlier.progress());
+        let before = before.unwrap_or(Progress { application, ..Progress::default() });
+        // Should this attempt crash, this record is the unknown outcome.
+        let kept = kept_for_operator(policy.ttl);
         let detail = Detail::Unfinished(Progress {
             attempt: before.attempt.saturating_add(1),
             kept,
@@ -166,6 +181,8 @@ impl Claim<'_> {
             key,
             method,
             path,
+            ttl: policy.ttl,
+            application: before.application,
             steps: before.steps,
             resumption,
         });
@@ -191,12 +208,7 @@ fn pause_after(tries: u32, token: Token) -> Duration {
 
 /// The write after which the claim of `token` is not in the store, and a delayed copy of it cannot land. It was sent
 /// over `taken_over`, and the store holds `found`. If the write is refused, read and ask again.
-pub(crate) fn give_back(
-    token: Token,
-    ttl: Duration,
-    taken_over: Option<&Record>,
-    found: Option<&Record>,
-) -> Option<Write> {
+pub(crate) fn give_back(token: Token, taken_over: Option<&Record>, found: Option<&Record>) -> Option<Write> {
     let Some(found) = found else {
         return Some(Write { expected: None, record: Record::vacant(token), life: VACANT_LIFE });
     };
@@ -212,13 +224,7 @@ pub(crate) fn give_back(
     // off: its outcome was unknown already.
     let is_exposed =
         prior.is_some_and(|(prior, phase)| phase != Phase::Started && prior.revision() == found.revision());
-    // A resumer tells the time by `kept`.
-    let resumable = record.progress().filter(|p| p.resumption.is_some());
-    let life = if record.is_vacant() {
-        VACANT_LIFE
-    } else {
-        resumable.map_or(ttl, |progress| bounded(progress.kept))
-    };
+    let life = record.progress().map_or(VACANT_LIFE, |progress| bounded(progress.kept));
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
 }
 
@@ -236,10 +242,10 @@ pub(crate) enum Folded {
     Reserve(Write),
 }
 
-pub(crate) fn folded(found: &Record, reservation: Write, fingerprint: Fingerprint) -> Folded {
+pub(crate) fn folded(found: &Record, reservation: Write, request: &Request<'_>) -> Folded {
     match found.decode() {
         Ok(earlier) if earlier.is_reservation() => Folded::Single(
-            (earlier.fingerprint == fingerprint).then(|| Write::over(found, found.clone(), reservation.life)),
+            request.is_same(earlier.fingerprint).then(|| Write::over(found, found.clone(), reservation.life)),
         ),
         Ok(Contents { phase: Phase::Vacant, revision, .. }) => {
             Folded::Reserve(Write { expected: Some(revision), ..reservation })
@@ -257,7 +263,8 @@ fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
 
     let (policy, fingerprint, mut rng) =
         (Policy::default(), Fingerprint([0; 16]), fastrand::Rng::with_seed(1));
-    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/" };
+    let application = Application::Prefix("shop");
+    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
     let claim = |now, old: Option<&Record>| {
         Claim { request: &request, saved: None, token: Token(1), now }.write(old).record
     };
@@ -280,7 +287,8 @@ fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
 #[test]
 fn a_twin_with_the_same_token_does_not_run_what_has_moved_on() {
     let (policy, fingerprint, token) = (Policy::default(), Fingerprint([0; 16]), Token(1));
-    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/" };
+    let application = Application::Prefix("shop");
+    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
     let claim = Claim { request: &request, saved: None, token, now: Duration::ZERO };
     let Write { record: own, life, .. } = claim.write(None);
     assert!(matches!(claim.meet(&own, None, |_| true), Ok(Next::Run)));

@@ -18,7 +18,7 @@ pub enum Code {
     KeyReused,
     /// The first attempt is still running.
     InProgress,
-    /// The first attempt succeeded, but its response was too large, broke off or has been erased.
+    /// The request has finished, but its response was too large, broke off or has been erased.
     ResponseNotStored,
     /// An earlier attempt may or may not have had its effect.
     OutcomeUnknown,

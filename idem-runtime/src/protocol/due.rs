@@ -106,6 +106,7 @@ impl Resumed {
         match Standing::of(ending, ending.progress().unwrap_or_default().kept) {
             Standing::Waiting(_) if ending.is_undoing() && !was_undoing => Self::Undoing,
             Standing::Waiting(waiting) => Self::Retrying(waiting.pause_left),
+            Standing::LeftToClient(_) => Self::Refused,
             _ if ending.resumption().is_some() => {
                 let History { ended, crashes, .. } = history(ending);
                 Self::GivenUp { ended, keeps_crashing: crashes >= MOST_CRASHES }
@@ -133,15 +134,16 @@ fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
         claim::{Claim, Request, Saved, give_back},
         policy::Policy,
     };
-    use crate::format::fingerprint::Fingerprint;
+    use crate::format::{application::Application, fingerprint::Fingerprint};
 
     let policy = Policy { undoes_on_give_up: true, ..Policy::default() };
-    let request = Request { fingerprint: Fingerprint([0; 16]), policy, key: "k", method: "POST", path: "/" };
-    let saved = Some(Saved { prefix: "", name: "pay", parameters: &[], after: None });
+    let (fingerprint, application) = (Fingerprint([0; 16]), Application::Prefix("shop"));
+    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
+    let saved = Some(Saved { prefix: "", name: "pay", parameters: &[], route: "", after: None });
     let claim = |token, old| Claim { request: &request, saved, token, now: Duration::ZERO }.write(old).record;
     let crashed = claim(Token(1), None);
     let unused = claim(Token(2), Some(&crashed));
-    let back = give_back(Token(2), policy.ttl, Some(&crashed), Some(&unused)).unwrap();
+    let back = give_back(Token(2), Some(&crashed), Some(&unused)).unwrap();
 
     let stored = Stored { record: back.record, remaining: back.life.saturating_sub(policy.ttl) };
     let Due::GiveUp(write) = due(Some(&stored), Token(3), "", |_, _| Here::Able) else {

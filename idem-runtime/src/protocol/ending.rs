@@ -1,4 +1,4 @@
-//! What a response or a commit means for its key, and the write that ends an attempt.
+//! What a failure or a commit means for its key, and the write that ends an attempt.
 
 use std::time::Duration;
 
@@ -7,12 +7,13 @@ use super::{
     code::Code,
     give_up::give_up,
     ownership::{Ownership, Unsaved, Written},
-    policy::{OnCrash, Outcome, Policy, bounded},
-    standing::{Standing, history, put_down},
+    policy::{OnCrash, Policy, kept_for_operator},
+    returned::{Failure, says_nothing},
+    standing::{Standing, history, write_resumable, write_without_parameters},
 };
 use crate::format::{
     record::{Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse, VACANT_LIFE},
-    write::{Commit, Write},
+    write::{Commit, Stored, Write},
 };
 
 /// An attempt's last write: its outcome, with the response if that is kept.
@@ -22,77 +23,6 @@ pub(crate) enum Ending<'a> {
     /// It succeeded with this status, and there is no response to keep.
     NotStored(u16),
     Failed(Failure),
-}
-
-/// How an attempt ended, if not with a final response.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Failure {
-    /// The handler's own no: a 4xx, or `Outcome::Retryable`.
-    Refusal,
-    /// `Outcome::Forget`, with this status.
-    NothingDone(u16),
-    ServerError(u16),
-    Unknown(Ended),
-    /// A final 4xx whose commit failed.
-    UnknownRefusal,
-    /// An undo is missing, and another try would not find it.
-    CannotUndo,
-}
-
-/// What a handler returned, and what else bears on its meaning.
-#[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Returned {
-    pub status: u16,
-    pub said: Option<Outcome>,
-    /// Whether `cache` lists the status.
-    pub is_listed: bool,
-    pub upload_broke: bool,
-    pub interrupted: Interrupted,
-}
-
-/// Whether idem has given a handler an error.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Interrupted {
-    #[default]
-    Never,
-    Earlier,
-    /// In its latest call to its attempt, or in the very response.
-    Last,
-}
-
-impl Returned {
-    /// `cache` may keep a 5xx, but that does not say that the handler got to the end of its writes.
-    pub fn rolls_back(self) -> bool {
-        is_server_error(self.status) && self.said != Some(Outcome::Final)
-    }
-
-    /// `None` for a final response.
-    pub fn failure(self) -> Option<Failure> {
-        let (status, is_server_error) = (self.status, is_server_error(self.status));
-        // Neither idem's own error nor a refusal of half an upload says what a retry would get.
-        let is_passing = is_server_error && self.interrupted != Interrupted::Never
-            || is_client_error(status) && self.upload_broke;
-        match self.said {
-            Some(Outcome::Final) => None,
-            Some(Outcome::Unknown) => Some(Failure::Unknown(Ended::Returned(status))),
-            // These are what an `AttemptError` becomes, which is no refusal of the handler's.
-            _ if self.interrupted == Interrupted::Last && (is_server_error || status == 409) => {
-                Some(Failure::ServerError(status))
-            }
-            None if self.is_listed && !is_passing => None,
-            Some(Outcome::Forget) => Some(Failure::NothingDone(status)),
-            None if is_server_error => Some(Failure::ServerError(status)),
-            None | Some(Outcome::Retryable) => Some(Failure::Refusal),
-        }
-    }
-}
-
-fn is_client_error(status: u16) -> bool {
-    status / 100 == 4
-}
-
-fn is_server_error(status: u16) -> bool {
-    status / 100 == 5
 }
 
 impl Ending<'_> {
@@ -112,7 +42,7 @@ impl Ending<'_> {
             Self::NotStored(status) => (Phase::NotStored, StoredResponse { status, headers: &[], body: &[] }),
         };
         let (revision, detail) = (owner.token().last(), Detail::Finished(response));
-        let record = Contents { revision, phase, fingerprint: owner.fingerprint(), detail }.encode();
+        let record = Contents { revision, phase, fingerprint: owner.keyed_fingerprint(), detail }.encode();
         Write::over(owner.stored(), record, policy.ttl)
     }
 }
@@ -124,53 +54,86 @@ impl Failure {
         let Self::NothingDone(status) = self else { return false };
         started.progress().is_some_and(|progress| progress.attempt == 1)
             && !started.has_steps()
-            && unsaved.is_none_or(|step| step == Unsaved::Failed && !is_server_error(status))
+            && unsaved.is_none_or(|step| step == Unsaved::Failed && !says_nothing(status))
     }
 
     /// Whether it is the handler's last word, so that `resume` does not try again.
     pub(super) fn is_refusal(self) -> bool {
-        matches!(self, Self::Refusal) || matches!(self, Self::NothingDone(status) if !is_server_error(status))
+        matches!(self, Self::Refusal) || matches!(self, Self::NothingDone(status) if !says_nothing(status))
+    }
+
+    /// Whether the attempt may have had an effect that it gives no account of.
+    fn leaves_doubt(self, owner: &Ownership) -> bool {
+        match self {
+            Self::Refusal | Self::Retryable | Self::NotNow(_) => false,
+            Self::NothingDone(status) => says_nothing(status) && owner.unsaved.is_some(),
+            Self::Error(_) | Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo => true,
+        }
+    }
+
+    /// Whether its outcome is unknown. After an error, that is so unless the handler is safe to run again.
+    pub fn is_unknown(self, owner: &Ownership, on_crash: OnCrash) -> bool {
+        matches!(self, Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo)
+            || self.leaves_doubt(owner) && on_crash == OnCrash::Refuse
+    }
+
+    /// How long the failure of a handler without `resume` is kept.
+    fn life(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Duration {
+        // A retry that could get no further than the attempt before it leaves that one's expiry as it was.
+        let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
+        match owner.inherited_life {
+            Some(left) if is_stuck && !self.is_unknown(owner, policy.on_crash) => {
+                left.saturating_sub(elapsed)
+            }
+            _ if self.leaves_doubt(owner) => kept_for_operator(policy.ttl),
+            _ => policy.ttl,
+        }
     }
 
     /// The record keeps its steps, and its parameters only while they may be needed.
     fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
         let (started, token) = (owner.latest(), owner.token());
-        let is_unknown = matches!(self, Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo);
-        let phase = if is_unknown { Phase::Unknown } else { Phase::Failed };
+        let phase = if self.is_unknown(owner, policy.on_crash) { Phase::Unknown } else { Phase::Failed };
         let Ok(contents) = started.decode() else {
-            return Write::over(owner.stored(), started.with_phase(token.last(), phase), policy.ttl);
+            let record = started.with_phase(token.last(), phase);
+            return Write::over(owner.stored(), record, kept_for_operator(policy.ttl));
         };
-        let progress = contents.progress().unwrap_or_default();
-        let put_down = |phase, resumption| put_down(owner.stored(), &contents, token, phase, resumption);
+        let with_parameters =
+            |resumption| write_resumable(owner.stored(), &contents, token, phase, resumption);
+        let without_parameters =
+            |kept| write_without_parameters(owner.stored(), &contents, token, phase, kept);
 
         if self.frees_key(&contents, owner.unsaved) {
             return Write::over(owner.stored(), Record::vacant(token), VACANT_LIFE);
         }
-        let Some(resumption) = progress.resumption else {
-            // A retry that could get no further than the attempt before it leaves that one's expiry as it was. An
-            // outcome that waits for an operator always gets a whole `ttl`.
-            let is_stuck = owner.is_misconfigured && started.revision() == token.first();
-            let keeps_expiry = is_stuck && (phase == Phase::Failed || policy.on_crash == OnCrash::Rerun);
-            let left = owner.inherited_life.filter(|_| keeps_expiry);
-            let life = left.map_or(policy.ttl, |left| bounded(left.saturating_sub(elapsed)));
-            return Write { life, ..put_down(phase, None) };
+        let Some(resumption) = contents.resumption() else {
+            return without_parameters(self.life(owner, policy, elapsed));
         };
         // `resume` tries again with no client only if something may have been paid for.
         let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || contents.has_undos();
         let ended = match self {
             Self::Unknown(ended) => ended,
             Self::CannotUndo => Ended::UndoMissing,
-            _ if self.is_refusal() => return put_down(phase, None),
-            Self::ServerError(status) | Self::NothingDone(status) if in_doubt || contents.has_steps() => {
+            // Its client may never return, and then an operator needs the parameters to finish or undo it.
+            Self::Retryable if contents.has_undos() => {
+                let history =
+                    Some(History { ended: Some(Ended::LeftToClient), crashes: 0, ..history(&contents) });
+                return with_parameters(Resumption { in_doubt, history, given_up: true, ..resumption });
+            }
+            Self::UnknownRefusal => return without_parameters(kept_for_operator(policy.ttl)),
+            _ if self.is_refusal() => return without_parameters(policy.ttl),
+            Self::Error(status) | Self::NotNow(status) | Self::NothingDone(status)
+                if in_doubt || contents.has_steps() =>
+            {
                 Ended::Returned(status)
             }
-            _ => return put_down(phase, None),
+            _ => return without_parameters(policy.ttl),
         };
         let history = Some(History { ended: Some(ended), crashes: 0, ..history(&contents) });
         // The claim had allowed for a whole lease.
         let age = resumption.age.saturating_sub(policy.lease).saturating_add(elapsed);
         let resumption = Resumption { age, in_doubt, history, ..resumption };
-        let waiting = put_down(phase, Some(resumption));
+        let waiting = with_parameters(resumption);
         match waiting.record.decode().map(|contents| Standing::of(&contents, waiting.life)) {
             Ok(Standing::Waiting(next)) if next.is_spent() || self == Self::CannotUndo => {
                 give_up(owner.stored(), &contents, token, resumption)
@@ -194,14 +157,23 @@ pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
     matches!(standing, Some(Standing::Waiting(waiting)) if !waiting.is_spent())
 }
 
-/// What a caller gets, if not its own response, once its ending has been `written`. A key has one response, so an
-/// owner that was taken over answers as a duplicate would.
-pub(crate) fn answer(owner: &Ownership, written: &Written) -> Option<Instead> {
-    let Written::Theirs(theirs) = written else { return None };
+/// What a caller gets, if not its own response, once its ending has been `written`. That is `None` if the store is away.
+pub(crate) fn answer(owner: &Ownership, written: Option<&Written>) -> Option<Instead> {
+    let as_a_duplicate = match written {
+        Some(Written::Ours(_)) => return None,
+        Some(Written::Theirs(theirs)) => answer_as_a_duplicate(owner, theirs),
+        Some(Written::Vanished) | None => None,
+    };
+    // Until an ending is stored, a resumer may yet finish a request that was refused, or undo one that succeeded.
+    as_a_duplicate.or_else(|| owner.is_resumable().then_some(Instead::Reject(Code::StoreUnavailable)))
+}
+
+/// A key has one response, so an owner that was taken over answers as a duplicate would.
+fn answer_as_a_duplicate(owner: &Ownership, theirs: &Stored) -> Option<Instead> {
     let contents = theirs.record.decode().ok()?;
     let standing = Standing::of(&contents, theirs.remaining);
     decide((&theirs.record, &contents), standing, true, OnCrash::Rerun)
-        .filter(|_| contents.fingerprint == owner.fingerprint())
+        .filter(|_| contents.keyed_fingerprint() == owner.keyed_fingerprint())
 }
 
 /// What follows the commit of a final response.
@@ -225,7 +197,7 @@ impl Committed {
             // A refusal is still true without the writes. A success is not.
             Some(Commit::Aborted) if status >= 400 => Self::Nothing,
             // It is unknown, because the handler may have had effects outside the transaction.
-            _ if is_client_error(status) => Self::InDoubt(Failure::UnknownRefusal),
+            _ if status >= 400 && !says_nothing(status) => Self::InDoubt(Failure::UnknownRefusal),
             _ => Self::InDoubt(Failure::Unknown(Ended::CommitFailed)),
         }
     }
@@ -246,7 +218,9 @@ pub(crate) fn answer_in_doubt(
     let reject = |code| Some(Instead::Reject(code));
     match written {
         Some(Written::Ours(ours)) if ours.decode().is_ok_and(|ours| ours.response().is_some()) => None,
-        Some(theirs @ Written::Theirs(_)) => answer(owner, theirs).or(reject(Code::StoreUnavailable)),
+        Some(Written::Theirs(theirs)) => {
+            answer_as_a_duplicate(owner, theirs).or(reject(Code::StoreUnavailable))
+        }
         Some(_) if !invites_retry => reject(Code::OutcomeUnknown),
         _ => reject(Code::StoreUnavailable),
     }

@@ -1,6 +1,6 @@
 //! What becomes of a request that is not to be tried again: it waits for an operator, or is turned back.
 
-use super::standing::{put_down, start_afresh, turns_back};
+use super::standing::{start_afresh, turns_back, write_resumable};
 use crate::format::{
     record::{Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token},
     write::Write,
@@ -24,6 +24,6 @@ pub(super) fn turn_back(
 pub(super) fn give_up(old: &Record, contents: &Contents<'_>, token: Token, last: Resumption<'_>) -> Write {
     let history = last.history.filter(|history| turns_back(contents, history));
     history.and_then(|history| turn_back(old, contents, token, history)).unwrap_or_else(|| {
-        put_down(old, contents, token, Phase::Unknown, Some(Resumption { given_up: true, ..last }))
+        write_resumable(old, contents, token, Phase::Unknown, Resumption { given_up: true, ..last })
     })
 }

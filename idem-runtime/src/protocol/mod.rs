@@ -6,7 +6,8 @@
 //! | [`standing`] | How a record stands. Start here: the others ask it |
 //! | [`claim`] | Who gets a key, and how a claim is given back |
 //! | [`ownership`] | What an owner may write and start, and what a refused write means |
-//! | [`ending`] | What a response or a commit means for its key |
+//! | [`returned`] | What a response says about what happened |
+//! | [`ending`] | What that, or a commit, means for its key |
 //! | [`due`] | What becomes of a request that is in the index |
 //! | [`rows`] | For how long the row of a `step_in` counts |
 //! | [`give_up`] | What becomes of one that has had its tries |
@@ -22,6 +23,7 @@ pub(crate) mod ending;
 mod give_up;
 pub(crate) mod ownership;
 pub(crate) mod policy;
+pub(crate) mod returned;
 pub(crate) mod rows;
 pub(crate) mod settle;
 pub(crate) mod standing;

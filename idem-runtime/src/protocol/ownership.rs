@@ -73,8 +73,14 @@ impl Ownership {
         self.stored.revision().owner
     }
 
-    pub fn fingerprint(&self) -> Fingerprint {
-        self.stored.fingerprint().unwrap_or(Fingerprint([0; 16]))
+    /// As its final response is stored with it.
+    pub fn keyed_fingerprint(&self) -> Fingerprint {
+        self.stored.decode().map_or(Fingerprint([0; 16]), |started| started.keyed_fingerprint())
+    }
+
+    /// Whether its request would go on with no client, should this attempt crash.
+    pub fn is_resumable(&self) -> bool {
+        self.stored.progress().is_some_and(|progress| progress.resumption.is_some())
     }
 
     pub fn stored(&self) -> &Record {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// What a retry does when an earlier attempt's outcome is unknown.
+/// What a retry does after a crash, or after an error that says as little: a 5xx, a 408, or a job's `Err`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum OnCrash {
@@ -13,14 +13,14 @@ pub enum OnCrash {
     Rerun,
 }
 
-/// Says what one response means for its key, in place of the endpoint's `cache` list.
+/// Says what one response means for its key, in place of the endpoint's `cache` and `retry` lists.
 ///
 /// ```
 /// use axum::{http::StatusCode, response::IntoResponse};
 /// use idem_runtime::Outcome;
 ///
-/// fn gateway_timed_out() -> impl IntoResponse {
-///     (Outcome::Unknown, (StatusCode::GATEWAY_TIMEOUT, "the card may have been charged"))
+/// fn could_not_connect() -> impl IntoResponse {
+///     (Outcome::Retryable, (StatusCode::BAD_GATEWAY, "the card was not charged"))
 /// }
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -28,13 +28,14 @@ pub enum OnCrash {
 pub enum Outcome {
     /// Store this response, and replay it to every retry.
     Final,
-    /// Nothing happened that must not happen again: a retry runs the handler.
+    /// Nothing happened that must not happen again: a retry runs the handler. idem does not resume the request, and
+    /// runs no undo. If it has undos and no retry comes for 15 minutes, it is shown to an operator.
     Retryable,
     /// The effect may have happened. A retry is treated as after a crash.
     Unknown,
     /// Nothing happened at all, so the key is free again, for a corrected request too. The transaction rolls back.
-    /// It is an ordinary retryable failure if something may have happened after all: a step is saved, was dropped
-    /// or failed before a 5xx, or an earlier attempt left a record.
+    /// The key stays with its request if something may have happened after all: a step is saved or was dropped, or an
+    /// earlier attempt left a record. A 5xx after a step that failed or was dropped counts as any other 5xx.
     Forget,
 }
 
@@ -69,16 +70,26 @@ impl Policy {
         }
         Ok(Self { ttl: bounded(self.ttl), lease: bounded(self.lease), wait: self.wait.min(LONGEST), ..self })
     }
-
-    /// How long a started record lives without `resume`, so that a crash leaves evidence for a whole `ttl`.
-    pub fn started_life(&self) -> Duration {
-        self.lease + self.ttl
-    }
 }
 
-/// How long a record with saved parameters is kept, so that an operator has time to finish its request.
-pub(crate) fn kept_for_resume(ttl: Duration) -> Duration {
+/// How long a record is kept while its request may be half done, so that an operator has time to settle it.
+pub(crate) fn kept_for_operator(ttl: Duration) -> Duration {
     ttl.max(Duration::from_hours(30 * 24))
+}
+
+/// What an endpoint's options say of statuses, as inclusive ranges.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Statuses {
+    /// Those that are final, unless `retry` has them too.
+    pub cache: &'static [(u16, u16)],
+    /// Those after which nothing has happened.
+    pub retry: &'static [(u16, u16)],
+}
+
+impl Default for Statuses {
+    fn default() -> Self {
+        Self { cache: &[(200, 399)], retry: &[] }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{
     give_up::turn_back,
     policy::{Policy, bounded},
-    standing::{Standing, history, put_down, start_afresh},
+    standing::{Standing, history, start_afresh, write_without_parameters},
 };
 use crate::format::{
     record::{Contents, Detail, Phase, Record, StoredResponse, Token, Unreadable, VACANT_LIFE},
@@ -26,6 +26,7 @@ pub(crate) enum Denial {
     NotCompleted,
     NoUndo,
     Undoing,
+    Resumable,
 }
 
 /// The whole record, its response's headers included. `None` if it does not count as one.
@@ -54,11 +55,15 @@ pub(crate) fn release(stored: &Stored, token: Token, force: bool) -> Result<Writ
     let Some(contents) = unsettled(stored, force)? else {
         return Ok(Write::over(old, Record::vacant(token), VACANT_LIFE));
     };
-    contents.progress().ok_or(Denial::AlreadyCompleted)?;
+    let progress = contents.progress().ok_or(Denial::AlreadyCompleted)?;
     if contents.is_undoing() {
         return Err(Denial::Undoing);
     }
-    Ok(put_down(old, &contents, token, Phase::Failed, None))
+    // The saved parameters may be the only copy of the request.
+    if contents.resumption().is_some() && !force {
+        return Err(Denial::Resumable);
+    }
+    Ok(write_without_parameters(old, &contents, token, Phase::Failed, progress.ttl))
 }
 
 fn unfinished(stored: &Stored) -> Result<Contents<'_>, Denial> {
@@ -104,9 +109,11 @@ pub(crate) fn resolve(
     force: bool,
     response: StoredResponse<'_>,
 ) -> Result<Write, Denial> {
-    let progress = unsettled(stored, force)?.and_then(|contents| contents.progress());
-    let life = progress.map_or(life_left(stored), |progress| progress.ttl());
-    let fingerprint = stored.record.fingerprint().ok_or(Denial::FingerprintLost)?;
+    let contents = unsettled(stored, force)?;
+    let life =
+        contents.and_then(|contents| contents.progress()).map_or(life_left(stored), |progress| progress.ttl);
+    let fingerprint = contents.map(|contents| contents.keyed_fingerprint());
+    let fingerprint = fingerprint.or(stored.record.fingerprint()).ok_or(Denial::FingerprintLost)?;
     let (revision, detail) = (token.last(), Detail::Finished(response));
     let record = Contents { revision, phase: Phase::Completed, fingerprint, detail }.encode();
     Ok(Write::over(&stored.record, record, bounded(life)))

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::policy::{bounded, kept_for_resume};
+use super::policy::{bounded, kept_for_operator};
 use crate::format::{
     record::{Contents, Detail, Ended, History, Phase, Progress, Record, Resumption, Token},
     write::Write,
@@ -13,6 +13,10 @@ const MOST_TRIES: u32 = 20;
 pub(crate) const MOST_CRASHES: u32 = 3;
 /// However short a `ttl` is, a resumer needs time to find the request.
 const LEAST_AGE_LIMIT: Duration = Duration::from_secs(5);
+/// `ttl` limits how late a request may still go forward. Undos are owed however late it is, so they get all their tries.
+const LEAST_AGE_LIMIT_OF_UNDOS: Duration = Duration::from_hours(24);
+/// A request with undos whose client has not retried for this long is shown to an operator.
+const ABANDONED: Duration = Duration::from_mins(15);
 /// A request that has been due for this long is shown to an operator.
 const OVERDUE: Duration = Duration::from_mins(2);
 
@@ -24,9 +28,11 @@ pub(crate) enum Standing {
     Running(Duration),
     /// The handler returned a retryable failure.
     Failed,
+    /// The same, this long ago, from a handler that had given undos. Only a retry or an operator gets it any further.
+    LeftToClient(Duration),
     /// The handler may have had its effect.
     Unknown,
-    /// One of the two above, and to be resumed.
+    /// It has failed or is unknown, and is to be resumed.
     Waiting(Waiting),
     Completed,
     NotStored,
@@ -68,6 +74,7 @@ impl Standing {
     /// record has exactly `kept` left when its lease lapses or its attempt ends.
     pub fn of(contents: &Contents<'_>, remaining: Duration) -> Self {
         let progress = contents.progress().unwrap_or_default();
+        let waited = progress.kept.saturating_sub(remaining);
         match (contents.phase, progress.resumption.filter(|resumption| !resumption.given_up)) {
             (Phase::Vacant, _) => Self::Vacant,
             (Phase::Completed, _) => Self::Completed,
@@ -75,11 +82,12 @@ impl Standing {
             (Phase::Started, _) if remaining > progress.kept => {
                 Self::Running(remaining.saturating_sub(progress.kept))
             }
+            (Phase::Failed, None) if contents.has_undos() => Self::LeftToClient(waited),
             (Phase::Failed, None) => Self::Failed,
             (Phase::Started | Phase::Unknown, None) => Self::Unknown,
             (phase, Some(Resumption { tries, age, pause, .. })) => {
-                let (waited, limit) =
-                    (progress.kept.saturating_sub(remaining), progress.ttl().max(LEAST_AGE_LIMIT));
+                let least = if contents.is_undoing() { LEAST_AGE_LIMIT_OF_UNDOS } else { LEAST_AGE_LIMIT };
+                let limit = progress.ttl.max(least);
                 // A first attempt leaves time for another, however long it or its lease was.
                 let age = if tries == 1 { age.min(limit / 2) } else { age }.saturating_add(pause.max(waited));
                 // An operator's `retry` is owed one try, however long the backlog.
@@ -107,6 +115,7 @@ impl Standing {
     pub fn shown(self) -> Self {
         match self {
             Self::Waiting(waiting) if waiting.is_at_its_end() || waiting.overdue >= OVERDUE => Self::Unknown,
+            Self::LeftToClient(waited) if waited >= ABANDONED => Self::Unknown,
             standing => standing,
         }
     }
@@ -127,13 +136,10 @@ pub(crate) fn history_at_claim<'a>(started: &Contents<'a>) -> Option<History<'a>
 
 /// The history of an unfinished record that has no live owner, up to its last attempt.
 pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
-    let Progress { attempt, kept, started_at, resumption, .. } = contents.progress().unwrap_or_default();
+    let Progress { attempt, ttl, started_at, resumption, .. } = contents.progress().unwrap_or_default();
     let resumption = resumption.unwrap_or_default();
-    let stored = (resumption.history).unwrap_or(History {
-        ttl: kept,
-        first_started_at: started_at,
-        ..History::default()
-    });
+    let stored =
+        (resumption.history).unwrap_or(History { ttl, first_started_at: started_at, ..History::default() });
     if contents.phase == Phase::Started {
         // An earlier release's claim has not counted itself.
         let counted = history_at_claim(contents).map_or(0, |claimed| claimed.crashes);
@@ -154,23 +160,40 @@ pub(super) fn start_afresh(
     token: Token,
     history: History<'_>,
 ) -> Option<Write> {
-    let Resumption { name, parameters, is_undoing, .. } = contents.resumption()?;
+    let Resumption { name, parameters, route, is_undoing, .. } = contents.resumption()?;
     let history = Some(History { crashes: 0, ..history });
-    let due = Resumption { name, parameters, is_undoing, history, in_doubt: true, ..Resumption::default() };
-    Some(put_down(old, contents, token, Phase::Unknown, Some(due)))
+    let due =
+        Resumption { name, parameters, route, is_undoing, history, in_doubt: true, ..Resumption::default() };
+    Some(write_resumable(old, contents, token, Phase::Unknown, due))
 }
 
-/// The write over `old` that leaves `contents`, which is unfinished, with no owner. It keeps its steps, and is kept
-/// for longer while it has saved parameters.
-pub(super) fn put_down(
+/// The write over `old` that leaves `contents`, which is unfinished, with no owner and with its parameters.
+pub(super) fn write_resumable(
     old: &Record,
     contents: &Contents<'_>,
     token: Token,
     phase: Phase,
-    resumption: Option<Resumption<'_>>,
+    resumption: Resumption<'_>,
 ) -> Write {
     let progress = contents.progress().unwrap_or_default();
-    let kept = if resumption.is_some() { kept_for_resume(progress.ttl()) } else { progress.ttl() };
-    let detail = Detail::Unfinished(Progress { kept, resumption, ..progress });
-    Write::over(old, Contents { revision: token.last(), phase, detail, ..*contents }.encode(), bounded(kept))
+    let kept = kept_for_operator(progress.ttl);
+    let detail = Detail::Unfinished(Progress { kept, resumption: Some(resumption), ..progress });
+    Write::over(old, Contents { revision: token.last(), phase, detail, ..*contents }.encode(), kept)
+}
+
+/// The same with no parameters, for `kept`. Only an unknown outcome keeps its key, which an operator may need.
+pub(super) fn write_without_parameters(
+    old: &Record,
+    contents: &Contents<'_>,
+    token: Token,
+    phase: Phase,
+    kept: Duration,
+) -> Write {
+    let progress = Progress { kept, resumption: None, ..contents.progress().unwrap_or_default() };
+    let (fingerprint, key) = match phase {
+        Phase::Unknown => (contents.fingerprint, progress.key),
+        _ => (contents.keyed_fingerprint(), ""),
+    };
+    let detail = Detail::Unfinished(Progress { key, ..progress });
+    Write::over(old, Contents { revision: token.last(), phase, fingerprint, detail }.encode(), bounded(kept))
 }

@@ -7,20 +7,13 @@
 use std::time::Duration;
 
 use super::{
-    ending::{Failure, Returned},
     ownership::{Ownership, Unsaved},
     policy::Outcome,
+    returned::{Failure, Returned},
 };
 use crate::format::record::{
     Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, StoredResponse,
 };
-
-impl Returned {
-    /// `cache` has no say in this: a success that it does not list is still a success.
-    pub fn is_success(self) -> bool {
-        self.status < 400 && self.said != Some(Outcome::Retryable)
-    }
-}
 
 /// Whether a response has its request taken back. `started` has every undo so far, and `unsaved` is the worst that has
 /// become of a step.
@@ -102,8 +95,8 @@ pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Fa
     // With no undo at all, it is undone only if it is known to have done nothing.
     let is_covered = !trail.undos.is_empty() || was_stopped && met(Met::Barred).count() == trail.steps.len();
 
-    let may_get_further =
-        !trail.is_search || !was_stopped && trail.returned.is_none_or(|returned| returned.status >= 500);
+    let has_failed = |returned: Returned| returned.status >= 500 || returned.is_interrupted;
+    let may_get_further = !trail.is_search || !was_stopped && trail.returned.is_none_or(has_failed);
     if !has_missed_a_result && has_recorded_undos && went_far_enough && !has_finished && is_covered {
         // Steps that run side by side may give their undos in another order each time, so the record's counts.
         let to_run = steps.undos().filter(|name| !is_done(name));

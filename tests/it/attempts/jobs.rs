@@ -47,15 +47,22 @@ async fn a_dropped_job_runs_on(backend: Backend) {
 }
 
 #[tokio::test]
-async fn an_error_may_be_retried_unless_its_outcome_is_unknown() {
+async fn an_error_is_an_unknown_outcome_unless_it_is_picked_for_a_retry() {
     let idem = Idempotency::memory();
-    let job = |result: Result<u8, &'static str>| {
-        idem.once(Global, "k", &(), async move |_| result).unknown_if(|error| *error == "timeout")
+    let job = |key, result: Result<u8, &'static str>| {
+        let harmless = ["declined", "both"];
+        let job = idem.once(Global, key, &(), async move |_| result);
+        job.retry_if(move |error| harmless.contains(error)).unknown_if(|error| *error == "both")
     };
-    assert!(matches!(job(Err("declined")).await, Err(OnceError::Failed("declined"))));
-    assert!(matches!(job(Err("timeout")).await, Err(OnceError::Failed("timeout"))));
-    assert_eq!(code(job(Ok(1)).await), Code::OutcomeUnknown);
-    assert_eq!(job(Ok(2)).on_crash(OnCrash::Rerun).await.unwrap(), 2);
+    for error in ["timeout", "both"] {
+        assert!(matches!(job(error, Err("declined")).await, Err(OnceError::Failed("declined"))));
+        assert!(matches!(job(error, Err(error)).await, Err(OnceError::Failed(own)) if own == error));
+        assert_eq!(code(job(error, Ok(1)).await), Code::OutcomeUnknown);
+        assert_eq!(job(error, Ok(2)).on_crash(OnCrash::Rerun).await.unwrap(), 2);
+    }
+    let plain = || idem.once(Global, "plain", &(), async |_| Err::<(), _>(()));
+    assert_eq!(plain().await.unwrap_err().disposition(|()| false), Disposition::Retry);
+    assert_eq!(plain().await.unwrap_err().disposition(|()| false), Disposition::DeadLetter);
 }
 
 #[tokio::test]

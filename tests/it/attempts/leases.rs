@@ -98,13 +98,13 @@ async fn waiting_duplicates_get_the_first_response(backend: Backend) {
 async fn one_waiter_takes_over_from_a_failure(backend: Backend) {
     let probe = Probe::holding();
     let server = serve(&backend.idem(), &probe).await;
-    let calls: Vec<_> = (0..10).map(|_| server.post("/waits?first=500", "k").spawn()).collect();
+    let calls: Vec<_> = (0..10).map(|_| server.post("/waits?first=402", "k").spawn()).collect();
     server.serving(10).await;
     probe.release_all();
     let mut verdicts: Vec<_> =
         join_all(calls).await.into_iter().flatten().map(|reply| reply.verdict()).collect();
     verdicts.sort();
-    assert_eq!(verdicts, [&["201"][..], &["201 replayed"; 8], &["500"]].concat());
+    assert_eq!(verdicts, [&["201"][..], &["201 replayed"; 8], &["402"]].concat());
 }
 
 async fn a_waiter_takes_over_from_a_silent_owner(backend: Backend) {

@@ -72,6 +72,7 @@ async fn a_float_comes_back_as_itself() {
             let saved = attempt.step("rates", async { Ok::<_, AttemptError>(floats) }).await?;
             if attempt.number() == 1 { Err(AttemptError::LeaseLost) } else { Ok(saved) }
         })
+        .on_crash(OnCrash::Rerun)
     };
     job(floats.clone()).await.unwrap_err();
     for _from_the_step_and_then_the_result in 0..2 {
@@ -91,18 +92,15 @@ async fn only_a_retry_that_gets_further_starts_the_ttl_again(backend: Backend) {
             }
             Err::<(), _>(AttemptError::LeaseLost)
         });
-        job.ttl(TTL).on_crash(OnCrash::Rerun)
+        job.ttl(TTL).retry_if(|_| true)
     };
     job(&["rate"]).await.unwrap_err();
     until("a second has passed", async || left().await + Duration::from_secs(1) < TTL).await;
     let before = left().await;
 
-    for is_unknown in [|_: &_| false, |_: &_| true] {
-        let retry = job(&["rate"]).unknown_if(is_unknown).await;
-        assert!(matches!(retry, Err(OnceError::Failed(AttemptError::Decode { .. }))));
-        let after = left().await;
-        assert!(TTL / 2 < after && after <= before, "{after:?} is left of {before:?}");
-    }
+    assert!(matches!(job(&["rate"]).await, Err(OnceError::Failed(AttemptError::Decode { .. }))));
+    let after = left().await;
+    assert!(TTL / 2 < after && after <= before, "{after:?} is left of {before:?}");
     job(&["new", "rate"]).await.unwrap_err();
     assert!(left().await > before);
 }
@@ -116,6 +114,7 @@ async fn a_record_that_has_lost_its_expiry_keeps_its_steps() {
             attempt.step("rate", async { Ok::<_, AttemptError>(f64::INFINITY) }).await?;
             Err::<(), _>(AttemptError::LeaseLost)
         })
+        .on_crash(OnCrash::Rerun)
     };
     job().await.unwrap_err();
     let key: String = redis.run("RANDOMKEY").await;

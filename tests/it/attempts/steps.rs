@@ -23,7 +23,7 @@ on_stores!(all:
 );
 
 /// Fails after its step on the first attempt.
-#[idempotent(scope = global, optional)]
+#[idempotent(scope = global, optional, retry = "5xx")]
 async fn pay(State(probe): State<Probe>, attempt: Attempt) -> Result<(StatusCode, Json<Value>), StatusCode> {
     let charge = attempt.step("charge", async { Ok::<_, StatusCode>(probe.run().await) }).await?;
     let status = if attempt.number() == 1 { StatusCode::BAD_GATEWAY } else { StatusCode::CREATED };
@@ -101,6 +101,7 @@ async fn concurrent_steps_are_all_saved(backend: Backend) {
             let results = futures_util::future::try_join_all(steps).await.unwrap();
             if attempt.number() == 1 { Err(results) } else { Ok(results) }
         })
+        .on_crash(OnCrash::Rerun)
     };
     let Err(OnceError::Failed(first)) = job().await else { panic!() };
     assert_eq!((job().await.unwrap(), probe.runs()), (first, 10));
@@ -127,16 +128,21 @@ async fn a_misused_step_is_an_error_and_never_a_second_run() {
     let twice = idem.once(Global, "k", &(), async |attempt| {
         step(&attempt, Some(1)).await.and(step::<u8>(&attempt, None).await)
     });
+    let twice = twice.on_crash(OnCrash::Rerun);
     assert!(matches!(twice.await, Err(OnceError::Failed(AttemptError::DuplicateStep(name))) if name == "a"));
     let retyped = || idem.once(Global, "k", &(), async |attempt| step::<String>(&attempt, None).await);
     for _ in 0..2 {
-        assert!(matches!(retyped().await, Err(OnceError::Failed(AttemptError::Decode { .. }))));
+        assert!(matches!(
+            retyped().on_crash(OnCrash::Rerun).await,
+            Err(OnceError::Failed(AttemptError::Decode { .. }))
+        ));
     }
 
     let not_json = |value| {
         idem.once(Global, "j", &(), async |attempt| {
             step::<HashMap<(u8, u8), u8>>(&attempt, value).await.map(drop)
         })
+        .on_crash(OnCrash::Rerun)
     };
     assert!(matches!(
         not_json(Some([((1, 2), 3)].into())).await,
@@ -157,6 +163,7 @@ async fn a_step_that_fails_is_not_saved() {
     let idem = Idempotency::memory();
     let job = |result: std::io::Result<u8>| {
         idem.once(Global, "k", &(), async |attempt| attempt.step("a", async { result }).await)
+            .on_crash(OnCrash::Rerun)
     };
     assert!(job(Err(std::io::Error::other("declined"))).await.is_err());
     assert_eq!(job(Ok(2)).await.unwrap(), 2);
@@ -178,8 +185,8 @@ async fn an_attempt_error_is_a_response_in_the_applications_shape() {
         .render_rejection(|rejection| (rejection.status(), rejection.code().as_str()))
         .build();
     let server = serve_routes(routes, &idem, &Probe::default()).await;
-    for _ in 0..2 {
-        server.post("/", "k").await.is("500").says("misconfigured");
+    for code in ["misconfigured", "outcome_unknown"] {
+        server.post("/", "k").await.is("500").says(code);
     }
     logs.assert_has("no transaction of this kind");
     server.post("/unguarded", "k").await.is("500 misconfigured");

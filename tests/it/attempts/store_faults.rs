@@ -38,7 +38,7 @@ async fn a_claim_whose_reply_was_lost_is_given_back(backend: Backend) {
 }
 
 async fn a_takeover_whose_reply_was_lost_is_put_back(backend: Backend) {
-    for (path, before) in [("/pay?first=500", Failed), ("/reruns?first=unknown", Unknown)] {
+    for (path, before) in [("/pay?first=402", Failed), ("/reruns?first=unknown", Unknown)] {
         let (store, idem, _, server) = start(&backend).await;
         server.post(path, path).await;
         store.set(Op::Replace, Fault::LosesReply);
@@ -54,8 +54,8 @@ async fn a_write_that_is_applied_twice_succeeds(backend: Backend) {
     let (store, _, _, server) = start(&backend).await;
     store.set(Op::Insert, Fault::Repeats);
     store.set(Op::Replace, Fault::Repeats);
-    for verdict in ["500", "201", "201 replayed"] {
-        server.post("/pay?first=500", "k").await.is(verdict);
+    for verdict in ["402", "201", "201 replayed"] {
+        server.post("/pay?first=402", "k").await.is(verdict);
     }
 }
 

@@ -104,12 +104,12 @@ async fn a_route_has_the_middlewares_transaction(backend: Backend) {
         } else {
             sqlx::query(insert).execute(&mut *attempt.transaction::<Sqlite>().await?).await.unwrap();
         }
-        if attempt.number() == 1 { Err(StatusCode::BAD_GATEWAY) } else { Ok(()) }
+        if attempt.number() == 1 { Err(StatusCode::CONFLICT) } else { Ok(()) }
     };
     sql(&backend.url, ORDERS).await;
     let routes = Router::new().route("/", post(order)).route_layer(from_fn(guard));
     let server = serve_routes(routes, &backend.idem(), &Probe::default()).await;
-    for (verdict, orders) in [("502", 0), ("200", 1), ("200 replayed", 1)] {
+    for (verdict, orders) in [("409", 0), ("200", 1), ("200 replayed", 1)] {
         server.post("/", "k").await.is(verdict);
         assert_eq!(sql(&backend.url, "SELECT intent FROM orders").await.len(), orders);
     }
@@ -163,7 +163,7 @@ async fn the_body_is_compared_within_the_limit_above_and_reaches_the_route_whole
 
 #[tokio::test]
 async fn a_route_with_its_own_attribute_is_misconfigured_only_where_both_would_guard() {
-    #[idempotent(scope = global, header = "webhook-id", optional)]
+    #[idempotent(scope = global, header = "webhook-id", optional, on_crash = rerun)]
     async fn own(probe: State<Probe>, attempt: Attempt) -> Result<String, StatusCode> {
         stepping(probe, attempt).await
     }

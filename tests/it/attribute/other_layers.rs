@@ -124,7 +124,7 @@ async fn a_handler_may_pass_its_request_on_to_another() {
     async fn inner(State(probe): State<Probe>, attempt: Attempt) -> Result<String, StatusCode> {
         attempt.step("a", async { Ok(probe.run().await.to_string()) }).await
     }
-    #[idempotent(scope = global)]
+    #[idempotent(scope = global, on_crash = rerun)]
     async fn outer(
         State(probe): State<Probe>,
         attempt: Attempt,

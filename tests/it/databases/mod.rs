@@ -1,6 +1,7 @@
 //! `step_in`. The libraries other than sqlx 0.9 have a build of their own, which `tests/run databases` makes.
 
 mod adapters;
+mod applications;
 mod handlers;
 mod killed_processes;
 #[cfg(feature = "databases")]
@@ -8,7 +9,7 @@ mod libraries;
 mod postgres;
 
 use axum::BoxError;
-use idem_runtime::{Attempt, Idempotency, Once};
+use idem_runtime::{Attempt, Idempotency, OnCrash, Once};
 use idem_tests::{
     Postgres,
     shop::{ORDERS, sql},
@@ -39,6 +40,7 @@ fn order(idem: &Idempotency, db: &PgPool, key: &'static str) -> Once<String, Box
     idem.once("orders", key, &(), async move |attempt: Attempt| {
         attempt.step_in("order", &db, async |tx| write_order(tx, key).await).await
     })
+    .on_crash(OnCrash::Rerun)
 }
 
 pub async fn receipts(url: &str, intent: &str) -> Vec<String> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::{BoxError, http::StatusCode};
-use idem_runtime::{AttemptError, Idempotency, OnceError, database::Dialect, store::MemoryStore};
+use idem_runtime::{AttemptError, Idempotency, OnCrash, OnceError, database::Dialect, store::MemoryStore};
 use idem_tests::{Logs, Probe, Redis, free_port, shop::sql, until};
 use sqlx::postgres::PgPoolOptions;
 
@@ -22,7 +22,7 @@ async fn a_first_attempt_adds_one_statement_with_no_value_in_its_text() {
     let (postgres, url) = with_orders(&["log_statement=all", "log_parameter_max_length=0"]).await;
     let (idem, db) = (Idempotency::memory(), pool(&url, 1).await);
     order(&idem, &db, "secret-1").await.unwrap();
-    until("the first sweep has run", async || postgres.process.output().contains("ORDER BY sweep_at")).await;
+    until("the first sweep has run", async || postgres.process.output().contains("SELECT id AS bytes")).await;
     drop(db.acquire().await.unwrap());
     let before = postgres.process.output().len();
     order(&idem, &db, "secret-2").await.unwrap();
@@ -116,6 +116,7 @@ async fn a_commit_that_the_isolation_level_fails_is_a_clean_retry() {
             });
             step.await
         })
+        .on_crash(OnCrash::Rerun)
     };
     let first = tokio::spawn(numbered("a").into_future());
     probe.started(1).await;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::support::{id, redis_key, serve};
 
-on_stores!(shared: settles_unknown_outcomes, erases_a_response_and_keeps_its_key_taken, overwrites_a_damaged_record_by_force_and_never_a_newer_one);
+on_stores!(shared: force_settles_a_healthy_encrypted_record, settles_unknown_outcomes, erases_a_response_and_keeps_its_key_taken, overwrites_a_damaged_record_by_force_and_never_a_newer_one);
 
 /// The exit code, the output and the errors.
 pub async fn idem(url: &str, args: &str) -> (i32, String, String) {
@@ -82,7 +82,7 @@ async fn runbook(url: &str) {
     replay.says(r#"{"order":1}"#);
     assert_eq!(
         idem(url, &format!("release {id}")).await,
-        (1, String::new(), "error: the key has already succeeded\n".into())
+        (1, String::new(), "error: the key already has its final response\n".into())
     );
 
     assert_eq!(
@@ -154,8 +154,31 @@ async fn overwrites_a_damaged_record_by_force_and_never_a_newer_one(backend: Bac
     }
     assert_eq!(
         idem(url, "release --global --key 0 --force").await.2,
-        "error: the key has already succeeded\n"
+        "error: the key already has its final response\n"
     );
+}
+
+async fn force_settles_a_healthy_encrypted_record(backend: Backend) {
+    let application = backend.builder().encrypt_with([7; 32]).build();
+    for (key, command, verdict) in [("a", "release", "201"), ("b", "resolve --status 202", "202 replayed")] {
+        let server = serve(&application, &Probe::default()).await;
+        server.post("/pay?first=502", key).await.is("502");
+        let args = format!("{command} --global --key {key} --force");
+        let (code, _, errors) = idem_with_keys(&backend.url, &"07".repeat(32), &args).await;
+        assert_eq!(code, 0, "{errors}");
+        server.post("/pay?first=502", key).await.is(verdict);
+    }
+}
+
+#[tokio::test]
+async fn an_erased_refusal_does_not_say_that_it_succeeded() {
+    let application = Idempotency::memory();
+    let server = serve(&application, &Probe::default()).await;
+    server.post("/pay?first=final", "k").await.is("402");
+    application.admin().erase(id(&application, "k")).await.unwrap();
+    let detail =
+        server.post("/pay?first=final", "k").await.is("410 response_not_stored").json()["detail"].to_string();
+    assert!(detail.contains("has finished") && !detail.contains("succe"), "{detail}");
 }
 
 #[tokio::test]

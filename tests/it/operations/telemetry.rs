@@ -71,7 +71,7 @@ async fn a_redelivery_that_differs_is_a_warning_and_fingerprint_cures_it() {
     async fn lost(Json(event): Json<Value>) -> StatusCode {
         handle(&event)
     }
-    #[idempotent(scope = global, namespace = "cured", key = event["id"].as_str(), fingerprint = event["id"])]
+    #[idempotent(scope = global, namespace = "cured", key = event["id"].as_str(), fingerprint = event["id"], on_crash = rerun)]
     async fn cured(Json(event): Json<Value>) -> StatusCode {
         handle(&event)
     }

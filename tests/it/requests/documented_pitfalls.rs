@@ -2,15 +2,13 @@
 
 use axum::{
     Extension, Json, Router,
-    extract::{Request, State},
-    middleware::{Next, from_fn, map_response},
+    middleware::map_response,
     response::{IntoResponse, Redirect, Response},
     routing::post,
 };
 use idem_runtime::{Idempotency, idempotent};
-use idem_tests::{Probe, until};
+use idem_tests::Probe;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::support::{routes, serve, serve_routes};
 
@@ -79,28 +77,4 @@ async fn a_replay_has_a_credential_in_a_header_and_no_extension() {
         let reply = server.post("/", "k").await;
         assert_eq!([&reply.headers["billable"], &reply.headers["x-api-token"]], [billable, "secret"]);
     }
-}
-
-#[tokio::test]
-async fn a_permit_outlasts_the_client_in_the_handler_and_not_in_a_layer() {
-    static IN_LAYER: Semaphore = Semaphore::const_new(1);
-    static IN_HANDLER: Semaphore = Semaphore::const_new(1);
-    #[idempotent(scope = global)]
-    async fn limited(State(probe): State<Probe>) {
-        let _permit: SemaphorePermit<'_> = IN_HANDLER.acquire().await.unwrap();
-        probe.run().await;
-    }
-    let layer = from_fn(async |request: Request, next: Next| {
-        let _permit = IN_LAYER.acquire().await.unwrap();
-        next.run(request).await
-    });
-    let probe = Probe::holding();
-    let server =
-        serve_routes(Router::new().route("/", post(limited)).layer(layer), &Idempotency::memory(), &probe)
-            .await;
-    let first = server.post("/", "k").spawn();
-    probe.started(1).await;
-    first.abort();
-    until("the layer has room", async || IN_LAYER.available_permits() == 1).await;
-    assert_eq!(IN_HANDLER.available_permits(), 0);
 }

@@ -51,20 +51,20 @@ async fn a_record_under_the_folded_text_still_answers_to_it(backend: Backend) {
     server.post("/pay", "abc, abc").await.is("201 replayed").says("run 2");
 
     let server = serve(&backend.idem(), &Probe::default()).await;
-    server.post("/pay?first=500", r#""f, f""#).await.is("500");
-    server.post("/pay?first=500", "f").await.is("201").says("run 2");
-    server.post("/pay?first=500", "f, f").await.is("201 replayed").says("run 2");
+    server.post("/pay?first=402", r#""f, f""#).await.is("402");
+    server.post("/pay?first=402", "f").await.is("201").says("run 2");
+    server.post("/pay?first=402", "f, f").await.is("201 replayed").says("run 2");
 }
 
 async fn each_folded_request_renews_the_reservation(backend: Backend) {
     let idem = backend.idem();
     let server = serve(&idem, &Probe::default()).await;
     let left = async || backend.store.read(id(&idem, "k, k")).await.unwrap().unwrap().remaining;
-    server.post("/pay?first=500", "k, k").await.is("500");
+    server.post("/pay?first=402", "k, k").await.is("402");
     let whole = left().await;
     until("a second has passed", async || left().await + Duration::from_secs(1) < whole).await;
     let before = left().await;
-    server.post("/pay?first=500", "k, k").await.is("201");
+    server.post("/pay?first=402", "k, k").await.is("201");
     assert!(left().await > before);
 }
 

@@ -2,9 +2,12 @@
 
 mod broken_uploads;
 mod documented_pitfalls;
+mod errors;
 mod fingerprints;
 mod folded_keys;
 mod forms;
+mod grpc;
 mod replays_and_rejections;
 mod responses;
-pub mod uploads;
+pub mod secrets;
+mod uploads;

@@ -14,7 +14,7 @@ on_stores!(all:
     a_hundred_simultaneous_duplicates_run_once,
     a_changed_request_is_refused_and_the_original_still_replays,
     users_never_see_each_others_responses,
-    a_failure_may_be_retried_and_a_success_may_not,
+    a_retry_runs_only_after_a_failure_that_says_nothing_happened,
     a_ttl_shorter_than_the_handler_does_not_free_the_key,
     a_handler_whose_client_leaves_runs_to_its_end,
 );
@@ -61,13 +61,24 @@ async fn users_never_see_each_others_responses(backend: Backend) {
     other_application.post("/pay", "k").await.is("201").says("run 5");
 }
 
-async fn a_failure_may_be_retried_and_a_success_may_not(backend: Backend) {
+async fn a_retry_runs_only_after_a_failure_that_says_nothing_happened(backend: Backend) {
     for (path, first, second) in [
-        ("/pay?first=500", "500", "201"),
+        ("/pay?first=500", "500", "500 outcome_unknown"),
+        ("/pay?first=408", "408", "500 outcome_unknown"),
+        ("/pay?first=425", "425", "201"),
+        ("/pay?first=429", "429", "201"),
+        ("/pay?first=retryable", "502", "201"),
+        ("/retries?first=500", "500", "201"),
+        ("/retries?first=408", "408", "500 outcome_unknown"),
+        ("/retries?first=unknown", "504", "500 outcome_unknown"),
+        ("/all_but_503?first=503", "503", "201"),
+        ("/all_but_503?first=502", "502", "502 replayed"),
+        ("/reruns?first=500", "500", "201"),
+        ("/reruns?first=408", "408", "201"),
         ("/pay?first=402", "402", "201"),
         ("/pay", "201", "201 replayed"),
         ("/declines?first=402", "402", "402 replayed"),
-        ("/declines?first=500", "500", "201"),
+        ("/declines?first=500", "500", "500 outcome_unknown"),
         ("/all?first=500", "500", "500 replayed"),
         ("/pay?first=final", "402", "402 replayed"),
         ("/all?first=202-retryable", "202", "201"),

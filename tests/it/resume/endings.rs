@@ -9,7 +9,11 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use idem_runtime::{Attempt, Idempotency, Outcome, admin::State as Standing, idempotent};
+use idem_runtime::{
+    Attempt, Idempotency, Outcome,
+    admin::{AdminError, State as Standing},
+    idempotent,
+};
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Server, on_stores, shop::sql, until};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::sleep;
@@ -25,7 +29,19 @@ on_stores!(all: what_may_be_paid_for_is_resumed_and_a_refusal_is_not, a_slow_own
 async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) {
     let (idem, till) = (backend.idem(), Till::default());
     let server = Server::start(router(&idem, &till)).await;
-    let refused = ["402", "+402", "+retryable", "500", "+final", "+handled", "!402", "!retryable", "~408"];
+    let refused = [
+        "402",
+        "+402",
+        "+retryable",
+        "500",
+        "+final",
+        "!402",
+        "!retryable",
+        "~409",
+        "408",
+        "429",
+        "+429-retryable",
+    ];
     let resumed = [
         "panic,201",
         "unknown,201",
@@ -34,6 +50,10 @@ async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) 
         "~504,201",
         "+twice,201",
         "+own,201",
+        "+handled,201",
+        "~408,201",
+        "+429,201",
+        "!425,201",
         // The second attempts have no step, but the first may have charged.
         "unknown,500,201",
         "!502,500,201",
@@ -211,7 +231,8 @@ async fn an_operator_may_settle_what_is_waiting() {
     for key in ["released", "resolved"] {
         ask(&app, "/pay/+500", key).await;
     }
-    idem.admin().release(id(&idem, "released")).await.unwrap();
+    assert!(matches!(idem.admin().release(id(&idem, "released")).await, Err(AdminError::Resumable)));
+    idem.admin().force().release(id(&idem, "released")).await.unwrap();
     idem.admin().resolve(id(&idem, "resolved"), StatusCode::ACCEPTED).await.unwrap();
     let attempts = || [till.times("released"), till.times("resolved")];
     let before = attempts();

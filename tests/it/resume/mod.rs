@@ -7,4 +7,6 @@ mod killed_processes;
 mod operator;
 mod parameters;
 mod releases;
+mod routes;
+mod stored_first;
 mod turns;

@@ -42,7 +42,7 @@ async fn what_was_given_up_is_kept_for_30_days_and_retry_finishes_it() {
     assert!(saved.first_started_at <= last.started_at);
 
     // Once it is settled, it has its own `ttl` again.
-    idem.admin().release(id(&idem, "released")).await.unwrap();
+    idem.admin().force().release(id(&idem, "released")).await.unwrap();
     idem.admin().resolve(id(&idem, "resolved"), StatusCode::ACCEPTED).await.unwrap();
     for key in ["released", "resolved"] {
         assert_eq!(report(&idem, key).await.expires_in, Duration::from_secs(1));
@@ -158,13 +158,16 @@ async fn the_command_retries_one_or_all_and_says_what_release_drops(backend: Bac
     assert_eq!([&shown["ended"], &shown["first_started_at"]], [&json!("returned 502"), &shown["started_at"]]);
 
     let (code, _, said) = command(url, "release --global --key b").await;
-    assert!(code == 0 && said.contains("`idem retry`") && said.contains("parameter \"!502,201\""), "{said}");
+    assert!(code == 1 && said.contains("retry or undo it, or release it with --force"), "{said}");
+    let (code, _, said) = command(url, "release --global --key b --force").await;
+    assert!(code == 0 && said.contains("parameter \"!502,201\""), "{said}");
     for (args, code, says) in [
         ("retry --global --key b", 1, "no saved parameters"),
         ("retry", 2, "required"),
         ("retry --all --global --key a", 2, "cannot be used"),
         ("retry --name pay --global --key a", 2, "cannot be used"),
         ("retry --all --name hourly", 0, "retried 1 of 4 records"),
+        ("retry --all --prefix mistyped", 1, "left 3 with another prefix"),
         ("retry --all", 0, "left 1 with another prefix"),
     ] {
         let (exit, _, said) = command(url, args).await;

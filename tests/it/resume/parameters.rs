@@ -133,14 +133,14 @@ async fn no_credential_is_stored_and_parameters_go_when_the_request_ends(backend
     call.json(r#""a cart""#).await.is("200");
     let stored = async || {
         let stored = backend.store.read(id(&idem, "k")).await.unwrap().unwrap().record;
-        (stored.as_bytes()[0], String::from_utf8_lossy(stored.as_bytes()).into_owned())
+        String::from_utf8_lossy(stored.as_bytes()).into_owned()
     };
-    let (format, waiting) = stored().await;
-    assert!(format == 2 && waiting.contains(r#"{"name":"alice"}"#) && !waiting.contains("hunter2"));
+    let waiting = stored().await;
+    assert!(waiting.contains(r#"{"name":"alice"}"#) && !waiting.contains("hunter2"));
     drop(router(&backend.idem()));
     becomes(&idem, "k", Some(Standing::Completed)).await;
-    let (format, completed) = stored().await;
-    assert!(format == 1 && !completed.contains(r#"{"name":"alice"}"#));
+    let completed = stored().await;
+    assert!(!completed.contains(r#"{"name":"alice"}"#));
 }
 
 #[tokio::test]

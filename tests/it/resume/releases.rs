@@ -93,27 +93,19 @@ async fn a_release_that_drops_a_parameter_gets_neither_the_wrong_one_nor_none() 
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_sandboxs_request_is_not_resumed_with_the_live_state() {
+async fn a_request_whose_scope_works_out_differently_is_left_alone() {
     #[idempotent(scope = mode, on_crash = resume)]
-    async fn book(State(mode): State<&'static str>, attempt: Attempt) -> impl IntoResponse {
-        ((!attempt.is_resumed()).then_some(Outcome::Unknown), mode)
+    async fn book(State(mode): State<&'static str>) -> impl IntoResponse {
+        (Outcome::Unknown, mode)
     }
-    let (logs, idem) = (Logs::capture(), Backend::start(Kind::Memory).await.idem());
-    idem.resume("book", book, "live");
-    idem.resume("stateless", neither, ());
-    let routes =
-        |mode| Router::new().route("/book", post(book)).route("/other", post(neither)).with_state(mode);
-    let app =
-        Router::new().nest("/live", routes("live")).nest("/sandbox", routes("sandbox")).layer(idem.layer());
-    for path in ["/live/book", "/sandbox/book", "/sandbox/book", "/live/other", "/sandbox/other"] {
-        ask(&app, path, path).await;
-    }
+    let (logs, backend) = (Logs::capture(), Backend::start(Kind::Memory).await);
+    let idem = backend.idem();
+    idem.resume("book", book, "sandbox");
+    idem.shutdown().await;
+    ask(&Router::new().route("/", post(book)).layer(idem.layer()).with_state("sandbox"), "/", "k").await;
+    backend.idem().resume("book", book, "live");
     sleep(Duration::from_secs(10)).await;
-    for (mode, wanted) in [("live", Standing::Completed), ("sandbox", Standing::Waiting)] {
-        let id = idem.admin().record_id("", mode, format!("/{mode}/book")).unwrap();
-        assert_eq!(idem.admin().inspect(id).await.unwrap().unwrap().state, wanted);
-    }
+    let report = idem.admin().inspect(idem.admin().record_id("", "sandbox", "k").unwrap()).await;
+    assert_eq!(report.unwrap().unwrap().attempt.unwrap().number, 1);
     assert_eq!(logs.count("WARN", &["cannot be resumed here", "other_scope"]), 1);
-    let named = ["second route", "/live/book", "/sandbox/book", "a handler and a name of its own"];
-    assert_eq!([logs.count("WARN", &["second route"]), logs.count("WARN", &named)], [1, 1]);
 }

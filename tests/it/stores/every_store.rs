@@ -81,7 +81,7 @@ async fn expired_rows_are_swept_by_a_task_that_survives_errors(backend: Backend)
 
 async fn an_operator_can_read_the_table(backend: Backend) {
     let server = serve(&backend.idem(), &Probe::default()).await;
-    server.post("/mine?first=500", "a").header("user", "secret-token").await.is("500");
+    server.post("/mine?first=402", "a").header("user", "secret-token").await.is("402");
     server.post("/pay", "b").await.is("201");
     backend.idem().once("s", "c", &(), async |_| Ok::<_, ()>(1)).namespace("'; --\0\\ñ").await.unwrap();
     let rows = "SELECT state || ' ' || method || ' ' || path || ' ' || coalesce(status, 0) || ' ' || attempt FROM idem_records

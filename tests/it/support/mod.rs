@@ -62,6 +62,8 @@ routes! { user:
     webhook(scope = global, header = "webhook-id"),
     declines(scope = global, cache = "2xx, 402"),
     all(scope = global, cache = "all"),
+    retries(scope = global, retry = "5xx"),
+    all_but_503(scope = global, cache = "all", retry = "503"),
     brief(scope = global, ttl = "300ms", lease = "1500ms"),
     waits(scope = global, wait = "50s"),
     impatient(scope = global, wait = "50ms"),

@@ -9,12 +9,12 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use idem_runtime::{Attempt, Idempotency, Outcome, idempotent, store::Store, testing::crashes};
+use idem_runtime::{Attempt, Idempotency, Outcome, idempotent, testing::crashes};
 use idem_tests::{Backend, Faulty, Kind, Logs, Op, on_stores};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::sleep;
 
-use super::{ALL_UNDONE, Shop, ask, completed, gives_up, pay, pay_unguarded};
+use super::{ALL_UNDONE, Shop, ask, completed, gives_up, pay, pay_unguarded, resumption};
 use crate::{
     crashes::{request, routes},
     support::{id, state},
@@ -130,8 +130,11 @@ async fn only_a_failure_for_good_runs_the_undos() {
         ("409", "409", true, "409 replayed"),
         ("501", "501", true, "501 replayed"),
         ("final-500", "500", true, "500 replayed"),
-        ("retryable-503", "503", true, "503 replayed"),
-        ("retryable-200", "200", true, "200 replayed"),
+        ("retryable-503", "503", false, "503"),
+        ("retryable-402", "402", false, "402"),
+        ("retryable-200", "200", false, "200"),
+        ("408", "408", false, "408"),
+        ("429", "429", false, "429"),
         ("forget-422", "422", true, "422 replayed"),
         ("large-402", "402", true, "410 replayed"),
         ("early-forget", "400", false, "400"),
@@ -208,7 +211,7 @@ async fn it_is_in_the_logs_and_the_metrics_and_has_the_applications_shape() {
         sleep(Duration::from_millis(100)).await;
     }
     // With no refusal to give, it is not over until it is undone.
-    assert_eq!(backend.store.read(id(&idem, "k")).await.unwrap().unwrap().record.as_bytes()[0], 3);
+    assert!(resumption(&idem, "k").await.is_undoing);
     ask(&app, "/gives-up", "k").await.says("in_progress");
     shop.mend("put back");
     completed(&idem, "k").await;

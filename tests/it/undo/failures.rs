@@ -71,15 +71,16 @@ async fn a_refusal_is_withheld_until_its_decision_is_stored() {
 #[tokio::test(start_paused = true)]
 async fn an_undo_that_the_handler_does_not_reach_is_an_operators_case() {
     // A refusal outside any step is taken at its word, and a 5xx may pass.
-    for (status, tries) in [(404, 1..2), (503, 2..20)] {
+    for (status, tries) in [(404, 1), (503, 20)] {
         let (logs, idem, shop) = (Logs::capture(), Idempotency::memory(), Shop::failing(&[("ship", 503)]));
         let app = shop.open(&idem);
         ask(&app, "/brief", "k").await.is("503");
         given_up(&idem, "k").await;
         shop.0.lock().unwrap().failing.insert("handler", StatusCode::from_u16(status).unwrap());
         idem.admin().undo(id(&idem, "k")).await.unwrap();
+        super::all_tries().await;
         assert_eq!(given_up(&idem, "k").await, Some(Ended::UndoMissing));
-        assert!(tries.contains(&resumption(&idem, "k").await.tries));
+        assert_eq!(resumption(&idem, "k").await.tries, tries);
         assert_eq!(
             (shop.effects().len(), logs.count("WARN", &["gave up undoing", "an undo is missing"])),
             (2, 1)

@@ -6,6 +6,7 @@ mod failures;
 mod killed_processes;
 mod misuse;
 mod operator;
+mod put_off;
 
 use std::{
     collections::{HashMap, HashSet},
@@ -140,6 +141,11 @@ async fn ask(app: &Router, path: &str, key: &str) -> Reply {
 
 async fn resumption(idem: &Idempotency, key: &str) -> admin::Resumption {
     report(idem, key).await.resumption.unwrap()
+}
+
+/// With time paused, lets a request have all its tries.
+async fn all_tries() {
+    tokio::time::sleep(std::time::Duration::from_mins(70)).await;
 }
 
 /// Waits until the request has been given up, and says how its last attempt ended.

@@ -3,6 +3,7 @@
 use idem_runtime::{
     Idempotency,
     admin::{AdminError, Ended, State},
+    store::{Store, Stored},
 };
 use idem_tests::{Backend, Kind, on_stores};
 use serde_json::json;
@@ -15,12 +16,24 @@ use crate::{
 
 on_stores!(shared: an_undo_that_keeps_failing_is_shown_and_retry_carries_on_backwards);
 
+/// A request's undos have an hour of tries, however short its `ttl` is.
+#[tokio::main(flavor = "current_thread", start_paused = true)]
+async fn given_up_in_paused_time(shop: &Shop) -> Stored {
+    let backend = Backend::start(Kind::Memory).await;
+    let idem = backend.idem();
+    ask(&shop.open(&idem), "/brief", "k").await.is("422");
+    super::all_tries().await;
+    assert_eq!((given_up(&idem, "k").await, shop.calls("put back")), (Some(Ended::UndoFailed), 20));
+    backend.store.read(id(&idem, "k")).await.unwrap().unwrap()
+}
+
 async fn an_undo_that_keeps_failing_is_shown_and_retry_carries_on_backwards(backend: Backend) {
     let (shop, idem, url) =
         (Shop::failing(&[("ship", 422), ("put back", 503)]), backend.idem(), &backend.url);
+    let failing = shop.clone();
+    let stored = tokio::task::spawn_blocking(move || given_up_in_paused_time(&failing)).await.unwrap();
+    backend.store.insert(id(&idem, "k"), &stored.record, stored.remaining).await.unwrap();
     let app = shop.open(&idem);
-    ask(&app, "/brief", "k").await.is("422");
-    assert_eq!(given_up(&idem, "k").await, Some(Ended::UndoFailed));
     assert_eq!(json_lines(url, "list --state unknown").await[0]["undoing"], true);
     let shown = json_lines(url, "inspect --global --key k").await.remove(0);
     assert_eq!(

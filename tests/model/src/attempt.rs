@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use crate::{
-    Mode, RESUMER, Scenario,
+    Flaw, Mode, RESUMER, Scenario,
     format::{
+        application::Application,
         fingerprint::Fingerprint,
         record::{Phase, Record},
         write::{Commit, Write},
@@ -13,7 +14,7 @@ use crate::{
     protocol::{
         claim::{Claim, Next, Request, Saved, give_back},
         due::Resumed,
-        ending::{Committed, Ending, answer_in_doubt},
+        ending::{Committed, Ending, answer, answer_in_doubt},
         ownership::{Ownership, Written},
         standing::Waiting,
     },
@@ -63,12 +64,18 @@ pub fn with_claim<T>(
     let request = Request {
         fingerprint: Fingerprint([1; 16]),
         policy: scenario.policy(),
-        key: "",
+        key: "k",
         method: "",
         path: "",
+        application: Application::Program(""),
     };
-    let saved =
-        (scenario.mode == Mode::Resume).then_some(Saved { prefix: "", name: "", parameters: &[], after });
+    let saved = (scenario.mode == Mode::Resume).then_some(Saved {
+        prefix: "",
+        name: "",
+        parameters: &[],
+        route: "",
+        after,
+    });
     f(Claim { request: &request, saved, token: token(who), now: Duration::ZERO })
 }
 
@@ -162,7 +169,7 @@ fn giving_back(
         }
     } else {
         let found = world.row.as_ref().map(|(found, _)| found);
-        if let Some(write) = give_back(token(who), scenario.policy().ttl, prior.as_ref(), found) {
+        if let Some(write) = give_back(token(who), prior.as_ref(), found) {
             return Stage::GivingBack(prior, Some(write));
         }
     }
@@ -223,17 +230,28 @@ fn end(
     fate: Fate,
 ) -> Stage {
     let written = match write(scenario, world, who, &mut ownership, &sent, fate).flatten() {
-        // The last write is tried until it is answered.
-        None => return Stage::Ending(ownership, sent, in_doubt),
+        // The client is answered now, and the last write is tried until it is answered too.
+        None => {
+            note_answer(scenario, world, &ownership, None);
+            return Stage::Ending(ownership, sent, in_doubt);
+        }
         Some(Written::Vanished) if ownership.may_insert() => {
             world.apply(scenario, &Sent { write: Write { expected: None, ..sent.write.clone() }, ..sent });
             Written::Ours(sent.write.record)
         }
         Some(written) => written,
     };
+    note_answer(scenario, world, &ownership, Some(&written));
     let is_told = || answer_in_doubt(&ownership, Some(&written), scenario.mode != Mode::Refuse).is_none();
     world.facts.lied |= in_doubt.is_some() && world.facts.orders == 0 && is_told();
     if let Written::Ours(ending) = &written { settling(scenario, ending) } else { Stage::Done }
+}
+
+fn note_answer(scenario: Scenario, world: &mut World, ownership: &Ownership, written: Option<&Written>) {
+    let gets_own_response =
+        answer(ownership, written).is_none() || scenario.flaw == Some(Flaw::AnswersAtOnce);
+    let is_stored = matches!(written, Some(Written::Ours(_)));
+    world.facts.told_early |= scenario.mode == Mode::Resume && gets_own_response && !is_stored;
 }
 
 fn settling(scenario: Scenario, ending: &Record) -> Stage {

@@ -7,9 +7,10 @@ use crate::{
     attempt::{Stage, committed},
     format::{record::StoredResponse, write::Commit},
     protocol::{
-        ending::{Ending, Interrupted, Returned},
+        ending::Ending,
         ownership::{Ownership, Unsaved},
-        policy::Outcome,
+        policy::{Outcome, Statuses},
+        returned::Returned,
         undo::takes_back,
     },
     undo,
@@ -53,10 +54,15 @@ pub enum Action {
     Step(Step),
     Succeed,
     Refuse,
+    /// With a 503.
     Fail,
+    /// The same, marked `Outcome::Retryable`.
+    InviteRetry,
+    /// With a 429.
+    BeBusy,
     Doubt,
     Forget,
-    /// With `cache = "all"`, it returns an error of idem's as a bare 503.
+    /// With `cache = "all"`, it returns an error of idem's in a 200.
     PassOnError,
     /// It writes an order in its transaction, and answers with this status.
     Commit(u16),
@@ -74,7 +80,9 @@ pub fn start(scenario: Scenario, world: &mut World, who: usize, ownership: Owner
 }
 
 pub fn actions(scenario: Scenario, world: &World, who: usize, owner: &Owner) -> impl Iterator<Item = Action> {
-    use Action::{Commit, CommitAborted, Doubt, Fail, Forget, PassOnError, Refuse, Succeed};
+    use Action::{
+        BeBusy, Commit, CommitAborted, Doubt, Fail, Forget, InviteRetry, PassOnError, Refuse, Succeed,
+    };
     let is_wide = matches!(scenario.focus, Focus::Endings | Focus::Crowd);
     let wants_step = owner.wants_step() && !scenario.is_lucky(who);
     let may_step = wants_step && (world.sure[who] || scenario.flaw == Some(Flaw::TrustsItsLease));
@@ -90,6 +98,8 @@ pub fn actions(scenario: Scenario, world: &World, who: usize, owner: &Owner) -> 
         (Refuse, true),
         (Fail, true),
         (Doubt, true),
+        (InviteRetry, is_wide || scenario.focus == Focus::UndoInACrowd),
+        (BeBusy, is_wide),
         (Forget, is_wide),
         (PassOnError, is_wide),
         (Commit(201), may_commit),
@@ -123,14 +133,18 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
         Action::Succeed => (201, None, true),
         Action::Refuse => (402, None, false),
         Action::Fail => (503, None, false),
+        Action::InviteRetry => (503, Some(Outcome::Retryable), false),
+        Action::BeBusy => (429, None, false),
         Action::Doubt => (503, Some(Outcome::Unknown), false),
         Action::Forget => (422, Some(Outcome::Forget), false),
-        Action::PassOnError => (503, None, true),
+        Action::PassOnError => (200, None, true),
         Action::Commit(status) | Action::CommitAborted(status) => (status, None, true),
     };
     let is_interrupted = owner.is_interrupted || action == Action::PassOnError;
-    let interrupted = if is_interrupted { Interrupted::Last } else { Interrupted::Never };
-    let returned = Returned { status, said, is_listed, interrupted, upload_broke: false };
+    let cache: &[_] = if is_listed { &[(100, 999)] } else { &[] };
+    let retry: &[_] = if scenario.flaw == Some(Flaw::TrustsAnError) { &[(500, 599)] } else { &[] };
+    let returned =
+        Returned { status, said, statuses: Statuses { cache, retry }, is_interrupted, upload_broke: false };
     if takes_back(&owner.ownership.latest(), owner.ownership.unsaved, returned) {
         return Some(undo::refuse(scenario, owner, status));
     }
@@ -139,10 +153,15 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
         failure.map_or(Ending::Completed(StoredResponse { status, headers: &[], body: &[] }), Ending::Failed);
     let write = ending.write(&owner.ownership, scenario.policy(), Duration::ZERO);
 
+    // An error says nothing about what happened, and nor does any response that may carry one of idem's.
+    let is_error = action == Action::Fail || is_interrupted && action != Action::InviteRetry;
     // The handler's own yes or no accounts for every attempt. So does a failure whose client is to retry.
     let closes = match action {
         Action::Doubt => [false; 3],
-        Action::Fail | Action::PassOnError if scenario.mode == Mode::Resume => {
+        // Its undos wait for a client who may never come.
+        Action::InviteRetry if scenario.focus.has_undos() => [false; 3],
+        _ if is_error && scenario.mode == Mode::Refuse => [false; 3],
+        _ if (is_error || action == Action::BeBusy) && scenario.mode == Mode::Resume => {
             std::array::from_fn(|other| other == who && !owner.has_stepped)
         }
         // It cannot vouch for a step that it never saw the end of, unless the record stays to show that.
@@ -151,7 +170,7 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
         }
         _ => [true; 3],
     };
-    if matches!(action, Action::Refuse | Action::Fail | Action::Forget | Action::PassOnError) {
+    if matches!(action, Action::Refuse | Action::InviteRetry | Action::BeBusy | Action::Forget) && !is_error {
         world.facts.runs = world.facts.runs.saturating_sub(1);
     }
     let sent = Sent { write, by_owner: true, commits_order: matches!(action, Action::Commit(_)), closes };

@@ -59,6 +59,10 @@ pub enum Flaw {
     TrustsARenewal,
     /// The first undo does not wait for the decision to be stored.
     UndoesAtOnce,
+    /// Every error is taken to say that nothing happened.
+    TrustsAnError,
+    /// A client gets its response whatever became of the ending.
+    AnswersAtOnce,
 }
 
 /// Every fault at once is too much to search, so each search leaves some out.

@@ -13,6 +13,8 @@ use crate::{
 };
 
 pub const ONE_RESPONSE: &str = "at most one response is ever stored";
+pub const ONE_RUN: &str = "under refuse, no second run after a crash or an error";
+pub const TOLD_WHAT_IS_STORED: &str = "with resume, a client hears only of an ending that is stored";
 pub const FENCED: &str = "a fenced owner changes nothing";
 pub const LISTED: &str = "an abandoned request is in the index";
 pub const STEP_KEPT: &str = "a saved step is never lost or run again";
@@ -23,7 +25,8 @@ const NEVER_SILENT: &str =
 pub(crate) fn all() -> Vec<Property<Search>> {
     type P = Property<Search>;
     vec![
-        P::always("no second run under refuse", |_, world| world.facts.runs <= 1),
+        P::always(ONE_RUN, |_, world| world.facts.runs <= 1),
+        P::always(TOLD_WHAT_IS_STORED, |_, world| !world.facts.told_early),
         P::always(ONE_RESPONSE, |_, world| world.facts.responses_stored <= 1),
         P::always("a response is never replaced", |_, world| {
             world.facts.responses_stored == 0 || is_completed(world)

@@ -8,7 +8,8 @@ use crate::{
     format::record::{Ended, StoredResponse},
     handler::Owner,
     protocol::{
-        ending::{Ending, Failure},
+        ending::Ending,
+        returned::Failure,
         undo::{Met, Trail, decide, plan},
     },
     world::{Sent, World},

@@ -32,13 +32,15 @@ pub struct World {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
 #[expect(clippy::struct_excessive_bools, reason = "each records one thing that a property asks about")]
 pub struct Facts {
-    /// Runs that have not returned a retryable failure.
+    /// Runs whose handler has not said that a retry may follow.
     pub runs: u8,
     pub responses_stored: u8,
     /// The handler's own writes that have committed.
     pub orders: u8,
     /// Whether a client was told of an order that there is not.
     pub lied: bool,
+    /// Whether a client got a response whose ending the store did not have.
+    pub told_early: bool,
     pub usurped: bool,
     pub step_was_stored: bool,
     pub step_ran_again: bool,

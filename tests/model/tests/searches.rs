@@ -1,6 +1,9 @@
 //! The searches. A failure prints the actions that lead to it.
 
-use idem_model::{DONE_OR_UNDONE, FENCED, Flaw, Focus, LISTED, Mode, ONE_RESPONSE, STEP_KEPT, Scenario};
+use idem_model::{
+    DONE_OR_UNDONE, FENCED, Flaw, Focus, LISTED, Mode, ONE_RESPONSE, ONE_RUN, STEP_KEPT, Scenario,
+    TOLD_WHAT_IS_STORED,
+};
 
 macro_rules! searches {
     ($($name:ident: $mode:ident, $focus:ident;)*) => {$(
@@ -31,6 +34,20 @@ searches! {
 fn without_fencing_the_checker_finds_the_bug() {
     let scenario = Scenario { mode: Mode::Rerun, focus: Focus::Writes, flaw: Some(Flaw::NoFencing) };
     assert!(scenario.breaks(ONE_RESPONSE) && scenario.breaks(FENCED));
+}
+
+#[test]
+fn if_an_error_is_trusted_the_checker_finds_a_second_run() {
+    assert!(
+        Scenario { mode: Mode::Refuse, focus: Focus::Writes, flaw: Some(Flaw::TrustsAnError) }
+            .breaks(ONE_RUN)
+    );
+}
+
+#[test]
+fn if_a_response_does_not_wait_for_its_ending_the_checker_finds_a_client_that_was_told_too_soon() {
+    let scenario = Scenario { mode: Mode::Resume, focus: Focus::Endings, flaw: Some(Flaw::AnswersAtOnce) };
+    assert!(scenario.breaks(TOLD_WHAT_IS_STORED));
 }
 
 #[test]

@@ -52,7 +52,7 @@ async fn it_opens_and_its_waiting_payment_is_finished() {
     let folder = TempDir::new().unwrap();
     let url = format!("sqlite://{}/checkout.db?mode=rwc", folder.path().display());
     sql(&url, EARLIER_BOOKS).await;
-    let idem = Idempotency::connect(&url).await.unwrap();
+    let idem = Idempotency::builder(idem_tests::connect(&url).await).program("checkout").build();
     idem.resume("checkout", earlier, ());
     let server = Server::start(Router::new().route("/checkout", post(earlier)).layer(idem.layer())).await;
     server.post("/checkout", "waiting").json(MUG).await.is("500");

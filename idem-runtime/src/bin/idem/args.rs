@@ -9,6 +9,8 @@ use idem_runtime::{
     admin::{Admin, AdminError, State},
 };
 
+use crate::filter::Filter;
+
 /// Looks up idempotency keys, and settles those whose outcome is unknown.
 ///
 /// Exits with 0 on success, 1 if a record is absent, a change is refused or a check fails, and 2 for
@@ -48,6 +50,8 @@ pub enum Command {
         /// Only records in this state
         #[arg(long)]
         state: Option<StateName>,
+        #[command(flatten)]
+        filter: Filter,
     },
     /// Have a live process finish a request with `on_crash = resume` that was given up or is waiting
     #[command(mut_group("record", |group| group.arg("all")))]
@@ -56,10 +60,12 @@ pub enum Command {
     #[command(mut_group("record", |group| group.arg("all")))]
     Undo(Requests),
     /// Say that the effect did not happen, so that the client's retry runs. It skips the steps that were saved
+    #[command(mut_group("record", |group| group.arg("all")))]
     Release {
         #[command(flatten)]
-        target: Target,
-        /// Also if the record is damaged. The key is then new, with no saved steps
+        requests: Requests,
+        /// Also drop a request's saved parameters, or a record that is damaged. With --all, also take those whose
+        /// application an earlier version of idem did not record
         #[arg(long)]
         force: bool,
     },
@@ -83,15 +89,22 @@ pub enum Command {
 }
 
 #[derive(Args)]
+#[command(mut_group("Filter", |group| group.conflicts_with_all(["id", "key"])))]
 pub struct Requests {
     #[command(flatten)]
     pub target: Target,
-    /// Every such request of the application that has this --prefix
+    /// Every such request of the application that has this --prefix. It first shows how many each route has, and in a
+    /// terminal it then asks
     #[arg(long, conflicts_with = "namespace")]
     pub all: bool,
-    /// With --all, only those of the handler that is registered under this name
+    #[command(flatten)]
+    pub filter: Filter,
+    /// With --all, list the requests and change nothing
     #[arg(long, conflicts_with_all = ["id", "key"])]
-    pub name: Option<String>,
+    pub dry_run: bool,
+    /// With --all, do not ask
+    #[arg(long, conflicts_with_all = ["id", "key", "dry_run"])]
+    pub yes: bool,
 }
 
 #[derive(Args)]

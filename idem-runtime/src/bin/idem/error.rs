@@ -12,6 +12,10 @@ pub enum CommandError {
     Admin(#[from] AdminError),
     #[error("stopped part of the way, so run it again: {0}")]
     Interrupted(AdminError),
+    #[error("nothing was changed")]
+    NotConfirmed,
+    #[error("no request was chosen, and some are out of reach: check --prefix and IDEM_ENCRYPTION_KEYS")]
+    NothingInReach,
     #[error("cannot read {0}: {1}")]
     BodyFile(PathBuf, io::Error),
     #[error("the body is not valid JSON ({0}): correct it, or give its Content-Type with --header")]

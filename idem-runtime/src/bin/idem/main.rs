@@ -1,7 +1,9 @@
 //! The operator's command.
 
+mod all;
 mod args;
 mod error;
+mod filter;
 mod keys;
 mod print;
 mod scan;
@@ -15,17 +17,17 @@ use axum::{
 use clap::{CommandFactory, Parser, error::ErrorKind};
 use idem_runtime::{
     Idempotency,
-    admin::{AdminError, Resumption},
+    admin::{Admin, AdminError, Resumption},
     store::{self, ConnectError, Finding, Severity, Topic},
 };
 use serde::de::IgnoredAny;
 
 use self::{
+    all::Change,
     args::{Cli, Command, NewResponse, Requests},
     error::CommandError,
     keys::Keys,
     print::Format,
-    scan::Way,
 };
 
 /// An operator can wait longer than a request can.
@@ -69,47 +71,49 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
         .build()
         .admin();
 
-    let forced_if = |force| if force { admin.clone().force() } else { admin.clone() };
+    let change = async |change, requests| settle(&admin, change, requests, &cli.prefix, format).await;
     let (id, downstream_keys) = match cli.command {
         Command::Check => return report(format, &admin.check().await),
-        Command::List { state } => return scan::list(&admin, state, format).await,
-        Command::Retry(Requests { all: true, name, .. }) => {
-            return scan::send_all(&admin, Way::Retry, &cli.prefix, name.as_deref()).await;
-        }
-        Command::Undo(Requests { all: true, name, .. }) => {
-            return scan::send_all(&admin, Way::Undo, &cli.prefix, name.as_deref()).await;
-        }
-        Command::Retry(Requests { target, .. }) => {
-            let id = target.id(&admin)?;
-            admin.retry(id).await?;
-            (id, Vec::new())
-        }
-        Command::Undo(Requests { target, .. }) => {
-            let id = target.id(&admin)?;
-            admin.undo(id).await?;
-            (id, Vec::new())
-        }
+        Command::List { state, filter } => return scan::list(&admin, state, &filter, format).await,
+        Command::Retry(requests) => return change(Change::Retry, requests).await,
+        Command::Undo(requests) => return change(Change::Undo, requests).await,
+        Command::Release { requests, force } => return change(Change::Release { force }, requests).await,
         Command::Erase { target } => {
             let id = target.id(&admin)?;
             admin.erase(id).await?;
             (id, Vec::new())
         }
         Command::Inspect { target, downstream_keys } => (target.id(&admin)?, downstream_keys),
-        Command::Release { target, force } => {
-            let id = target.id(&admin)?;
-            let saved = admin.inspect(id).await?.and_then(|before| before.resumption);
-            forced_if(force).release(id).await?;
-            saved.iter().for_each(say_what_was_dropped);
-            let Some(report) = admin.inspect(id).await? else { return Ok(format.absent(id)?) };
-            return Ok(format.record(&report, &[])?);
-        }
         Command::Resolve { target, response, force } => {
             let id = target.id(&admin)?;
-            forced_if(force).resolve(id, build(response)?).await?;
+            let admin = if force { admin.clone().force() } else { admin.clone() };
+            admin.resolve(id, build(response)?).await?;
             (id, Vec::new())
         }
     };
     Ok(format.record(&admin.inspect(id).await?.ok_or(AdminError::NotFound)?, &downstream_keys)?)
+}
+
+async fn settle(
+    admin: &Admin,
+    change: Change,
+    requests: Requests,
+    prefix: &str,
+    format: Format,
+) -> Result<(), CommandError> {
+    if requests.all {
+        return all::change_all(admin, change, &requests, prefix, format).await;
+    }
+    let id = requests.target.id(admin)?;
+    let before = admin.inspect(id).await?;
+    change.make(admin, id).await?;
+    if matches!(change, Change::Release { .. }) {
+        before.iter().filter_map(|before| before.resumption.as_ref()).for_each(say_what_was_dropped);
+    }
+    Ok(match admin.inspect(id).await? {
+        Some(report) => format.record(&report, &[]),
+        None => format.absent(id),
+    }?)
 }
 
 fn report(format: Format, findings: &[Finding]) -> Result<(), CommandError> {
@@ -121,11 +125,11 @@ fn report(format: Format, findings: &[Finding]) -> Result<(), CommandError> {
     }
 }
 
-/// `release` has dropped what may be the only copy of a request.
+/// `release --force` has dropped what may be the only copy of a request.
 fn say_what_was_dropped(dropped: &Resumption) {
     let name = print::printable(&dropped.name);
     eprintln!(
-        "warning: nothing will resume this request of `{name}` now, and only its client can run it again. To finish a request, use `idem retry` in place of `release`"
+        "warning: nothing will resume this request of `{name}` now, and only its client can run it again"
     );
     for parameter in print::parameters(dropped) {
         eprintln!("dropped the saved parameter {}", print::printable(&parameter));

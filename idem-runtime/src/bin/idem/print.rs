@@ -27,6 +27,7 @@ impl Format {
     pub fn record(self, report: &Report, downstream_keys: &[String]) -> io::Result<()> {
         let mut fields = summary(report);
         if let Some(attempt) = &report.attempt {
+            fields.extend(attempt.program.as_deref().map(|program| ("program", program.into())));
             fields.push((
                 "step_results",
                 attempt.steps.iter().map(|step| (&*step.name, &*step.result)).collect(),
@@ -127,9 +128,9 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
             ("started_at", time(attempt.started_at)),
             ("method", attempt.method.clone().into()),
             ("path", attempt.path.clone().into()),
-            ("key", attempt.key.clone().into()),
-            ("steps", attempt.steps.iter().map(|step| &*step.name).collect()),
         ]);
+        fields.extend((!attempt.key.is_empty()).then(|| ("key", attempt.key.clone().into())));
+        fields.push(("steps", attempt.steps.iter().map(|step| &*step.name).collect()));
     }
     if let Some(resumption) = &report.resumption {
         fields.extend([("resume", resumption.name.clone().into()), ("tries", resumption.tries.into())]);

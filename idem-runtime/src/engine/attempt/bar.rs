@@ -2,7 +2,7 @@
 
 use futures_util::future::BoxFuture;
 
-use super::{Attempt, AttemptError};
+use super::{Attempt, AttemptError, row::locate};
 use crate::{
     database::{Database, error::Fault, transaction::Transaction},
     engine::{owner::Owner, probe::note},
@@ -27,8 +27,7 @@ impl Attempt {
             (asked.name.clone(), asked.database.clone().filter(|_| asked.met == Met::Nothing))
         };
         let Some((owner, database)) = self.owner().zip(database) else { return Ok(()) };
-        let id = owner.row_id(&name);
-        let stored = database.bar(owner, id).await.map_err(|fault| failed(&name, fault))?;
+        let (id, stored) = database.bar(owner, &name).await.map_err(|fault| failed(&name, fault))?;
         if stored == BARRED {
             self.0.activity.lock().steps[at].met = Met::Barred;
             return Ok(());
@@ -44,18 +43,18 @@ impl Attempt {
 
 /// A database, with its type erased.
 pub(super) trait Bars: Send + Sync {
-    /// Takes the place of the row `id`, unless a step has. Returns what the row then holds.
-    fn bar<'a>(&'a self, owner: &'a Owner, id: RowId) -> BoxFuture<'a, Result<Vec<u8>, Fault>>;
+    /// Takes the place of the row of `step`, unless that has committed. Returns the row's id, and what it then holds.
+    fn bar<'a>(&'a self, owner: &'a Owner, step: &'a str) -> BoxFuture<'a, Result<(RowId, Vec<u8>), Fault>>;
 }
 
 impl<D: Database> Bars for D {
-    fn bar<'a>(&'a self, owner: &'a Owner, id: RowId) -> BoxFuture<'a, Result<Vec<u8>, Fault>> {
+    fn bar<'a>(&'a self, owner: &'a Owner, step: &'a str) -> BoxFuture<'a, Result<(RowId, Vec<u8>), Fault>> {
         Box::pin(async move {
-            let table = owner.engine.tables.open(self, &owner.engine.store).await?;
+            let (table, id) = locate(owner, self, step).await?;
             let transaction = Transaction::for_step(self).await?;
             match table.commit(transaction, (id, BARRED), owner.policy.ttl, owner.age()).await {
-                Ok(()) => Ok(BARRED.into()),
-                Err(fault) => table.look(id, || owner.age()).await?.ok_or(fault),
+                Ok(()) => Ok((id, BARRED.into())),
+                Err(fault) => Ok((id, table.look(id, || owner.age()).await?.ok_or(fault)?)),
             }
         })
     }

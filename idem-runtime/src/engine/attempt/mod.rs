@@ -3,6 +3,7 @@
 mod bar;
 mod direction;
 mod error;
+mod row;
 mod step_in;
 mod steps;
 #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
@@ -25,7 +26,7 @@ pub(super) use self::undo::Undo;
 use super::{Engine, owner::Owner, probe::note, telemetry::Route};
 use crate::{
     format::{id::RecordId, record::Record},
-    protocol::{code::Code, ending::Interrupted},
+    protocol::code::Code,
     store::{OpenTransaction, StoreError},
 };
 
@@ -58,8 +59,8 @@ struct Shared {
     /// That of the middleware above. An extractor cannot know whether its route has an attribute of its
     /// own, so this one stands in unless that starts.
     outer: Option<Attempt>,
-    /// Whether dropping the attempt's future now could strand a claim.
-    may_hold_claim: AtomicBool,
+    /// Whether dropping the attempt's future now could strand a claim, or leave undos unrun.
+    must_run_on: AtomicBool,
     activity: Mutex<Activity>,
 }
 
@@ -87,7 +88,7 @@ struct Activity {
     direction: Direction,
     transaction: transaction::Slot,
     stage: Stage,
-    interrupted: Interrupted,
+    is_interrupted: bool,
     /// Whether it has ended, and its request will go on with no client.
     is_resuming: bool,
 }
@@ -183,9 +184,9 @@ impl Attempt {
         self.0.outer.as_ref().filter(|_| !self.is_started()).map_or(self, Self::current)
     }
 
-    /// Whether a step or the transaction has ended in an [`AttemptError`].
-    pub(super) fn interrupted(&self) -> Interrupted {
-        self.0.activity.lock().interrupted
+    /// Whether a step, an undo or the transaction has ended in an [`AttemptError`].
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.0.activity.lock().is_interrupted
     }
 
     pub(crate) fn is_resuming(&self) -> bool {
@@ -197,6 +198,10 @@ impl Attempt {
     }
 
     pub(super) fn start(&self, engine: &Arc<Engine>, owner: Option<Arc<Owner>>) {
+        // With no key there is no claim, but a handler that may give undos must get to them, and they to their end.
+        if owner.is_none() && self.0.activity.lock().direction == Direction::Forward {
+            self.set_must_run_on(true);
+        }
         self.0.claimed.get_or_init(|| Claimed {
             engine: Some(engine.clone()),
             owner,
@@ -228,12 +233,12 @@ impl Attempt {
         self.is_started() && self.owner().is_some_and(Owner::is_running)
     }
 
-    pub(super) fn set_may_hold_claim(&self, may_hold_claim: bool) {
-        self.0.may_hold_claim.store(may_hold_claim, Ordering::Release);
+    pub(super) fn set_must_run_on(&self, must_run_on: bool) {
+        self.0.must_run_on.store(must_run_on, Ordering::Release);
     }
 
-    pub(super) fn may_hold_claim(&self) -> bool {
-        self.0.may_hold_claim.load(Ordering::Acquire)
+    pub(super) fn must_run_on(&self) -> bool {
+        self.0.must_run_on.load(Ordering::Acquire)
     }
 
     pub(super) fn owner(&self) -> Option<&Owner> {
@@ -261,8 +266,7 @@ impl Attempt {
     /// The claim and the activity, if this attempt may still do work.
     fn active(&self) -> Result<(&Claimed, parking_lot::MutexGuard<'_, Activity>), AttemptError> {
         let claimed = self.0.claimed.get().ok_or(AttemptError::NotGuarded)?;
-        let mut activity = self.0.activity.lock();
-        activity.interrupted = activity.interrupted.min(Interrupted::Earlier);
+        let activity = self.0.activity.lock();
         if activity.stage != Stage::Running {
             Err(AttemptError::Finished)
         } else if claimed.owner.as_ref().is_some_and(|owner| owner.ownership.lock().lost.is_some()) {
@@ -272,7 +276,7 @@ impl Attempt {
         }
     }
 
-    /// Logs an error on its way out, since a handler's `?` often keeps only a status.
+    /// Notes that the handler is being given `error`, after which its response is not final.
     fn report(&self, error: AttemptError) -> AttemptError {
         // That is how a search for undos is meant to end.
         if matches!(error, AttemptError::Undoing)
@@ -283,7 +287,12 @@ impl Attempt {
         if let Some(owner) = self.owner().filter(|_| error.code() == Code::Misconfigured) {
             owner.ownership.lock().is_misconfigured = true;
         }
-        self.current().0.activity.lock().interrupted = Interrupted::Last;
+        self.current().0.activity.lock().is_interrupted = true;
+        self.log(error)
+    }
+
+    /// Logs an error on its way out, since a handler's `?` often keeps only a status.
+    fn log(&self, error: AttemptError) -> AttemptError {
         let cause = std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));
         let record_id = self.record_id().map(tracing::field::display);
         tracing::error!(record_id, cause = cause.map(tracing::field::display), "{error}");

@@ -7,6 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use super::{
     Attempt, AttemptError,
     bar::failed,
+    row::locate,
     steps::{Encoded, Kind, Step},
 };
 use crate::{
@@ -14,6 +15,7 @@ use crate::{
     engine::{
         owner::Owner,
         probe::{crash_point, note},
+        telemetry,
     },
     format::row::{BARRED, RowId},
 };
@@ -102,9 +104,8 @@ impl Step<'_> {
         db: &D,
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
     ) -> Result<Ran<T, E>, AttemptError> {
-        let engine = &*owner.engine;
-        let table = engine.tables.open(db, &engine.store).await.map_err(|fault| self.failed(fault))?;
-        let row = Row { step: self, owner, table, id: owner.row_id(self.name) };
+        let (table, id) = locate(owner, db, self.name).await.map_err(|fault| self.failed(fault))?;
+        let mut row = Row { step: self, owner, table, id, may_be_own: owner.took_over };
         // A first attempt finds a row only if the store has lost its record, so it does not look before it writes.
         if owner.took_over
             && let Some(earlier) = row.look().await?
@@ -138,6 +139,8 @@ struct Row<'a, D> {
     owner: &'a Owner,
     table: Table<'a, D>,
     id: RowId,
+    /// Whether the store knows of an earlier attempt, or the answer to this one's commit was lost.
+    may_be_own: bool,
 }
 
 impl<D: Database> Row<'_, D> {
@@ -152,16 +155,19 @@ impl<D: Database> Row<'_, D> {
             return Err(AttemptError::Undoing);
         }
         let json = owner.engine.store.keys.open_row(*id, stored).map_err(|why| step.failed(why.into()))?;
+        if !self.may_be_own {
+            telemetry::row_found(&owner.route, owner.id, step.name);
+        }
         note!(&*owner.engine, Found(step.name.into()));
         Ok((step.decode(&json)?, Ok(json)))
     }
 
     async fn commit<T: Serialize + DeserializeOwned>(
-        &self,
+        &mut self,
         transaction: Transaction<D>,
         value: T,
     ) -> Result<Encoded<T>, AttemptError> {
-        let Self { step, owner, table, id } = self;
+        let Self { step, owner, table, id, .. } = &*self;
         let (value, encoded) = step.encoded(value);
         let (json, result) = match self.prepare(encoded).await {
             Ok(prepared) => prepared,
@@ -174,7 +180,9 @@ impl<D: Database> Row<'_, D> {
         let commit = crash_point!(&*owner.engine, Commit(Some(step.name.into())), commit, {
             Err(Fault::Commit(axum::BoxError::from(crate::store::StoreError::lost_in_test()).into()))
         });
-        commit.await.map_err(|fault| step.failed(fault))?;
+        let committed = commit.await;
+        self.may_be_own |= matches!(committed, Err(Fault::Commit(_)));
+        committed.map_err(|fault| self.step.failed(fault))?;
         Ok((value, Ok(json)))
     }
 

@@ -178,7 +178,8 @@ impl<'a> Step<'a> {
         self.start().await.map_err(report)?;
         let future = OUTER.scope((self.attempt.address(), self.at), future);
         let result = crash_point!(self.attempt.engine(), Step(self.name.into()), future, {
-            Err(report(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
+            // This stands for the other service's own error, which idem would know nothing of.
+            Err(self.attempt.log(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
         })
         .await;
         self.set_unsaved(result.is_err().then_some(Unsaved::Failed));

@@ -8,7 +8,7 @@ use super::{Attempt, AttemptError, Direction, Shared, steps::Asked};
 use crate::{
     format::record::Record,
     protocol::{
-        ending::{Failure, Returned},
+        returned::{Failure, Returned},
         undo::{Met, Trail, plan},
     },
 };
@@ -45,7 +45,8 @@ impl Attempt {
     /// |---|---|
     /// | Succeeds | Are dropped |
     /// | Fails, and will be resumed | Wait |
-    /// | Fails for good: a 4xx, a final 5xx, or [`Outcome::Retryable`](crate::Outcome::Retryable) | Run, last first. The response becomes final, whatever `cache` says |
+    /// | Fails with [`Outcome::Retryable`](crate::Outcome::Retryable), or a status in `retry` | Wait for its client's retry. After 15 minutes with none, an operator is shown the request |
+    /// | Fails for good: a 4xx other than 408, 425 and 429, or a final 5xx | Run, last first. The response becomes final, whatever `cache` says |
     /// | Is given up | Wait for [`Admin::undo`](crate::admin::Admin::undo), or run at once with `on_give_up = undo`. Retries then get `request_undone` |
     ///
     /// Once idem has decided to undo a request, it never goes forward again. An undo that fails or is cut off runs again,
@@ -56,8 +57,8 @@ impl Attempt {
     /// A call whose answer never came may have had its effect. To cover that, give the undo *before* the step, and have it
     /// cancel by the [downstream key](Self::downstream_key). A [`step_in`](Self::step_in) never needs that.
     ///
-    /// With `optional` and no key, undos run after any failure but [`Outcome::Unknown`](crate::Outcome::Unknown), and
-    /// nothing tries one again.
+    /// With `optional` and no key, the handler runs on if its client leaves, and undos run after any failure but a panic or
+    /// [`Outcome::Unknown`](crate::Outcome::Unknown). Nothing tries one again, so idem logs an error if any is left.
     ///
     #[doc = include_str!("../../reference/undo.md")]
     ///

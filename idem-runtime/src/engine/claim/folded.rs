@@ -25,15 +25,15 @@ impl Engine {
             let found = store.read(id).await?;
             return Ok(!found.is_some_and(|found| found.record.decode().is_ok_and(|c| c.is_reservation())));
         }
-        let (record, life) =
-            (Record::reservation(Token::random(), request.fingerprint), request.policy.started_life());
+        let record = Record::reservation(Token::random(), request.fingerprint.keyed(request.key));
+        let life = request.policy.lease + request.policy.ttl;
         let found = match store.insert(id, &record, life).await {
             // A full store still replays, and has no room for the other release's claim either.
             Err(error) if error.is_full() => None,
             found => found?,
         };
         let Some(found) = found else { return Ok(false) };
-        match folded(&found, Write { expected: None, record, life }, request.fingerprint) {
+        match folded(&found, Write { expected: None, record, life }, &request) {
             Folded::WholeText => Ok(true),
             Folded::WholeTextIfAlone => {
                 Ok(store.read(single).await?.is_none_or(|found| found.record.is_vacant()))

@@ -17,7 +17,7 @@ impl Drop for Claimant<'_> {
             let (engine, taken_over) = (engine.clone(), taken_over.clone());
             async move {
                 let found = engine.store.read(id).await?.map(|found| found.record);
-                if let Some(write) = give_back(token, policy.ttl, taken_over.as_ref(), found.as_ref())
+                if let Some(write) = give_back(token, taken_over.as_ref(), found.as_ref())
                     && !engine.store.write(id, &write).await?
                 {
                     return Err(StoreError::changed());

@@ -50,7 +50,7 @@ impl Engine {
                 Ok(owner) => return Ok(owner),
                 Err(answer) => answer,
             };
-            attempt.set_may_hold_claim(false);
+            attempt.set_must_run_on(false);
             let in_progress = answer.is_rejection(Code::InProgress);
             let Some(waiter) = waiter.as_mut().filter(|_| in_progress) else { return Err(answer) };
             if !Box::pin(waiter.changed(&self.store)).await {
@@ -73,7 +73,7 @@ impl Engine {
             (_, Some(place)) => Some(place),
             (_, None) => Some(Box::pin(self.wait_for_place(intent)).await?),
         };
-        attempt.set_may_hold_claim(true);
+        attempt.set_must_run_on(true);
         let claimed = Claimant::new(self, intent).claim().await;
         let fate = match &claimed {
             Ok(_) => Fate::Won,
@@ -106,6 +106,7 @@ impl<'a> Claimant<'a> {
             prefix: &engine.prefix,
             name: &resume.queue.name,
             parameters: resume.parameters.unwrap_or_default(),
+            route: resume.route,
             after: resume.found.map(|(.., waiting)| waiting),
         });
         let sent = Moment::now();

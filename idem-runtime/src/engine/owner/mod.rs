@@ -26,7 +26,6 @@ use crate::{
     format::{
         id::RecordId,
         record::{Record, Revision, Token},
-        row::RowId,
         write::Write,
     },
     protocol::{
@@ -55,6 +54,8 @@ pub(super) struct Owner {
     pub route: Route,
     /// Whether its claim may have replaced a record.
     pub took_over: bool,
+    /// Whether its handler has `resume`.
+    pub is_resumable: bool,
     pub ownership: Mutex<Ownership>,
     /// When its claim was sent.
     claimed: Moment,
@@ -87,6 +88,7 @@ impl Owner {
             policy: intent.request.policy,
             route: intent.route.clone(),
             took_over,
+            is_resumable: intent.resume.is_some(),
             ownership: ownership.into(),
             claimed,
             confirmed: claimed.into(),
@@ -151,10 +153,6 @@ impl Owner {
             .read(self.id)
             .await?
             .is_some_and(|found| found.record.revision().owner == self.token))
-    }
-
-    pub fn row_id(&self, step: &str) -> RowId {
-        RowId::derive(self.id, self.ownership.lock().fingerprint(), step)
     }
 
     /// How long ago the request began, for telling its own rows from those of an earlier use of its key.

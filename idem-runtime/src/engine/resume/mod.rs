@@ -7,13 +7,19 @@ mod directory;
 mod poll;
 mod registry;
 mod resumer;
+mod routes;
 mod turns;
 
-use std::{any::TypeId, sync::Arc, time::Duration};
+use std::{
+    any::{Any, TypeId},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::future::BoxFuture;
 
 pub(super) use self::registry::Registry;
+pub(crate) use self::routes::RouterState;
 use super::{
     Engine,
     answer::Answer,
@@ -37,8 +43,15 @@ const REPORT_PERIOD: Duration = Duration::from_mins(1);
 
 /// Makes a handler's future from saved parameters.
 pub(crate) trait Restore: Send + Sync + 'static {
-    /// `None` if this release does not understand all of them.
-    fn restore<'a>(&'a self, parameters: &'a [u8]) -> BoxFuture<'a, Option<Box<dyn Restored>>>;
+    /// The name of the type of the handler's future.
+    fn type_name(&self) -> &'static str;
+
+    /// `None` if this release does not understand all of them. `state` is that of the request's route, if it is known.
+    fn restore<'a>(
+        &'a self,
+        parameters: &'a [u8],
+        state: Option<&'a (dyn Any + Send + Sync)>,
+    ) -> BoxFuture<'a, Option<Box<dyn Restored>>>;
 }
 
 /// A handler that has worked out its options, and stopped short of its body.
@@ -55,42 +68,44 @@ pub(crate) trait Restored: Send {
 impl Engine {
     /// Resumes the requests of `handler` until shutdown.
     #[track_caller]
-    pub fn resume(self: &Arc<Self>, name: &str, handler: TypeId, restore: Box<dyn Restore>) {
+    pub fn resume(
+        self: &Arc<Self>,
+        route: Option<&str>,
+        name: &str,
+        handler: TypeId,
+        restore: Box<dyn Restore>,
+    ) {
         let queue = QueueWriter::start(&self.store, &self.prefix, name);
-        let is_first = self.registry.add(handler, queue.clone());
+        let routes = routes::Routes::new(route);
+        self.registry.add(handler, queue.clone(), routes.clone());
         if let Err(error) = self.store.index() {
             return tracing::error!(
                 name,
                 "cannot resume, so the handler will answer `misconfigured`: {error}"
             );
         }
-        if is_first {
+        let mut poller = self.registry.poller.lock();
+        if poller.is_none() {
             self.until_shutdown(directory::watch(self.clone()));
         }
-        let mut poller = self.registry.poller.lock();
         poller.take_if(|poller| poller.is_closed());
         let poller = poller.get_or_insert_with(|| {
             let (sender, news) = tokio::sync::mpsc::unbounded_channel();
             self.until_shutdown(poll::poll(self.clone(), sender.clone(), news));
             sender
         });
-        _ = poller.send(poll::News::Registered(resumer::Resumer::new(self.clone(), queue, restore)));
+        _ = poller.send(poll::News::Registered(resumer::Resumer::new(self.clone(), queue, routes, restore)));
     }
 
-    /// Where the requests of `handler` are listed.
+    /// Where the requests of `handler` on `route` are listed. There is a `state` if the handler takes any.
     pub fn queue_of(
         &self,
         handler: TypeId,
         route: &Route,
-        takes_state: bool,
+        state: Option<RouterState>,
     ) -> Result<Arc<QueueWriter>, Rejection> {
         self.store.index().map_err(Rejection::misconfigured)?;
-        self.registry.queue_of(handler, route, takes_state).ok_or_else(|| {
-            Rejection::misconfigured(format_args!(
-                "the handler of {} has `on_crash = resume`, and is not registered: call `idem.resume(\"name\", handler, state)` at start-up",
-                route.as_str()
-            ))
-        })
+        self.registry.queue_of(handler, route.as_str(), state).map_err(Rejection::misconfigured)
     }
 
     fn until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {

@@ -6,11 +6,12 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc::UnboundedSender};
 use tokio_util::sync::CancellationToken;
 
-use super::{poll::News, turns::Turns};
-use crate::engine::{
-    index::QueueWriter,
-    telemetry::{self, Route},
+use super::{
+    poll::News,
+    routes::{RouterState, Routes},
+    turns::Turns,
 };
+use crate::engine::index::QueueWriter;
 
 pub(in crate::engine) struct Registry {
     handlers: RwLock<Vec<Registered>>,
@@ -25,8 +26,20 @@ struct Registered {
     /// The type of its future, which a request knows too.
     handler: TypeId,
     queue: Arc<QueueWriter>,
-    /// Where it has been served, if it takes `State`.
-    routes: RwLock<Vec<Box<str>>>,
+    routes: Routes,
+}
+
+/// Why a request may not run. Each names its cure.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Unregistered {
+    #[error(
+        "the handler of {0} has `on_crash = resume`, and is not registered: call `idem.resume(\"name\", handler, state)` at start-up"
+    )]
+    Handler(Box<str>),
+    #[error(
+        "the handler of {route} has `on_crash = resume`, and is registered for {other}, whose state may differ: for each of its routes, call `idem.resume_on(\"{route}\", \"name\", handler, state)` with a name of its own"
+    )]
+    Route { route: Box<str>, other: Box<str> },
 }
 
 impl Registry {
@@ -40,51 +53,38 @@ impl Registry {
         }
     }
 
-    /// Returns whether it is the first. A mistake here is in the program's text, and shows at start-up.
+    /// A mistake here is in the program's text, and shows at start-up.
     #[track_caller]
-    pub(super) fn add(&self, handler: TypeId, queue: Arc<QueueWriter>) -> bool {
+    pub(super) fn add(&self, handler: TypeId, queue: Arc<QueueWriter>, routes: Routes) {
         let (mut handlers, name) = (self.handlers.write(), &queue.name);
         assert!(!name.is_empty(), "`resume` needs a name for the handler, such as \"checkout\"");
         let is_new = handlers.iter().all(|other| other.queue.name != *name);
         assert!(is_new, "the name {name:?} is registered twice: give each handler its own");
-        handlers.push(Registered { handler, queue, routes: RwLock::default() });
+        handlers.push(Registered { handler, queue, routes });
         self.added.notify_one();
-        handlers.len() == 1
     }
 
     pub(super) fn queues(&self) -> Vec<Arc<QueueWriter>> {
         self.handlers.read().iter().map(|own| own.queue.clone()).collect()
     }
 
-    /// That of the handler's first name.
+    /// That of the handler's first name for `route`. There is a `state` if the handler takes any.
     pub(super) fn queue_of(
         &self,
         handler: TypeId,
-        route: &Route,
-        takes_state: bool,
-    ) -> Option<Arc<QueueWriter>> {
+        route: &str,
+        state: Option<RouterState>,
+    ) -> Result<Arc<QueueWriter>, Unregistered> {
         let handlers = self.handlers.read();
-        let registered = handlers.iter().find(|other| other.handler == handler)?;
-        if takes_state {
-            registered.note_route(route.as_str());
+        let own = || handlers.iter().filter(|other| other.handler == handler);
+        let registered = (own().find(|own| own.routes.named() == Some(route)))
+            .or_else(|| own().find(|own| own.routes.named().is_some()))
+            .or_else(|| own().next())
+            .ok_or_else(|| Unregistered::Handler(route.into()))?;
+        let allowed = state.map_or(route, |state| registered.routes.allowed(route, state));
+        if allowed != route {
+            return Err(Unregistered::Route { route: route.into(), other: allowed.into() });
         }
-        Some(registered.queue.clone())
-    }
-}
-
-impl Registered {
-    /// A state cannot be compared with another, so a second route is all there is to see.
-    fn note_route(&self, route: &str) {
-        let is_new = |routes: &[Box<str>]| routes.iter().all(|known| **known != *route);
-        if !is_new(&self.routes.read()) {
-            return;
-        }
-        let mut routes = self.routes.write();
-        if is_new(&routes) {
-            if let Some(first) = routes.first() {
-                telemetry::routed_twice(&self.queue.name, first, route);
-            }
-            routes.push(route.into());
-        }
+        Ok(registered.queue.clone())
     }
 }

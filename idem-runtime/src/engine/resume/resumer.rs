@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{
     BATCH, REPORT_PERIOD, Restore,
+    routes::Routes,
     turns::{PATIENCE, Share, Turn},
 };
 use crate::{
@@ -21,7 +22,7 @@ use crate::{
         probe::note,
         telemetry::{self, Route, Stranded},
     },
-    format::record::Record,
+    format::{application::Application, record::Record},
     protocol::{
         claim::Request,
         code::Code,
@@ -42,6 +43,7 @@ pub(super) struct Resumer {
     pub queue: Arc<QueueWriter>,
     /// Held while it waits for turns, and so needs no look.
     pub share: Arc<tokio::sync::Mutex<Share>>,
+    routes: Routes,
     restore: Box<dyn Restore>,
     /// The entries that this process is seeing to.
     busy: Mutex<HashSet<Entry>>,
@@ -60,9 +62,22 @@ enum Move {
 }
 
 impl Resumer {
-    pub fn new(engine: Arc<Engine>, queue: Arc<QueueWriter>, restore: Box<dyn Restore>) -> Arc<Self> {
+    pub fn new(
+        engine: Arc<Engine>,
+        queue: Arc<QueueWriter>,
+        routes: Routes,
+        restore: Box<dyn Restore>,
+    ) -> Arc<Self> {
         let share = Arc::new(Share::new().into());
-        Arc::new(Self { engine, queue, restore, share, busy: Mutex::default(), reported: Mutex::default() })
+        Arc::new(Self {
+            engine,
+            queue,
+            routes,
+            restore,
+            share,
+            busy: Mutex::default(),
+            reported: Mutex::default(),
+        })
     }
 
     pub fn busy(&self) -> usize {
@@ -131,8 +146,17 @@ impl Resumer {
     /// `None` if the parameters do not decode. Nobody waits for the attempt, so it has `detach_limit`.
     async fn resume(&self, entry: Entry, record: &Record, waiting: Waiting) -> Option<Move> {
         let contents = record.decode().ok()?;
-        let (progress, parameters) = (contents.progress()?, contents.resumption()?.parameters);
-        let restored = AssertUnwindSafe(self.restore.restore(parameters)).catch_unwind();
+        let (progress, saved) = (contents.progress()?, contents.resumption()?);
+        let application = self.engine.application(self.restore.type_name());
+        if ![application, Application::Unrecorded].contains(&progress.application) {
+            return Some(Move::Leave(Stranded::OtherProgram));
+        }
+        let served = self.routes.served().filter(|_| !saved.route.is_empty());
+        if served.is_some_and(|served| *served.route != *saved.route) {
+            return Some(Move::Leave(Stranded::OtherRoute));
+        }
+        let restore = self.restore.restore(saved.parameters, served.map(|served| &*served.state));
+        let restored = AssertUnwindSafe(restore).catch_unwind();
         let restored = timeout(RESTORE_LIMIT, restored).await.ok()?.ok()??;
         if self.engine.registry.stop.is_cancelled() {
             return Some(Move::Keep);
@@ -148,9 +172,14 @@ impl Resumer {
             key: progress.key,
             method: progress.method,
             path: progress.path,
+            application,
         };
-        let resume =
-            Resume { queue: &self.queue, parameters: Ok(parameters), found: Some((entry, record, waiting)) };
+        let resume = Resume {
+            queue: &self.queue,
+            parameters: Ok(saved.parameters),
+            route: saved.route,
+            found: Some((entry, record, waiting)),
+        };
         let intent = Intent { id, route, request, resume: Some(&resume) };
         Some(match timeout(limit, AssertUnwindSafe(restored.execute(&intent)).catch_unwind()).await {
             Ok(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,

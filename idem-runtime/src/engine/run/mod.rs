@@ -24,8 +24,10 @@ use crate::{
     },
     protocol::{
         code::Code,
-        ending::{Committed, Ending, Failure, Returned, answer, answer_in_doubt, invites_retry, is_resuming},
+        ending::{Committed, Ending, answer, answer_in_doubt, invites_retry, is_resuming},
         ownership::Written,
+        policy::OnCrash,
+        returned::{Failure, Returned},
     },
     store::{OpenTransaction, StoreError},
 };
@@ -43,6 +45,8 @@ pub(crate) struct Run {
     has_transaction: bool,
     /// What the handler returned, once that has been judged.
     returned: Option<Returned>,
+    /// For a request with no key: whether its undos are under way, or its success did not commit.
+    owes_undos: bool,
     pub(super) span: Span,
 }
 
@@ -58,6 +62,7 @@ impl Run {
             sent: None,
             has_transaction: false,
             returned: None,
+            owes_undos: false,
             span: Span::none(),
         }
     }
@@ -66,20 +71,22 @@ impl Run {
         self.has_transaction = self.attempt.note_return();
     }
 
-    /// Whether success must be kept from the caller until it has been committed.
-    pub fn has_transaction(&self) -> bool {
+    /// Whether no part of a response may reach the caller until it has been committed, or stored for `resume`.
+    pub fn holds_response_back(&self) -> bool {
         self.has_transaction
+            || self.owner.as_ref().is_some_and(|owner| owner.is_resumable)
+            || self.takes_back()
     }
 
-    /// Whether there is anything to store or commit.
+    /// Whether the way in which a response ends makes any difference.
     pub fn keeps_result(&self) -> bool {
-        self.owner.is_some() || self.has_transaction
+        self.owner.is_some() || self.has_transaction || self.attempt.has_undos()
     }
 
     /// What a response means for the key and the transaction. `None` if it is final.
     pub fn judge(&mut self, returned: Returned) -> Option<Failure> {
-        let returned =
-            Returned { interrupted: returned.interrupted.max(self.attempt.interrupted()), ..returned };
+        let is_interrupted = returned.is_interrupted || self.attempt.is_interrupted();
+        let returned = Returned { is_interrupted, ..returned };
         // No client sees it.
         if self.owner.as_ref().is_some_and(|owner| matches!(owner.route, Route::Resumed)) {
             self.span.record("status", returned.status);
@@ -90,6 +97,11 @@ impl Run {
         }
         self.returned = Some(returned);
         returned.failure()
+    }
+
+    /// The same, for a response whose end has turned out to say another status.
+    pub fn judge_again(&mut self, status: u16) -> Option<Failure> {
+        self.judge(Returned { status, ..self.returned? })
     }
 
     /// Notes that the work has succeeded, in case its response never arrives whole.
@@ -118,16 +130,30 @@ impl Run {
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {
             return Box::pin(self.commit(transaction, ending, status)).await;
         }
-        self.store(ending).await
+        let owner = self.owner.as_ref().map(|owner| (owner.id, owner.policy.on_crash));
+        match (self.store(ending).await, owner) {
+            (answer @ (Answer::Replayed(_) | Answer::Rejected(_)), _) => answer,
+            // Its writes were rolled back, so the caller must not be left with a status that says otherwise.
+            (answer, _) if !(self.has_transaction && self.hides_an_error()) => answer,
+            (_, Some((id, OnCrash::Rerun))) => Rejection::new(Code::StoreUnavailable, Some(id)).into(),
+            (_, owner) => Rejection::new(Code::OutcomeUnknown, owner.map(|(id, _)| id)).into(),
+        }
+    }
+
+    fn hides_an_error(&self) -> bool {
+        self.returned.is_some_and(Returned::hides_an_error)
     }
 
     async fn store(&mut self, ending: Ending<'_>) -> Answer {
         let Some(owner) = self.owner.clone() else { return Answer::Unguarded };
         let written = self.write(&owner, ending).await;
-        match (written.and_then(|written| answer(&owner.ownership.lock(), &written)), ending) {
+        let ownership = owner.ownership.lock();
+        match (answer(&ownership, written.as_ref()), ending) {
             (Some(instead), _) => Answer::instead(instead, owner.id),
             (None, Ending::Completed(_) | Ending::NotStored(_)) => Answer::Ran,
-            (None, Ending::Failed(Failure::Unknown(_))) => Answer::Unknown,
+            (None, Ending::Failed(failure)) if failure.is_unknown(&ownership, owner.policy.on_crash) => {
+                Answer::Unknown
+            }
             (None, Ending::Failed(_)) => Answer::Failed,
         }
     }
@@ -165,7 +191,10 @@ impl Run {
         match (committed, last) {
             (Committed::Nothing, _) => self.store(ending).await,
             (Committed::Whole, None) => Answer::Unguarded,
-            (Committed::InDoubt(_), None) => Rejection::new(Code::OutcomeUnknown, None).into(),
+            (Committed::InDoubt(_), None) => {
+                self.owes_undos = self.attempt.has_undos();
+                Rejection::new(Code::OutcomeUnknown, None).into()
+            }
             (Committed::Whole, Some((write, owner))) => {
                 self.owner = None;
                 owner.let_go();
@@ -206,7 +235,12 @@ impl Run {
 
 impl Drop for Run {
     fn drop(&mut self) {
-        drop((self.attempt.close(), self.attempt.take_undos()));
+        drop(self.attempt.close());
+        let has_dropped_undos =
+            !self.attempt.take_undos().is_empty() && !self.returned.is_some_and(Returned::is_success);
+        if (self.owes_undos || has_dropped_undos) && self.attempt.record_id().is_none() {
+            telemetry::left_half_undone();
+        }
         let Some(owner) = self.owner.take() else { return };
         let _entered = self.span.enter();
         let write = self.sent.take().unwrap_or_else(|| self.last_write(&owner, self.ending_if_dropped));

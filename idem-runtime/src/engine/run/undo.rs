@@ -17,7 +17,8 @@ use crate::{
     format::record::{Ended, StoredResponse},
     protocol::{
         code::Code,
-        ending::{Ending, Failure, Returned},
+        ending::Ending,
+        returned::{Failure, Returned},
         undo::{decide, takes_back, takes_back_with_no_key},
     },
 };
@@ -45,15 +46,7 @@ impl Run {
     pub async fn refuse(mut self, refusal: Option<StoredResponse<'_>>) -> TakenBack {
         drop(self.attempt.close());
         self.has_transaction = false;
-        let Some(owner) = self.owner.clone() else {
-            for undo in self.attempt.take_undos().into_iter().rev() {
-                if !self.run_undo(undo).await {
-                    telemetry::left_half_undone();
-                    break;
-                }
-            }
-            return TakenBack::Ended(Answer::Unguarded);
-        };
+        let Some(owner) = self.owner.clone() else { return TakenBack::Ended(self.undo_with_no_key().await) };
         decide(&mut owner.ownership.lock(), refusal, owner.policy.lease, self.engine.store.room_for_steps());
         let saved = owner.save().await;
         if let Ok(true) = saved {
@@ -69,11 +62,31 @@ impl Run {
         })
     }
 
+    async fn undo_with_no_key(mut self) -> Answer {
+        self.owes_undos = true;
+        let mut undos = self.attempt.take_undos();
+        while let Some(undo) = undos.pop() {
+            if !self.run_undo(undo).await {
+                break;
+            }
+            self.owes_undos = !undos.is_empty();
+        }
+        // The caller must not be left with a status that says success.
+        match (self.hides_an_error(), self.owes_undos) {
+            (false, _) => Answer::Unguarded,
+            (true, false) => Rejection::new(Code::RequestUndone, None).into(),
+            (true, true) => Rejection::new(Code::OutcomeUnknown, None).into(),
+        }
+    }
+
     /// Runs the undos of a request whose decision is stored. The refusal is final from then on, however they end.
     /// The handler has `returned`, or has panicked.
     pub async fn go_back(mut self, returned: Option<Returned>) -> TakenBack {
         drop(self.attempt.close());
         let Some(owner) = self.owner.clone() else { return TakenBack::Ended(Answer::Unguarded) };
+        let is_interrupted = self.attempt.is_interrupted();
+        let returned =
+            returned.map(|own| Returned { is_interrupted: own.is_interrupted || is_interrupted, ..own });
         if let Err(failure) = self.run_undos(&owner, returned).await {
             self.store(Ending::Failed(failure)).await;
             return TakenBack::Ended(Answer::Failed);

@@ -48,6 +48,14 @@ impl Fingerprint {
         Self::finish(Sha256::new_with_prefix(b"J"), Payload::Value(json))
     }
 
+    /// What is stored wherever the key is not. Without the key, nobody can test a guess at the body against it.
+    pub fn keyed(self, key: &str) -> Self {
+        let mut hasher = Sha256::new_with_prefix(b"K");
+        hasher.put(&self.0);
+        hasher.put_field(key.as_bytes());
+        Self(digest(hasher))
+    }
+
     fn finish(mut hasher: Sha256, payload: Payload<'_>) -> Self {
         match payload {
             Payload::Body { content_type, bytes } => put_body(&mut hasher, content_type, bytes),

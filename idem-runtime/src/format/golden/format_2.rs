@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{FAILED, STARTED, record};
+use super::{FAILED, STARTED, assert_reads_as, record};
 use crate::format::{
     index::{Entry, Queue},
     parameters::{self, Kind},
@@ -57,6 +57,7 @@ fn resumable_records() {
         given_up: false,
         is_undoing: false,
         parameters,
+        route: "",
         history: None,
     };
     let given_up = Resumption { in_doubt: false, given_up: true, ..running };
@@ -65,9 +66,9 @@ fn resumable_records() {
     for (revision, phase, resumption, golden) in
         [(plain.revision(), Phase::Started, running, RESUMABLE), (last, Phase::Unknown, given_up, GIVEN_UP)]
     {
-        assert_eq!(hex::encode(rewritten(&plain, revision, phase, Some(resumption))), golden);
+        assert_reads_as(golden, &rewritten(&plain, revision, phase, Some(resumption)));
         assert_eq!(record(golden).decode().unwrap().resumption(), Some(resumption));
-        assert_eq!(hex::encode(rewritten(&record(golden), last, Phase::Failed, None)), FAILED);
+        assert_reads_as(FAILED, &rewritten(&record(golden), last, Phase::Failed, None));
     }
 }
 
@@ -101,7 +102,7 @@ fn marks_stand_among_the_steps_and_are_none() {
         resumption: Some(resumption),
         ..failed.progress().unwrap()
     };
-    assert_eq!(hex::encode(Contents { detail: Detail::Unfinished(progress), ..failed }.encode()), MARKED);
+    assert_reads_as(MARKED, &Contents { detail: Detail::Unfinished(progress), ..failed }.encode());
     assert_eq!(record(MARKED).decode().unwrap().progress(), Some(progress));
     assert!(
         progress.steps.iter().map(|(name, _)| name).eq(["charge", "pay"])
@@ -125,10 +126,8 @@ fn marks_stand_among_the_steps_and_are_none() {
             Some(Resumption { history, ..resumption }),
         );
         let golden = MARKED.replace("15ff01", "14ff01").replace("02f60301", &format!("020{number}01"));
-        assert_eq!(
-            (hex::encode(&written), written.decode().unwrap().resumption().unwrap().history),
-            (golden, history)
-        );
+        assert_reads_as(&golden, &written);
+        assert_eq!(record(&golden).decode().unwrap().resumption().unwrap().history, history);
     }
 }
 

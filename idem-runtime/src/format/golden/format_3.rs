@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{STARTED, record};
+use super::{STARTED, assert_reads_as, record};
 use crate::format::record::{
     Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, StoredResponse, Unreadable,
 };
@@ -19,7 +19,7 @@ fn rewritten(old: &Record, resumption: Resumption<'_>) -> Record {
 }
 
 #[test]
-fn an_undo_is_a_mark_and_only_the_decision_changes_the_format() {
+fn an_undo_is_a_mark_and_only_the_decision_changes_the_kind() {
     let history = Some(History {
         ttl: Duration::from_hours(24),
         first_started_at: Duration::from_hours(500_000),
@@ -37,13 +37,13 @@ fn an_undo_is_a_mark_and_only_the_decision_changes_the_format() {
         ..Resumption::default()
     };
     let with_an_undo = rewritten(&record(STARTED), forward).with_mark(Mark::Undo("refund"));
-    assert_eq!(hex::encode(&with_an_undo), WITH_AN_UNDO);
+    assert_reads_as(WITH_AN_UNDO, &with_an_undo);
     assert_eq!(with_an_undo.decode().unwrap().resumption(), Some(forward));
 
     let backward = Resumption { tries: 1, age: Duration::from_secs(30), is_undoing: true, ..forward };
     let decided = rewritten(&with_an_undo.next(), backward);
     let undone = decided.with_mark(Mark::Decision(Some(REFUSAL))).with_step("pay back", b"null", &[]);
-    assert_eq!(hex::encode(undone.next().with_mark(Mark::Undone("refund"))), UNDOING);
+    assert_reads_as(UNDOING, &undone.next().with_mark(Mark::Undone("refund")));
     let with_no_refusal = decided.with_mark(Mark::Decision(None));
     assert_eq!(hex::encode(&with_no_refusal), hex::encode(&decided) + NO_REFUSAL);
     assert_eq!(with_no_refusal.decode().unwrap().refusal(), None);

@@ -4,6 +4,7 @@
 
 mod format_2;
 mod format_3;
+mod format_4;
 mod rows;
 
 use std::time::Duration;
@@ -12,7 +13,10 @@ use axum::http::{HeaderMap, HeaderValue, header};
 
 #[cfg(feature = "encryption")]
 pub use self::format_2::{MARKED, RESUMABLE, SEALED};
-pub use self::format_3::UNDOING;
+pub use self::{
+    format_3::UNDOING,
+    format_4::{LEFT_TO_CLIENT, WITH_TRAILERS},
+};
 use super::{
     fingerprint::{Fingerprint, Payload},
     id::RecordId,
@@ -31,6 +35,12 @@ const VACANT: &str = "010102030405060708ffffffff06aaaaaaaaaaaaaaaaaaaaaaaaaaaaaa
 
 fn record(golden: &str) -> Record {
     Record::from_bytes(&hex::decode(golden).unwrap())
+}
+
+/// Earlier formats are only read. So `golden` must say all that `written`, which is of the latest, does.
+#[track_caller]
+fn assert_reads_as(golden: &str, written: &Record) {
+    assert_eq!(record(golden).decode().unwrap(), written.decode().unwrap());
 }
 
 #[test]
@@ -85,6 +95,7 @@ fn records() {
         key: "k-1",
         method: "POST",
         path: "/pay",
+        ttl: Duration::from_hours(24),
         ..Progress::default()
     };
     let started = write(token.first(), Phase::Started, Detail::Unfinished(progress)).with_step(
@@ -107,7 +118,7 @@ fn records() {
         (write(token.last(), Phase::Vacant, Detail::Nothing), VACANT),
         (Record::reservation(token, fingerprint), RESERVATION),
     ] {
-        assert_eq!(hex::encode(&written), golden);
+        assert_reads_as(golden, &written);
         assert_eq!(record(golden).decode().unwrap().encode(), written);
     }
     let response = response::decode(record(COMPLETED)).unwrap();
@@ -139,7 +150,7 @@ fn a_record_that_is_cut_short_padded_or_newer_is_unreadable() {
     for golden in [STARTED, COMPLETED, VACANT] {
         assert_eq!(record(&format!("{golden}00")).decode(), Err(Unreadable::Damaged));
     }
-    for version in [3, 31, 32, 255] {
+    for version in [3, 5, 31, 32, 255] {
         let newer = COMPLETED.replacen("01", &hex::encode([version]), 1);
         assert_eq!(record(&newer).decode(), Err(Unreadable::NewerFormat(version)));
     }

@@ -1,12 +1,13 @@
-//! The rows of `idem_steps`, and the mark that tells which of them count. libsodium made the ciphertext.
+//! The rows of `idem_steps` with the ids of format 3, and the mark that tells which of them count. libsodium made the ciphertext.
 
 use std::time::Duration;
 
 use super::{STARTED, record};
 use crate::format::{
+    application::Application::Unrecorded,
     fingerprint::Fingerprint,
     record::Mark,
-    row::{self, Application, RowId, UnreadableRow},
+    row::{self, ApplicationId, RowId, UnreadableRow},
 };
 
 const ORIGIN: &str = "05006964656d08ff0380a0f1c2b134";
@@ -14,7 +15,13 @@ const SEALED: &str =
     "02bbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbb661693102d45b8bfca70e5228c9aef20027db6be28";
 
 fn id(step: &str) -> RowId {
-    RowId::derive("ffe476ef14535f54bb1613fc8631ccc6".parse().unwrap(), Fingerprint([0xaa; 16]), step)
+    RowId::derive(
+        "ffe476ef14535f54bb1613fc8631ccc6".parse().unwrap(),
+        Fingerprint([0xaa; 16]),
+        "k-1",
+        Unrecorded,
+        step,
+    )
 }
 
 #[test]
@@ -23,7 +30,10 @@ fn ids_and_results() {
         hex::encode(id("reserve").as_bytes()),
         "ffe476ef14535f54bb1613fc8631ccc61de64fa202c5a8ae995a9f4e338e2659"
     );
-    assert_eq!(hex::encode(Application::derive("shop").as_bytes()), "d0525ccece49332c655dd5a770cd541f");
+    assert_eq!(
+        hex::encode(ApplicationId::derive(Unrecorded, "shop").as_bytes()),
+        "d0525ccece49332c655dd5a770cd541f"
+    );
     assert_eq!(row::plain(b"7"), b"\x017");
     assert_eq!(row::BARRED, b"\x03");
     assert_eq!(row::json(b"\x017"), Ok(&b"7"[..]));

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use super::{
-    FORMAT_1, FORMAT_2, FORMAT_3, Head, Mark, Phase, RESUMABLE, Record, Resumption, Revision, StoredResponse,
+    FORMAT_4, Head, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, Resumption, Revision, StoredResponse,
     UNDOING, head, steps::Steps,
 };
 use crate::format::{
+    application::Application,
     fingerprint::Fingerprint,
     wire::{Reader, Sink, millis},
 };
@@ -16,6 +17,7 @@ use crate::format::{
 pub(crate) struct Contents<'a> {
     pub revision: Revision,
     pub phase: Phase,
+    /// It is [keyed](Fingerprint::keyed) unless the record has the key, or is of an earlier format.
     pub fingerprint: Fingerprint,
     pub detail: Detail<'a>,
 }
@@ -36,17 +38,39 @@ pub(crate) struct Progress<'a> {
     pub kept: Duration,
     /// Since the Unix epoch. No lease or expiry is told by it.
     pub started_at: Duration,
+    /// Empty in a failure that is only its client's to retry.
     pub key: &'a str,
     pub method: &'a str,
     pub path: &'a str,
+    /// The endpoint's own.
+    pub ttl: Duration,
+    pub application: Application<'a>,
     pub steps: Steps<'a>,
     pub resumption: Option<Resumption<'a>>,
 }
 
-impl Progress<'_> {
-    /// The endpoint's own.
-    pub fn ttl(&self) -> Duration {
-        self.resumption.and_then(|resumption| resumption.history).map_or(self.kept, |history| history.ttl)
+impl<'a> Progress<'a> {
+    fn read(reader: &mut Reader<'a>, format: u8, resumption: Option<Resumption<'a>>) -> Option<Self> {
+        let mut progress = Self {
+            attempt: reader.number()?,
+            kept: Duration::from_millis(reader.number()?),
+            started_at: Duration::from_millis(reader.number()?),
+            key: reader.text()?,
+            method: reader.text()?,
+            path: reader.text()?,
+            ..Self::default()
+        };
+        if format == FORMAT_4 {
+            progress.ttl = Duration::from_millis(reader.number()?);
+            progress.application = Application::read(reader)?;
+        }
+        progress.steps = Steps::read(reader)?;
+        let history = resumption.and_then(|_| progress.steps.take_history());
+        progress.resumption = resumption.map(|resumption| Resumption { history, ..resumption });
+        if format != FORMAT_4 {
+            progress.ttl = history.map_or(progress.kept, |history| history.ttl);
+        }
+        Some(progress)
     }
 }
 
@@ -67,6 +91,12 @@ impl<'a> Contents<'a> {
 
     pub fn resumption(&self) -> Option<Resumption<'a>> {
         self.progress()?.resumption
+    }
+
+    /// The fingerprint for a record that replaces this one, and does not keep the key.
+    pub fn keyed_fingerprint(&self) -> Fingerprint {
+        let key = self.progress().map(|progress| progress.key).filter(|key| !key.is_empty());
+        key.map_or(self.fingerprint, |key| self.fingerprint.keyed(key))
     }
 
     pub fn has_steps(&self) -> bool {
@@ -94,13 +124,13 @@ impl<'a> Contents<'a> {
 
     pub fn encode(&self) -> Record {
         let resumption = self.resumption();
-        let (format, kind) = match resumption {
-            None => (FORMAT_1, None),
-            Some(Resumption { is_undoing: false, .. }) => (FORMAT_2, Some(RESUMABLE)),
-            Some(_) => (FORMAT_3, Some(UNDOING)),
+        let kind = match resumption {
+            None => NO_PARAMETERS,
+            Some(Resumption { is_undoing: false, .. }) => RESUMABLE,
+            Some(_) => UNDOING,
         };
-        let mut head = head(format, self.revision, self.phase);
-        head.extend(kind);
+        let mut head = head(FORMAT_4, self.revision, self.phase);
+        head.extend(self.phase.is_unfinished().then_some(kind));
         head.put(&self.fingerprint.0);
         if let Some(resumption) = resumption {
             resumption.write(&mut head);
@@ -113,6 +143,8 @@ impl<'a> Contents<'a> {
                 for text in [progress.key, progress.method, progress.path] {
                     head.put_field(text.as_bytes());
                 }
+                head.put_number(millis(progress.ttl));
+                progress.application.write(&mut head);
                 if let Some(history) = resumption.and_then(|resumption| resumption.history) {
                     Mark::History(history).write(&mut head);
                 }
@@ -128,31 +160,19 @@ impl<'a> Contents<'a> {
     }
 
     pub(super) fn read(mut reader: Reader<'a>) -> Option<Self> {
-        let Head { revision, phase, kind } = Head::read(&mut reader)?;
+        let Head { format, revision, phase, kind } = Head::read(&mut reader)?;
         let fingerprint = Fingerprint(reader.array()?);
-        let resumption = match (kind, phase) {
-            (None, _) => None,
-            (Some(RESUMABLE | UNDOING), Phase::Started | Phase::Failed | Phase::Unknown) => {
-                Some(Resumption { is_undoing: kind == Some(UNDOING), ..Resumption::read(&mut reader)? })
-            }
-            _ => return None,
+        let resumption = match kind {
+            None | Some(NO_PARAMETERS) => None,
+            Some(RESUMABLE | UNDOING) if phase.is_unfinished() => Some(Resumption {
+                is_undoing: kind == Some(UNDOING),
+                ..Resumption::read(&mut reader, format)?
+            }),
+            Some(_) => return None,
         };
         let detail = match phase {
             Phase::Started | Phase::Failed | Phase::Unknown => {
-                let mut progress = Progress {
-                    attempt: reader.number()?,
-                    kept: Duration::from_millis(reader.number()?),
-                    started_at: Duration::from_millis(reader.number()?),
-                    key: reader.text()?,
-                    method: reader.text()?,
-                    path: reader.text()?,
-                    steps: Steps::read(&mut reader)?,
-                    resumption,
-                };
-                if let Some(resumption) = &mut progress.resumption {
-                    resumption.history = progress.steps.take_history();
-                }
-                Detail::Unfinished(progress)
+                Detail::Unfinished(Progress::read(&mut reader, format, resumption)?)
             }
             Phase::Completed | Phase::NotStored => Detail::Finished(StoredResponse::read(&mut reader)?),
             Phase::Vacant => Detail::Nothing,

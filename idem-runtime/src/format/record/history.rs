@@ -41,6 +41,8 @@ pub enum Ended {
     UndoFailed,
     /// Its handler did not reach an undo that was recorded, or has none for what it did. No undo was run.
     UndoMissing,
+    /// Its handler had given undos, and returned a [retryable](crate::Outcome::Retryable) failure.
+    LeftToClient,
 }
 
 impl fmt::Display for Ended {
@@ -52,6 +54,7 @@ impl fmt::Display for Ended {
             Self::CommitFailed => f.write_str("commit failed"),
             Self::UndoFailed => f.write_str("an undo failed"),
             Self::UndoMissing => f.write_str("an undo is missing"),
+            Self::LeftToClient => f.write_str("left for its client to retry"),
             Self::Returned(status) => write!(f, "returned {status}"),
         }
     }
@@ -67,6 +70,7 @@ impl<'a> History<'a> {
             Some(Ended::CommitFailed) => 4,
             Some(Ended::UndoFailed) => 5,
             Some(Ended::UndoMissing) => 6,
+            Some(Ended::LeftToClient) => 7,
             Some(Ended::Returned(status)) => status,
         };
         let (ttl, first_started_at) = (millis(self.ttl), millis(self.first_started_at));
@@ -92,6 +96,7 @@ impl<'a> History<'a> {
                 4 => Some(Ended::CommitFailed),
                 5 => Some(Ended::UndoFailed),
                 6 => Some(Ended::UndoMissing),
+                7 => Some(Ended::LeftToClient),
                 status @ 100.. => Some(Ended::Returned(status)),
                 _ => None,
             },

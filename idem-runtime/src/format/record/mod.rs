@@ -33,15 +33,17 @@ use super::{
     wire::{Buffer, Reader, Sink},
 };
 
-/// The first bytes of the formats. A record has the earliest that can hold it.
+/// The first bytes of the formats. A plain record is written in the last, and an encrypted one has it inside format 2.
 const FORMAT_1: u8 = 1;
 const FORMAT_2: u8 = 2;
 const FORMAT_3: u8 = 3;
-/// The kinds of format 2, which follow the phase.
+const FORMAT_4: u8 = 4;
+/// The kinds, one of which follows the phase in formats 2 and 3, and in an unfinished record of format 4.
 const RESUMABLE: u8 = 0;
 const SEALED: u8 = 1;
-/// The one kind of format 3. Its fields are those of `RESUMABLE`, but an earlier release must not run it.
+/// Its fields are those of `RESUMABLE`.
 const UNDOING: u8 = 2;
+const NO_PARAMETERS: u8 = 3;
 /// A first byte from here on is more likely another program's text than a version of ours.
 const FIRST_TEXT: u8 = b' ';
 /// Where the phase byte sits: after the version and the revision.
@@ -81,6 +83,10 @@ impl Phase {
         [Self::Started, Self::Failed, Self::Unknown, Self::Completed, Self::NotStored, Self::Vacant]
             .into_iter()
             .find(|phase| *phase as u8 == byte)
+    }
+
+    fn is_unfinished(self) -> bool {
+        matches!(self, Self::Started | Self::Failed | Self::Unknown)
     }
 }
 
@@ -208,7 +214,7 @@ impl Record {
         let has_phase = || self.bytes.get(PHASE_AT).is_some_and(|byte| Phase::from_byte(*byte).is_some());
         match self.bytes.split_first() {
             Some((&FORMAT_2, _)) if self.sealed().is_some() => Err(Unreadable::Sealed),
-            Some((&format, _)) if matches!(format, FORMAT_1 | FORMAT_2) || self.is_undoing() => {
+            Some((&format, _)) if matches!(format, FORMAT_1 | FORMAT_2 | FORMAT_4) || self.is_undoing() => {
                 Contents::read(Reader(&self.bytes)).ok_or(Unreadable::Damaged)
             }
             Some((&version, _)) if version > FORMAT_2 && (version < FIRST_TEXT || has_phase()) => {
@@ -221,7 +227,7 @@ impl Record {
     /// The fingerprint, if the record is sound as far as that.
     pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
         let mut reader = Reader(&self.bytes);
-        Head::read(&mut reader).filter(|head| matches!(head.kind, None | Some(RESUMABLE | UNDOING)))?;
+        Head::read(&mut reader).filter(|head| head.kind != Some(SEALED))?;
         reader.array().map(Fingerprint)
     }
 
@@ -267,9 +273,9 @@ impl fmt::Debug for Record {
 
 /// What every record starts with.
 struct Head {
+    format: u8,
     revision: Revision,
     phase: Phase,
-    /// `None` in format 1.
     kind: Option<u8>,
 }
 
@@ -277,12 +283,16 @@ impl Head {
     fn read(reader: &mut Reader<'_>) -> Option<Self> {
         let (format, revision, phase) =
             (reader.byte()?, Revision::read(reader)?, Phase::from_byte(reader.byte()?)?);
-        let kind = if format == FORMAT_1 { None } else { Some(reader.byte()?) };
+        let has_kind = format != FORMAT_1 && (format != FORMAT_4 || phase.is_unfinished());
+        let kind = if has_kind { Some(reader.byte()?) } else { None };
         let is_known = matches!(
             (format, kind),
-            (FORMAT_1, _) | (FORMAT_2, Some(RESUMABLE | SEALED)) | (FORMAT_3, Some(UNDOING))
+            (_, None)
+                | (FORMAT_2, Some(RESUMABLE | SEALED))
+                | (FORMAT_3, Some(UNDOING))
+                | (FORMAT_4, Some(RESUMABLE | UNDOING | NO_PARAMETERS))
         );
-        is_known.then_some(Self { revision, phase, kind })
+        is_known.then_some(Self { format, revision, phase, kind })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::History;
+use super::{FORMAT_4, History};
 use crate::format::wire::{Reader, Sink, millis};
 
 const IN_DOUBT: u8 = 1;
@@ -22,11 +22,14 @@ pub(crate) struct Resumption<'a> {
     pub pause: Duration,
     /// Whether an attempt that has ended may have had an effect that no saved step records.
     pub in_doubt: bool,
+    /// Whether no process is to resume it. In a failure, the next try is its client's.
     pub given_up: bool,
-    /// Whether the request is being taken back, which is never unsaid. It is stored as the record's format.
+    /// Whether the request is being taken back, which is never unsaid. It is stored as the record's kind.
     pub is_undoing: bool,
     /// As [`parameters`](crate::format::parameters) writes them.
     pub parameters: &'a [u8],
+    /// The pattern of the route that the request came by, if its handler takes `State`. Otherwise it is empty.
+    pub route: &'a str,
     /// `None` if only an earlier release has written the record. It is stored among the steps.
     pub history: Option<History<'a>>,
 }
@@ -39,9 +42,10 @@ impl<'a> Resumption<'a> {
         sink.put_number(millis(self.pause));
         sink.put_byte((u8::from(self.in_doubt) * IN_DOUBT) | (u8::from(self.given_up) * GIVEN_UP));
         sink.put_field(self.parameters);
+        sink.put_field(self.route.as_bytes());
     }
 
-    pub(super) fn read(reader: &mut Reader<'a>) -> Option<Self> {
+    pub(super) fn read(reader: &mut Reader<'a>, format: u8) -> Option<Self> {
         let (name, tries) = (reader.text()?, reader.number()?);
         let (age, pause) = (Duration::from_millis(reader.number()?), Duration::from_millis(reader.number()?));
         let flags = reader.byte().filter(|flags| *flags <= IN_DOUBT | GIVEN_UP)?;
@@ -54,6 +58,7 @@ impl<'a> Resumption<'a> {
             in_doubt,
             given_up,
             parameters: reader.field()?,
+            route: if format == FORMAT_4 { reader.text()? } else { "" },
             ..Self::default()
         })
     }

@@ -86,7 +86,7 @@ pub(super) enum Cause {
     Malformed,
     #[error("Redis refuses WAIT, which `replicas` needs: {0}")]
     WaitRefused(RedisError),
-    #[error("{confirmed} replicas have the latest write, and `replicas` asks for {wanted}")]
+    #[error("{confirmed} replicas have the latest write, and idem waits for {wanted}")]
     TooFewReplicas { confirmed: i64, wanted: u16 },
     #[error("Redis took a claim, and refused its entry in the index: {0}")]
     Unlisted(Box<Self>),
@@ -145,6 +145,11 @@ impl CallError {
 
     pub fn is(&self, kind: ServerErrorKind) -> bool {
         self.refusal().is_some_and(|error| error.kind() == ErrorKind::Server(kind))
+    }
+
+    /// Whether the server lacks the command, or this user lacks the right to it.
+    pub fn is_not_allowed(&self) -> bool {
+        self.is(ServerErrorKind::NoPerm) || self.is(ServerErrorKind::ResponseError)
     }
 
     pub fn is_full(&self) -> bool {

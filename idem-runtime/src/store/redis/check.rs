@@ -10,8 +10,8 @@ use super::{
     RedisStore,
     call::{Call, CallError, Cause, To, Wait},
     cluster::Slots,
-    dial::Node,
-    health::Info,
+    dial::{Node, Replicas},
+    health::{Info, NO_WAIT, TRY_WAIT},
     scripts::{READ, REPLACE, key},
 };
 use crate::{
@@ -136,15 +136,19 @@ impl RedisStore {
 
     /// `key` is one of that primary's, and has no record.
     async fn examine_primary(&self, key: &[u8], info: Info) -> Result<Vec<Finding>, CallError> {
-        let mut findings = info.findings();
+        let mut findings = info.findings(self.safeguards.eviction);
         if findings.iter().any(is_error) {
             return Ok(findings);
         }
         if let Err(failure) = within(self.try_commands(key)).await {
             let finding = refusal(failure)?;
             findings.push(finding);
-        } else if self.replicas > 0 {
-            findings.push(self.try_replicas(key).await?);
+        } else {
+            findings.extend(match self.safeguards.replicas {
+                Replicas::NONE => None,
+                Replicas::Exactly(wanted) => Some(self.try_replicas(key, wanted).await?),
+                Replicas::Online => self.try_wait(key, info.online_replicas()).await?,
+            });
         }
         Ok(findings)
     }
@@ -164,8 +168,24 @@ impl RedisStore {
         self.get(key).await.map(drop)
     }
 
-    async fn try_replicas(&self, key: &[u8]) -> Result<Finding, CallError> {
-        let wanted = self.replicas;
+    /// A hosted primary may hide its replicas, so one with none is asked whether it has the command.
+    async fn try_wait(&self, key: &[u8], online: u16) -> Result<Option<Finding>, CallError> {
+        let ask = |words| within(self.topology.call::<Value>(Call::new(words, To::Key(key))));
+        if online == 0 {
+            let lacks_it = ask(&[b"COMMAND", b"INFO", b"WAIT"])
+                .await
+                .is_ok_and(|reply| reply == Value::Array(vec![Value::Nil]));
+            return Ok(lacks_it.then(|| Finding::new(Topic::Rights, Severity::Warning, NO_WAIT)));
+        }
+        match ask(&TRY_WAIT).await {
+            Err(failure) if failure.is_not_allowed() => {
+                Ok(Some(Finding::new(Topic::Replication, Severity::Warning, NO_WAIT)))
+            }
+            reply => reply.map(|_| None),
+        }
+    }
+
+    async fn try_replicas(&self, key: &[u8], wanted: u16) -> Result<Finding, CallError> {
         let (severity, message) = match within(self.try_claim(key, Wait::OrRefuse)).await {
             Ok(()) => {
                 (Severity::Ok, format!("as many replicas as `replicas={wanted}` asks for confirm a write"))
@@ -206,7 +226,7 @@ fn refusal(failure: CallError) -> Result<Finding, CallError> {
     }
     let (topic, what) = if failure.is(ServerErrorKind::ReadOnly) {
         (Topic::Reachability, "this Redis is a replica, and idem needs its primary")
-    } else if failure.is(ServerErrorKind::NoPerm) || failure.is(ServerErrorKind::ResponseError) {
+    } else if failure.is_not_allowed() {
         (Topic::Rights, "Redis refuses this user a command that every request needs")
     } else {
         (Topic::Reachability, "Redis refuses writes")

@@ -1,6 +1,10 @@
 //! Opens a connection, with the settings that the client leaves off.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicUsize},
+    time::Duration,
+};
 
 use axum::BoxError;
 use futures_util::future::BoxFuture;
@@ -13,7 +17,7 @@ use tokio::time::timeout;
 
 use super::call::Cause;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const CREDENTIALS_TIMEOUT: Duration = Duration::from_secs(10);
 /// Sooner than any NAT or load balancer forgets an idle flow.
 const KEEPALIVE: Duration = Duration::from_secs(15);
@@ -22,11 +26,25 @@ const KEEPALIVE: Duration = Duration::from_secs(15);
 pub(super) type Credentials =
     Arc<dyn Fn() -> BoxFuture<'static, Result<(String, String), BoxError>> + Send + Sync>;
 
+/// How many replicas must confirm a write.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) enum Replicas {
+    /// Those that the primary reports as online.
+    #[default]
+    Online,
+    Exactly(u16),
+}
+
+impl Replicas {
+    pub const NONE: Self = Self::Exactly(0);
+}
+
 /// What holds for every connection to a data node.
 #[derive(Clone, Default)]
 pub(super) struct Terms {
-    /// How many must confirm a write.
-    pub replicas: u16,
+    pub replicas: Replicas,
+    /// How many of the store's connections wait for replicas.
+    pub waiting: Arc<AtomicUsize>,
     pub credentials: Option<Credentials>,
     /// The host that the application named.
     pub name: Option<Arc<str>>,

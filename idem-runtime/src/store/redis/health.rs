@@ -2,6 +2,18 @@
 
 use crate::store::{Finding, Severity, Topic};
 
+/// It asks for no replica, and so returns at once.
+pub(super) const TRY_WAIT: [&[u8]; 3] = [b"WAIT", b"0", b"1"];
+pub(super) const NO_WAIT: &str = "this Redis does not allow WAIT, so a failover can lose a claim and its request can then run twice: allow it or, to accept that, add `?replicas=0` to the URL";
+
+/// Whether to use a server that may evict records.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) enum Eviction {
+    #[default]
+    Refuse,
+    Allow,
+}
+
 /// Empty if the server refused the command.
 pub(super) struct Info(pub String);
 
@@ -18,12 +30,18 @@ impl Info {
         self.field("cluster_enabled") != Some("0") && !self.is_sentinel()
     }
 
-    pub fn findings(&self) -> Vec<Finding> {
+    pub fn online_replicas(&self) -> u16 {
+        let online =
+            self.0.lines().filter(|line| line.starts_with("slave") && line.contains(",state=online,"));
+        online.count().try_into().unwrap_or(u16::MAX)
+    }
+
+    pub fn findings(&self, eviction: Eviction) -> Vec<Finding> {
         if self.is_sentinel() {
             let message = "this is a sentinel, which holds no keys: write redis+sentinel://host:port/name";
             return vec![Finding::new(Topic::Reachability, Severity::Error, message)];
         }
-        vec![self.version(), self.eviction(), self.persistence()]
+        vec![self.version(), self.eviction(eviction), self.persistence()]
     }
 
     fn version(&self) -> Finding {
@@ -39,20 +57,30 @@ impl Info {
         }
     }
 
-    fn eviction(&self) -> Finding {
-        match self.field("maxmemory_policy") {
-            Some("noeviction") => {
-                Finding::new(Topic::Eviction, Severity::Ok, "maxmemory-policy is noeviction")
-            }
-            Some(policy) => Finding::new(
-                Topic::Eviction,
+    fn eviction(&self, eviction: Eviction) -> Finding {
+        let (severity, message) = match (self.field("maxmemory_policy"), eviction) {
+            (None, _) => return unreported(Topic::Eviction, "maxmemory-policy, which must be noeviction"),
+            (Some("noeviction"), _) => (Severity::Ok, "maxmemory-policy is noeviction".into()),
+            (Some(policy), _) if self.field("maxmemory") == Some("0") => (
+                Severity::Warning,
+                format!(
+                    "maxmemory-policy is {policy}, so Redis will drop records once it is given a maxmemory: set it to noeviction"
+                ),
+            ),
+            (Some(policy), Eviction::Allow) => (
                 Severity::Warning,
                 format!(
                     "maxmemory-policy is {policy}, so a full Redis drops records and their requests can run twice: set it to noeviction"
                 ),
             ),
-            None => unreported(Topic::Eviction, "maxmemory-policy, which must be noeviction"),
-        }
+            (Some(policy), Eviction::Refuse) => (
+                Severity::Error,
+                format!(
+                    "maxmemory-policy is {policy}, so a full Redis would drop records and their requests could run twice: set it to noeviction or, to accept that, add `?eviction=allow` to the URL"
+                ),
+            ),
+        };
+        Finding::new(Topic::Eviction, severity, message)
     }
 
     fn persistence(&self) -> Finding {
@@ -83,7 +111,11 @@ mod tests {
     #[test]
     fn an_old_or_reticent_server_is_reported() {
         let severities = |info: &str| {
-            Info(info.into()).findings().into_iter().map(|finding| finding.severity).collect::<Vec<_>>()
+            Info(info.into())
+                .findings(Eviction::Refuse)
+                .into_iter()
+                .map(|finding| finding.severity)
+                .collect::<Vec<_>>()
         };
         assert_eq!(
             severities("redis_version:6.2.7\r\nmaxmemory_policy:noeviction\r\naof_enabled:1\r\n"),
@@ -91,7 +123,7 @@ mod tests {
         );
         assert_eq!(
             severities("redis_version:10.0.0\r\nmaxmemory_policy:volatile-lru\r\naof_enabled:0\r\n"),
-            [Ok, Warning, Warning]
+            [Ok, Error, Warning]
         );
         assert_eq!(severities(""), [Warning; 3]);
     }

@@ -15,7 +15,14 @@ mod sentinel;
 mod topology;
 pub(crate) mod url;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures_util::{TryFutureExt, future::try_join_all};
 use redis::{FromRedisValue, ServerErrorKind};
@@ -24,10 +31,10 @@ use smallvec::SmallVec;
 use self::{
     call::{Call, CallError, Cause, To, Wait},
     cluster::OwnClient,
-    dial::{Credentials, Terms},
+    dial::{Credentials, Replicas, Terms},
     scripts::{APPEND, EVERY_KEY, READ, REPLACE, Script, id_of, key},
     topology::Topology,
-    url::Address,
+    url::{Address, Safeguards},
 };
 use super::{
     ConnectError, Cursor, Finding, Index, Listed, Page, Record, Revision, Store, StoreError, Stored,
@@ -49,18 +56,20 @@ pub struct RedisStore {
     topology: Arc<Topology>,
     /// `None` for the application's own Cluster client.
     address: Option<Arc<Address>>,
-    replicas: u16,
+    safeguards: Safeguards,
+    /// How many of its connections wait for replicas.
+    waiting: Arc<AtomicUsize>,
     credentials: Option<Credentials>,
 }
 
 impl RedisStore {
     /// Connects to one of the Redis URLs that [`Idempotency::connect`](crate::Idempotency::connect)
-    /// lists, and logs a warning if the server may evict records.
+    /// lists.
     ///
     /// # Errors
     ///
     /// If the URL is malformed, or a first request could not be served: the server is away, too old
-    /// or a replica, refuses this user a command, or has too few replicas.
+    /// or a replica, refuses this user a command, or has too few replicas. Also if it may evict records.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Self::open(url, Role::Application).await
     }
@@ -93,9 +102,9 @@ impl RedisStore {
         F: Future<Output = Result<(String, String), E>> + Send + 'static,
         E: Into<axum::BoxError> + 'static,
     {
-        let (address, replicas) = url::parse(url)?;
+        let (address, safeguards) = url::parse(url)?;
         let credentials: Credentials = Arc::new(move || Box::pin(credentials().map_err(Into::into)));
-        Self::at(address, replicas, Some(credentials)).vetted().await
+        Self::at(address, safeguards, Some(credentials)).vetted().await
     }
 
     /// Connects with the address, credentials and certificates of the application's own client.
@@ -104,7 +113,9 @@ impl RedisStore {
     ///
     /// As for [`connect`](Self::connect).
     pub async fn from_client(client: &redis::Client) -> Result<Self, ConnectError> {
-        Self::at(Address::Single(client.get_connection_info().clone()), 0, None).vetted().await
+        Self::at(Address::Single(client.get_connection_info().clone()), Safeguards::default(), None)
+            .vetted()
+            .await
     }
 
     /// Connects through the application's own Cluster client, which then does the routing.
@@ -117,19 +128,22 @@ impl RedisStore {
     /// As for [`connect`](Self::connect).
     pub async fn from_cluster_client(client: &redis::cluster::ClusterClient) -> Result<Self, ConnectError> {
         let client = OwnClient::connect(client.clone()).await.map_err(StoreError::from)?;
+        tracing::warn!(
+            "a Cluster client cannot wait for replicas, so a failover can run a request twice: connect with a URL"
+        );
         let store = Self {
             topology: Arc::new(Topology::OwnClient(client)),
             address: None,
-            replicas: 0,
+            safeguards: Safeguards { replicas: Replicas::NONE, ..Safeguards::default() },
+            waiting: Arc::default(),
             credentials: None,
         };
         store.vetted().await
     }
 
-    /// Starts a handler only once this many replicas have its claim, so that a failover cannot
-    /// forget it. Steps and outcomes wait for them too. It is `?replicas=N` in a URL.
+    /// Has every write wait for this many replicas, in place of those that are online. It is `?replicas=N` in a URL.
     ///
-    /// Give the number of replicas that each primary has. While fewer confirm, new keys are refused.
+    /// While fewer confirm, new keys are refused, however long that lasts. With 0, no write waits.
     ///
     /// # Errors
     ///
@@ -141,19 +155,31 @@ impl RedisStore {
                 "a Cluster client has no connection to spare for WAIT: give `from_client` a client for any one node",
             )
         })?;
-        Self::at(Arc::unwrap_or_clone(address), replicas, self.credentials).vetted().await
+        let safeguards = Safeguards { replicas: Replicas::Exactly(replicas), ..self.safeguards };
+        Self::at(Arc::unwrap_or_clone(address), safeguards, self.credentials).vetted().await
     }
 
     pub(super) async fn open(url: &str, role: Role) -> Result<Self, ConnectError> {
-        let (address, replicas) = url::parse(url)?;
-        let store = Self::at(address, replicas, None);
+        let (address, safeguards) = url::parse(url)?;
+        let store = Self::at(address, safeguards, None);
         if role == Role::Operator { Ok(store) } else { store.vetted().await }
     }
 
-    fn at(address: Address, replicas: u16, credentials: Option<Credentials>) -> Self {
-        let terms = Terms { replicas, credentials: credentials.clone(), name: address.name() };
+    fn at(address: Address, safeguards: Safeguards, credentials: Option<Credentials>) -> Self {
+        let waiting = Arc::<AtomicUsize>::default();
+        let terms = Terms {
+            replicas: safeguards.replicas,
+            waiting: waiting.clone(),
+            credentials: credentials.clone(),
+            name: address.name(),
+        };
         let topology = Arc::new(Topology::new(address.clone(), terms));
-        Self { topology, address: Some(Arc::new(address)), replicas, credentials }
+        Self { topology, address: Some(Arc::new(address)), safeguards, waiting, credentials }
+    }
+
+    /// Whether some write may be held up by a replica just now.
+    fn has_replicas(&self) -> bool {
+        matches!(self.safeguards.replicas, Replicas::Exactly(1..)) || self.waiting.load(Relaxed) > 0
     }
 
     async fn vetted(self) -> Result<Self, ConnectError> {
@@ -226,27 +252,18 @@ impl RedisStore {
         life: Duration,
         listed: Option<&Listed>,
     ) -> Result<Option<Record>, StoreError> {
-        if self.replicas > 0 {
-            return Box::pin(self.insert_and_wait(id, record, life, listed)).await;
+        // It looks first, on the connection that never waits, so a replay queues behind no claim.
+        let mut found = None;
+        if self.has_replicas() {
+            found = Box::pin(self.get(&key(id))).await.map_err(|failure| failure.cause.not_applied())?;
         }
-        self.set_if_absent(id, record, life, listed).await
-    }
-
-    /// It looks first, on the connection that never waits, so a replay queues behind no claim.
-    async fn insert_and_wait(
-        &self,
-        id: RecordId,
-        record: &Record,
-        life: Duration,
-        listed: Option<&Listed>,
-    ) -> Result<Option<Record>, StoreError> {
-        let found = match self.get(&key(id)).await.map_err(|failure| failure.cause.not_applied())? {
-            None => self.set_if_absent(id, record, life, listed).await?,
-            found => found,
-        };
+        if found.is_none() {
+            found = self.set_if_absent(id, record, life, listed).await?;
+        }
         // Our own write, whose reply was lost, and which no WAIT has covered.
-        if found.as_ref() == Some(record) {
-            let rewritten = self.set_if(id, &record.revision().to_bytes(), record, life, Wait::OrDoubt).await;
+        if found.as_ref() == Some(record) && self.has_replicas() {
+            let revision = record.revision().to_bytes();
+            let rewritten = Box::pin(self.set_if(id, &revision, record, life, Wait::OrDoubt)).await;
             if !rewritten.map_err(|failure| failure.after(true))? {
                 return Err(StoreError::new("the record changed before replicas had confirmed it"));
             }
@@ -275,7 +292,8 @@ impl RedisStore {
     ) -> Result<bool, CallError> {
         let mut digits = itoa::Buffer::new();
         let args = [expected, bytes, digits.format(millis(life)).as_bytes(), b"wait"];
-        let args = if self.replicas > 0 && wait != Wait::No { &args } else { &args[..3] };
+        let args =
+            if self.safeguards.replicas != Replicas::NONE && wait != Wait::No { &args } else { &args[..3] };
         self.eval(script, &key(id), args, wait).await
     }
 }
@@ -325,7 +343,7 @@ impl Store for RedisStore {
     async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
         let revision = record.revision().to_bytes();
         let renew = |wait| self.set_if(id, &revision, record, life, wait);
-        Ok(renew(Wait::No).await? || self.replicas > 0 && renew(Wait::OrDoubt).await?)
+        Ok(renew(Wait::No).await? || self.has_replicas() && renew(Wait::OrDoubt).await?)
     }
 
     /// The script compares what there is of bytes 1 to 12.

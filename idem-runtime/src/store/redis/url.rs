@@ -1,11 +1,15 @@
-//! Redis URLs, with what the client does not know: Cluster, Sentinel and `replicas`.
+//! Redis URLs, with what the client does not know: Cluster, Sentinel, `replicas` and `eviction`.
 
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
 use redis::{ConnectionInfo, IntoConnectionInfo};
 
-use super::{dial::Node, sentinel::Group};
+use super::{
+    dial::{Node, Replicas},
+    health::Eviction,
+    sentinel::Group,
+};
 use crate::store::ConnectError::{self, FeatureOff, InvalidUrl};
 
 #[derive(Clone)]
@@ -29,8 +33,14 @@ impl Address {
     }
 }
 
-/// The address, and how many replicas must confirm a write.
-pub(crate) fn parse(url: &str) -> Result<(Address, u16), ConnectError> {
+/// What keeps Redis from forgetting a key. Only a URL that names one gives it up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) struct Safeguards {
+    pub replicas: Replicas,
+    pub eviction: Eviction,
+}
+
+pub(crate) fn parse(url: &str) -> Result<(Address, Safeguards), ConnectError> {
     let (scheme, rest) = url.split_once("://").ok_or(InvalidUrl("`://` must follow the scheme"))?;
     let (scheme, topology) = scheme.split_once('+').unwrap_or((scheme, ""));
     let scheme = match scheme {
@@ -46,9 +56,9 @@ pub(crate) fn parse(url: &str) -> Result<(Address, u16), ConnectError> {
     }
     let (credentials, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
     let (tail, fragment) = cut(tail, &['#']);
-    // Left unread, it would turn the protection off in silence.
-    if fragment.contains("replicas") {
-        return Err(InvalidUrl("`?replicas=N` goes before the `#`"));
+    // There they would be ignored in silence.
+    if fragment.contains("replicas") || fragment.contains("eviction") {
+        return Err(InvalidUrl("`?replicas=N` and `?eviction=allow` go before the `#`"));
     }
     let (path, query) = cut(tail, &['?']);
     let options = Options::parse(query.get(1..).unwrap_or_default())?;
@@ -78,7 +88,7 @@ pub(crate) fn parse(url: &str) -> Result<(Address, u16), ConnectError> {
             }
             if options.has_unknown {
                 return Err(InvalidUrl(
-                    "a Sentinel URL takes only `replicas`, `sentinel_username` and `sentinel_password`",
+                    "a Sentinel URL takes only `replicas`, `eviction`, `sentinel_username` and `sentinel_password`",
                 ));
             }
             let sentinel = |host: &str| {
@@ -95,9 +105,12 @@ pub(crate) fn parse(url: &str) -> Result<(Address, u16), ConnectError> {
     };
     // Not an error, since hosts add parameters of their own for other languages' clients.
     if options.has_unknown {
-        tracing::warn!("the Redis URL has a parameter that idem ignores: it knows `replicas` and `protocol`");
+        tracing::warn!(
+            "the Redis URL has a parameter that idem ignores: it knows `replicas`, `eviction` and `protocol`"
+        );
     }
-    Ok((address, options.replicas.unwrap_or(0)))
+    let replicas = options.replicas.map_or(Replicas::Online, Replicas::Exactly);
+    Ok((address, Safeguards { replicas, eviction: options.eviction }))
 }
 
 /// What comes before the first of `marks`, and the rest.
@@ -108,6 +121,7 @@ fn cut<'a>(text: &'a str, marks: &[char]) -> (&'a str, &'a str) {
 #[derive(Default)]
 struct Options {
     replicas: Option<u16>,
+    eviction: Eviction,
     sentinel_username: Option<String>,
     sentinel_password: Option<String>,
     has_unknown: bool,
@@ -124,6 +138,10 @@ impl Options {
                 ("replicas", count) => {
                     let malformed = |_| InvalidUrl("`replicas` takes a whole number, as in `?replicas=1`");
                     options.replicas = Some(count.parse().map_err(malformed)?);
+                }
+                ("eviction", "allow") => options.eviction = Eviction::Allow,
+                ("eviction", _) => {
+                    return Err(InvalidUrl("`eviction` takes only `allow`, as in `?eviction=allow`"));
                 }
                 ("sentinel_username", name) => options.sentinel_username = Some(decode(name)?),
                 ("sentinel_password", password) => options.sentinel_password = Some(decode(password)?),
@@ -162,7 +180,7 @@ mod tests {
 
     #[test]
     fn credentials_reach_every_cluster_node() {
-        let Ok((Address::Cluster(first, others), 0)) = parse("redis+cluster://app:p%40ss@a:1,[::1]:2") else {
+        let Ok((Address::Cluster(first, others), _)) = parse("redis+cluster://app:p%40ss@a:1,[::1]:2") else {
             panic!()
         };
         let seen = [&first, &others[0]].map(|node| (node.addr().clone(), node.redis_settings().password()));
@@ -173,7 +191,7 @@ mod tests {
     #[test]
     fn sentinels_have_credentials_of_their_own() {
         let url = "redis+sentinel://:data@a,b:2/my%20shop/3?sentinel_password=watch";
-        let Ok((Address::Sentinel(Group { sentinels, name, settings }), 0)) = parse(url) else { panic!() };
+        let Ok((Address::Sentinel(Group { sentinels, name, settings }), _)) = parse(url) else { panic!() };
         assert_eq!((&*name, settings.redis_settings().db()), ("my shop", 3));
         assert_eq!(settings.redis_settings().password(), Some("data"));
         assert_eq!(sentinels[0].addr().to_string(), "a:26379");
@@ -188,7 +206,10 @@ mod tests {
             "valkey+cluster://a,b/?replicas=2",
             "valkey+sentinel://a/name?replicas=2&sentinel_password=watch",
         ] {
-            assert!(matches!(parse(url), Ok((_, 2))), "{url}");
+            assert!(
+                matches!(parse(url), Ok((_, Safeguards { replicas: Replicas::Exactly(2), .. }))),
+                "{url}"
+            );
         }
     }
 
@@ -202,6 +223,8 @@ mod tests {
             "redis://a?replicas=hunter2",
             "redis://a?replicas=-1",
             "redis://a?replicas",
+            "redis://a?eviction=hunter2",
+            "redis://a#insecure?eviction=allow",
             "redis://a?replicas=1&replicas=0",
             "redis://a#insecure?replicas=1",
             "redis+cluster://:hunter2@a,",

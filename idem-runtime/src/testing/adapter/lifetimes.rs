@@ -1,6 +1,6 @@
 //! For whom, and for how long, a row counts.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use axum::BoxError;
 use tokio_util::sync::CancellationToken;
@@ -10,8 +10,11 @@ use super::{
     rig::{Rig, until},
 };
 use crate::{
-    database::{Database, Dialect, sweep::sweep},
-    format::row::Application,
+    database::{
+        Database, Dialect,
+        sweep::{Swept, sweep},
+    },
+    format::{application::Application, row::ApplicationId},
 };
 
 const TTL: Duration = Duration::from_millis(500);
@@ -60,7 +63,10 @@ pub(super) async fn a_key_is_new_after_its_ttl<D: Database>(rig: Rig<D>) {
 }
 
 pub(super) async fn a_sweep_spares_only_the_unfinished<D: Database>(rig: Rig<D>) {
-    let (idem, application) = (rig.process().await, Application::derive(&rig.prefix));
+    let idem = rig.process().await;
+    let application = ApplicationId::derive(Application::Prefix(&rig.prefix), &rig.prefix);
+    let own_rows = Arc::new(Swept::new(ApplicationId::derive(Application::Unrecorded, &rig.prefix)));
+    own_rows.add(application);
     // Its step commits, and no record ever hears of that.
     let unfinished = Rig::new(&rig.db.inner, rig.connections);
     unfinished.cause(Some(Trouble::AnswerLostAndAway));
@@ -84,7 +90,9 @@ pub(super) async fn a_sweep_spares_only_the_unfinished<D: Database>(rig: Rig<D>)
             "SELECT id AS bytes, sweep_at AS number FROM idem_steps WHERE application = $1"
         };
         until("only the rows that are needed are left", async || {
-            sweep(rig.db.clone(), idem.0.engine.store.clone(), application).await.expect("a sweep succeeds");
+            sweep(rig.db.clone(), idem.0.engine.store.clone(), own_rows.clone())
+                .await
+                .expect("a sweep succeeds");
             rig.select(rows, application.as_bytes()).await.len() <= 2
         })
         .await;

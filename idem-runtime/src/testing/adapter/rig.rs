@@ -11,7 +11,7 @@ use super::meddler::{Meddler, Trouble};
 use crate::{
     database::{Database, Dialect, Value},
     engine::attempt::Attempt,
-    format::id::RecordId,
+    format::{application::Application, id::RecordId},
     idempotency::Idempotency,
     once::Once,
     protocol::policy::OnCrash,
@@ -51,7 +51,8 @@ impl<D: Database> Rig<D> {
         let engine = &idem.0.engine;
         // Its sweeper keeps this handle, and so meets no trouble that was meant for a step.
         let calm = Meddler { inner: self.db.inner.clone(), trouble: Arc::default() };
-        engine.tables.open(&calm, &engine.store).await.expect("idem_steps is created");
+        let application = Application::Prefix(&self.prefix);
+        engine.tables.open(&calm, &engine.store, application).await.expect("idem_steps is created");
         idem
     }
 

@@ -9,26 +9,10 @@ use idem_runtime::{
     idempotent,
     store::{self, Record, RedisStore, Store, conformance},
 };
-use idem_tests::{Cluster, Flavour, Logs, Probe, Proxy, Redis, Sentinels, Setup, until};
+use idem_tests::{Cluster, Logs, Probe, Proxy, Redis, Sentinels, Setup, until};
 use tokio::time::timeout;
 
 use crate::support::{becomes, buy, buy_at_once, id, refusal, renewed, serve, serve_routes, unhurried};
-
-macro_rules! on_both {
-    ($($test:ident),* $(,)?) => {$(
-        mod $test {
-            #[tokio::test]
-            async fn redis() {
-                Box::pin(super::$test(super::Setup::of(super::Flavour::Redis))).await;
-            }
-
-            #[tokio::test]
-            async fn valkey() {
-                Box::pin(super::$test(super::Setup::of(super::Flavour::Valkey))).await;
-            }
-        }
-    )*};
-}
 
 on_both!(
     it_conforms,
@@ -42,7 +26,7 @@ on_both!(
 
 const LIFE: Duration = Duration::from_mins(5);
 
-async fn pair(setup: Setup<'_>) -> [Redis; 2] {
+pub(super) async fn pair(setup: Setup<'_>) -> [Redis; 2] {
     setup.replicated(1).await.try_into().ok().unwrap()
 }
 
@@ -106,7 +90,7 @@ async fn a_write_that_finds_itself_still_waits(setup: Setup<'_>) {
     let [primary, replica] = pair(setup).await;
     let (id, first, second) =
         (RecordId::from_bytes([1; 16]), Record::from_bytes(&[1; 20]), Record::from_bytes(&[2; 20]));
-    let direct = RedisStore::connect(&primary.url()).await.unwrap();
+    let direct = RedisStore::connect(&format!("{}?replicas=0", primary.url())).await.unwrap();
     let connect = async || RedisStore::connect(&waiting(primary.port)).await.unwrap();
     let (inserts, replaces, renews) = (connect().await, connect().await, connect().await);
     let soon = Duration::from_millis(300);
@@ -209,7 +193,7 @@ async fn no_claim_is_written_while_a_replica_is_known_to_be_missing() {
     let ([primary, replica], probe, logs) = (pair(Setup::PLAIN).await, Probe::default(), Logs::capture());
     let idem = Idempotency::connect(&waiting(primary.port)).await.unwrap();
     let server = serve(&idem, &probe).await;
-    server.retry("/pay?first=500", "failed").await.is("500");
+    server.retry("/pay?first=402", "failed").await.is("402");
     replica.cut_replication().await;
     server.post("/pay", "in doubt").await.is("503 store_unavailable");
     until("the replica is missed", async || logs.text().contains("too few Redis replicas")).await;
@@ -217,7 +201,7 @@ async fn no_claim_is_written_while_a_replica_is_known_to_be_missing() {
     let store = RedisStore::connect(&primary.url()).await.unwrap();
     let failed = async || store.read(id(&idem, "failed")).await.unwrap().unwrap().record;
     let before = failed().await;
-    server.post("/pay?first=500", "failed").await.is("503 store_unavailable");
+    server.post("/pay?first=402", "failed").await.is("503 store_unavailable");
     assert_eq!(failed().await, before);
 
     // The stall outlasts a new connection.

@@ -148,13 +148,22 @@ async fn calls_that_are_sent_together_each_get_their_own_answer() {
 }
 
 #[tokio::test]
-async fn connecting_warns_of_eviction_even_where_config_is_blocked() {
+async fn a_server_that_may_evict_is_refused_even_where_config_is_blocked() {
     let logs = Logs::capture();
-    Idempotency::connect(&Redis::start("").await.url()).await.unwrap();
+    Idempotency::connect(&Redis::start("maxmemory 64mb").await.url()).await.unwrap();
     assert!(!logs.text().contains("maxmemory-policy"));
-    let redis = Redis::start("maxmemory-policy volatile-lru\nrename-command CONFIG \"\"").await;
-    Idempotency::connect(&redis.url()).await.unwrap();
-    logs.assert_has("maxmemory-policy is volatile-lru");
+    Idempotency::connect(&Redis::start("maxmemory-policy allkeys-lru").await.url()).await.unwrap();
+    assert_eq!(logs.count("WARN", &["allkeys-lru", "once it is given a maxmemory"]), 1);
+
+    let redis =
+        Redis::start("maxmemory 64mb\nmaxmemory-policy volatile-lru\nrename-command CONFIG \"\"").await;
+    let refusal = crate::support::refusal(&redis.url()).await;
+    assert!(
+        ["volatile-lru", "noeviction", "?eviction=allow"].iter().all(|word| refusal.contains(word)),
+        "{refusal}"
+    );
+    Idempotency::connect(&format!("{}?eviction=allow", redis.url())).await.unwrap();
+    assert_eq!(logs.count("WARN", &["maxmemory-policy is volatile-lru"]), 1);
 }
 
 #[tokio::test]

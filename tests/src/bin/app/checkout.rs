@@ -11,7 +11,7 @@ use idem_tests::shop::{Fate, Point};
 
 use crate::{World, book};
 
-/// Longer than any fault of a soak, so that an undo is never given up.
+/// A checkout that can never be written is given up after this long.
 const TTL: Duration = Duration::from_secs(20);
 
 #[derive(Clone)]

@@ -94,6 +94,13 @@ async fn charge(
     Ok((StatusCode::CREATED, world.reach(Point::Charged, &intent, None).await?))
 }
 
+/// The same, before a gateway that charges and then times out.
+#[idempotent(scope = global, lease = "1s")]
+async fn doubt(State(world): State<Arc<World>>, Path(intent): Path<String>) -> StatusCode {
+    _ = world.reach(Point::Charged, &intent, None).await;
+    [StatusCode::REQUEST_TIMEOUT, StatusCode::GATEWAY_TIMEOUT][fastrand::usize(..2)]
+}
+
 #[idempotent(scope = global, lease = "1s", on_crash = rerun)]
 async fn order(
     State(world): State<Arc<World>>,
@@ -240,6 +247,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .route("/brief/{intent}", post(brief));
     let router = Router::new()
         .route("/charge/{intent}", post(charge))
+        .route("/doubt/{intent}", post(doubt))
         .route("/", get("A page, for a browser's requests to come from."))
         .route("/leased/{intent}", post(leased))
         .route("/booked/{intent}", post(booked))

@@ -105,6 +105,7 @@ impl Shopper {
                 Ok(Ok(reply)) => match &*reply.verdict() {
                     "500 outcome_unknown" => return Ending::Unknown,
                     "402" | "409" | "503" | "409 in_progress" | "503 store_unavailable" => {}
+                    "408" | "504" if self.route == "doubt" => {}
                     other => panic!("intent {intent} was answered {other}"),
                 },
                 Ok(Err(_)) => {}

@@ -5,6 +5,7 @@
 mod bookings;
 mod chaos;
 mod clients;
+mod doubters;
 mod leavers;
 mod outage;
 mod returns;
@@ -81,6 +82,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let leaver = Arc::new(Shopper::new(rig.clients(), "resumed", seed));
     let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
     let buyer = Arc::new(Shopper::new(rig.clients(), "checkout", seed));
+    let doubter = Arc::new(Shopper::new(rig.clients(), "doubt", seed));
     // Without replicas a failover loses entries of the index too, which is not what that run is to show.
     let has_leavers = store != Store::SentinelWithoutReplicas;
 
@@ -90,9 +92,11 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
             let (buy, visit) = (shopper.clone().buy(intent), leavers::visit(leaver.clone(), intent));
             let strand = outage::visit(stranded.clone(), intent);
             let check_out = returns::visit(buyer.clone(), intent, intents);
+            let doubt = doubters::visit(doubter.clone(), intent);
             tokio::spawn(async move {
                 (
                     buy.await,
+                    doubt.await,
                     if has_leavers {
                         (visit.await, strand.await, check_out.await)
                     } else {
@@ -102,7 +106,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
             })
         })
         .buffer_unordered(CLIENTS);
-    let (endings, (visits, stranded, checkouts)): (Vec<_>, (Vec<_>, Vec<_>, Vec<_>)) =
+    let (endings, doubts, (visits, stranded, checkouts)): (Vec<_>, Vec<_>, (Vec<_>, Vec<_>, Vec<_>)) =
         rig.disturb(&may_end, shopping.try_collect()).await.unwrap();
     let (visits, stranded, checkouts) = (made(visits), made(stranded), made(checkouts));
     let admin = Idempotency::builder(connect(&rig.servers.url).await).build().admin();
@@ -124,7 +128,9 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     stream::iter(replays).buffer_unordered(CLIENTS).count().await;
 
     let orders = rows(&rig, exactly_once).await;
-    let (mut duplicates, mut missing, mut unknown, mut stuck) = (0, 0, 0, in_progress);
+    let doubts = made(doubts);
+    let (mut duplicates, unanswered) = doubters::tally(&doubts, &rig.ledger);
+    let (mut missing, mut unknown, mut stuck) = (0, 0, in_progress + unanswered);
     for (intent, ending) in &endings {
         let intent = intent.to_string();
         let orders = orders.get(&intent).map_or(&[][..], Vec::as_slice);
@@ -156,6 +162,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("unknown outcomes        {unknown}");
     println!("  {:<34}{unstored}", "sent, and killed before stored");
     println!("keys stuck in progress  {stuck}");
+    println!("errors after the charge {}", doubts.len());
     println!("intents with `resume`   {}", visits.len());
     println!("  {:<34}{}", "finished with no client", left.resumed);
     println!("  {:<34}{}", "charged, with no order", left.without_order);

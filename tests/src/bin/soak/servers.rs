@@ -14,7 +14,7 @@ const KEEPS_WRITES: Setup = Setup { config: "appendonly yes\nappendfsync no", ..
 pub enum Store {
     Redis,
     Sentinel,
-    /// It must fail: it shows that the soak finds what `replicas` prevents
+    /// It must fail: it shows that the soak finds what waiting for replicas prevents
     SentinelWithoutReplicas,
     /// That same group, for a handler that writes to Postgres with `step_in`
     StepIn,
@@ -104,10 +104,11 @@ impl Servers {
                 Self::behind_proxy(url, port, Running::Dynalite { server: dynalite.into(), _folder: folder })
                     .await
             }
-            Store::Sentinel => Self::sentinel("&replicas=2").await,
-            Store::SentinelWithoutReplicas => Self::sentinel("").await,
+            Store::Sentinel => Self::sentinel("").await,
+            Store::SentinelWithoutReplicas => Self::sentinel("&replicas=0").await,
             Store::StepIn => {
-                let (mut servers, postgres) = (Self::sentinel("").await, Postgres::start(&[]).await);
+                let (mut servers, postgres) =
+                    (Self::sentinel("&replicas=0").await, Postgres::start(&[]).await);
                 let (proxy, app_url) = postgres.proxied().await;
                 servers.proxies.push(proxy);
                 servers.database = Some(Database { url: postgres.url(), app_url, _server: postgres });

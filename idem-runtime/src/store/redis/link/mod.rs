@@ -2,37 +2,41 @@
 
 mod batch;
 mod pipe;
+mod quorum;
 mod replicas;
 
-use std::{
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
-use futures_util::future::try_join;
+use futures_util::future::{join, try_join};
 use parking_lot::Mutex;
 use redis::{ConnectionInfo, Value};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
-use self::{pipe::Pipe, replicas::Replicated};
+use self::{
+    pipe::Pipe,
+    quorum::{COUNT, Quorum},
+    replicas::Replicated,
+};
 use super::{
-    call::{Call, CallError, Cause, Wait},
-    dial::{Terms, dial},
+    call::{Call, CallError, Cause, To, Wait},
+    dial::{CONNECT_TIMEOUT, Replicas, Terms, dial},
     flight::Flight,
+    health::{NO_WAIT, TRY_WAIT},
 };
 
 /// For this long after a dial has failed, calls are refused at once.
 const REDIAL_AFTER: Duration = Duration::from_millis(50);
 /// A call that was given up on sooner than this says nothing about its connection.
 const SILENCE: Duration = Duration::from_millis(20);
+/// While writes are sent to a primary with no replicas, one of them takes a look for any along this often.
+const RECOUNT: Duration = Duration::from_secs(1);
 
 pub(super) struct Link {
     pub info: ConnectionInfo,
     pub terms: Terms,
     state: Mutex<State>,
     dialling: Flight,
-    /// Whether replicas were missing when they were last waited for, on any connection.
-    short_of_replicas: Arc<AtomicBool>,
+    quorum: Arc<Quorum>,
 }
 
 enum State {
@@ -45,19 +49,16 @@ enum State {
 struct Open {
     direct: Pipe,
     replicated: Option<Replicated>,
+    /// Whether the server has replicas, and refuses WAIT.
+    cannot_wait: bool,
 }
 
 impl Link {
     /// It connects at its first call.
     pub fn new(info: ConnectionInfo, terms: Terms) -> Arc<Self> {
         let dialling = Flight::at_most_every(Duration::ZERO);
-        Arc::new(Self {
-            info,
-            terms,
-            state: Mutex::new(State::Closed),
-            dialling,
-            short_of_replicas: Arc::default(),
-        })
+        let quorum = Arc::new(Quorum::new(terms.replicas));
+        Arc::new(Self { info, terms, state: Mutex::new(State::Closed), dialling, quorum })
     }
 
     /// Sends `call`, and sends it once more on a new connection if the first was no good.
@@ -75,10 +76,26 @@ impl Link {
             Some(open) => open,
             None => Box::pin(self.reopen()).await,
         }?;
-        match open.replicated.as_ref().filter(|_| call.wait != Wait::No) {
+        match &open.replicated {
+            _ if call.wait == Wait::No => self.send(&open, &open.direct, call).await,
             Some(replicated) => Box::pin(self.send_and_wait(&open, replicated, call)).await,
+            None if !open.cannot_wait && self.quorum.is_time_to_count(RECOUNT) => {
+                Box::pin(self.send_and_count(&open, call)).await
+            }
             None => self.send(&open, &open.direct, call).await,
         }
+    }
+
+    /// The two share a round trip. If a replica has joined, the write is sent again on a connection that waits for it.
+    async fn send_and_count(&self, open: &Arc<Open>, call: &Call<'_>) -> Result<Value, CallError> {
+        let count = Call::new(&COUNT, To::Slot(0));
+        let (result, counted) = join(self.send(open, &open.direct, call), open.direct.send(&count)).await;
+        counted.into_iter().for_each(|reply| self.quorum.hear(reply));
+        if self.quorum.wanted() == 0 {
+            return result;
+        }
+        self.close(open);
+        result.and(Err(Cause::Closed.in_doubt()))
     }
 
     async fn send_and_wait(
@@ -139,12 +156,27 @@ impl Link {
 
     async fn open(&self) -> Result<Open, Cause> {
         let dial = || dial(&self.info, &self.terms);
-        if self.terms.replicas == 0 {
-            return Ok(Open { direct: Pipe::new(dial().await?), replicated: None });
+        let (direct, second) = match self.terms.replicas {
+            Replicas::Exactly(1..) => {
+                try_join(dial(), dial()).await.map(|(first, second)| (first, Some(second)))?
+            }
+            Replicas::Exactly(0) | Replicas::Online => (dial().await?, None),
+        };
+        let (direct, mut second, mut cannot_wait) = (Pipe::new(direct), second, false);
+        if self.terms.replicas == Replicas::Online {
+            ask(&direct, &COUNT).await?.into_iter().for_each(|reply| self.quorum.hear(reply));
+            if self.quorum.wanted() > 0 {
+                cannot_wait = ask(&direct, &TRY_WAIT).await?.is_none();
+                if cannot_wait {
+                    tracing::warn!("{NO_WAIT}");
+                } else {
+                    second = Some(dial().await?);
+                }
+            }
         }
-        let (first, second) = try_join(dial(), dial()).await?;
-        let replicated = Replicated::new(second, self.terms.replicas, self.short_of_replicas.clone());
-        Ok(Open { direct: Pipe::new(first), replicated: Some(replicated) })
+        let replicated =
+            second.map(|second| Replicated::new(second, self.quorum.clone(), self.terms.waiting.clone()));
+        Ok(Open { direct, replicated, cannot_wait })
     }
 
     /// Calls that are in flight keep `old` until they end.
@@ -153,6 +185,16 @@ impl Link {
         if matches!(&*state, State::Open(open) if Arc::ptr_eq(open, old)) {
             *state = State::Closed;
         }
+    }
+}
+
+/// A question to a server that has just been dialled. `None` if it does not know or allow the command.
+async fn ask(pipe: &Pipe, words: &[&[u8]]) -> Result<Option<Value>, Cause> {
+    match timeout(CONNECT_TIMEOUT, pipe.send(&Call::new(words, To::Slot(0)))).await {
+        Ok(Ok(reply)) => Ok(Some(reply)),
+        Ok(Err(failure)) if failure.is_not_allowed() => Ok(None),
+        Ok(Err(failure)) => Err(failure.cause),
+        Err(_) => Err(Cause::Silent),
     }
 }
 

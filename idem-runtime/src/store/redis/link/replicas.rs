@@ -6,18 +6,19 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use parking_lot::Mutex;
-use redis::{Cmd, Pipeline, Value, aio::MultiplexedConnection};
+use redis::{Pipeline, Value, aio::MultiplexedConnection};
 use tokio::time::Instant;
 
 use super::{
     batch::{Batch, Caller},
     pipe::{Jobs, Pipe, Wire, fail},
+    quorum::{Quorum, count_command},
 };
 use crate::store::redis::call::{CallError, Cause};
 
@@ -25,17 +26,22 @@ use crate::store::redis::call::{CallError, Cause};
 const WAIT_MILLIS: u32 = 100;
 /// After a stall this long the address is dialled again: it may lead to a new primary by now.
 const LONGEST_STALL: Duration = Duration::from_secs(5);
+/// While writes are sent, the replicas are counted this often.
+const RECOUNT: Duration = Duration::from_millis(100);
 
 pub(super) struct Replicated {
     pub pipe: Pipe,
     stall: Arc<Mutex<Option<Cause>>>,
+    waiting: Arc<AtomicUsize>,
 }
 
 impl Replicated {
-    pub fn new(connection: MultiplexedConnection, wanted: u16, short: Arc<AtomicBool>) -> Self {
+    /// It counts among the store's `waiting` connections for as long as it lives.
+    pub fn new(connection: MultiplexedConnection, quorum: Arc<Quorum>, waiting: Arc<AtomicUsize>) -> Self {
         let stall = Arc::<Mutex<_>>::default();
-        let serve = |queue, wire| Waiter { queue, wire, wanted, short, stall: stall.clone() }.serve();
-        Self { pipe: Pipe::served_by(connection, serve), stall }
+        let serve = |queue, wire| Waiter { queue, wire, quorum, stall: stall.clone() }.serve();
+        waiting.fetch_add(1, Relaxed);
+        Self { pipe: Pipe::served_by(connection, serve), stall, waiting }
     }
 
     /// Set from when a caller gives up on the replicas until they have its write.
@@ -44,23 +50,30 @@ impl Replicated {
     }
 }
 
+impl Drop for Replicated {
+    fn drop(&mut self) {
+        self.waiting.fetch_sub(1, Relaxed);
+    }
+}
+
 struct Waiter {
     queue: Jobs,
     wire: Wire,
-    wanted: u16,
-    /// Outlasts the connection, as a stall does not.
-    short: Arc<AtomicBool>,
+    quorum: Arc<Quorum>,
     stall: Arc<Mutex<Option<Cause>>>,
 }
 
 impl Waiter {
+    /// It ends once there is no replica left to wait for, and the link then opens without it.
     async fn serve(mut self) {
         // With nothing written, WAIT counts the replicas that are connected. No claim is risked on fewer.
-        if self.short.load(Relaxed) && self.confirm_nothing().await.is_err() {
+        if self.quorum.is_short() && self.confirm_nothing().await.is_err() {
             return;
         }
-        while let Some(Batch { mut pipeline, callers }) = self.queue.gather().await {
-            let mut values = match self.wire.send(pipeline.add_command(self.wait())).await {
+        while self.quorum.wanted() > 0
+            && let Some(Batch { pipeline, callers }) = self.queue.gather().await
+        {
+            let mut values = match self.send_and_wait(pipeline).await {
                 Ok(values) => values,
                 Err(failure) => return callers.fail(&failure),
             };
@@ -88,8 +101,9 @@ impl Waiter {
 
     /// Repeats WAIT, whose first reply was `count`, until enough replicas have every write so far.
     async fn confirm(&mut self, mut count: Option<Value>, held: &[(Caller, Value)]) -> Result<(), CallError> {
-        let (wanted, mut stalled) = (self.wanted, None);
+        let mut stalled = None;
         loop {
+            let wanted = self.quorum.wanted();
             let confirmed = match count {
                 Some(Value::Int(confirmed)) => confirmed,
                 Some(Value::ServerError(error)) => return Err(Cause::WaitRefused(error.into()).in_doubt()),
@@ -97,14 +111,14 @@ impl Waiter {
             };
             if confirmed >= wanted.into() {
                 *self.stall.lock() = None;
-                if self.short.swap(false, Relaxed) {
+                if self.quorum.set_short(false) {
                     tracing::info!("enough Redis replicas confirm writes again");
                 }
                 return Ok(());
             }
             if held.is_empty() || held.iter().any(|(caller, _)| caller.is_closed()) {
                 let cause = Cause::TooFewReplicas { confirmed, wanted };
-                if !self.short.swap(true, Relaxed) {
+                if self.quorum.set_short(true) {
                     tracing::warn!(
                         confirmed,
                         wanted,
@@ -122,11 +136,18 @@ impl Waiter {
     }
 
     async fn count(&self) -> Result<Option<Value>, CallError> {
-        Ok(self.wire.send(Pipeline::new().add_command(self.wait())).await?.pop())
+        Ok(self.send_and_wait(Pipeline::new()).await?.pop())
     }
 
-    fn wait(&self) -> Cmd {
-        redis::cmd("WAIT").arg(self.wanted).arg(WAIT_MILLIS).take()
+    /// Returns the replies to `pipeline`, and then that to WAIT.
+    async fn send_and_wait(&self, mut pipeline: Pipeline) -> Result<Vec<Value>, CallError> {
+        pipeline.cmd("WAIT").arg(self.quorum.wanted()).arg(WAIT_MILLIS);
+        if !self.quorum.is_time_to_count(RECOUNT) {
+            return self.wire.send(&pipeline).await;
+        }
+        let mut values = self.wire.send(pipeline.add_command(count_command())).await?;
+        values.pop().into_iter().for_each(|reply| self.quorum.hear(reply));
+        Ok(values)
     }
 }
 

@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 use self::view::{Answer, View};
 use super::{
     call::{Call, CallError, Cause, To},
-    dial::{Node, Terms},
+    dial::{Node, Replicas, Terms},
     link::Link,
 };
 
@@ -94,8 +94,11 @@ impl Sentinel {
 async fn follow(group: Group, terms: Terms, primary: watch::Sender<Primary>) {
     let polls = group.sentinels.iter().enumerate().map(|(index, info)| {
         Box::pin(
-            poll(Link::new(info.clone(), Terms::default()), group.name.clone())
-                .map(move |answer| (index, answer)),
+            poll(
+                Link::new(info.clone(), Terms { replicas: Replicas::NONE, ..Terms::default() }),
+                group.name.clone(),
+            )
+            .map(move |answer| (index, answer)),
         )
     });
     let (mut answers, mut view) = (stream::select_all(polls), View::new(group.sentinels.len()));

@@ -1,0 +1,152 @@
+//! Format 4, which is the one that is written, and the ids of its requests' rows.
+
+use std::time::Duration;
+
+use axum::http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
+
+use super::record;
+use crate::format::{
+    application::Application,
+    fingerprint::Fingerprint,
+    record::{
+        Contents, Detail, Ended, History, Mark, Phase, Progress, Record, Resumption, StoredResponse, Token,
+        Unreadable,
+    },
+    response::{self, Trailers},
+    row::{ApplicationId, RowId},
+};
+
+const KEYED: &str = "2224afe1f004deb1af04d537e7efe5d8";
+const STARTED: &str = "040102030405060708000000010103aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa028090fbd30980a0f1c2b134036b2d3104504f5354042f70617980b89929020474696c6c06636861726765062263685f3122";
+const FAILED: &str = "040102030405060708ffffffff02032224afe1f004deb1af04d537e7efe5d80280b8992980a0f1c2b1340004504f5354042f70617980b89929020474696c6c06636861726765062263685f3122";
+pub const LEFT_TO_CLIENT: &str = "040102030405060708ffffffff0200aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa08636865636b6f757402c8dc03d00f030402027b7d042f706179028090fbd30980a0f1c2b134036b2d3104504f5354042f70617980b89929010473686f7005006964656d14ff0180b8992980a0f1c2b1340207000473686f7006636861726765062263685f312205006964656d09ff0406726566756e64";
+pub const WITH_TRAILERS: &str = "040102030405060708ffffffff042224afe1f004deb1af04d537e7efe5d8c80111017f000b677270632d7374617475730130027b7d";
+const VACANT: &str = "040102030405060708ffffffff0600000000000000000000000000000000";
+
+const TOKEN: Token = Token(0x0102_0304_0506_0708);
+const FINGERPRINT: Fingerprint = Fingerprint([0xaa; 16]);
+const DAY: Duration = Duration::from_hours(24);
+
+fn progress() -> Progress<'static> {
+    Progress {
+        attempt: 2,
+        kept: DAY * 30,
+        started_at: Duration::from_hours(500_000),
+        key: "k-1",
+        method: "POST",
+        path: "/pay",
+        ttl: DAY,
+        application: Application::Program("till"),
+        ..Progress::default()
+    }
+}
+
+/// With one step.
+fn started(fingerprint: Fingerprint, progress: Progress<'_>) -> Record {
+    let detail = Detail::Unfinished(progress);
+    let claim = Contents { revision: TOKEN.first(), phase: Phase::Started, fingerprint, detail }.encode();
+    claim.with_step("charge", b"\"ch_1\"", &[])
+}
+
+fn assert_golden(written: &Record, golden: &str) {
+    assert_eq!(hex::encode(written), golden);
+    assert_eq!(record(golden).decode().unwrap().encode(), *written);
+}
+
+#[test]
+fn a_record_has_either_its_key_or_a_keyed_fingerprint() {
+    let keyed = FINGERPRINT.keyed("k-1");
+    assert_eq!(hex::encode(keyed.0), KEYED);
+    assert_golden(&started(FINGERPRINT, progress()), STARTED);
+    let failed = started(keyed, Progress { kept: DAY, key: "", ..progress() });
+    assert_golden(&failed.with_phase(TOKEN.last(), Phase::Failed), FAILED);
+    for golden in [STARTED, FAILED] {
+        assert_eq!(record(golden).decode().unwrap().keyed_fingerprint(), keyed);
+    }
+    assert_golden(&Record::vacant(TOKEN), VACANT);
+}
+
+#[test]
+fn resumable_records() {
+    let history = Some(History {
+        ttl: DAY,
+        first_started_at: progress().started_at,
+        attempt: 2,
+        ended: Some(Ended::LeftToClient),
+        prefix: Some("shop"),
+        ..History::default()
+    });
+    let forward = Resumption {
+        name: "checkout",
+        tries: 2,
+        age: Duration::from_secs(61),
+        pause: Duration::from_secs(2),
+        in_doubt: true,
+        given_up: true,
+        is_undoing: false,
+        parameters: b"\x02\x02{}",
+        route: "/pay",
+        history,
+    };
+    let undoing = LEFT_TO_CLIENT.replace("0200aaaa", "0202aaaa");
+    for (resumption, golden) in
+        [(forward, LEFT_TO_CLIENT), (Resumption { is_undoing: true, ..forward }, &undoing)]
+    {
+        let application = Application::Prefix("shop");
+        let written =
+            started(FINGERPRINT, Progress { application, resumption: Some(resumption), ..progress() });
+        assert_golden(
+            &written.with_mark(Mark::Undo("refund")).with_phase(TOKEN.last(), Phase::Failed),
+            golden,
+        );
+        assert_eq!(record(golden).decode().unwrap().resumption(), Some(resumption));
+    }
+}
+
+#[test]
+fn a_response_with_trailers() {
+    let one = |name, value| HeaderMap::from_iter([(name, HeaderValue::from_static(value))]);
+    let headers = one(CONTENT_TYPE, "application/json");
+    let trailers = one(HeaderName::from_static("grpc-status"), "0");
+    let mut encoded = response::encode_headers(&headers, false);
+    response::encode_trailers(&mut encoded, &trailers, false);
+    let detail = Detail::Finished(StoredResponse { status: 200, headers: &encoded, body: b"{}" });
+    let fingerprint = FINGERPRINT.keyed("k-1");
+    assert_golden(
+        &Contents { revision: TOKEN.last(), phase: Phase::Completed, fingerprint, detail }.encode(),
+        WITH_TRAILERS,
+    );
+
+    let read = response::decode(record(WITH_TRAILERS)).unwrap();
+    assert_eq!((read.headers(), &read.extensions().get::<Trailers>().unwrap().0), (&headers, &trailers));
+}
+
+#[test]
+fn one_that_is_cut_short_is_damaged() {
+    for len in (0..WITH_TRAILERS.len()).step_by(2) {
+        assert_eq!(record(&WITH_TRAILERS[..len]).decode(), Err(Unreadable::Damaged));
+    }
+}
+
+#[test]
+fn the_ids_of_rows() {
+    for (application, row, owner) in [
+        (
+            Application::Program("till"),
+            "ffe476ef14535f54bb1613fc8631ccc6df7ac3c08694bde5b561bd64629b41b2",
+            "c8e5f5514db9eb63d74e6684d81e145f",
+        ),
+        (
+            Application::Prefix("shop"),
+            "ffe476ef14535f54bb1613fc8631ccc68b1677e83452d8829d8b90a5fb79632a",
+            "880c6d0303726fb28d72d955c5edf2b8",
+        ),
+    ] {
+        let id = "ffe476ef14535f54bb1613fc8631ccc6".parse().unwrap();
+        assert_eq!(
+            hex::encode(RowId::derive(id, FINGERPRINT, "k-1", application, "reserve").as_bytes()),
+            row
+        );
+        assert_eq!(hex::encode(ApplicationId::derive(application, "").as_bytes()), owner);
+    }
+}
