@@ -2,7 +2,7 @@
 //!
 //! Put [`#[idempotent]`](idempotent) on a handler, and an [`Idempotency`]'s layer on its router. A
 //! retry with the same `Idempotency-Key` then gets the first response, and the handler does not run
-//! again. Races, disconnects, panics, killed processes and store outages cause no second run, unless the
+//! again. Races, disconnects, a 5xx, panics, killed processes and store outages cause no second run, unless the
 //! handler asks for one with `on_crash = rerun` or `resume`. The promise lasts for `ttl`, and for as long
 //! as the store keeps what it acknowledged.
 //!

@@ -155,7 +155,7 @@ async fn sample(store: Store, way: Way, load: Load, seconds: u32, postgres: &Pos
             let servers = Setup::PLAIN.replicated(1).await;
             // A new replica is sent nothing until it has reported once, and this waits for that.
             idem_runtime::store::connect(&format!("{}?replicas=1", servers[0].url())).await.unwrap();
-            let query = if matches!(store, Store::Waiting) { "?replicas=1" } else { "" };
+            let query = if matches!(store, Store::Waiting) { "?replicas=1" } else { "?replicas=0" };
             run(&(servers[0].url() + query)).await
         }
         Store::Postgres => {

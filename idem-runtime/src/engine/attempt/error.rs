@@ -6,12 +6,14 @@ use crate::{protocol::code::Code, store::StoreError};
 
 /// A step, an undo or the transaction could not go ahead. It has been logged; return it with `?`.
 ///
+/// After one, the attempt's response is not final unless it says [`Outcome::Final`](crate::Outcome::Final).
+///
 /// It is a response, and converts into `StatusCode`, `(StatusCode, String)`, `Response`,
 /// `std::io::Error` and any boxed error. Give your own error type a `From<AttemptError>`.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum AttemptError {
-    /// The store or the database is away. A retry carries on from the saved steps.
+    /// The store or the database is away. An attempt that follows carries on from the saved steps.
     #[error("the store is unavailable")]
     Store(#[source] StoreError),
     /// Another attempt has taken the key over, so this one must stop.
