@@ -18,7 +18,8 @@ fn pages_under(path: &Path) -> Vec<PathBuf> {
 }
 
 fn pages() -> impl Iterator<Item = (PathBuf, String)> {
-    let paths = ["README.md", "CHANGELOG.md", "docs"].into_iter().flat_map(|path| pages_under(&root().join(path)));
+    let paths =
+        ["README.md", "CHANGELOG.md", "docs"].into_iter().flat_map(|path| pages_under(&root().join(path)));
     paths.map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
 }
 

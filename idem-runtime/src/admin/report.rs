@@ -26,7 +26,7 @@ pub enum State {
     /// An attempt is running, and its lease holds.
     InProgress,
     /// An attempt crashed, panicked or returned an error that does not say what happened. It may have had its effect. With
-    /// [`resume`](crate::Idempotency::resume), the request was given up, has been due for two minutes, or has undos and has
+    /// [`resume`](crate::Idempotency::resume), the request was given up, has been due for two minutes, or may be half done and has
     /// waited 15 minutes for its client's retry.
     Unknown,
     /// The last attempt returned a retryable failure, or was released. A retry runs.

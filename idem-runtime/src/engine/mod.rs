@@ -113,6 +113,6 @@ fn a_handler_is_known_by_its_crate() {
             Self
         }
     }
-    let Api = Default::default();
+    let Api = <Api as Default>::default();
     assert_eq!(crate_of(std::any::type_name_of_val(&async {})), "idem_runtime");
 }

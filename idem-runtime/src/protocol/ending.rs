@@ -81,11 +81,15 @@ impl Failure {
     fn life(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Duration {
         // A retry that could get no further than the attempt before it leaves that one's expiry as it was.
         let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
+        // Only a refusal speaks for the attempts before it too, of which one may have crashed.
+        let may_follow_a_crash = policy.on_crash == OnCrash::Rerun
+            && !self.is_refusal()
+            && owner.stored().progress().is_some_and(|progress| progress.attempt > 1);
         match owner.inherited_life {
             Some(left) if is_stuck && !self.is_unknown(owner, policy.on_crash) => {
                 left.saturating_sub(elapsed)
             }
-            _ if self.leaves_doubt(owner) => kept_for_operator(policy.ttl),
+            _ if self.leaves_doubt(owner) || may_follow_a_crash => kept_for_operator(policy.ttl),
             _ => policy.ttl,
         }
     }
@@ -114,8 +118,9 @@ impl Failure {
         let ended = match self {
             Self::Unknown(ended) => ended,
             Self::CannotUndo => Ended::UndoMissing,
-            // Its client may never return, and then an operator needs the parameters to finish or undo it.
-            Self::Retryable if contents.has_undos() => {
+            // Its client may never return. An operator then needs the parameters if there are undos, if an earlier attempt
+            // has left doubt, or if no client has seen this one.
+            Self::Retryable if contents.has_undos() || resumption.in_doubt || resumption.tries > 1 => {
                 let history =
                     Some(History { ended: Some(Ended::LeftToClient), crashes: 0, ..history(&contents) });
                 return with_parameters(Resumption { in_doubt, history, given_up: true, ..resumption });

@@ -29,7 +29,8 @@ pub enum Outcome {
     /// Store this response, and replay it to every retry.
     Final,
     /// Nothing happened that must not happen again: a retry runs the handler. idem does not resume the request, and
-    /// runs no undo. If it has undos and no retry comes for 15 minutes, it is shown to an operator.
+    /// runs no undo. With `resume`, a request that has undos or has had to be resumed is shown to an operator if no retry
+    /// comes for 15 minutes.
     Retryable,
     /// The effect may have happened. A retry is treated as after a crash.
     Unknown,

@@ -67,6 +67,12 @@ impl Returned {
         self.status < 400 && self.is_interrupted && self.said != Some(Outcome::Final)
     }
 
+    /// Whether its status says that the request is refused, though it may only carry an error of idem's. A 409 or a 410
+    /// is what such an error says by itself.
+    pub fn passes_for_a_refusal(self) -> bool {
+        self.is_interrupted && self.status / 100 == 4 && !matches!(self.status, 408..=410 | 425 | 429)
+    }
+
     /// `cache` may keep a 5xx, but that does not say that the handler got to the end of its writes.
     pub fn rolls_back(self) -> bool {
         says_nothing(self.status) && self.said != Some(Outcome::Final)

@@ -15,7 +15,7 @@ pub(crate) const MOST_CRASHES: u32 = 3;
 const LEAST_AGE_LIMIT: Duration = Duration::from_secs(5);
 /// `ttl` limits how late a request may still go forward. Undos are owed however late it is, so they get all their tries.
 const LEAST_AGE_LIMIT_OF_UNDOS: Duration = Duration::from_hours(24);
-/// A request with undos whose client has not retried for this long is shown to an operator.
+/// A request that may be half done, and whose client has not retried for this long, is shown to an operator.
 const ABANDONED: Duration = Duration::from_mins(15);
 /// A request that has been due for this long is shown to an operator.
 const OVERDUE: Duration = Duration::from_mins(2);
@@ -28,7 +28,7 @@ pub(crate) enum Standing {
     Running(Duration),
     /// The handler returned a retryable failure.
     Failed,
-    /// The same, this long ago, from a handler that had given undos. Only a retry or an operator gets it any further.
+    /// The same, this long ago, of a request that may be half done. Only a retry or an operator gets it any further.
     LeftToClient(Duration),
     /// The handler may have had its effect.
     Unknown,
@@ -82,7 +82,7 @@ impl Standing {
             (Phase::Started, _) if remaining > progress.kept => {
                 Self::Running(remaining.saturating_sub(progress.kept))
             }
-            (Phase::Failed, None) if contents.has_undos() => Self::LeftToClient(waited),
+            (Phase::Failed, None) if progress.resumption.is_some() => Self::LeftToClient(waited),
             (Phase::Failed, None) => Self::Failed,
             (Phase::Started | Phase::Unknown, None) => Self::Unknown,
             (phase, Some(Resumption { tries, age, pause, .. })) => {

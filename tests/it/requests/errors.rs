@@ -11,7 +11,7 @@ use axum::{
     routing::post,
 };
 use idem_runtime::{
-    Attempt, AttemptError, Idempotency, Outcome,
+    Attempt, AttemptError, Global, Idempotency, OnCrash, Outcome,
     admin::State::{Completed, Unknown},
     client::{RequestBuilderExt, SendError},
     idempotent,
@@ -110,6 +110,11 @@ async fn an_unknown_outcome_is_written_for_30_days_and_has_its_ttl_once_settled(
     {
         serve(&idem, &Probe::default()).await.post(path, path).await;
         assert_eq!(days_left(path).await, days, "{path}");
+    }
+    for said in [Outcome::Unknown, Outcome::Retryable] {
+        let job = idem.once(Global, "job", &(), async move |_| Err::<(), _>(said)).on_crash(OnCrash::Rerun);
+        job.unknown_if(|said| *said == Outcome::Unknown).retry_if(|_| true).await.unwrap_err();
+        assert_eq!(days_left("job").await, 30, "{said:?}");
     }
     idem.admin().release(id(&idem, "/pay?first=502")).await.unwrap();
     idem.admin().resolve(id(&idem, "/pay?first=unknown"), StatusCode::CREATED).await.unwrap();

@@ -82,6 +82,28 @@ async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) 
     server.post("/pay/402", "402").await.is("402").says("attempt 2, resumed false");
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_retryable_failure_that_no_client_saw_or_that_follows_a_crash_is_shown_to_an_operator() {
+    let (idem, till) = (Idempotency::memory(), Till::default());
+    let app = router(&idem, &till);
+    let scripts = ["+500,retryable,201", "unknown,retryable,201"];
+    for script in scripts {
+        ask(&app, &format!("/brief/{script}"), script).await;
+    }
+    sleep(Duration::from_mins(16)).await;
+    for script in scripts {
+        assert_eq!((state(&idem, script).await, till.times(script).len()), (Some(Standing::Unknown), 2));
+        idem.admin().retry(id(&idem, script)).await.unwrap();
+        becomes(&idem, script, Some(Standing::Completed)).await;
+    }
+}
+
+#[tokio::test]
+async fn a_refusal_that_may_carry_an_attempt_error_is_not_sent_for_a_request_that_goes_on() {
+    let app = router(&Idempotency::memory(), &Till::default());
+    assert_eq!(ask(&app, "/pay/+handled,201", "k").await, Some(503));
+}
+
 async fn a_slow_owner_is_left_alone(backend: Backend) {
     let (idem, till) = (backend.idem(), Till::holding());
     let server = Server::start(router(&idem, &till)).await;

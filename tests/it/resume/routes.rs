@@ -85,6 +85,17 @@ async fn a_process_that_serves_one_route_leaves_the_requests_of_another() {
         ("live".into(), Some(Waiting))
     );
     assert_eq!(logs.count("WARN", &["cannot be resumed here", "other_route", "`resume_on`"]), 1);
+
+    live.shutdown().await;
+    for (names, wanted) in [(["book", "new"], Waiting), (["new", "book"], Completed)] {
+        let cured = backend.idem();
+        cured.resume_on("/live/book", names[0], book, "live");
+        cured.resume_on("/sandbox/book", names[1], book, "sandbox");
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(state(&live, "sandbox").await, Some(wanted));
+        cured.shutdown().await;
+    }
+    assert_eq!(booked_in(&live, "sandbox").await, "sandbox");
 }
 
 #[tokio::test(start_paused = true)]

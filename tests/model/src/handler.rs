@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::{
-    Flaw, Focus, Mode, Scenario,
+    Flaw, Focus, Mode, RESUMER, Scenario,
     attempt::{Stage, committed},
     format::{record::StoredResponse, write::Commit},
     protocol::{
@@ -158,8 +158,12 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     // The handler's own yes or no accounts for every attempt. So does a failure whose client is to retry.
     let closes = match action {
         Action::Doubt => [false; 3],
-        // Its undos wait for a client who may never come.
-        Action::InviteRetry if scenario.focus.has_undos() => [false; 3],
+        // It waits, with any undos, for a client who may never come.
+        Action::InviteRetry
+            if scenario.focus.has_undos() || who == RESUMER && scenario.mode == Mode::Resume =>
+        {
+            [false; 3]
+        }
         _ if is_error && scenario.mode == Mode::Refuse => [false; 3],
         _ if (is_error || action == Action::BeBusy) && scenario.mode == Mode::Resume => {
             std::array::from_fn(|other| other == who && !owner.has_stepped)

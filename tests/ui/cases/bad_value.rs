@@ -39,6 +39,9 @@ async fn pay_l() {}
 #[idempotent(scope = global, ignore_query = retryCount)]
 async fn pay_m() {}
 
+#[idempotent(scope = global, retry = "2xx, 5xx")]
+async fn pay_again() {}
+
 fn main() {
     let _: axum::routing::MethodRouter = axum::routing::post(pay_a);
     let _: axum::routing::MethodRouter = axum::routing::post(pay_b);

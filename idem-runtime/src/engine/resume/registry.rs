@@ -64,6 +64,11 @@ impl Registry {
         self.added.notify_one();
     }
 
+    /// Whether `resume_on` has been called for `route`.
+    pub(super) fn names(&self, route: &str) -> bool {
+        self.handlers.read().iter().any(|own| own.routes.named() == Some(route))
+    }
+
     pub(super) fn queues(&self) -> Vec<Arc<QueueWriter>> {
         self.handlers.read().iter().map(|own| own.queue.clone()).collect()
     }

@@ -152,7 +152,10 @@ impl Resumer {
             return Some(Move::Leave(Stranded::OtherProgram));
         }
         let served = self.routes.served().filter(|_| !saved.route.is_empty());
-        if served.is_some_and(|served| *served.route != *saved.route) {
+        // A named route takes over from one that is gone, but not from one that has a state of its own.
+        let is_anothers = self.routes.named().is_some_and(|named| named != saved.route)
+            && self.engine.registry.names(saved.route);
+        if is_anothers || served.is_some_and(|served| *served.route != *saved.route) {
             return Some(Move::Leave(Stranded::OtherRoute));
         }
         let restore = self.restore.restore(saved.parameters, served.map(|served| &*served.state));

@@ -130,14 +130,19 @@ impl Run {
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {
             return Box::pin(self.commit(transaction, ending, status)).await;
         }
-        let owner = self.owner.as_ref().map(|owner| (owner.id, owner.policy.on_crash));
-        match (self.store(ending).await, owner) {
-            (answer @ (Answer::Replayed(_) | Answer::Rejected(_)), _) => answer,
-            // Its writes were rolled back, so the caller must not be left with a status that says otherwise.
-            (answer, _) if !(self.has_transaction && self.hides_an_error()) => answer,
-            (_, Some((id, OnCrash::Rerun))) => Rejection::new(Code::StoreUnavailable, Some(id)).into(),
-            (_, owner) => Rejection::new(Code::OutcomeUnknown, owner.map(|(id, _)| id)).into(),
+        let reruns = self.owner.as_ref().is_some_and(|owner| owner.policy.on_crash == OnCrash::Rerun);
+        let answer = self.store(ending).await;
+        if matches!(answer, Answer::Replayed(_) | Answer::Rejected(_)) || !self.would_mislead() {
+            return answer;
         }
+        let code = if reruns { Code::StoreUnavailable } else { Code::OutcomeUnknown };
+        Rejection::new(code, self.attempt.record_id()).into()
+    }
+
+    /// Whether the response says success of writes that were rolled back, or refuses a request that will go on.
+    fn would_mislead(&self) -> bool {
+        self.has_transaction && self.hides_an_error()
+            || self.returned.is_some_and(Returned::passes_for_a_refusal) && self.attempt.is_resuming()
     }
 
     fn hides_an_error(&self) -> bool {

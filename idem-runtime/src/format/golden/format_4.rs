@@ -42,8 +42,8 @@ fn progress() -> Progress<'static> {
 }
 
 /// With one step.
-fn started(fingerprint: Fingerprint, progress: Progress<'_>) -> Record {
-    let detail = Detail::Unfinished(progress);
+fn started(fingerprint: Fingerprint, progress: &Progress<'_>) -> Record {
+    let detail = Detail::Unfinished(*progress);
     let claim = Contents { revision: TOKEN.first(), phase: Phase::Started, fingerprint, detail }.encode();
     claim.with_step("charge", b"\"ch_1\"", &[])
 }
@@ -57,8 +57,8 @@ fn assert_golden(written: &Record, golden: &str) {
 fn a_record_has_either_its_key_or_a_keyed_fingerprint() {
     let keyed = FINGERPRINT.keyed("k-1");
     assert_eq!(hex::encode(keyed.0), KEYED);
-    assert_golden(&started(FINGERPRINT, progress()), STARTED);
-    let failed = started(keyed, Progress { kept: DAY, key: "", ..progress() });
+    assert_golden(&started(FINGERPRINT, &progress()), STARTED);
+    let failed = started(keyed, &Progress { kept: DAY, key: "", ..progress() });
     assert_golden(&failed.with_phase(TOKEN.last(), Phase::Failed), FAILED);
     for golden in [STARTED, FAILED] {
         assert_eq!(record(golden).decode().unwrap().keyed_fingerprint(), keyed);
@@ -94,7 +94,7 @@ fn resumable_records() {
     {
         let application = Application::Prefix("shop");
         let written =
-            started(FINGERPRINT, Progress { application, resumption: Some(resumption), ..progress() });
+            started(FINGERPRINT, &Progress { application, resumption: Some(resumption), ..progress() });
         assert_golden(
             &written.with_mark(Mark::Undo("refund")).with_phase(TOKEN.last(), Phase::Failed),
             golden,

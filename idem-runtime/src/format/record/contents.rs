@@ -23,6 +23,10 @@ pub(crate) struct Contents<'a> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is a view on the stack, and a box would allocate at each decode"
+)]
 pub(crate) enum Detail<'a> {
     Unfinished(Progress<'a>),
     Finished(StoredResponse<'a>),

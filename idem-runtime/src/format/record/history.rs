@@ -41,7 +41,7 @@ pub enum Ended {
     UndoFailed,
     /// Its handler did not reach an undo that was recorded, or has none for what it did. No undo was run.
     UndoMissing,
-    /// Its handler had given undos, and returned a [retryable](crate::Outcome::Retryable) failure.
+    /// Its handler returned a [retryable](crate::Outcome::Retryable) failure, though the request may be half done.
     LeftToClient,
 }
 

@@ -1,5 +1,7 @@
 //! What a Redis server's INFO says about keeping records. CONFIG is often blocked; INFO rarely is.
 
+use redis::{FromRedisValue, Value};
+
 use crate::store::{Finding, Severity, Topic};
 
 /// It asks for no replica, and so returns at once.
@@ -18,6 +20,15 @@ pub(crate) enum Eviction {
 pub(super) struct Info(pub String);
 
 impl Info {
+    /// `None` for a refusal.
+    pub fn of(reply: Value) -> Option<Self> {
+        String::from_redis_value(reply).ok().map(Self)
+    }
+
+    pub fn is_replica(&self) -> bool {
+        self.field("role") == Some("slave")
+    }
+
     fn field(&self, name: &str) -> Option<&str> {
         self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).map(str::trim)
     }

@@ -4,11 +4,12 @@ use idem_runtime::Idempotency;
 use idem_tests::{Cluster, Logs, Probe, Proxy, Redis, Sentinels, Server, Setup, until};
 
 use super::replicas::pair;
-use crate::support::{buy, buy_at_once, serve, unhurried};
+use crate::support::{buy, buy_at_once, id, serve, unhurried};
 
 on_both!(
     a_failover_runs_no_key_twice,
     a_replica_that_joins_is_waited_for_and_one_that_has_gone_is_not,
+    a_primary_that_was_dialled_as_a_replica_is_waited_on,
     it_holds_behind_sentinel,
     it_holds_in_a_cluster,
 );
@@ -46,6 +47,21 @@ async fn a_replica_that_joins_is_waited_for_and_one_that_has_gone_is_not(setup: 
     replica.process.stop();
     until("writes no longer wait", async || !waits_for_a_new_key().await).await;
     assert_eq!(logs.count("WARN", &["a Redis replica has gone"]), 1);
+}
+
+async fn a_primary_that_was_dialled_as_a_replica_is_waited_on(setup: Setup<'_>) {
+    let ([primary, replica], logs) = (pair(setup).await, Logs::capture());
+    let idem = unhurried(&primary.url()).await;
+    primary.run::<()>(&format!("REPLICAOF 127.0.0.1 {}", idem_tests::free_port())).await;
+    primary.run::<()>("CLIENT KILL TYPE normal").await;
+    until("it is dialled again", async || idem.admin().inspect(id(&idem, "k")).await.is_ok()).await;
+
+    primary.run::<()>("REPLICAOF NO ONE").await;
+    replica.reports("INFO replication", "master_link_status:up").await;
+    primary.is_replicated_to(1).await;
+    primary.run::<()>("CONFIG RESETSTAT").await;
+    buy(&serve(&idem, &Probe::default()).await, "", "201").await;
+    assert!(primary.info("cmdstat_wait").await.is_some() && !logs.text().contains("does not allow WAIT"));
 }
 
 async fn it_holds_behind_sentinel(setup: Setup<'_>) {

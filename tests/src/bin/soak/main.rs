@@ -171,11 +171,7 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("intents in the outage   {}", stranded.len());
     println!("  {:<34}{}", "shown, and retried", alert.shown);
     println!("  {:<34}{}", "charged, and not shown", alert.silent);
-    println!("checkouts with undos    {}", checkouts.len());
-    println!("  {:<34}{}", "sold", books.sold);
-    println!("  {:<34}{}", "refused, and undone", books.undone[0]);
-    println!("  {:<34}{}", "given up, and undone", books.undone[1]);
-    println!("  {:<34}{}", "whose books do not balance", books.unbalanced);
+    books.print(checkouts.len());
     println!("troubles in handlers    {troubles:?}");
     for saved in &alert.unexplained {
         println!("shown with no cause     {saved:?}");

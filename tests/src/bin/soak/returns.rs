@@ -38,6 +38,16 @@ pub struct Books {
     pub unbalanced: usize,
 }
 
+impl Books {
+    pub fn print(&self, checkouts: usize) {
+        println!("checkouts with undos    {checkouts}");
+        println!("  {:<34}{}", "sold", self.sold);
+        println!("  {:<34}{}", "refused, and undone", self.undone[0]);
+        println!("  {:<34}{}", "given up, and undone", self.undone[1]);
+        println!("  {:<34}{}", "whose books do not balance", self.unbalanced);
+    }
+}
+
 /// `rows` are those of the database, which has the stock and the orders if the application was given one.
 pub fn audit(visits: &[(u64, Option<u16>)], ledger: &Ledger, rows: &HashMap<String, Vec<String>>) -> Books {
     let mut books = Books::default();

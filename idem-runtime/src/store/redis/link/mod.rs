@@ -21,7 +21,7 @@ use super::{
     call::{Call, CallError, Cause, To, Wait},
     dial::{CONNECT_TIMEOUT, Replicas, Terms, dial},
     flight::Flight,
-    health::{NO_WAIT, TRY_WAIT},
+    health::{Info, NO_WAIT, TRY_WAIT},
 };
 
 /// For this long after a dial has failed, calls are refused at once.
@@ -90,7 +90,7 @@ impl Link {
     async fn send_and_count(&self, open: &Arc<Open>, call: &Call<'_>) -> Result<Value, CallError> {
         let count = Call::new(&COUNT, To::Slot(0));
         let (result, counted) = join(self.send(open, &open.direct, call), open.direct.send(&count)).await;
-        counted.into_iter().for_each(|reply| self.quorum.hear(reply));
+        self.quorum.hear(counted.ok().and_then(Info::of).as_ref());
         if self.quorum.wanted() == 0 {
             return result;
         }
@@ -164,9 +164,12 @@ impl Link {
         };
         let (direct, mut second, mut cannot_wait) = (Pipe::new(direct), second, false);
         if self.terms.replicas == Replicas::Online {
-            ask(&direct, &COUNT).await?.into_iter().for_each(|reply| self.quorum.hear(reply));
+            let info = ask(&direct, &COUNT).await?.and_then(Info::of);
+            self.quorum.hear(info.as_ref());
             if self.quorum.wanted() > 0 {
-                cannot_wait = ask(&direct, &TRY_WAIT).await?.is_none();
+                // A replica refuses WAIT too, but may be promoted while this connection lasts.
+                cannot_wait =
+                    !info.is_some_and(|info| info.is_replica()) && ask(&direct, &TRY_WAIT).await?.is_none();
                 if cannot_wait {
                     tracing::warn!("{NO_WAIT}");
                 } else {

@@ -6,14 +6,14 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use redis::{Cmd, FromRedisValue, Value};
+use redis::Cmd;
 use tokio::time::Instant;
 
 use crate::store::redis::{dial::Replicas, health::Info};
 
 /// A primary that is about to be replaced often loses its replicas first. So one that has gone is still waited for this long.
 const GRACE: Duration = Duration::from_secs(5);
-/// After so long with no count, a replica may have come back and gone again.
+/// A count that is older than this says nothing of the present.
 const LONGEST_GAP: Duration = Duration::from_secs(2);
 
 pub(super) const COUNT: [&[u8]; 2] = [b"INFO", b"replication"];
@@ -45,11 +45,13 @@ impl Quorum {
         self.count.lock().wanted
     }
 
-    /// Whether the caller is to ask the primary for its replicas, since nobody has for `period`.
+    /// Whether the caller is to ask the primary for its replicas, since nobody has for `period`. After an idle time
+    /// every caller is, until one has its answer.
     pub fn is_time_to_count(&self, period: Duration) -> bool {
         self.replicas == Replicas::Online && {
             let (mut count, now) = (self.count.lock(), Instant::now());
-            let is_time = now.duration_since(count.asked) >= period;
+            let is_time =
+                now.duration_since(count.asked) >= period || now.duration_since(count.heard) > LONGEST_GAP;
             if is_time {
                 count.asked = now;
             }
@@ -57,15 +59,13 @@ impl Quorum {
         }
     }
 
-    /// Takes the reply to [`COUNT`]. A refusal changes nothing.
-    pub fn hear(&self, reply: Value) {
-        let Ok(online) = String::from_redis_value(reply).map(|text| Info(text).online_replicas()) else {
-            return;
-        };
+    /// Takes the reply to [`COUNT`], or `None` if that was refused, which leaves the count as it is.
+    pub fn hear(&self, info: Option<&Info>) {
         let (mut count, now) = (self.count.lock(), Instant::now());
         if now.duration_since(std::mem::replace(&mut count.heard, now)) > LONGEST_GAP {
             count.fewer_since = None;
         }
+        let Some(online) = info.map(Info::online_replicas) else { return };
         if online < count.wanted {
             if now.duration_since(*count.fewer_since.get_or_insert(now)) < GRACE {
                 return;
@@ -87,4 +87,17 @@ impl Quorum {
 
 pub(super) fn count_command() -> Cmd {
     Cmd::new().arg(&COUNT).take()
+}
+
+#[cfg(test)]
+#[tokio::test(start_paused = true)]
+async fn after_an_idle_time_every_write_counts_until_one_has_its_answer() {
+    let (quorum, period) = (Quorum::new(Replicas::Online), Duration::from_secs(1));
+    let two_writes = || [quorum.is_time_to_count(period), quorum.is_time_to_count(period)];
+    tokio::time::advance(period).await;
+    assert_eq!(two_writes(), [true, false]);
+    tokio::time::advance(Duration::from_hours(1)).await;
+    assert_eq!(two_writes(), [true, true]);
+    quorum.hear(None);
+    assert_eq!(two_writes(), [false, false]);
 }

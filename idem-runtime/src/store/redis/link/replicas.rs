@@ -20,7 +20,10 @@ use super::{
     pipe::{Jobs, Pipe, Wire, fail},
     quorum::{Quorum, count_command},
 };
-use crate::store::redis::call::{CallError, Cause};
+use crate::store::redis::{
+    call::{CallError, Cause},
+    health::Info,
+};
 
 /// One WAIT, in milliseconds. It is repeated, since only callers know their deadline.
 const WAIT_MILLIS: u32 = 100;
@@ -146,7 +149,7 @@ impl Waiter {
             return self.wire.send(&pipeline).await;
         }
         let mut values = self.wire.send(pipeline.add_command(count_command())).await?;
-        values.pop().into_iter().for_each(|reply| self.quorum.hear(reply));
+        self.quorum.hear(values.pop().and_then(Info::of).as_ref());
         Ok(values)
     }
 }
