@@ -9,7 +9,8 @@ use axum::{
 };
 use futures_util::{future::join_all, stream};
 use idem_runtime::{
-    Attempt, AttemptError, Code, Global, OnceError, admin::State as Standing, idempotent, store::Store,
+    Attempt, AttemptError, Code, Global, OnCrash, OnceError, admin::State as Standing, idempotent,
+    store::Store,
 };
 use idem_tests::{Backend, Kind, Logs, Probe};
 
@@ -102,7 +103,8 @@ async fn a_step_that_does_not_fit_is_named_and_never_runs_again() {
                 };
                 join_all((0..steps).map(step)).await.into_iter().collect::<Result<(), _>>()
             });
-            let Err(OnceError::Failed(error @ AttemptError::StepTooLarge { .. })) = job.await else {
+            let ended = job.on_crash(OnCrash::Rerun).await;
+            let Err(OnceError::Failed(error @ AttemptError::StepTooLarge { .. })) = ended else {
                 panic!("{key}")
             };
             assert!(error.to_string().contains("does not fit the store's record"));
