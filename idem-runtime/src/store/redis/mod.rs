@@ -1,6 +1,6 @@
-//! The Redis store: one string for each record.
+//! The Redis store, and the ways to connect it.
 //!
-//! A call goes from here to the [`topology`], which picks a server, and over that server's [`link`].
+//! A call goes from [`records`] or [`index`] to the [`topology`], which picks a server, and over that server's [`link`].
 
 mod call;
 mod check;
@@ -10,6 +10,7 @@ mod flight;
 mod health;
 mod index;
 mod link;
+mod records;
 mod scripts;
 mod sentinel;
 mod topology;
@@ -17,33 +18,20 @@ pub(crate) mod url;
 
 use std::{
     fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
+    sync::{Arc, atomic::AtomicUsize},
 };
 
-use futures_util::{TryFutureExt, future::try_join_all};
-use redis::{FromRedisValue, ServerErrorKind};
-use smallvec::SmallVec;
+use futures_util::TryFutureExt;
 
 use self::{
-    call::{Call, CallError, Cause, To, Wait},
     cluster::OwnClient,
     dial::{Credentials, Replicas, Terms},
-    scripts::{APPEND, EVERY_KEY, READ, REPLACE, Script, id_of, key},
     topology::Topology,
     url::{Address, Safeguards},
 };
 use super::{
-    ConnectError, Cursor, Finding, Index, Listed, Page, Record, Revision, Store, StoreError, Stored,
-    Together,
+    ConnectError, StoreError,
     opening::{Role, patiently, vet},
-};
-use crate::format::{
-    id::RecordId,
-    wire::{Reader, millis},
 };
 
 /// Keeps records in Redis 7.0 or later, or Valkey: one server, a Cluster, or behind Sentinel.
@@ -177,11 +165,6 @@ impl RedisStore {
         Self { topology, address: Some(Arc::new(address)), safeguards, waiting, credentials }
     }
 
-    /// Whether some write may be held up by a replica just now.
-    fn has_replicas(&self) -> bool {
-        matches!(self.safeguards.replicas, Replicas::Exactly(1..)) || self.waiting.load(Relaxed) > 0
-    }
-
     async fn vetted(self) -> Result<Self, ConnectError> {
         let examination = patiently(Box::pin(self.examine())).await?;
         for finding in examination.passing {
@@ -190,218 +173,10 @@ impl RedisStore {
         vet(examination.findings)?;
         Ok(self)
     }
-
-    async fn eval<T: FromRedisValue>(
-        &self,
-        script: &Script,
-        key: &[u8],
-        args: &[&[u8]],
-        wait: Wait,
-    ) -> Result<T, CallError> {
-        let mut words = SmallVec::<[_; 8]>::from_slice(&[b"EVALSHA", script.hash.as_bytes(), b"1", key]);
-        words.extend_from_slice(args);
-        match self.topology.call(Call::new(&words, To::Key(key)).waiting(wait)).await {
-            // EVAL goes to the key's node alone, where SCRIPT LOAD would need every node to be up.
-            Err(first) if first.is(ServerErrorKind::NoScript) => {
-                words[..2].copy_from_slice(&[b"EVAL", script.source.as_bytes()]);
-                let call = Call::new(&words, To::Key(key)).waiting(wait);
-                Box::pin(self.topology.call(call)).await.map_err(|second| second.after(first.in_doubt))
-            }
-            result => result,
-        }
-    }
-
-    async fn get(&self, key: &[u8]) -> Result<Option<Record>, CallError> {
-        let found: Option<Vec<u8>> = self.topology.call(Call::new(&[b"GET", key], To::Key(key))).await?;
-        Ok(found.map(|bytes| Record::from_bytes(&bytes)))
-    }
-
-    async fn set_if_absent(
-        &self,
-        id: RecordId,
-        record: &Record,
-        life: Duration,
-        listed: Option<&Listed>,
-    ) -> Result<Option<Record>, StoreError> {
-        let (key, mut digits) = (key(id), itoa::Buffer::new());
-        let life = digits.format(millis(life)).as_bytes();
-        let words = [b"SET", &key[..], record.as_bytes(), b"NX", b"GET", b"PX", life];
-        let set = Call { listed, ..Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse) };
-        match self.topology.call::<Option<Vec<u8>>>(set).await {
-            // A full server refuses SET before it looks at the key, and a replay needs no room.
-            Err(full) if full.is_full() => match Box::pin(self.get(&key)).await {
-                Ok(None) if full.in_doubt => Err(full.into()),
-                Ok(None) => Err(StoreError::full()),
-                found => Ok(found.map_err(|failure| CallError { in_doubt: full.in_doubt, ..failure })?),
-            },
-            // A replay needs no entry.
-            Err(failure @ CallError { cause: Cause::Unlisted(_), .. }) => {
-                match Box::pin(self.get(&key)).await {
-                    Ok(Some(found)) if found != *record => Ok(Some(found)),
-                    _ => Err(failure.into()),
-                }
-            }
-            found => Ok(found?.map(|bytes| Record::from_bytes(&bytes))),
-        }
-    }
-
-    async fn claim(
-        &self,
-        id: RecordId,
-        record: &Record,
-        life: Duration,
-        listed: Option<&Listed>,
-    ) -> Result<Option<Record>, StoreError> {
-        // It looks first, on the connection that never waits, so a replay queues behind no claim.
-        let mut found = None;
-        if self.has_replicas() {
-            found = Box::pin(self.get(&key(id))).await.map_err(|failure| failure.cause.not_applied())?;
-        }
-        if found.is_none() {
-            found = self.set_if_absent(id, record, life, listed).await?;
-        }
-        // Our own write, whose reply was lost, and which no WAIT has covered.
-        if found.as_ref() == Some(record) && self.has_replicas() {
-            let revision = record.revision().to_bytes();
-            let rewritten = Box::pin(self.set_if(id, &revision, record, life, Wait::OrDoubt)).await;
-            if !rewritten.map_err(|failure| failure.after(true))? {
-                return Err(StoreError::new("the record changed before replicas had confirmed it"));
-            }
-        }
-        Ok(found)
-    }
-
-    async fn set_if(
-        &self,
-        id: RecordId,
-        expected: &[u8],
-        record: &Record,
-        life: Duration,
-        wait: Wait,
-    ) -> Result<bool, CallError> {
-        self.set_with(&REPLACE, id, [expected, record.as_bytes()], life, wait).await
-    }
-
-    async fn set_with(
-        &self,
-        script: &Script,
-        id: RecordId,
-        [expected, bytes]: [&[u8]; 2],
-        life: Duration,
-        wait: Wait,
-    ) -> Result<bool, CallError> {
-        let mut digits = itoa::Buffer::new();
-        let args = [expected, bytes, digits.format(millis(life)).as_bytes(), b"wait"];
-        let args =
-            if self.safeguards.replicas != Replicas::NONE && wait != Wait::No { &args } else { &args[..3] };
-        self.eval(script, &key(id), args, wait).await
-    }
 }
 
 impl fmt::Debug for RedisStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisStore").finish_non_exhaustive()
-    }
-}
-
-impl Store for RedisStore {
-    async fn insert(
-        &self,
-        id: RecordId,
-        record: &Record,
-        life: Duration,
-    ) -> Result<Option<Record>, StoreError> {
-        self.claim(id, record, life, None).await
-    }
-
-    async fn replace(
-        &self,
-        id: RecordId,
-        expected: Revision,
-        record: &Record,
-        life: Duration,
-    ) -> Result<bool, StoreError> {
-        let wait = if record.revision().is_claim() { Wait::OrRefuse } else { Wait::OrDoubt };
-        Ok(self.set_if(id, &expected.to_bytes(), record, life, wait).await?)
-    }
-
-    async fn append(
-        &self,
-        id: RecordId,
-        expected: Revision,
-        record: &Record,
-        kept: usize,
-        life: Duration,
-    ) -> Result<bool, StoreError> {
-        Ok(self
-            .set_with(&APPEND, id, [&expected.to_bytes(), &record.addition(kept)], life, Wait::OrDoubt)
-            .await?)
-    }
-
-    /// A lease must not lapse for want of a replica, so a renewal waits for none. A refused one does,
-    /// since the owner goes on to believe what it finds.
-    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
-        let revision = record.revision().to_bytes();
-        let renew = |wait| self.set_if(id, &revision, record, life, wait);
-        Ok(renew(Wait::No).await? || self.has_replicas() && renew(Wait::OrDoubt).await?)
-    }
-
-    /// The script compares what there is of bytes 1 to 12.
-    async fn replace_damaged(
-        &self,
-        id: RecordId,
-        damaged: &Record,
-        record: &Record,
-        life: Duration,
-    ) -> Result<bool, StoreError> {
-        let revision: Vec<u8> = damaged.as_bytes().iter().copied().skip(1).take(12).collect();
-        Ok(self.set_if(id, &revision, record, life, Wait::OrDoubt).await?)
-    }
-
-    async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        let (bytes, left): (Option<Vec<u8>>, i64) = self.eval(&READ, &key(id), &[], Wait::No).await?;
-        // A record that somebody has made permanent has -1, and its lease counts as lapsed.
-        let remaining = Duration::from_millis(left.try_into().unwrap_or(0));
-        Ok(bytes.map(|bytes| Stored::new(Record::from_bytes(&bytes), remaining)))
-    }
-
-    /// The cursor is a slot of the primary that is being scanned, and that primary's own cursor.
-    async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
-        if from.is_none() {
-            self.survey().await?;
-        }
-        let mut reader = Reader(from.as_ref().map_or(&[], Cursor::as_bytes));
-        let slot = reader.array().map_or(0, u16::from_be_bytes);
-        let position = reader.array().map_or(0, u64::from_be_bytes).to_string();
-
-        let words = [b"SCAN", position.as_bytes(), b"MATCH", EVERY_KEY, b"COUNT", b"500"];
-        let (position, keys): (u64, Vec<Vec<u8>>) =
-            self.topology.call(Call::new(&words, To::Slot(slot))).await?;
-        let ids: Vec<_> = keys.iter().filter_map(|key| id_of(key)).collect();
-        let found = try_join_all(ids.iter().map(|id| self.read(*id))).await?;
-        let records = ids.into_iter().zip(found).filter_map(|(id, found)| Some((id, found?))).collect();
-
-        let slot = if position == 0 {
-            let slots = self.topology.slots().await?.unwrap_or_default();
-            slots.primaries().map(|(first, _)| first).find(|first| *first > slot)
-        } else {
-            Some(slot)
-        };
-        let cursor =
-            |slot: u16| Cursor::from_bytes(&[&slot.to_be_bytes()[..], &position.to_be_bytes()].concat());
-        Ok(Page::new(records, slot.map(cursor)))
-    }
-
-    async fn check(&self) -> Result<Vec<Finding>, StoreError> {
-        let examination = self.examine().await?;
-        Ok([examination.findings, examination.passing].concat())
-    }
-
-    fn index(&self) -> Option<&dyn Index> {
-        Some(self)
-    }
-
-    fn together(&self) -> Option<&dyn Together> {
-        self.topology.is_one_server().then_some(self)
     }
 }
