@@ -85,8 +85,7 @@ impl Run {
 
     /// What a response means for the key and the transaction. `None` if it is final.
     pub fn judge(&mut self, returned: Returned) -> Option<Failure> {
-        let is_interrupted = returned.is_interrupted || self.attempt.is_interrupted();
-        let returned = Returned { is_interrupted, ..returned };
+        let returned = self.with_interruption(returned);
         // No client sees it.
         if self.owner.as_ref().is_some_and(|owner| matches!(owner.route, Route::Resumed)) {
             self.span.record("status", returned.status);
@@ -102,6 +101,11 @@ impl Run {
     /// The same, for a response whose end has turned out to say another status.
     pub fn judge_again(&mut self, status: u16) -> Option<Failure> {
         self.judge(Returned { status, ..self.returned? })
+    }
+
+    /// A response need not show that its handler was given an `AttemptError`, but the attempt knows.
+    fn with_interruption(&self, returned: Returned) -> Returned {
+        Returned { is_interrupted: returned.is_interrupted || self.attempt.is_interrupted(), ..returned }
     }
 
     /// Notes that the work has succeeded, in case its response never arrives whole.

@@ -84,9 +84,7 @@ impl Run {
     pub async fn go_back(mut self, returned: Option<Returned>) -> TakenBack {
         drop(self.attempt.close());
         let Some(owner) = self.owner.clone() else { return TakenBack::Ended(Answer::Unguarded) };
-        let is_interrupted = self.attempt.is_interrupted();
-        let returned =
-            returned.map(|own| Returned { is_interrupted: own.is_interrupted || is_interrupted, ..own });
+        let returned = returned.map(|own| self.with_interruption(own));
         if let Err(failure) = self.run_undos(&owner, returned).await {
             self.store(Ending::Failed(failure)).await;
             return TakenBack::Ended(Answer::Failed);
