@@ -16,7 +16,6 @@ use tokio::runtime::Handle;
 use tracing::{Instrument, Span};
 
 use super::{
-    Engine,
     answer::Answer,
     attempt::Attempt,
     telemetry::{self, Counted},
@@ -54,8 +53,12 @@ enum Of {
 }
 
 impl<T> Detachable<T> {
-    pub(crate) fn of_attempt(engine: &Engine, attempt: Attempt, future: BoxFuture<'static, T>) -> Self {
-        let watched = Watched { attempt, detach_limit: engine.detach_limit };
+    pub(crate) fn of_attempt(
+        attempt: Attempt,
+        detach_limit: Duration,
+        future: BoxFuture<'static, T>,
+    ) -> Self {
+        let watched = Watched { attempt, detach_limit };
         Self { future: Some(future), of: Of::Attempt { watched, is_known_above: false }, span: None }
     }
 

@@ -84,6 +84,6 @@ where
 }
 
 fn start(incoming: Box<Incoming>, slot: OptionsSlot, handler: Pin<Box<dyn Handler>>) -> Detachable<Response> {
-    let (engine, attempt) = (incoming.settings.engine.clone(), incoming.attempt.clone());
-    Detachable::of_attempt(&engine, attempt, Box::pin(serve(incoming, slot, handler)))
+    let (attempt, limit) = (incoming.attempt.clone(), incoming.settings.engine.detach_limit);
+    Detachable::of_attempt(attempt, limit, Box::pin(serve(incoming, slot, handler)))
 }

@@ -172,10 +172,10 @@ where
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let (engine, attempt) = (self.engine.clone(), Attempt::new());
-        Box::pin(async move {
-            Detachable::of_attempt(&engine, attempt.clone(), Box::pin(self.run(attempt))).await
-        })
+        let (attempt, limit) = (Attempt::new(), self.engine.detach_limit);
+        Box::pin(
+            async move { Detachable::of_attempt(attempt.clone(), limit, Box::pin(self.run(attempt))).await },
+        )
     }
 }
 
