@@ -105,11 +105,12 @@ async fn settle(
         return all::change_all(admin, change, &requests, prefix, format).await;
     }
     let id = requests.target.id(admin)?;
-    let before = admin.inspect(id).await?;
+    let dropped = match change {
+        Change::Release { force: true } => admin.inspect(id).await?.and_then(|before| before.resumption),
+        Change::Release { force: false } | Change::Retry | Change::Undo => None,
+    };
     change.make(admin, id).await?;
-    if matches!(change, Change::Release { .. }) {
-        before.iter().filter_map(|before| before.resumption.as_ref()).for_each(say_what_was_dropped);
-    }
+    dropped.iter().for_each(say_what_was_dropped);
     Ok(match admin.inspect(id).await? {
         Some(report) => format.record(&report, &[]),
         None => format.absent(id),
