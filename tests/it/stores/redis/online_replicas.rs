@@ -3,7 +3,7 @@
 use idem_runtime::Idempotency;
 use idem_tests::{Cluster, Logs, Probe, Proxy, Redis, Sentinels, Server, Setup, until};
 
-use super::replicas::pair;
+use super::replicas::{fail_over_to_a_replica_that_is_behind, pair};
 use crate::support::{buy, buy_at_once, id, serve, unhurried};
 
 on_both!(
@@ -68,12 +68,7 @@ async fn it_holds_behind_sentinel(setup: Setup<'_>) {
     let (mut group, probe) = (Sentinels::start(setup, 1).await, Probe::default());
     group.hurry().await;
     let server = shop(&group.url(), &probe).await;
-    buy(&server, "before", "201").await;
-    group.servers[1].cut_replication().await;
-    buy_at_once(&server, "during", "503 store_unavailable").await;
-    group.servers[0].process.stop();
-    group.primary_other_than(Some(0)).await;
-    buy(&server, "before", "201 replayed").await;
+    fail_over_to_a_replica_that_is_behind(&mut group, &server).await;
     buy(&server, "during", "201").await;
     assert_eq!(probe.runs(), 60);
 }

@@ -9,7 +9,7 @@ use idem_runtime::{
     idempotent,
     store::{self, Record, RedisStore, Store, conformance},
 };
-use idem_tests::{Cluster, Logs, Probe, Proxy, Redis, Sentinels, Setup, until};
+use idem_tests::{Cluster, Logs, Probe, Proxy, Redis, Sentinels, Server, Setup, until};
 use tokio::time::timeout;
 
 use crate::support::{becomes, buy, buy_at_once, id, refusal, renewed, serve, serve_routes, unhurried};
@@ -134,18 +134,22 @@ async fn steps_and_outcomes_wait_and_leases_do_not(setup: Setup<'_>) {
     request.await.unwrap().is("201");
 }
 
+/// The keys of `during` are refused meanwhile, and are left for the caller to send again.
+pub async fn fail_over_to_a_replica_that_is_behind(group: &mut Sentinels, server: &Server) {
+    buy(server, "before", "201").await;
+    group.servers[1].cut_replication().await;
+    buy_at_once(server, "during", "503 store_unavailable").await;
+    group.servers[0].process.stop();
+    group.primary_other_than(Some(0)).await;
+    buy(server, "before", "201 replayed").await;
+}
+
 async fn it_holds_behind_sentinel(setup: Setup<'_>) {
     let (mut group, probe) = (Sentinels::start(setup, 1).await, Probe::default());
     group.hurry().await;
     let server =
         serve(&Idempotency::connect(&format!("{}&replicas=1", group.url())).await.unwrap(), &probe).await;
-    buy(&server, "before", "201").await;
-    group.servers[1].cut_replication().await;
-    buy_at_once(&server, "during", "503 store_unavailable").await;
-    group.servers[0].process.stop();
-    group.primary_other_than(Some(0)).await;
-    buy(&server, "before", "201 replayed").await;
-
+    fail_over_to_a_replica_that_is_behind(&mut group, &server).await;
     group.servers[0].restart().await;
     buy(&server, "during", "201").await;
     assert_eq!(probe.runs(), 60);
