@@ -55,7 +55,7 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
 // A request goes one way: from `http` to `engine`, which asks `protocol` what to do and has `store` and the
-// application's `database` do it, with `format` beneath them all. The other modules are the entry points, which may
+// application's `database` do it, with `format`, `json` and `task` beneath them all. The other modules are the entry points, which may
 // import any.
 pub mod admin;
 #[cfg(feature = "client")]
@@ -68,11 +68,13 @@ mod format;
 pub mod fuzz;
 mod http;
 mod idempotency;
+mod json;
 mod once;
 #[cfg(any(feature = "utoipa", feature = "aide"))]
 pub mod openapi;
 mod protocol;
 pub mod store;
+mod task;
 #[cfg(feature = "testing")]
 pub mod testing;
 #[cfg(any(feature = "postgres", feature = "sqlite"))]

@@ -28,6 +28,7 @@ use self::{
     error::Cause,
     reply::{Meaning, Reply},
 };
+use crate::task::Backoff;
 use crate::format::key::Key;
 
 /// Three default leases, so that a request outlasts the server's recovery from a crash.
@@ -100,7 +101,9 @@ impl IdempotentRequest {
     pub async fn send(self) -> Result<Response, SendError> {
         let (client, request) = self.builder.build_split();
         let request = with_key(request, &self.key).map_err(SendError::not_sent)?;
-        let (start, mut backoff, mut may_have_run) = (Instant::now(), FIRST_PAUSE, false);
+        let start = Instant::now();
+        let mut backoff = Backoff::between(FIRST_PAUSE, LONGEST_PAUSE);
+        let mut may_have_run = false;
         let time_left = || self.deadline.saturating_sub(start.elapsed());
         loop {
             let copy = request.try_clone().ok_or_else(|| SendError::not_sent(Cause::Stream))?;
@@ -110,10 +113,9 @@ impl IdempotentRequest {
             may_have_run |= meaning == Meaning::MayHaveRun;
 
             let asked = ended.as_ref().ok().and_then(Reply::retry_after).unwrap_or_default();
-            let pause = asked.saturating_add(backoff.mul_f64(rand::random_range(0.5..=1.0)));
+            let pause = asked.saturating_add(backoff.next_pause());
             if matches!(meaning, Meaning::MayHaveRun | Meaning::DidNotRun) && pause < time_left() {
                 sleep(pause).await;
-                backoff = LONGEST_PAUSE.min(backoff * 2);
                 continue;
             }
             let is_unknown = meaning == Meaning::Unknown || may_have_run && meaning != Meaning::Answer;

@@ -1,14 +1,10 @@
 //! One transaction in the application's database.
 
-use std::{
-    pin::Pin,
-    task::{Context, Poll, ready},
-};
-
 use axum::BoxError;
 use futures_util::future::BoxFuture;
 
 use super::{Database, Dialect, Value, error::Fault};
+use crate::task::RunOn;
 
 /// Dropping it rolls it back.
 pub(crate) struct Transaction<D: Database> {
@@ -104,30 +100,6 @@ impl<D: Database> Transaction<D> {
 
 /// If this is dropped, `future` goes on in a task. Several libraries lose count of their transactions otherwise, and
 /// put a connection back in the pool with one open.
-fn to_its_end<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static) -> ToItsEnd<T> {
-    ToItsEnd(Some(Box::pin(future)))
-}
-
-struct ToItsEnd<T: Send + 'static>(Option<BoxFuture<'static, T>>);
-
-impl<T: Send> Future for ToItsEnd<T> {
-    type Output = T;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        // It is out of its place while it runs, so one that panics is not polled again.
-        let mut future = ready!(self.0.take().map_or(Poll::Pending, Poll::Ready));
-        let poll = future.as_mut().poll(cx);
-        self.0 = poll.is_pending().then_some(future);
-        poll
-    }
-}
-
-impl<T: Send> Drop for ToItsEnd<T> {
-    fn drop(&mut self) {
-        if let Some(future) = self.0.take()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            runtime.spawn(future);
-        }
-    }
+fn to_its_end<T: 'static>(future: impl Future<Output = T> + Send + 'static) -> RunOn<BoxFuture<'static, T>> {
+    RunOn::new(Box::pin(future))
 }

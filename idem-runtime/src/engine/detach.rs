@@ -12,7 +12,6 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use smallvec::SmallVec;
-use tokio::runtime::Handle;
 use tracing::{Instrument, Span};
 
 use super::{
@@ -20,14 +19,16 @@ use super::{
     attempt::Attempt,
     telemetry::{self, Counted},
 };
+use crate::task::{Detach, RunOn};
 
+/// An attempt, and how long it may run on with no caller.
 #[derive(Clone)]
-struct Watched {
+struct LimitedAttempt {
     attempt: Attempt,
     detach_limit: Duration,
 }
 
-type Attempts = SmallVec<[Watched; 1]>;
+type Attempts = SmallVec<[LimitedAttempt; 1]>;
 
 tokio::task_local! {
     /// Where the futures beneath a layer leave their attempts, while it polls them.
@@ -35,57 +36,56 @@ tokio::task_local! {
 }
 
 /// Polls a future in place, and hands it to a task only if it is dropped while an attempt in it must run on.
-pub struct Detachable<T: 'static> {
-    future: Option<BoxFuture<'static, T>>,
-    of: Of,
-    /// Not current by the time a server drops the future, so it is noted while polling.
+pub type Detachable<T> = RunOn<WithAttempts<T>>;
+
+/// A future, with the attempts that decide whether it may be cancelled.
+pub struct WithAttempts<T> {
+    future: BoxFuture<'static, T>,
+    of: FutureOf,
+    /// The request's span. It is noted while polling, since it is no longer current when a server drops the future.
     span: Option<Span>,
 }
 
 /// Whose future it is.
-enum Of {
+enum FutureOf {
     Attempt {
-        watched: Watched,
+        watched: LimitedAttempt,
         is_known_above: bool,
     },
     /// With the attempts beneath it that must run on.
     Layer(Attempts),
 }
 
-impl<T> Detachable<T> {
+impl<T: 'static> Detachable<T> {
     pub(crate) fn of_attempt(
         attempt: Attempt,
         detach_limit: Duration,
         future: BoxFuture<'static, T>,
     ) -> Self {
-        let watched = Watched { attempt, detach_limit };
-        Self { future: Some(future), of: Of::Attempt { watched, is_known_above: false }, span: None }
+        let watched = LimitedAttempt { attempt, detach_limit };
+        Self::new(WithAttempts { future, of: FutureOf::Attempt { watched, is_known_above: false }, span: None })
     }
 
     pub(crate) fn of_layer(future: BoxFuture<'static, T>) -> Self {
-        Self { future: Some(future), of: Of::Layer(Attempts::new()), span: None }
+        Self::new(WithAttempts { future, of: FutureOf::Layer(Attempts::new()), span: None })
     }
 }
 
-impl<T> Future for Detachable<T> {
+impl<T> Future for WithAttempts<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        // Taken out, so that a future which has finished or panicked is never detached.
-        let Some(mut future) = self.future.take() else { return Poll::Pending };
-        let (poll, new) = self.of.poll(&mut future, cx);
-        if poll.is_pending() {
-            self.future = Some(future);
-        }
+        let Self { future, of, span } = &mut *self;
+        let (poll, new) = of.poll(future, cx);
         if !new.is_empty() {
-            self.span.get_or_insert_with(Span::current);
+            span.get_or_insert_with(Span::current);
             _ = BENEATH.try_with(|above| above.borrow_mut().extend(new));
         }
         poll
     }
 }
 
-impl Of {
+impl FutureOf {
     /// Also returns the attempts that must now run on, and did not have to before.
     fn poll<T>(&mut self, future: &mut BoxFuture<'static, T>, cx: &mut Context<'_>) -> (Poll<T>, Attempts) {
         match self {
@@ -107,8 +107,8 @@ impl Of {
         }
     }
 
-    /// Those that must run on.
-    fn attempts(&self) -> impl Iterator<Item = &Watched> {
+    /// The attempts that must run on.
+    fn attempts(&self) -> impl Iterator<Item = &LimitedAttempt> {
         let all = match self {
             Self::Attempt { watched, .. } => std::slice::from_ref(watched),
             Self::Layer(attempts) => attempts,
@@ -117,13 +117,10 @@ impl Of {
     }
 }
 
-impl<T> Drop for Detachable<T> {
-    fn drop(&mut self) {
-        let Some(mut future) = self.future.take() else { return };
-        let Some(limit) = self.of.attempts().map(|watched| watched.detach_limit).max() else { return };
-        let Ok(runtime) = Handle::try_current() else { return };
-
-        let mut of = std::mem::replace(&mut self.of, Of::Layer(Attempts::new()));
+impl<T: 'static> Detach for WithAttempts<T> {
+    fn detach(self) -> Option<impl Future<Output = ()> + Send + 'static> {
+        let Self { mut future, mut of, span } = self;
+        let limit = of.attempts().map(|watched| watched.detach_limit).max()?;
         let run_on = async move {
             let _counted = Counted::detached_handler();
             // A claim that turns into a wait has nobody left to wait for.
@@ -132,15 +129,14 @@ impl<T> Drop for Detachable<T> {
                 _ => Poll::Ready(()),
             });
             if tokio::time::timeout(limit, work).await.is_err() {
-                of.attempts().for_each(Watched::cut_off);
+                of.attempts().for_each(LimitedAttempt::cut_off);
             }
         };
-        let span = self.span.take().unwrap_or_else(Span::none);
-        runtime.spawn(run_on.instrument(span));
+        Some(run_on.instrument(span.unwrap_or_else(Span::none)))
     }
 }
 
-impl Watched {
+impl LimitedAttempt {
     /// The attempt's own future is about to be dropped, and must not move to yet another task.
     fn cut_off(&self) {
         self.attempt.set_must_run_on(false);

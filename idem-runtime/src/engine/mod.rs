@@ -6,7 +6,6 @@
 
 pub(crate) mod answer;
 pub(crate) mod attempt;
-mod backoff;
 mod claim;
 pub(crate) mod detach;
 mod execute;

@@ -6,11 +6,12 @@ use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::{Engine, backoff::Backoff, owner::Owner, telemetry::Counted};
+use super::{Engine, owner::Owner, telemetry::Counted};
 use crate::{
     format::{id::RecordId, record::Token},
     protocol::policy::Policy,
     store::StoreError,
+    task::Backoff,
 };
 
 /// Endings may hold this many KiB between them, each counting for its size and its task.

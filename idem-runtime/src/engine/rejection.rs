@@ -5,7 +5,8 @@ use std::{borrow::Cow, fmt};
 use axum::http::StatusCode;
 
 use crate::{
-    format::{id::RecordId, key::KeyFault, read_back::ADVICE, record::Unreadable},
+    format::{id::RecordId, key::KeyFault, record::Unreadable},
+    json::read_back::ADVICE,
     protocol::code::Code,
 };
 

@@ -15,8 +15,7 @@ use futures_util::future::select;
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
-use super::backoff::Backoff;
-use crate::{format::id::RecordId, protocol::standing::Standing, store::timed::TimedStore};
+use crate::{format::id::RecordId, protocol::standing::Standing, store::timed::TimedStore, task::Backoff};
 
 const SLOWEST_POLL: Duration = Duration::from_millis(250);
 

@@ -17,11 +17,8 @@ use crate::{
         attempt::Attempt,
         rejection::{MOST_PARAMETERS, ParameterFault},
     },
-    format::{
-        parameters::{self, Kind},
-        read_back::reads_back_unchanged,
-        understood,
-    },
+    format::parameters::{self, Kind},
+    json::{read_back::reads_back_unchanged, understood},
 };
 
 /// `M` keeps the impls apart, as it does for axum's `FromRequest`.

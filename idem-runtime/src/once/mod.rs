@@ -23,11 +23,11 @@ use crate::{
         fingerprint::Fingerprint,
         id::RecordId,
         key::{Key, KeyFault},
-        read_back::{ADVICE, reads_back},
         record::{Ended, StoredResponse, Unreadable},
         scope::{Parts, Scope},
     },
     idempotency::Idempotency,
+    json::read_back::{ADVICE, reads_back},
     protocol::{
         claim::Request,
         code::Code,

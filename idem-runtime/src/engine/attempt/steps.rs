@@ -12,7 +12,7 @@ use crate::{
         probe::{crash_point, note},
         telemetry,
     },
-    format::read_back::{ADVICE, reads_back},
+    json::read_back::{ADVICE, reads_back},
     protocol::{ownership::Unsaved, undo::Met},
 };
 

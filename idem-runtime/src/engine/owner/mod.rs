@@ -17,7 +17,6 @@ use tokio::time::{Instant, timeout};
 pub(super) use self::{leases::Leases, moment::Moment};
 use super::{
     Engine,
-    backoff::Backoff,
     index::Listing,
     intent::Intent,
     telemetry::{self, Route},
@@ -35,6 +34,7 @@ use crate::{
         rows::age_at_claim,
     },
     store::StoreError,
+    task::Backoff,
 };
 
 /// How many deadlines a step waits for the store. Its effect has happened, so patience is cheaper

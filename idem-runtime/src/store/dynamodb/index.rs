@@ -7,12 +7,12 @@ use aws_sdk_dynamodb::types::{AttributeValue, DeleteRequest, PutRequest, WriteRe
 use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{item, table::Table};
-use crate::store::{Entry, Index, Queue, StoreError};
+use crate::{store::{Entry, Index, Queue, StoreError}, task::Backoff};
 
 /// The most that `BatchWriteItem` takes.
 const BATCH: usize = 25;
-/// Before each try at what a throttled batch has left.
-const PAUSES_MS: [u64; 3] = [25, 50, 100];
+/// How often a batch is sent while DynamoDB throttles a part of it.
+const BATCH_TRIES: usize = 4;
 
 impl Index for Table {
     fn put<'a>(
@@ -67,8 +67,11 @@ impl Table {
 
     /// A batch that is throttled in part still succeeds, and returns the rest.
     async fn write_batch(&self, mut left: Vec<WriteRequest>) -> Result<(), StoreError> {
-        let mut pauses = PAUSES_MS.into_iter().map(Duration::from_millis);
-        loop {
+        let mut backoff = Backoff::between(Duration::from_millis(25), Duration::from_millis(100));
+        for tries_made in 0..BATCH_TRIES {
+            if tries_made > 0 {
+                backoff.pause().await;
+            }
             let batch = self.client.batch_write_item().request_items(&*self.name, left);
             let write = self.write_despite_a_stall(|| batch.clone().send());
             let reply = self.call("BatchWriteItem", write).await?;
@@ -76,9 +79,7 @@ impl Table {
             if left.is_empty() {
                 return Ok(());
             }
-            let pause =
-                pauses.next().ok_or_else(|| StoreError::new("DynamoDB is throttling the index's writes"))?;
-            tokio::time::sleep(pause).await;
         }
+        Err(StoreError::new("DynamoDB is throttling the index's writes"))
     }
 }

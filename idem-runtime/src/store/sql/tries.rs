@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::dialect::{Fault, SqlError, Tried};
-use crate::store::StoreError;
+use crate::{store::StoreError, task::Backoff};
 
 /// Between tries at a row that somebody else has locked.
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
@@ -28,14 +28,14 @@ where
 #[derive(Default)]
 pub(super) struct Tries {
     in_doubt: bool,
-    pause: Duration,
+    backoff: Option<Backoff>,
 }
 
 impl Tries {
     /// Returns once it is time for another try.
     pub async fn survive(&mut self, failure: SqlError) -> Result<(), StoreError> {
         match failure.fault {
-            // Without backing off, or those who came later would get there first.
+            // A longer pause would let later callers get the lock first.
             Fault::Busy => sleep(Duration::from_millis(1)).await,
             Fault::Locked => self.pause().await,
             Fault::Broken if !self.in_doubt => self.in_doubt = true,
@@ -46,11 +46,11 @@ impl Tries {
         Ok(())
     }
 
-    /// The first is no pause at all.
+    /// Pauses before another try at a locked row. The second try follows at once.
     pub async fn pause(&mut self) {
-        if !self.pause.is_zero() {
-            sleep(self.pause.mul_f64(rand::random_range(0.5..=1.0))).await;
+        match &mut self.backoff {
+            Some(backoff) => backoff.pause().await,
+            None => self.backoff = Some(Backoff::between(Duration::from_millis(1), LONGEST_PAUSE)),
         }
-        self.pause = (self.pause * 2).clamp(Duration::from_millis(1), LONGEST_PAUSE);
     }
 }

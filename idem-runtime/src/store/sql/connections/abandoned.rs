@@ -8,11 +8,12 @@ use std::{pin::pin, time::Duration};
 
 use futures_util::future::{Either, select};
 use sqlx::Connection;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{Backend, Connections, DIAL_PATIENCE, Lent, Session, close};
+use crate::task::Backoff;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(25);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// `place` has no connection, and is given back at the end.
@@ -33,10 +34,9 @@ pub(super) async fn wait_out<S: Session>(mut place: Lent<S>, mut session: S, bac
 
 /// Returns once the server says that `backend` has nothing to do, with the connection on which it did.
 async fn is_idle<S: Session>(connections: &Connections<S>, backend: Backend) -> S {
-    let mut pause = FIRST_PAUSE;
+    let mut backoff = Backoff::between(FIRST_PAUSE, LONGEST_PAUSE);
     loop {
-        sleep(pause).await;
-        pause = LONGEST_PAUSE.min(pause * 4);
+        backoff.pause().await;
         let _asking = connections.asking.lock().await;
         let Ok(mut asker) = connections.dial(false).await else { continue };
         match timeout(DIAL_PATIENCE, asker.is_at_work(backend)).await {
