@@ -5,10 +5,10 @@
 //! async fn pay(user: User, Json(cart): Json<Cart>) -> R { body }
 //!
 //! fn pay(__arg0: User, __arg1: Guarded<Json<Cart>>) -> Running<impl Future<Output = R>> {
-//!     __arg1.run(move |__slot, __arg1| async move {
+//!     __arg1.run(move |__exchange, __arg1| async move {
 //!         let user = __arg0;
 //!         let Json(cart) = __arg1;
-//!         let __claim = __slot.claim(Options::default().scope(&user).ttl(..));
+//!         let __claim = __exchange.claim(Options::default().scope(&user).ttl(..));
 //!         __claim.await;
 //!         body
 //!     })
@@ -85,14 +85,14 @@ pub fn expand(options: &Options, mut handler: Handler) -> TokenStream {
 
     let calls = option_calls(options, &krate);
     let mut claim = quote_spanned! {Span::mixed_site()=>
-        let __claim = __slot.claim(#private::Options::default() #calls);
+        let __claim = __exchange.claim(#private::Options::default() #calls);
         __claim.await;
     };
     if is_middleware {
-        claim = quote_spanned!(Span::mixed_site()=> if !__slot.is_filled() { #claim });
+        claim = quote_spanned!(Span::mixed_site()=> if !__exchange.has_options() { #claim });
     }
     let run = quote_spanned! {Span::mixed_site()=>
-        #last.run(move |__slot, #last| async move {
+        #last.run(move |__exchange, #last| async move {
             #bindings
             #claim
             // Never taken. It tells `?` and coercions in the body what the return type is.

@@ -10,7 +10,8 @@ use syn::{UseTree, visit::Visit};
 type Names = Vec<String>;
 
 /// Each may import only those on a later line. Any other module is an entry point, and stands before them.
-const FOLDERS: [&[&str]; 5] = [&["http"], &["engine"], &["database"], &["protocol", "store"], &["format", "json", "task"]];
+const FOLDERS: [&[&str]; 5] =
+    [&["http"], &["engine"], &["database"], &["protocol", "store"], &["format", "json", "task"]];
 
 /// Every path that each module names, from the crate's root.
 #[derive(Default)]

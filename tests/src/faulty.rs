@@ -44,7 +44,7 @@ pub struct Faulty {
     has_index: bool,
     max_record: usize,
     ops: Arc<Mutex<[(Fault, usize); 7]>>,
-    distance: Duration,
+    distance: Arc<Mutex<Duration>>,
     /// What each call takes, and when the last in the queue will have ended.
     queue: Option<(Duration, Arc<Mutex<Instant>>)>,
 }
@@ -56,7 +56,7 @@ impl Faulty {
             has_index: false,
             max_record: inner.max_record(),
             ops: Arc::default(),
-            distance: Duration::ZERO,
+            distance: Arc::default(),
             queue: None,
         }
     }
@@ -76,7 +76,12 @@ impl Faulty {
 
     /// Each call takes this long, however many there are.
     pub fn away(self, distance: Duration) -> Self {
-        Self { distance, ..self }
+        Self { distance: Arc::new(distance.into()), ..self }
+    }
+
+    /// Changes the distance of a store that is in use.
+    pub fn move_to(&self, distance: Duration) {
+        *self.distance.lock().unwrap() = distance;
     }
 
     pub fn set(&self, op: Op, fault: Fault) {
@@ -103,8 +108,9 @@ impl Faulty {
             *calls += 1;
             *fault
         };
-        if !self.distance.is_zero() {
-            tokio::time::sleep(self.distance).await;
+        let distance = *self.distance.lock().unwrap();
+        if !distance.is_zero() {
+            tokio::time::sleep(distance).await;
         }
         if let Some((each, last)) = &self.queue {
             let end = {

@@ -28,8 +28,8 @@ use self::{
     error::Cause,
     reply::{Meaning, Reply},
 };
-use crate::task::Backoff;
 use crate::format::key::Key;
+use crate::task::Backoff;
 
 /// Three default leases, so that a request outlasts the server's recovery from a crash.
 const DEADLINE: Duration = Duration::from_secs(90);

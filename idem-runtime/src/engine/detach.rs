@@ -63,7 +63,11 @@ impl<T: 'static> Detachable<T> {
         future: BoxFuture<'static, T>,
     ) -> Self {
         let watched = LimitedAttempt { attempt, detach_limit };
-        Self::new(WithAttempts { future, of: FutureOf::Attempt { watched, is_known_above: false }, span: None })
+        Self::new(WithAttempts {
+            future,
+            of: FutureOf::Attempt { watched, is_known_above: false },
+            span: None,
+        })
     }
 
     pub(crate) fn of_layer(future: BoxFuture<'static, T>) -> Self {

@@ -1,7 +1,7 @@
 //! Carries out what `protocol` decides, with a store, a clock and a runtime.
 //!
 //! Start with [`execute`], which has the whole course of a request, a job or a resumed request. [`claim`] gets the
-//! key once [`gate`] lets it, [`owner`] makes the fenced writes, [`attempt`] is what the handler sees, and [`run`] sees to the ending.
+//! key once [`gate`] lets it, [`attempt`] holds its state and makes its fenced writes, and [`run`] sees to the ending.
 //! [`index`] lists what may need resuming, and [`resume`] starts the attempts that no client asks for.
 
 pub(crate) mod answer;
@@ -12,7 +12,8 @@ mod execute;
 mod gate;
 pub(crate) mod index;
 pub(crate) mod intent;
-mod owner;
+mod leases;
+mod moment;
 mod pending;
 pub(crate) mod probe;
 pub(crate) mod rejection;
@@ -44,7 +45,7 @@ pub(crate) struct Engine {
     gate: gate::Gate,
     /// Counts the claims that a client or a consumer has asked for, so that a backlog can give way to them.
     live_claims: AtomicU32,
-    leases: owner::Leases,
+    leases: leases::Leases,
     waiters: waiters::Waiters,
     pending: pending::Pending,
     registry: resume::Registry,
@@ -63,7 +64,7 @@ impl Engine {
             attempts: TaskTracker::new(),
             #[cfg(feature = "testing")]
             probe: None,
-            leases: owner::Leases::default(),
+            leases: leases::Leases::default(),
             waiters: waiters::Waiters::default(),
             pending: pending::Pending::new(detach_limit),
             registry: resume::Registry::new(resume_limit),

@@ -6,7 +6,11 @@ use tokio::{runtime::Handle, sync::Semaphore, time::Instant};
 use tokio_util::task::TaskTracker;
 use tracing::Instrument;
 
-use super::{Engine, owner::Owner, telemetry::Counted};
+use super::{
+    Engine,
+    attempt::{Attempt, Owner},
+    telemetry::Counted,
+};
 use crate::{
     format::{id::RecordId, record::Token},
     protocol::policy::Policy,
@@ -17,7 +21,7 @@ use crate::{
 /// Endings may hold this many KiB between them, each counting for its size and its task.
 const ENDING_KIB: usize = 128 * 1024;
 const TASK_KIB: usize = 4;
-/// An outage makes one of these for every request, so they are kept from crowding out endings.
+/// An outage leaves a claim to give back for every request. They have a budget apart, so as not to crowd out endings.
 const GIVE_BACKS: usize = 16 * 1024;
 const AT_ONCE: usize = 4;
 const SLOWEST_RETRY: Duration = Duration::from_millis(500);
@@ -27,7 +31,7 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(30);
 /// What keeps a key in progress while its write is pending.
 pub(super) enum Held {
     /// For an ending of this many bytes. Its lease is renewed until this is dropped.
-    Lease(Arc<Owner>, usize),
+    Lease(Attempt, usize),
     /// For a claim that is being given back.
     Claim(Arc<Engine>, Token),
 }
@@ -35,7 +39,7 @@ pub(super) enum Held {
 impl Drop for Held {
     fn drop(&mut self) {
         match self {
-            Self::Lease(owner, _) => owner.let_go(),
+            Self::Lease(attempt, _) => attempt.owner().into_iter().for_each(Owner::let_go),
             Self::Claim(engine, token) => engine.leases.remove(*token),
         }
     }
@@ -84,9 +88,12 @@ impl Pending {
         };
 
         let mut held = Some(held);
-        let (since, hold_limit, counted) = (Instant::now(), self.hold_limit, Counted::pending_write());
+        let since = Instant::now();
+        let hold_limit = self.hold_limit;
+        let counted = Counted::pending_write();
         let retry = async move {
-            let (_counted, mut backoff) = ((room, counted), Backoff::up_to(SLOWEST_RETRY));
+            let _held_until_the_end = (room, counted);
+            let mut backoff = Backoff::up_to(SLOWEST_RETRY);
             loop {
                 let turn = turns.acquire().await;
                 let Err(error) = send().await else { return };

@@ -9,17 +9,16 @@ use axum::{
 use futures_util::FutureExt;
 
 use super::{
+    exchange::Exchange,
     head::{DefaultHeader, Head, Middleware},
-    incoming::Incoming,
-    options::OptionsSlot,
-    running::Running,
+    request::RequestHead,
+    running::{Origin, Running},
 };
 
 /// The last parameter's value, and what idem needs of the request that it consumed.
 pub struct Guarded<T, H = DefaultHeader> {
     pub(super) inner: T,
-    /// `None` without the layer. That is reported only once every extractor has had its say.
-    incoming: Option<Box<Incoming>>,
+    origin: Origin,
     head: PhantomData<fn() -> H>,
 }
 
@@ -27,12 +26,15 @@ pub struct Guarded<T, H = DefaultHeader> {
 pub struct Via<M>(PhantomData<M>);
 
 impl<T, H> Guarded<T, H> {
-    /// Starts `handler`, which must await [`OptionsSlot::claim`] before it does anything else, unless
-    /// the slot is filled.
-    pub fn run<F>(self, handler: impl FnOnce(OptionsSlot, T) -> F) -> Running<F> {
-        let is_exempt = self.incoming.as_ref().is_some_and(|incoming| incoming.is_exempt);
-        let slot = if is_exempt { OptionsSlot::filled() } else { OptionsSlot::default() };
-        Running::new(self.incoming, slot.clone(), handler(slot, self.inner))
+    /// Starts `handler`, which must await [`Exchange::claim`] before it does anything else, unless the exchange has
+    /// its options already.
+    pub fn run<F>(self, handler: impl FnOnce(Exchange, T) -> F) -> Running<F> {
+        let exchange = match &self.origin {
+            Origin::Request(request_head) => request_head.exchange.clone(),
+            Origin::Resumed(exchange) => exchange.clone(),
+            Origin::NoLayer => Exchange::beneath(None),
+        };
+        Running::new(self.origin, handler(exchange, self.inner))
     }
 
     /// For `resume` to save.
@@ -40,8 +42,8 @@ impl<T, H> Guarded<T, H> {
         &self.inner
     }
 
-    pub(super) fn restored(inner: T) -> Self {
-        Self { inner, incoming: None, head: PhantomData }
+    pub(super) fn restored(inner: T, exchange: Exchange) -> Self {
+        Self { inner, origin: Origin::Resumed(exchange), head: PhantomData }
     }
 }
 
@@ -54,11 +56,16 @@ where
     type Rejection = Response;
 
     fn from_request(mut request: Request, state: &S) -> impl Future<Output = Result<Self, Response>> + Send {
-        let incoming = Incoming::new::<H>(&mut request, H::RESUMES.then(|| Box::new(state.clone()) as _));
+        let request_head =
+            RequestHead::new::<H>(&mut request, H::RESUMES.then(|| Box::new(state.clone()) as _));
         T::from_request(request, state).map(|extracted| match extracted {
-            Ok(inner) => Ok(Self { inner, incoming, head: PhantomData }),
+            Ok(inner) => Ok(Self {
+                inner,
+                origin: request_head.map_or(Origin::NoLayer, Origin::Request),
+                head: PhantomData,
+            }),
             Err(rejection) => {
-                let ours = incoming.and_then(|incoming| incoming.rejection_by_head());
+                let ours = request_head.and_then(|request_head| request_head.rejection_by_head());
                 Err(ours.unwrap_or_else(|| rejection.into_response()))
             }
         })

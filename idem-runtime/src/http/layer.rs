@@ -11,7 +11,7 @@ use axum::{
     http::{Request, request::Parts},
 };
 
-use super::render::Renderer;
+use super::{exchange::Exchange, render::Renderer};
 use crate::engine::{Engine, attempt::Attempt, detach::Detachable, rejection::Rejection};
 
 /// What the builder chose.
@@ -62,7 +62,7 @@ where
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
         let outer = request.extensions_mut().get_mut::<Layered>().and_then(|above| above.outer.take());
-        request.extensions_mut().insert(Layered { settings: self.settings.clone(), attempt: None, outer });
+        request.extensions_mut().insert(Layered { settings: self.settings.clone(), exchange: None, outer });
         Detachable::of_layer(Box::pin(self.inner.call(request)))
     }
 }
@@ -70,29 +70,29 @@ where
 /// What the layer leaves in a request.
 pub(super) struct Layered {
     pub settings: Arc<Settings>,
-    attempt: Option<Attempt>,
-    /// That of the nearest middleware above.
+    exchange: Option<Exchange>,
+    /// The attempt of the nearest middleware above.
     outer: Option<Attempt>,
 }
 
 /// A copy of a request, as a retrying middleware makes, is another attempt.
 impl Clone for Layered {
     fn clone(&self) -> Self {
-        Self { settings: self.settings.clone(), attempt: None, outer: self.outer.clone() }
+        Self { settings: self.settings.clone(), exchange: None, outer: self.outer.clone() }
     }
 }
 
 impl Layered {
     /// The request's one attempt, whichever extractor asks first.
-    pub fn attempt(&mut self) -> Attempt {
-        // One that has started belongs to a handler which has passed its request on to this one.
-        self.attempt.take_if(|attempt| attempt.is_started());
-        self.attempt.get_or_insert_with(|| Attempt::beneath(self.outer.clone())).clone()
+    pub fn exchange(&mut self) -> &Exchange {
+        // An attempt that has options belongs to a handler which has passed its request on to this one.
+        self.exchange.take_if(|exchange| exchange.has_options());
+        self.exchange.get_or_insert_with(|| Exchange::beneath(self.outer.clone()))
     }
 
     /// Shares a middleware's attempt with the routes beneath it.
     pub fn hand_down(&mut self) {
-        self.outer = self.attempt.take();
+        self.outer = self.exchange.take().map(|exchange| exchange.attempt());
     }
 }
 
@@ -106,6 +106,6 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
     type Rejection = Rejection;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Rejection> {
-        parts.extensions.get_mut().map(Layered::attempt).ok_or_else(missing)
+        Ok(parts.extensions.get_mut::<Layered>().ok_or_else(missing)?.exchange().attempt())
     }
 }

@@ -4,17 +4,17 @@
 //! The attribute's expansion calls [`guarded`], and returns the future in [`running`]. That drives
 //! [`serve`], which has the whole course of a request on one screen.
 
-mod body;
 mod capture;
+mod exchange;
 mod grpc;
 pub(crate) mod guarded;
 pub(crate) mod head;
-mod incoming;
 pub(crate) mod layer;
 pub(crate) mod options;
 pub(crate) mod parameters;
 mod relay;
 pub(crate) mod render;
+mod request;
 pub(crate) mod resume;
 pub(crate) mod running;
 mod serve;

@@ -1,11 +1,8 @@
-//! The attribute's options, and how a handler hands them over.
-//!
-//! The options may borrow any parameter, so they are worked out inside the handler's own future.
+//! The attribute's options.
 
-use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
+use std::time::Duration;
 
 use axum::response::Response;
-use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use serde::Serialize;
 
 use super::{grpc, render::Passing};
@@ -41,33 +38,6 @@ pub(super) fn returned(response: &Response, statuses: Statuses) -> Returned {
         statuses,
         upload_broke: false,
         is_interrupted: response.extensions().get::<Passing>().is_some(),
-    }
-}
-
-/// Where a handler leaves its options.
-#[derive(Clone, Default)]
-pub struct OptionsSlot(Arc<Mutex<Option<Options>>>);
-
-impl OptionsSlot {
-    /// Leaves `options` for whoever polls the handler, who polls it again only if the key is won.
-    pub fn claim(self, options: Options) -> impl Future<Output = ()> {
-        *self.0.lock() = Some(options);
-        let mut won = false;
-        poll_fn(move |_| if std::mem::replace(&mut won, true) { Poll::Ready(()) } else { Poll::Pending })
-    }
-
-    /// For a request that passes through a middleware, whose expressions may not suit it.
-    pub(super) fn filled() -> Self {
-        Self(Arc::new(Mutex::new(Some(Options::default()))))
-    }
-
-    pub fn is_filled(&self) -> bool {
-        self.0.lock().is_some()
-    }
-
-    /// They are read in place: they are large, and moving them would make every request's future so.
-    pub(super) fn options(&self) -> MappedMutexGuard<'_, Options> {
-        MutexGuard::map(self.0.lock(), Option::get_or_insert_default)
     }
 }
 

@@ -12,6 +12,7 @@ use axum::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
+use super::exchange::Exchange;
 use crate::{
     engine::{
         attempt::Attempt,
@@ -90,12 +91,12 @@ impl Parameters {
 pub struct Restoring<'a> {
     left: Vec<(Kind, &'a [u8])>,
     taken: Vec<Kind>,
-    attempt: Attempt,
+    pub(super) exchange: Exchange,
 }
 
 impl<'a> Restoring<'a> {
-    pub(super) fn new(saved: &'a [u8], attempt: Attempt) -> Option<Self> {
-        Some(Self { left: parameters::decode(saved)?, taken: Vec::new(), attempt })
+    pub(super) fn new(saved: &'a [u8], exchange: Exchange) -> Option<Self> {
+        Some(Self { left: parameters::decode(saved)?, taken: Vec::new(), exchange })
     }
 
     /// What is left over may change what the request means. Even if it is an absent `Option`, another of its kind may
@@ -221,6 +222,6 @@ impl Saves<Attempt> for Known {
     fn save(_: &Attempt, _: &mut Parameters) {}
 
     fn restore(from: &mut Restoring<'_>) -> Option<Source<Attempt>> {
-        Some(Source::Here(from.attempt.clone()))
+        Some(Source::Here(from.exchange.attempt()))
     }
 }

@@ -16,9 +16,10 @@ use futures_util::{FutureExt, future::BoxFuture};
 
 use super::{
     capture::{capture, conclude},
+    exchange::Exchange,
     guarded::Guarded,
     layer::Settings,
-    options::{Options, OptionsSlot, returned},
+    options::{Options, returned},
     parameters::{Restoring, Saves, Source},
     running::Running,
     serve::{Handler, respond, work_out_options},
@@ -35,7 +36,7 @@ use crate::{
     protocol::policy::{Policy, Statuses},
 };
 
-type Restarted = Option<(OptionsSlot, Pin<Box<dyn Handler>>)>;
+type Restarted = Option<Pin<Box<dyn Handler>>>;
 
 /// A handler with `on_crash = resume`, whose router has the state `S`.
 #[diagnostic::on_unimplemented(
@@ -93,7 +94,8 @@ macro_rules! resumable {
                         Source::Here(value) => value,
                         Source::State => Last::from_request(blank(), state).await.ok()?,
                     };
-                    saved.is_used_up().then(|| self($($parameter,)* Guarded::restored(last)))?.into_handler()
+                    let last = Guarded::restored(last, saved.exchange.clone());
+                    saved.is_used_up().then(|| self($($parameter,)* last))?.into_handler()
                 })
             }
         }
@@ -136,15 +138,17 @@ impl<H: Resumable<S, T>, S: Send + Sync + 'static, T: 'static> Restore for Regis
         state: Option<&'a (dyn Any + Send + Sync)>,
     ) -> BoxFuture<'a, Option<Box<dyn Restored>>> {
         Box::pin(async move {
-            let attempt = Attempt::new();
-            let saved = Restoring::new(parameters, attempt.clone())?;
+            let exchange = Exchange::beneath(None);
+            let saved = Restoring::new(parameters, exchange.clone())?;
             let state = state.and_then(|state| state.downcast_ref()).unwrap_or(&self.state);
-            let (slot, mut handler) = self.handler.restart(saved, state).await?;
+            let mut handler = self.handler.restart(saved, state).await?;
             // An option's expression may return from the handler, though no request's did.
-            work_out_options(&slot, &mut handler).await.ok()?;
-            let Options { policy, statuses, namespace, .. } = *slot.options();
-            let scope = std::mem::take(&mut slot.options().scope);
-            let (settings, policy) = (self.settings.clone(), policy.checked().ok()?);
+            work_out_options(&exchange, &mut handler).await.ok()?;
+            let Options { policy, statuses, namespace, .. } = *exchange.options();
+            let scope = std::mem::take(&mut exchange.options().scope);
+            let policy = policy.checked().ok()?;
+            let settings = self.settings.clone();
+            let attempt = exchange.attempt();
             Some(Box::new(Ready { settings, attempt, handler, policy, statuses, namespace, scope }) as _)
         })
     }

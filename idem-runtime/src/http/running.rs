@@ -9,10 +9,10 @@ use std::{
 use axum::response::{IntoResponse, Response};
 
 use super::{
-    incoming::Incoming,
+    exchange::Exchange,
     layer,
-    options::OptionsSlot,
     parameters::Parameters,
+    request::RequestHead,
     serve::{Handler, serve},
 };
 use crate::engine::detach::Detachable;
@@ -21,12 +21,20 @@ use crate::engine::detach::Detachable;
 ///
 /// With `on_crash = resume`, `By` says what saves each parameter.
 #[must_use]
-pub struct Running<F, By = ()>(State<F>, PhantomData<fn() -> By>);
+pub struct Running<F, By = ()>(HandlerStage<F>, PhantomData<fn() -> By>);
 
-enum State<F> {
-    New(Option<Box<Incoming>>, OptionsSlot, Pin<Box<F>>),
+enum HandlerStage<F> {
+    New(Origin, Pin<Box<F>>),
     Serving(Detachable<Response>),
     Done,
+}
+
+/// Where a handler's parameters came from.
+pub(super) enum Origin {
+    Request(Box<RequestHead>),
+    Resumed(Exchange),
+    /// A request to a router that lacks the layer. That is reported only once every extractor has had its say.
+    NoLayer,
 }
 
 /// A response that remembers the type which the handler declared, for aide.
@@ -39,14 +47,14 @@ impl<R> IntoResponse for Declared<R> {
 }
 
 impl<F> Running<F> {
-    pub(super) fn new(incoming: Option<Box<Incoming>>, slot: OptionsSlot, handler: F) -> Self {
-        Self(State::New(incoming, slot, Box::pin(handler)), PhantomData)
+    pub(super) fn new(origin: Origin, handler: F) -> Self {
+        Self(HandlerStage::New(origin, Box::pin(handler)), PhantomData)
     }
 
     /// Has `parameters` stored with the claim.
     pub fn saving<By>(mut self, parameters: Parameters, _: By) -> Running<F, By> {
-        if let State::New(Some(incoming), ..) = &mut self.0 {
-            incoming.save(parameters);
+        if let HandlerStage::New(Origin::Request(head), _) = &mut self.0 {
+            head.save(parameters);
         }
         Running(self.0, PhantomData)
     }
@@ -54,9 +62,9 @@ impl<F> Running<F> {
 
 impl<F: Future<Output: IntoResponse> + Send + 'static, By> Running<F, By> {
     /// For a caller with no request.
-    pub(super) fn into_handler(self) -> Option<(OptionsSlot, Pin<Box<dyn Handler>>)> {
-        let State::New(_, slot, handler) = self.0 else { return None };
-        Some((slot, handler))
+    pub(super) fn into_handler(self) -> Option<Pin<Box<dyn Handler>>> {
+        let HandlerStage::New(_, handler) = self.0 else { return None };
+        Some(handler)
     }
 }
 
@@ -67,23 +75,24 @@ where
     type Output = Declared<F::Output>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut serving = match std::mem::replace(&mut self.0, State::Done) {
-            State::New(Some(incoming), slot, handler) => start(incoming, slot, handler),
-            State::New(None, ..) => {
+        let mut serving = match std::mem::replace(&mut self.0, HandlerStage::Done) {
+            HandlerStage::New(Origin::Request(head), handler) => start(head, handler),
+            HandlerStage::New(..) => {
                 return Poll::Ready(Declared(layer::missing().into_response(), PhantomData));
             }
-            State::Serving(serving) => serving,
-            State::Done => return Poll::Pending,
+            HandlerStage::Serving(serving) => serving,
+            HandlerStage::Done => return Poll::Pending,
         };
         let poll = Pin::new(&mut serving).poll(cx);
         if poll.is_pending() {
-            self.0 = State::Serving(serving);
+            self.0 = HandlerStage::Serving(serving);
         }
         poll.map(|response| Declared(response, PhantomData))
     }
 }
 
-fn start(incoming: Box<Incoming>, slot: OptionsSlot, handler: Pin<Box<dyn Handler>>) -> Detachable<Response> {
-    let (attempt, limit) = (incoming.attempt.clone(), incoming.settings.engine.detach_limit);
-    Detachable::of_attempt(attempt, limit, Box::pin(serve(incoming, slot, handler)))
+fn start(head: Box<RequestHead>, handler: Pin<Box<dyn Handler>>) -> Detachable<Response> {
+    let attempt = head.attempt.clone();
+    let limit = head.settings.engine.detach_limit;
+    Detachable::of_attempt(attempt, limit, Box::pin(serve(head, handler)))
 }

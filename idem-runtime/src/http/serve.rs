@@ -11,8 +11,9 @@ use axum::response::{IntoResponse, Response};
 
 use super::{
     capture::capture,
-    incoming::{Identity, Incoming},
-    options::{Options, OptionsSlot, returned},
+    exchange::Exchange,
+    options::{Options, returned},
+    request::{Identity, RequestHead},
 };
 use crate::engine::run::Run;
 
@@ -39,64 +40,57 @@ impl<F: Future<Output: IntoResponse> + Send + 'static> Handler for F {
     }
 }
 
-pub(super) async fn serve(
-    mut incoming: Box<Incoming>,
-    slot: OptionsSlot,
-    mut handler: Pin<Box<dyn Handler>>,
-) -> Response {
-    let identity = match identify(&mut incoming, &slot, &mut handler).await {
+pub(super) async fn serve(mut head: Box<RequestHead>, mut handler: Pin<Box<dyn Handler>>) -> Response {
+    let identity = match identify(&mut head, &mut handler).await {
         Ok(identity) => identity,
         Err(response) => return response,
     };
-    if incoming.attempt.is_beneath_a_key() {
-        return if identity.is_some() { incoming.guarded_twice() } else { respond(handler).await };
+    if head.attempt.is_beneath_a_key() {
+        return if identity.is_some() { head.guarded_twice() } else { respond(handler).await };
     }
 
-    let (incoming, settings) = (&*incoming, &incoming.settings);
-    let resume = incoming.resume();
+    let head = &*head;
+    let settings = &head.settings;
+    let resume = head.resume();
     let intent = match &identity {
         None => None,
-        Some(identity) => {
-            match incoming.intent(identity, resume.as_ref(), Handler::type_name(&*handler)).await {
-                Ok(intent) => Some(intent),
-                Err(response) => return response,
-            }
-        }
+        Some(identity) => match head.intent(identity, resume.as_ref(), Handler::type_name(&*handler)).await {
+            Ok(intent) => Some(intent),
+            Err(response) => return response,
+        },
     };
     let id = intent.as_ref().map(|intent| intent.id);
     let finish = async |mut run: Run, mut response: Response| {
-        let Options { policy, statuses, .. } = *slot.options();
-        let failure = incoming.judge(&mut run, returned(&response, statuses));
+        let Options { policy, statuses, .. } = *head.exchange.options();
+        let failure = head.judge(&mut run, returned(&response, statuses));
         settings.renderer.reshape(&mut response);
         let answer = capture(settings, run, &mut response, failure, policy.max_response).await;
-        incoming.respond(&answer, id, Some(response))
+        head.respond(&answer, id, Some(response))
     };
-    let executed =
-        settings.engine.execute(intent.as_ref(), &incoming.attempt, respond(handler), finish).await;
-    executed.unwrap_or_else(|answer| incoming.respond(&answer, id, None))
+    let executed = settings.engine.execute(intent.as_ref(), &head.attempt, respond(handler), finish).await;
+    executed.unwrap_or_else(|answer| head.respond(&answer, id, None))
 }
 
 /// `None` for a request that runs with no key.
 async fn identify(
-    incoming: &mut Incoming,
-    slot: &OptionsSlot,
+    head: &mut RequestHead,
     handler: &mut Pin<Box<dyn Handler>>,
 ) -> Result<Option<Identity>, Response> {
-    if incoming.is_exempt {
+    if head.is_exempt {
         return Ok(None);
     }
-    work_out_options(slot, handler).await?;
-    incoming.find_queue(Handler::id(&**handler))?;
-    incoming.identify(slot).await
+    work_out_options(&head.exchange, handler).await?;
+    head.find_queue(Handler::id(&**handler))?;
+    head.identify().await
 }
 
 /// Polls the handler until it stops short of its body. An option's expression may return from it instead.
 pub(super) async fn work_out_options(
-    slot: &OptionsSlot,
+    exchange: &Exchange,
     handler: &mut Pin<Box<dyn Handler>>,
 ) -> Result<(), Response> {
     poll_fn(|cx| match handler.as_mut().poll_response(cx) {
-        Poll::Pending if slot.is_filled() => Poll::Ready(Ok(())),
+        Poll::Pending if exchange.has_options() => Poll::Ready(Ok(())),
         poll => poll.map(Err),
     })
     .await

@@ -14,7 +14,7 @@ use crate::format::{
     record::{
         Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token, Unreadable, VACANT_LIFE,
     },
-    write::Write,
+    write::{Stored, Write},
 };
 
 /// What a claim records of a request or a job.
@@ -31,7 +31,7 @@ pub(crate) struct Request<'a> {
 
 impl Request<'_> {
     /// Whether a record with this fingerprint, keyed or not, is this request's.
-    fn is_same(&self, stored: Fingerprint) -> bool {
+    pub(super) fn is_same(&self, stored: Fingerprint) -> bool {
         stored == self.fingerprint || stored == self.fingerprint.keyed(self.key)
     }
 }
@@ -172,11 +172,9 @@ impl Claim<'_> {
         });
         let before = earlier.and_then(|earlier| earlier.progress());
         let before = before.unwrap_or(Progress { application, ..Progress::default() });
-        // Should this attempt crash, this record is the unknown outcome.
-        let kept = kept_for_operator(policy.ttl);
         let detail = Detail::Unfinished(Progress {
             attempt: before.attempt.saturating_add(1),
-            kept,
+            kept: kept_for_operator(policy.ttl),
             started_at: self.now,
             key,
             method,
@@ -191,7 +189,7 @@ impl Claim<'_> {
         if let Some(origin) = origin_to_note(&before, self.now, policy.ttl) {
             record = record.with_mark(Mark::Origin(origin));
         }
-        let life = policy.lease + kept;
+        let life = policy.life_while_started();
         match old {
             Some(old) => Write::over(old, record, life),
             None => Write { expected: None, record, life },
@@ -228,31 +226,23 @@ pub(crate) fn give_back(token: Token, taken_over: Option<&Record>, found: Option
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
 }
 
-/// What a request with a folded header, such as `abc, abc`, does about the record under that whole text.
+/// The write after which no claim that is on its way can land, given that the store holds `found`. `None` if such a
+/// claim cannot land or would do no harm.
 ///
-/// Format 1's release takes the whole text for the key. So a record that it has stored there comes first, and
-/// otherwise the text is reserved, which it reads as an attempt in progress.
-pub(crate) enum Folded {
-    WholeText,
-    /// The whole text, unless the key that it repeats has a record.
-    WholeTextIfAlone,
-    /// The key that it repeats. A write keeps the reservation alive for as long as that key's record.
-    Single(Option<Write>),
-    /// The same, but only if this write is accepted.
-    Reserve(Write),
-}
-
-pub(crate) fn folded(found: &Record, reservation: Write, request: &Request<'_>) -> Folded {
-    match found.decode() {
-        Ok(earlier) if earlier.is_reservation() => Folded::Single(
-            request.is_same(earlier.fingerprint).then(|| Write::over(found, found.clone(), reservation.life)),
-        ),
-        Ok(Contents { phase: Phase::Vacant, revision, .. }) => {
-            Folded::Reserve(Write { expected: Some(revision), ..reservation })
+/// Where a claim and its entry are two writes, the claim may land after a resumer has removed the entry. Its record
+/// would then wait for ever. So the resumer makes this write before it removes an entry.
+pub(crate) fn bar_late_claims(token: Token, found: Option<&Stored>, clock_skew: Duration) -> Option<Write> {
+    let Some(Stored { record: found, remaining }) = found else {
+        return Some(Write { expected: None, record: Record::vacant(token), life: VACANT_LIFE });
+    };
+    match found.decode().ok()?.phase {
+        Phase::Vacant => Some(Write::over(found, Record::vacant(token), VACANT_LIFE)),
+        // A record that somebody has made permanent reports no time left, and is left as it is.
+        Phase::Failed if *remaining > clock_skew => {
+            let same = found.with_phase(token.last(), Phase::Failed);
+            Some(Write::over(found, same, bounded(remaining.saturating_sub(clock_skew))))
         }
-        // A failure has nothing to replay, and the request may since have run under the single key.
-        Ok(Contents { phase: Phase::Failed, .. }) => Folded::WholeTextIfAlone,
-        _ => Folded::WholeText,
+        _ => None,
     }
 }
 

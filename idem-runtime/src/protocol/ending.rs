@@ -96,7 +96,8 @@ impl Failure {
 
     /// The record keeps its steps, and its parameters only while they may be needed.
     fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
-        let (started, token) = (owner.latest(), owner.token());
+        let started = owner.latest();
+        let token = owner.token();
         let phase = if self.is_unknown(owner, policy.on_crash) { Phase::Unknown } else { Phase::Failed };
         let Ok(contents) = started.decode() else {
             let record = started.with_phase(token.last(), phase);

@@ -20,6 +20,7 @@ pub(crate) mod claim;
 pub(crate) mod code;
 pub(crate) mod due;
 pub(crate) mod ending;
+pub(crate) mod folded;
 mod give_up;
 pub(crate) mod ownership;
 pub(crate) mod policy;

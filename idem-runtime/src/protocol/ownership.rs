@@ -16,8 +16,9 @@ pub(crate) struct Ownership {
     stored: Record,
     /// The started record with every step so far, saved or not.
     wanted: Record,
-    /// The undos that `wanted` has yet to name. They go with the next write, and so cost none of their own.
-    new_undos: Vec<Box<str>>,
+    /// `wanted` with the undos that were given since, if there are any. They go with the next write, and so cost
+    /// none of their own.
+    with_new_undos: Option<Record>,
     /// What the record that it took over had left at the claim, if that had steps.
     pub(super) inherited_life: Option<Duration>,
     /// Whether it has met an error that every retry will meet again, until the code changes.
@@ -61,7 +62,7 @@ impl Ownership {
         Self {
             stored: claim.clone(),
             wanted: claim,
-            new_undos: Vec::new(),
+            with_new_undos: None,
             inherited_life,
             is_misconfigured: false,
             unsaved: None,
@@ -75,12 +76,12 @@ impl Ownership {
 
     /// As its final response is stored with it.
     pub fn keyed_fingerprint(&self) -> Fingerprint {
-        self.stored.decode().map_or(Fingerprint([0; 16]), |started| started.keyed_fingerprint())
+        self.stored.decode_base().map_or(Fingerprint([0; 16]), |started| started.keyed_fingerprint())
     }
 
     /// Whether its request would go on with no client, should this attempt crash.
     pub fn is_resumable(&self) -> bool {
-        self.stored.progress().is_some_and(|progress| progress.resumption.is_some())
+        self.stored.decode_base().is_ok_and(|started| started.resumption().is_some())
     }
 
     pub fn stored(&self) -> &Record {
@@ -91,11 +92,6 @@ impl Ownership {
         &self.wanted
     }
 
-    /// What a write of the started record is to live for.
-    pub fn life(&self, lease: Duration) -> Duration {
-        lease + self.stored.progress().unwrap_or_default().kept
-    }
-
     /// Asks for a write that shows the key to be still its own. A renewal would not: it keeps the revision, so a
     /// rival that saw the lease lapse could still take over.
     pub fn confirm(&mut self) {
@@ -103,24 +99,23 @@ impl Ownership {
     }
 
     /// `wanted`, with every undo so far. It needs a new revision before it is written.
-    pub fn latest(&self) -> Record {
-        self.new_undos.iter().fold(self.wanted.clone(), |record, name| record.with_mark(Mark::Undo(name)))
+    pub fn latest(&self) -> &Record {
+        self.with_new_undos.as_ref().unwrap_or(&self.wanted)
     }
 
     /// `next` must be made from [`latest`](Self::latest).
     pub(super) fn want(&mut self, next: Record) {
         self.wanted = next;
-        self.new_undos.clear();
+        self.with_new_undos = None;
     }
 
+    /// Notes an undo that the record does not name yet.
     pub fn add_undo(&mut self, name: &str) {
-        if self.wanted.steps().undos().all(|recorded| recorded != name) {
-            self.new_undos.push(name.into());
-        }
+        self.with_new_undos = Some(self.latest().with_mark(Mark::Undo(name)));
     }
 
     pub fn has_new_undos(&self) -> bool {
-        !self.new_undos.is_empty()
+        self.with_new_undos.is_some()
     }
 
     pub fn add_undone(&mut self, name: &str) {
@@ -133,16 +128,16 @@ impl Ownership {
     /// Does nothing, and returns `false`, if the record would have more than `room` bytes.
     pub fn add_step(&mut self, name: &str, value: &[u8], nested: &[Box<str>], room: usize) -> bool {
         let wanted = self.latest().with_step(name, value, nested);
-        let fits = wanted.as_bytes().len() <= room;
+        let fits = wanted.size() <= room;
         if fits {
             self.want(wanted);
         }
         fits
     }
 
-    /// What a write of `record` must expect. `None` if the store is known to have that or a later one.
-    pub fn replaced_by(&self, record: &Record) -> Option<&Record> {
-        Some(&self.stored).filter(|stored| stored.revision().sequence < record.revision().sequence)
+    /// What a write of the revision `writing` must expect. `None` if the store is known to have that or a later one.
+    pub fn replaced_by(&self, writing: Revision) -> Option<&Record> {
+        Some(&self.stored).filter(|stored| stored.revision().sequence < writing.sequence)
     }
 
     pub fn accepted(&mut self, record: &Record) {

@@ -71,6 +71,11 @@ impl Policy {
         }
         Ok(Self { ttl: bounded(self.ttl), lease: bounded(self.lease), wait: self.wait.min(LONGEST), ..self })
     }
+
+    /// How long each write of a started record lives. Should its attempt crash, that record is the unknown outcome.
+    pub fn life_while_started(self) -> Duration {
+        self.lease + kept_for_operator(self.ttl)
+    }
 }
 
 /// How long a record is kept while its request may be half done, so that an operator has time to settle it.

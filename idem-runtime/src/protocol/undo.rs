@@ -4,7 +4,10 @@
 //! such a record only ever goes backwards, and ends with a final response or with [`Failure::Unknown`] or
 //! [`Failure::CannotUndo`].
 
-use std::time::Duration;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use super::{
     ownership::{Ownership, Unsaved},
@@ -36,7 +39,7 @@ pub(crate) fn decide(
     lease: Duration,
     room: usize,
 ) {
-    let started = owner.latest();
+    let started = owner.latest().clone();
     let Ok(contents) = started.decode() else { return };
     let progress = contents.progress().unwrap_or_default();
     let resumption = progress.resumption.map(|resumption| {
@@ -45,7 +48,7 @@ pub(crate) fn decide(
     });
     let detail = Detail::Unfinished(Progress { resumption, ..progress });
     let undoing = Contents { revision: contents.revision.next(), detail, ..contents }.encode();
-    let room = room.saturating_sub(undoing.as_bytes().len()) / 2;
+    let room = room.saturating_sub(undoing.size()) / 2;
     let refusal = refusal.filter(|refusal| refusal.headers.len() + refusal.body.len() <= room);
     owner.want(undoing.with_mark(Mark::Decision(refusal)).in_place_of(&started));
 }
@@ -55,7 +58,7 @@ pub(crate) fn decide(
 pub(crate) struct Trail<'a> {
     /// In the order in which it gave them.
     pub undos: Vec<&'a str>,
-    pub steps: Vec<(&'a str, Met)>,
+    pub steps: Vec<(&'a str, StepResult)>,
     /// Whether a `step_in` has committed with no undo after it.
     pub has_bare_commit: bool,
     /// `None` for a panic.
@@ -66,42 +69,47 @@ pub(crate) struct Trail<'a> {
 
 /// What a handler got from a step.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Met {
+pub(crate) enum StepResult {
     /// An error, or no answer.
-    Nothing,
-    Result,
+    Missing,
+    Given,
     /// It was not run, since there is no way forward. An earlier attempt may have run it.
     Denied,
-    /// The same for a `step_in`, which is known never to commit.
+    /// It is a `step_in` that was not run, and is known never to commit.
     Barred,
 }
 
 /// The places in `trail` of the undos to run, in order. `undoing` has every undo so far. If any is missing none runs, since the rest may depend on it.
 pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Failure> {
     let steps = undoing.steps();
-    let is_done = |name: &str| steps.undone().any(|done| done == name);
-    let is_saved = |name: &str| steps.get(name).is_some();
-    let met = |wanted| trail.steps.iter().filter(move |(_, met)| *met == wanted).map(|(name, _)| *name);
-    let was_stopped = met(Met::Denied).chain(met(Met::Barred)).next().is_some();
+    let done: BTreeSet<_> = steps.undone().collect();
+    let saved: BTreeSet<_> = steps.iter().map(|(name, _)| name).collect();
+    let given: BTreeMap<_, _> = trail.undos.iter().copied().zip(0..).collect();
+    let steps_with =
+        |wanted| trail.steps.iter().filter(move |(_, result)| *result == wanted).map(|(name, _)| *name);
+    let was_stopped = steps_with(StepResult::Denied).chain(steps_with(StepResult::Barred)).next().is_some();
 
-    let has_missed_a_result = met(Met::Nothing).any(is_saved);
-    let has_recorded_undos = steps.undos().all(|name| is_done(name) || trail.undos.contains(&name));
+    let has_missed_a_result = steps_with(StepResult::Missing).any(|name| saved.contains(name));
+    let has_recorded_undos = steps.undos().all(|name| done.contains(name) || given.contains_key(name));
     // The undos after the last saved step may never have been recorded, so the handler must have got that far.
-    let went_far_enough =
-        was_stopped || steps.of_handler().last().is_none_or(|last| met(Met::Result).any(|name| name == last));
-    // Its last writes would stand, with all that they rest on taken back.
+    let went_far_enough = was_stopped
+        || steps
+            .of_handler()
+            .last()
+            .is_none_or(|last| steps_with(StepResult::Given).any(|name| name == last));
+    // Undoing a handler that ran to its end would leave its last writes standing, with all that they rest on gone.
     let has_finished =
         trail.has_bare_commit && !was_stopped && trail.returned.is_some_and(Returned::is_success);
-    // With no undo at all, it is undone only if it is known to have done nothing.
-    let is_covered = !trail.undos.is_empty() || was_stopped && met(Met::Barred).count() == trail.steps.len();
+    // A request with no undo at all counts as undone only if it is known to have done nothing.
+    let is_covered =
+        !trail.undos.is_empty() || was_stopped && steps_with(StepResult::Barred).count() == trail.steps.len();
 
     let has_failed = |returned: Returned| returned.status >= 500 || returned.is_interrupted;
     let may_get_further = !trail.is_search || !was_stopped && trail.returned.is_none_or(has_failed);
     if !has_missed_a_result && has_recorded_undos && went_far_enough && !has_finished && is_covered {
         // Steps that run side by side may give their undos in another order each time, so the record's counts.
-        let to_run = steps.undos().filter(|name| !is_done(name));
-        let mut places: Vec<_> =
-            to_run.filter_map(|name| trail.undos.iter().position(|given| *given == name)).collect();
+        let to_run = steps.undos().filter(|name| !done.contains(name));
+        let mut places: Vec<_> = to_run.filter_map(|name| given.get(name).copied()).collect();
         places.reverse();
         Ok(places)
     } else if has_missed_a_result || may_get_further {

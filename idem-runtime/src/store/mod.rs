@@ -2,7 +2,7 @@
 //!
 //! Most applications only pass a URL to [`Idempotency::connect`](crate::Idempotency::connect).
 
-// This folder imports only `format`. A store keeps records, and decides nothing about them.
+// This folder imports only `format` and `task`. A store keeps records, and decides nothing about them.
 
 mod any;
 #[cfg(feature = "conformance")]
@@ -13,6 +13,7 @@ mod dynamodb;
 mod error;
 mod finding;
 mod index;
+mod indexed_write;
 pub(crate) mod keys;
 mod memory;
 mod opening;
@@ -24,7 +25,6 @@ pub(crate) mod sweeper;
 pub(crate) mod timed;
 #[cfg(all(feature = "tls", any(feature = "redis", feature = "dynamodb")))]
 mod tls;
-mod together;
 mod transactions;
 
 use std::time::Duration;
@@ -50,7 +50,7 @@ pub use self::{
 };
 pub(crate) use self::{
     index::MOST_ENTRIES,
-    together::{Listed, Together},
+    indexed_write::{IndexChange, IndexedWrite, IndexedWrites, WriteResult},
     transactions::OpenTransaction,
 };
 use crate::format::id::RecordId;
@@ -150,7 +150,7 @@ pub trait Store: Send + Sync + 'static {
     }
 
     #[doc(hidden)]
-    fn together(&self) -> Option<&dyn Together> {
+    fn indexed_writes(&self) -> Option<&dyn IndexedWrites> {
         None
     }
 

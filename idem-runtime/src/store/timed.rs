@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 
 use super::{
-    AnyStore, Cursor, Entry, Index, Listed, OpenTransaction, Page, Queue, Record, Revision, StoreError,
-    Stored, keys::Keys,
+    AnyStore, Cursor, Entry, Index, IndexChange, IndexedWrite, OpenTransaction, Page, Queue, Record,
+    Revision, StoreError, Stored, WriteResult, keys::Keys,
 };
 use crate::format::{
     id::RecordId,
@@ -38,13 +38,13 @@ pub(crate) struct TimedStore {
 
 impl TimedStore {
     pub fn new(inner: AnyStore, deadline: Duration) -> Self {
-        let (clock_skew, room) =
-            (inner.0.clock_skew().min(LONGEST_SKEW), inner.0.max_record().saturating_sub(GROWTH));
+        let clock_skew = inner.0.clock_skew().min(LONGEST_SKEW);
+        let room = inner.0.max_record().saturating_sub(GROWTH);
         Self { inner, deadline, keys: Keys::default(), clock_skew, room }
     }
 
     pub fn has_room_for(&self, record: &Record) -> bool {
-        record.as_bytes().len() <= self.room
+        record.size() <= self.room
     }
 
     pub fn room_for_steps(&self) -> usize {
@@ -57,23 +57,32 @@ impl TimedStore {
         Ok(found.map(|found| self.keys.open(id, found)))
     }
 
-    /// Whether [`insert_listed`](Self::insert_listed) is one round trip.
-    pub fn lists_with_claims(&self) -> bool {
-        self.inner.0.together().is_some()
+    /// Whether one write can change a record and its entry, as far as is known.
+    pub fn writes_with_index(&self) -> bool {
+        self.inner.0.indexed_writes().is_some()
     }
 
-    pub async fn insert_listed(&self, id: RecordId, write: &Write, listed: Listed) -> Result<Option<Record>> {
-        // A Redis may turn out to be a Cluster at any time.
-        let Some(store) = self.inner.0.together() else {
-            self.put(listed.queue, &[(listed.entry, listed.delay)]).await?;
-            return self.insert(id, &write.record, write.life).await;
-        };
-        let (record, life) = (self.keys.seal(id, &write.record)?, write.life + self.clock_skew);
-        let found = self.call("insert", store.insert_listed(id, &record, life, listed)).await?;
-        Ok(found.map(|found| self.keys.open(id, found)))
+    /// Makes `write` and, only if that is accepted, `change`. `None` means that neither was made, and that the caller
+    /// must make them one by one.
+    pub async fn write_with_index(
+        &self,
+        id: RecordId,
+        write: &Write,
+        change: &IndexChange,
+    ) -> Result<Option<WriteResult>> {
+        let Some(store) = self.inner.0.indexed_writes() else { return Ok(None) };
+        let operation = if write.expected.is_none() { "insert" } else { "replace" };
+        let record = self.keys.seal(id, &write.record)?.into_owned();
+        let write = Write { record, life: write.life + self.clock_skew, ..*write };
+        match self.call(operation, store.write(IndexedWrite { id, write, change: *change })).await {
+            Ok(Some(WriteResult::Taken(found))) => Ok(Some(WriteResult::Taken(self.keys.open(id, found)))),
+            // An ending must be stored even by a role that may not remove entries.
+            Err(error) if change.unlist.is_some() && !error.may_have_applied() => Ok(None),
+            result => result,
+        }
     }
 
-    pub async fn replace(
+    async fn replace(
         &self,
         id: RecordId,
         expected: Revision,
@@ -86,23 +95,27 @@ impl TimedStore {
 
     /// Replaces `old`, and sends only what is new if it can.
     pub async fn follow(&self, id: RecordId, old: &Record, record: &Record, life: Duration) -> Result<bool> {
-        let (store, life, expected) = (&self.inner.0, life + self.clock_skew, old.revision());
+        let store = &self.inner.0;
+        let life = life + self.clock_skew;
+        let expected = old.revision();
         let record = self.keys.seal(id, record)?;
         let write = match &record {
-            Cow::Borrowed(plain) if plain.extends(old) => {
-                store.append(id, expected, plain, old.as_bytes().len(), life)
-            }
+            Cow::Borrowed(plain) if plain.extends(old) => store.append(id, expected, plain, old.size(), life),
             whole => store.replace(id, expected, whole, life),
         };
         self.call("replace", write).await
     }
 
-    /// Returns whether it was accepted.
-    pub async fn write(&self, id: RecordId, Write { expected, record, life }: &Write) -> Result<bool> {
+    pub async fn send(&self, id: RecordId, Write { expected, record, life }: &Write) -> Result<WriteResult> {
         match *expected {
-            None => Ok(self.insert(id, record, *life).await?.is_none()),
-            Some(expected) => self.replace(id, expected, record, *life).await,
+            None => self.insert(id, record, *life).await.map(WriteResult::of_insert),
+            Some(expected) => self.replace(id, expected, record, *life).await.map(WriteResult::of_replace),
         }
+    }
+
+    /// Returns whether the write was accepted.
+    pub async fn write(&self, id: RecordId, write: &Write) -> Result<bool> {
+        Ok(matches!(self.send(id, write).await?, WriteResult::Accepted))
     }
 
     pub async fn commit(

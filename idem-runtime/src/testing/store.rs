@@ -59,7 +59,7 @@ impl Watched {
     ) -> Result<T> {
         let (process, stage) = (&*self.process, &self.process.stage);
         let watched = async {
-            let contents = record.decode().ok().filter(|contents| !contents.is_reservation());
+            let contents = record.decode().ok();
             let point = contents.and_then(|contents| self.point(id, &contents));
             let write = async {
                 let answer = write.await?;

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use axum::{Router, routing::post};
-use futures_util::{StreamExt, future::join_all, stream::FuturesUnordered};
+use futures_util::{FutureExt, StreamExt, future::join_all, stream::FuturesUnordered};
 use idem_runtime::{Idempotency, idempotent, store::connect};
-use idem_tests::{Fault, Faulty, Load, Logs, Op};
+use idem_tests::{Backend, Fault, Faulty, Load, Logs, Op, on_stores};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::sleep;
 
@@ -112,6 +112,35 @@ async fn a_store_that_is_only_far_away_is_not_taken_for_an_overloaded_one() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_store_that_has_moved_away_gets_all_its_requests_again() {
+    for (millis, freeze) in [(480, 0), (520, 0), (520, 1), (520, 3), (800, 1)] {
+        let records = connect("memory:").await.unwrap();
+        let store = Faulty::over(&records).with_index().away(Duration::from_millis(1));
+        let app = serve(&store);
+        assert_eq!(ask(&app, "/quick", "near").await, Some(200));
+        store.move_to(Duration::from_millis(millis));
+        let load = Load::start(&app, "/quick", 200);
+        store.set(Op::Insert, if freeze > 0 { Fault::Hangs } else { Fault::None });
+        sleep(Duration::from_secs(freeze)).await;
+        store.set(Op::Insert, Fault::None);
+        sleep(Duration::from_millis(millis * 15)).await;
+        let [served, refused] = load.count(Duration::from_secs(6)).await;
+        assert!(served >= 600 && refused == 0, "{millis} ms, {freeze} s: {served} and {refused}");
+    }
+}
+
+/// Refusing them all in each deadline would cost more CPU than serving does.
+#[tokio::test(start_paused = true)]
+async fn a_great_crowd_is_refused_slowly() {
+    let store =
+        Faulty::over(&connect("memory:").await.unwrap()).with_index().taking(Duration::from_millis(10));
+    let load = Load::start(&serve(&store), "/quick", 5000);
+    sleep(Duration::from_secs(10)).await;
+    let [served, refused] = load.count(Duration::from_secs(10)).await;
+    assert!(served >= 350 && (5000..12_000).contains(&refused), "{served} and {refused}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn jobs_that_are_left_unpolled_shut_out_neither_a_job_nor_a_request() {
     let store = Faulty::over(&connect("memory:").await.unwrap()).away(Duration::from_millis(1));
     let idem = Idempotency::builder(store).build();
@@ -123,4 +152,16 @@ async fn jobs_that_are_left_unpolled_shut_out_neither_a_job_nor_a_request() {
     while let Some(job) = jobs.next().await {
         job.unwrap();
     }
+}
+
+on_stores!(sql: a_job_that_is_left_in_mid_write_holds_up_no_other);
+
+async fn a_job_that_is_left_in_mid_write_holds_up_no_other(backend: Backend) {
+    let idem = backend.idem();
+    let job = |key: u32| idem.once("jobs", key, &(), async |_| Ok::<_, ()>(())).into_future();
+    job(0).await.unwrap();
+    let mut left = job(1);
+    assert!((&mut left).now_or_never().is_none());
+    job(2).await.unwrap();
+    left.await.unwrap();
 }

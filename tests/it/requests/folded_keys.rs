@@ -1,20 +1,18 @@
 //! A proxy may join a repeated header into one.
 
-use std::time::Duration;
-
 use futures_util::{TryStreamExt, future::join_all};
 use idem_runtime::{
     Idempotency,
     store::{MemoryStore, Store},
 };
-use idem_tests::{Backend, Probe, on_stores, until};
+use idem_tests::{Backend, Probe, on_stores};
 
 use crate::support::{id, serve};
 
 on_stores!(all:
     repeats_of_a_key_are_that_key,
     a_record_under_the_folded_text_still_answers_to_it,
-    each_folded_request_renews_the_reservation,
+    a_folded_request_stores_nothing_under_its_whole_text,
 );
 
 async fn repeats_of_a_key_are_that_key(backend: Backend) {
@@ -56,16 +54,12 @@ async fn a_record_under_the_folded_text_still_answers_to_it(backend: Backend) {
     server.post("/pay?first=402", "f, f").await.is("201 replayed").says("run 2");
 }
 
-async fn each_folded_request_renews_the_reservation(backend: Backend) {
+async fn a_folded_request_stores_nothing_under_its_whole_text(backend: Backend) {
     let idem = backend.idem();
     let server = serve(&idem, &Probe::default()).await;
-    let left = async || backend.store.read(id(&idem, "k, k")).await.unwrap().unwrap().remaining;
-    server.post("/pay?first=402", "k, k").await.is("402");
-    let whole = left().await;
-    until("a second has passed", async || left().await + Duration::from_secs(1) < whole).await;
-    let before = left().await;
-    server.post("/pay?first=402", "k, k").await.is("201");
-    assert!(left().await > before);
+    server.post("/pay", "k, k").await.is("201");
+    assert!(backend.store.read(id(&idem, "k")).await.unwrap().is_some());
+    assert!(backend.store.read(id(&idem, "k, k")).await.unwrap().is_none());
 }
 
 #[tokio::test]

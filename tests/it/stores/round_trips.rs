@@ -1,6 +1,6 @@
 //! The round trips that the manual states for each way of using idem, counted on the wire.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, time::Duration};
 
 use axum::{
     Router,
@@ -48,23 +48,38 @@ fn stated(way: &str) -> Vec<usize> {
     row.split('|').filter_map(|cell| cell.trim().parse().ok()).collect()
 }
 
-/// Work that no request waits for, such as a look for due requests, can only add to a count. So the least is taken.
-async fn counted(proxy: &Proxy, send: impl AsyncFn(String, &str)) -> Vec<usize> {
-    let mut least = vec![usize::MAX; 2];
-    for (least, verdict) in least.iter_mut().zip(["200", "200 replayed"]) {
-        for key in 0..20 {
-            let before = proxy.requests();
-            send(key.to_string(), verdict).await;
-            *least = (proxy.requests() - before).min(*least);
+/// The pause of a quiet service, after which a connection is no longer taken on trust.
+const QUIET: Duration = Duration::from_millis(600);
+
+/// In a round, first requests and replays take turns, with pauses and without, and each must have the stated count.
+///
+/// A round may be repeated, since a connection's first use of a statement prepares it, and a sweep may fall in it.
+async fn assert_counts(proxy: &Proxy, way: &str, send: impl AsyncFn(String, &str)) {
+    let mut rounds = Vec::new();
+    for round in 0..4 {
+        let mut counts = Vec::new();
+        for (key, pause) in [Duration::ZERO, Duration::ZERO, QUIET].into_iter().enumerate() {
+            for verdict in ["200", "200 replayed"] {
+                tokio::time::sleep(pause).await;
+                let before = proxy.requests();
+                send(format!("{round} {key}"), verdict).await;
+                counts.push(proxy.requests() - before);
+            }
         }
+        if counts == stated(way).repeat(3) {
+            return;
+        }
+        rounds.push(counts);
     }
-    least
+    panic!("{way}: {rounds:?}");
 }
 
 async fn is_as_stated(url: &str, proxy: &Proxy) {
     let (idem, folder) = (Idempotency::connect(url).await.unwrap(), tempfile::tempdir().unwrap());
     let db = SqlitePool::connect(&format!("sqlite://{}/db?mode=rwc", folder.path().display())).await.unwrap();
     idem.resume("resumable", resumable, ());
+    // This stops the looks for due requests, which no request waits for, but which would be counted.
+    idem.shutdown().await;
     let routes = Router::new()
         .route("/beneath", post(async || ()).route_layer(from_fn(guard)))
         .route("/plain/{steps}", post(plain))
@@ -82,12 +97,12 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
         let send = async |key, verdict: &str| {
             server.post(path, &format!("{path} {key}")).await.is(verdict);
         };
-        assert_eq!(counted(proxy, send).await, stated(way), "{way}");
+        assert_counts(proxy, way, send).await;
     }
     let job = async |key: String, _: &str| {
         idem.once("jobs", &key, &(), async |_| Ok::<_, Infallible>(())).await.unwrap();
     };
-    assert_eq!(counted(proxy, job).await, stated("`once`"));
+    assert_counts(proxy, "`once`", job).await;
 }
 
 #[tokio::test]

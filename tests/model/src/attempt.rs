@@ -95,8 +95,7 @@ pub fn advance(scenario: Scenario, world: &mut World, who: usize, fate: Fate) ->
             Some(giving_back(scenario, world, who, prior, write))
         }
         Stage::Saving(mut owner) => {
-            let (record, life) =
-                (owner.ownership.wanted().clone(), owner.ownership.life(scenario.policy().lease));
+            let (record, life) = (owner.ownership.wanted().clone(), scenario.policy().life_while_started());
             let sent = Sent { by_owner: true, ..Sent::plain(Write { expected: None, record, life }) };
             Some(match write(scenario, world, who, &mut owner.ownership, &sent, fate) {
                 Some(None) => Stage::Saving(owner),
@@ -190,7 +189,7 @@ fn write(
     fate: Fate,
 ) -> Option<Option<Written>> {
     let record = &sent.write.record;
-    let Some(expected) = ownership.replaced_by(record).map(Record::revision) else {
+    let Some(expected) = ownership.replaced_by(record.revision()).map(Record::revision) else {
         return Some(Some(Written::Ours(record.clone())));
     };
     let sent = Sent { write: Write { expected: Some(expected), ..sent.write.clone() }, ..*sent };

@@ -145,7 +145,7 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     let retry: &[_] = if scenario.flaw == Some(Flaw::TrustsAnError) { &[(500, 599)] } else { &[] };
     let returned =
         Returned { status, said, statuses: Statuses { cache, retry }, is_interrupted, upload_broke: false };
-    if takes_back(&owner.ownership.latest(), owner.ownership.unsaved, returned) {
+    if takes_back(owner.ownership.latest(), owner.ownership.unsaved, returned) {
         return Some(undo::refuse(scenario, owner, status));
     }
     let failure = returned.failure();

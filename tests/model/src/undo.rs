@@ -10,7 +10,7 @@ use crate::{
     protocol::{
         ending::Ending,
         returned::Failure,
-        undo::{Met, Trail, decide, plan},
+        undo::{StepResult, Trail, decide, plan},
     },
     world::{Sent, World},
 };
@@ -32,7 +32,9 @@ fn reached(owner: &Owner) -> &'static [&'static str] {
 pub fn give(scenario: Scenario, owner: &mut Owner) {
     let given = usize::from(owner.has_stepped);
     for name in reached(owner)[given..].iter().filter(|_| scenario.focus.has_undos()) {
-        owner.ownership.add_undo(name);
+        if owner.ownership.wanted().steps().undos().all(|recorded| recorded != *name) {
+            owner.ownership.add_undo(name);
+        }
     }
 }
 
@@ -48,9 +50,9 @@ pub fn refuse(scenario: Scenario, mut owner: Owner, status: u16) -> Stage {
 
 pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) -> Option<Stage> {
     let Stage::Running(mut owner) = std::mem::take(&mut world.stages[who]) else { return None };
-    let met = if owner.has_result() { Met::Result } else { Met::Denied };
+    let met = if owner.has_result() { StepResult::Given } else { StepResult::Denied };
     let trail = Trail { undos: reached(&owner).into(), steps: vec![("", met)], ..Trail::default() };
-    let record = owner.ownership.latest();
+    let record = owner.ownership.latest().clone();
     let ending = match plan(&record, &trail).as_deref() {
         _ if owner.is_interrupted || action == Action::Fail => {
             Ending::Failed(Failure::Unknown(Ended::UndoFailed))

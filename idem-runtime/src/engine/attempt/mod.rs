@@ -1,8 +1,13 @@
-//! What a handler can do from inside its claim.
+//! One attempt: the object that holds all of its changing state, behind one lock.
+//!
+//! The handler's [`Attempt`], the lease's renewals, the request's body and the ending all point to the same
+//! [`AttemptCell`]. [`owner`] makes its writes to the store, and [`list`] has its steps and undos.
 
 mod bar;
-mod direction;
 mod error;
+mod identity;
+mod list;
+mod owner;
 mod row;
 mod step_in;
 mod steps;
@@ -10,22 +15,22 @@ mod steps;
 mod transaction;
 mod undo;
 
-use std::{
-    fmt,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, Ordering},
-    },
+use std::sync::{
+    Arc, OnceLock, Weak,
+    atomic::{AtomicBool, Ordering},
 };
 
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-pub(crate) use self::direction::Direction;
 pub use self::error::AttemptError;
-pub(super) use self::undo::Undo;
-use super::{Engine, owner::Owner, probe::note, telemetry::Route};
+use self::{list::StepList, owner::LeaseState, transaction::TransactionSlot};
+pub(super) use self::{
+    list::Undo,
+    owner::{Owner, WonKey},
+};
+use super::{Engine, probe::note};
 use crate::{
-    format::{id::RecordId, record::Record},
+    format::id::RecordId,
     protocol::code::Code,
     store::{OpenTransaction, StoreError},
 };
@@ -51,54 +56,112 @@ use crate::{
 /// Extractors run before the claim, so an `Attempt` is empty until the handler's body starts. A plain
 /// route beneath an `#[idempotent]` middleware may take it too, and gets the middleware's.
 #[derive(Clone)]
-pub struct Attempt(Arc<Shared>);
-
-#[derive(Default)]
-struct Shared {
-    claimed: OnceLock<Claimed>,
-    /// That of the middleware above. An extractor cannot know whether its route has an attribute of its
-    /// own, so this one stands in unless that starts.
-    outer: Option<Attempt>,
-    /// Whether dropping the attempt's future now could strand a claim, or leave undos unrun.
-    must_run_on: AtomicBool,
-    activity: Mutex<Activity>,
+pub struct Attempt {
+    cell: Arc<AttemptCell>,
+    part: Part,
 }
 
-#[derive(Clone, Default)]
-struct Claimed {
+/// The one allocation of an attempt. `Caller` is what its entry point keeps under the same lock: for a request, the
+/// options and the copy of the body. The engine sees that only as `dyn Send`.
+pub(crate) struct AttemptCell<Caller: ?Sized = dyn Send> {
+    /// Set just before the handler's body starts.
+    start: OnceLock<Start>,
+    /// The attempt of the middleware above. An extractor cannot know whether its route has an attribute of its own,
+    /// so the middleware's attempt stands in for this one unless this one starts.
+    outer: Option<Attempt>,
+    /// Whether dropping the attempt's future now could strand a claim, or leave undos unrun. Every poll reads it,
+    /// so it is outside the lock.
+    must_run_on: AtomicBool,
+    /// No step, undo or closure of the application's may run or be dropped while this is held: it may use the attempt.
+    state: Mutex<AttemptState<Caller>>,
+}
+
+struct Start {
     /// `None` for [`Attempt::unguarded`].
     engine: Option<Arc<Engine>>,
     /// `None` for an `optional` request with no key.
-    owner: Option<Arc<Owner>>,
-    /// Worked out when first asked for, since most handlers never ask.
-    description: OnceLock<Description>,
-}
-
-#[derive(Clone)]
-struct Description {
-    id: RecordId,
-    key: Option<Box<str>>,
-    number: u32,
+    key: Option<WonKey>,
 }
 
 #[derive(Default)]
-struct Activity {
-    steps: Vec<steps::Asked>,
-    undos: Vec<Undo>,
-    direction: Direction,
-    transaction: transaction::Slot,
+struct AttemptState<Caller: ?Sized = dyn Send> {
     stage: Stage,
+    direction: Direction,
+    /// Whether the handler has been given an [`AttemptError`].
     is_interrupted: bool,
-    /// Whether it has ended, and its request will go on with no client.
+    /// Whether the attempt has ended, and its request will go on with no client.
     is_resuming: bool,
+    lease: Option<LeaseState>,
+    /// Made on first use, so that a plain request pays nothing for it.
+    work: Option<Box<Work>>,
+    caller: Caller,
 }
 
-#[derive(Default, PartialEq, Eq)]
+/// What a handler has asked its attempt for.
+#[derive(Default)]
+struct Work {
+    list: StepList,
+    transaction: TransactionSlot,
+    /// For a request with no key, what its downstream keys are made from.
+    random_id: Option<RecordId>,
+}
+
+/// Whose [`Attempt`] it is. Each undo gets its own, so that a task which has kept an earlier one can add nothing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Part {
+    Handler,
+    /// The undo that has this place among those that the handler gave.
+    Undo(usize),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    #[default]
-    Running,
+    /// Only this part may start work.
+    Running(Part),
+    /// The handler has returned, and its transaction has yet to be committed.
     Returned,
     Closed,
+}
+
+impl Default for Stage {
+    fn default() -> Self {
+        Self::Running(Part::Handler)
+    }
+}
+
+/// What the handler is run for.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Direction {
+    /// A handler without `resume`, or a job. It cannot give undos.
+    #[default]
+    OneWay,
+    Forward,
+    /// The handler runs only so that its undos are found again.
+    Searching,
+}
+
+/// An attempt that a lease's renewal does not keep in memory.
+pub(super) struct WeakAttempt(Weak<AttemptCell>);
+
+impl WeakAttempt {
+    pub fn upgrade(&self) -> Option<Attempt> {
+        Some(Attempt { cell: self.0.upgrade()?, part: Part::Handler })
+    }
+}
+
+impl<Caller: Default + Send + 'static> AttemptCell<Caller> {
+    pub fn beneath(outer: Option<Attempt>) -> Arc<Self> {
+        Arc::new(Self { start: OnceLock::new(), outer, must_run_on: false.into(), state: Mutex::default() })
+    }
+
+    pub fn attempt(self: &Arc<Self>) -> Attempt {
+        Attempt { cell: self.clone(), part: Part::Handler }
+    }
+
+    /// Takes the attempt's lock.
+    pub fn caller(&self) -> MappedMutexGuard<'_, Caller> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.caller)
+    }
 }
 
 impl Attempt {
@@ -120,112 +183,50 @@ impl Attempt {
     /// ```
     #[must_use]
     pub fn unguarded() -> Self {
-        let attempt = Self(Arc::new(Shared { claimed: Claimed::default().into(), ..Shared::default() }));
+        let attempt = Self::new();
+        attempt.cell.start.get_or_init(|| Start { engine: None, key: None });
         attempt.set_direction(Direction::Forward);
         attempt
     }
 
-    /// The idempotency key. `None` for an `optional` request that came without one.
-    #[must_use]
-    pub fn key(&self) -> Option<&str> {
-        self.description()?.key.as_deref()
-    }
-
-    /// The id of the key's record, as logs and the `idem` command show it. `None` with no key.
-    #[must_use]
-    pub fn record_id(&self) -> Option<RecordId> {
-        self.owner().map(|owner| owner.id)
-    }
-
-    /// 1 for a key's first run, 2 for the run after one failure or crash, and so on.
-    #[must_use]
-    pub fn number(&self) -> u32 {
-        self.description().map_or(1, |description| description.number)
-    }
-
-    /// Whether [`resume`](crate::Idempotency::resume) started this attempt, so that no client will see its
-    /// response unless it retries.
-    #[must_use]
-    pub fn is_resumed(&self) -> bool {
-        self.owner().is_some_and(|owner| matches!(owner.route, Route::Resumed))
-    }
-
-    /// An idempotency key to pass to another service, shaped as a UUID.
-    ///
-    /// It is the same on every attempt, and differs for every `name`, scope and key. It comes back if a
-    /// client reuses its key after `ttl`. A request with no key gets one of its own.
-    #[must_use]
-    pub fn downstream_key(&self, name: &str) -> String {
-        let id = self.description().map_or_else(
-            || {
-                tracing::error!("{}; this downstream key is random", AttemptError::NotGuarded);
-                RecordId::random()
-            },
-            |description| description.id,
-        );
-        id.downstream_key(name)
-    }
-
     pub(crate) fn new() -> Self {
-        Self(Arc::default())
+        AttemptCell::<()>::beneath(None).attempt()
     }
 
-    pub(crate) fn beneath(outer: Option<Self>) -> Self {
-        Self(Arc::new(Shared { outer, ..Shared::default() }))
-    }
-
-    /// Whether a middleware above has claimed a key for this request.
-    pub(crate) fn is_beneath_a_key(&self) -> bool {
-        self.0.outer.as_ref().is_some_and(|outer| outer.owner().is_some())
-    }
-
-    /// What a handler's call acts on, from its start to its end.
-    fn current(&self) -> &Self {
-        self.0.outer.as_ref().filter(|_| !self.is_started()).map_or(self, Self::current)
-    }
-
-    /// Whether a step, an undo or the transaction has ended in an [`AttemptError`].
-    pub(super) fn is_interrupted(&self) -> bool {
-        self.0.activity.lock().is_interrupted
-    }
-
-    pub(crate) fn is_resuming(&self) -> bool {
-        self.0.activity.lock().is_resuming
-    }
-
-    pub(super) fn set_resuming(&self) {
-        self.0.activity.lock().is_resuming = true;
-    }
-
-    pub(super) fn start(&self, engine: &Arc<Engine>, owner: Option<Arc<Owner>>) {
-        // With no key there is no claim, but a handler that may give undos must get to them, and they to their end.
-        if owner.is_none() && self.0.activity.lock().direction == Direction::Forward {
+    /// Lets the handler's body use this attempt, and keeps the lease of `key` alive.
+    pub(super) fn start(&self, engine: &Arc<Engine>, key: Option<WonKey>) {
+        // With no key there is no claim to strand, but a hang-up must still not keep a handler from its undos.
+        if key.is_none() && self.state().direction == Direction::Forward {
             self.set_must_run_on(true);
         }
-        self.0.claimed.get_or_init(|| Claimed {
-            engine: Some(engine.clone()),
-            owner,
-            description: OnceLock::new(),
-        });
-    }
-
-    /// Refuses further work, and yields the transaction. Dropping that rolls it back.
-    pub(super) fn close(&self) -> Option<Result<Box<dyn OpenTransaction>, StoreError>> {
-        let mut activity = self.0.activity.lock();
-        activity.stage = Stage::Closed;
-        activity.transaction.take()
+        self.cell.start.get_or_init(|| Start { engine: Some(engine.clone()), key });
+        if let Some(owner) = self.owner() {
+            engine.leases.keep_alive(owner, WeakAttempt(Arc::downgrade(&self.cell)));
+        }
     }
 
     /// Returns whether there is a transaction. None may be opened from now on, because the response
     /// may start to reach the client.
     pub(super) fn note_return(&self) -> bool {
-        let mut activity = self.0.activity.lock();
-        activity.stage = Stage::Returned;
-        activity.transaction.is_used()
+        let mut state = self.state();
+        state.stage = Stage::Returned;
+        state.work.as_ref().is_some_and(|work| work.transaction.is_used())
     }
 
-    pub(crate) fn is_started(&self) -> bool {
-        self.0.claimed.get().is_some()
+    /// Refuses further work, and yields the transaction. Dropping that rolls it back.
+    pub(super) fn close(&self) -> Option<Result<Box<dyn OpenTransaction>, StoreError>> {
+        let mut state = self.state();
+        state.stage = Stage::Closed;
+        state.work.as_mut()?.transaction.take()
+    }
+
+    fn is_started(&self) -> bool {
+        self.cell.start.get().is_some()
+    }
+
+    /// Whether a middleware above has claimed a key for this request.
+    pub(crate) fn is_beneath_a_key(&self) -> bool {
+        self.cell.outer.as_ref().is_some_and(|outer| outer.owner().is_some())
     }
 
     /// Whether retries are kept waiting for this attempt.
@@ -233,61 +234,91 @@ impl Attempt {
         self.is_started() && self.owner().is_some_and(Owner::is_running)
     }
 
+    pub(super) fn is_interrupted(&self) -> bool {
+        self.state().is_interrupted
+    }
+
+    pub(crate) fn is_resuming(&self) -> bool {
+        self.state().is_resuming
+    }
+
+    pub(super) fn set_resuming(&self) {
+        self.state().is_resuming = true;
+    }
+
+    pub(crate) fn set_direction(&self, direction: Direction) {
+        self.state().direction = direction;
+    }
+
     pub(super) fn set_must_run_on(&self, must_run_on: bool) {
-        self.0.must_run_on.store(must_run_on, Ordering::Release);
+        self.cell.must_run_on.store(must_run_on, Ordering::Release);
     }
 
     pub(super) fn must_run_on(&self) -> bool {
-        self.0.must_run_on.load(Ordering::Acquire)
+        self.cell.must_run_on.load(Ordering::Acquire)
     }
 
-    pub(super) fn owner(&self) -> Option<&Owner> {
-        self.current().0.claimed.get()?.owner.as_deref()
+    /// `None` until a key has been won.
+    pub(super) fn owner(&self) -> Option<Owner<'_>> {
+        let attempt = self.current();
+        let start = attempt.cell.start.get()?;
+        Some(Owner::new(attempt, start.engine.as_ref()?, start.key.as_ref()?))
     }
 
-    #[cfg(feature = "testing")]
-    fn engine(&self) -> Option<&Engine> {
-        self.current().0.claimed.get()?.engine.as_deref()
+    pub(super) fn engine(&self) -> Option<&Engine> {
+        self.current().cell.start.get()?.engine.as_deref()
     }
 
-    fn description(&self) -> Option<&Description> {
-        let claimed = self.current().0.claimed.get()?;
-        Some(claimed.description.get_or_init(|| {
-            let record = claimed.owner.as_ref().map(|owner| owner.record());
-            let progress = record.as_ref().and_then(Record::progress);
-            Description {
-                id: self.record_id().unwrap_or_else(RecordId::random),
-                key: progress.map(|progress| progress.key.into()),
-                number: progress.map_or(1, |progress| progress.attempt),
-            }
-        }))
+    /// The attempt that a handler's calls act on: its own, or else that of the middleware above.
+    fn current(&self) -> &Self {
+        self.cell.outer.as_ref().filter(|_| !self.is_started()).map_or(self, Self::current)
     }
 
-    /// The claim and the activity, if this attempt may still do work.
-    fn active(&self) -> Result<(&Claimed, parking_lot::MutexGuard<'_, Activity>), AttemptError> {
-        let claimed = self.0.claimed.get().ok_or(AttemptError::NotGuarded)?;
-        let activity = self.0.activity.lock();
-        if activity.stage != Stage::Running {
+    fn state(&self) -> MutexGuard<'_, AttemptState> {
+        self.cell.state.lock()
+    }
+
+    /// The state, if this part of the attempt may still start work.
+    fn state_for_work(&self) -> Result<MutexGuard<'_, AttemptState>, AttemptError> {
+        let state = self.state();
+        if !self.is_started() {
+            Err(AttemptError::NotGuarded)
+        } else if state.stage != Stage::Running(self.part) {
             Err(AttemptError::Finished)
-        } else if claimed.owner.as_ref().is_some_and(|owner| owner.ownership.lock().lost.is_some()) {
+        } else if state.lease.as_ref().is_some_and(LeaseState::is_lost) {
             Err(AttemptError::LeaseLost)
         } else {
-            Ok((claimed, activity))
+            Ok(state)
         }
     }
 
-    /// Notes that the handler is being given `error`, after which its response is not final.
+    fn work(&self) -> MappedMutexGuard<'_, Work> {
+        MutexGuard::map(self.state(), |state| self.work_in(state))
+    }
+
+    fn work_in<'a>(&self, state: &'a mut AttemptState) -> &'a mut Work {
+        state.work.get_or_insert_with(|| {
+            let list = self.owner().map(|owner| StepList::of(&owner.claim)).unwrap_or_default();
+            Box::new(Work { list, ..Work::default() })
+        })
+    }
+
+    /// Whether this is a handler that runs only so that its undos are found again.
+    fn is_searching(&self) -> bool {
+        self.part == Part::Handler && self.state().direction == Direction::Searching
+    }
+
+    /// Notes that the application is being given `error`. The handler's response is then not final.
     fn report(&self, error: AttemptError) -> AttemptError {
-        // That is how a search for undos is meant to end.
-        if matches!(error, AttemptError::Undoing)
-            && self.current().0.activity.lock().direction == Direction::Searching
-        {
+        let attempt = self.current();
+        // A search for undos is meant to end with this error.
+        if matches!(error, AttemptError::Undoing) && attempt.is_searching() {
             return error;
         }
-        if let Some(owner) = self.owner().filter(|_| error.code() == Code::Misconfigured) {
-            owner.ownership.lock().is_misconfigured = true;
+        if let Some(owner) = attempt.owner().filter(|_| error.code() == Code::Misconfigured) {
+            owner.ownership().is_misconfigured = true;
         }
-        self.current().0.activity.lock().is_interrupted = true;
+        attempt.state().is_interrupted |= attempt.part == Part::Handler;
         self.log(error)
     }
 
@@ -310,13 +341,4 @@ impl Attempt {
 /// What an owner's write means for the step or the transaction that waited for it.
 fn still_holds(written: Result<bool, StoreError>) -> Result<(), AttemptError> {
     written.map_err(AttemptError::Store)?.then_some(()).ok_or(AttemptError::LeaseLost)
-}
-
-impl fmt::Debug for Attempt {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Attempt")
-            .field("record_id", &self.record_id())
-            .field("number", &self.number())
-            .finish()
-    }
 }

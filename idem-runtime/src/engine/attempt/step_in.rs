@@ -6,14 +6,14 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
     Attempt, AttemptError,
-    bar::failed,
-    row::locate,
-    steps::{Encoded, Kind, Step},
+    list::StepKind,
+    owner::Owner,
+    row::{failed, locate},
+    steps::{Encoded, Step},
 };
 use crate::{
     database::{Database, error::Fault, handle::Handle, table::Table, transaction::Transaction},
     engine::{
-        owner::Owner,
         probe::{crash_point, note},
         telemetry,
     },
@@ -65,9 +65,10 @@ impl Attempt {
         T: Serialize + DeserializeOwned,
         E: From<AttemptError>,
     {
-        let step = Step::begin(self.current(), name, Kind::InDatabase).map_err(|error| self.report(error))?;
+        let step =
+            Step::begin(self.current(), name, StepKind::InDatabase).map_err(|error| self.report(error))?;
         let db = db.database();
-        step.may_need(|| Arc::new(db.clone()));
+        step.keep_database(|| Arc::new(db.clone()));
         let run = async {
             let ran = match step.owner {
                 Some(owner) => Box::pin(step.with_row(owner, db, body)).await,
@@ -100,7 +101,7 @@ impl Step<'_> {
 
     async fn with_row<D: Database, T: Serialize + DeserializeOwned, E>(
         &self,
-        owner: &Owner,
+        owner: Owner<'_>,
         db: &D,
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
     ) -> Result<Ran<T, E>, AttemptError> {
@@ -136,7 +137,7 @@ impl Step<'_> {
 /// One step's row.
 struct Row<'a, D> {
     step: &'a Step<'a>,
-    owner: &'a Owner,
+    owner: Owner<'a>,
     table: Table<'a, D>,
     id: RowId,
     /// Whether the store knows of an earlier attempt, or the answer to this one's commit was lost.
@@ -158,7 +159,7 @@ impl<D: Database> Row<'_, D> {
         if !self.may_be_own {
             telemetry::row_found(&owner.route, owner.id, step.name);
         }
-        note!(&*owner.engine, Found(step.name.into()));
+        note!(&**owner.engine, Found(step.name.into()));
         Ok((step.decode(&json)?, Ok(json)))
     }
 
@@ -177,7 +178,7 @@ impl<D: Database> Row<'_, D> {
             }
         };
         let commit = async { table.commit(transaction, (*id, &result), owner.policy.ttl, owner.age()).await };
-        let commit = crash_point!(&*owner.engine, Commit(Some(step.name.into())), commit, {
+        let commit = crash_point!(&**owner.engine, Commit(Some(step.name.into())), commit, {
             Err(Fault::Commit(axum::BoxError::from(crate::store::StoreError::lost_in_test()).into()))
         });
         let committed = commit.await;
@@ -197,7 +198,7 @@ impl<D: Database> Row<'_, D> {
         // A successor may have ended the request without this step, and then there is no row to stop it.
         super::still_holds(owner.has_key().await)?;
         let result =
-            owner.engine.store.keys.seal_row(*id, &json, &owner.record()).map_err(AttemptError::Store)?;
+            owner.engine.store.keys.seal_row(*id, &json, &owner.claim).map_err(AttemptError::Store)?;
         Ok((json, result))
     }
 }

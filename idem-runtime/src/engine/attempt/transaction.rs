@@ -2,12 +2,12 @@
 
 use std::any::TypeId;
 
-use super::{Activity, Attempt, AttemptError, Claimed, Direction, Stage, steps::Asked, still_holds};
+use super::{Attempt, AttemptError, Direction, Part, Stage, still_holds};
 use crate::store::{OpenTransaction, Store, StoreError};
 
 /// Where an attempt's transaction is.
 #[derive(Default)]
-pub(super) enum Slot {
+pub(super) enum TransactionSlot {
     #[default]
     Unused,
     Opening,
@@ -15,7 +15,7 @@ pub(super) enum Slot {
     Returned(Box<dyn OpenTransaction>),
 }
 
-impl Slot {
+impl TransactionSlot {
     pub fn is_used(&self) -> bool {
         !matches!(self, Self::Unused)
     }
@@ -42,59 +42,54 @@ impl Attempt {
     }
 
     pub(crate) fn take_back(&self, open: Box<dyn OpenTransaction>) {
-        let mut activity = self.0.activity.lock();
-        if activity.stage != Stage::Closed {
-            activity.transaction = Slot::Returned(open);
+        let mut state = self.state();
+        if matches!(state.stage, Stage::Running(Part::Handler) | Stage::Returned) {
+            self.work_in(&mut state).transaction = TransactionSlot::Returned(open);
         }
     }
 
     async fn open(&self, database: TypeId) -> Result<Box<dyn OpenTransaction>, AttemptError> {
-        let (claimed, lender, earlier) = {
-            let (claimed, mut activity) = self.active()?;
-            match activity.direction {
-                // It is opened only to get to an undo that comes after it, and is rolled back.
-                Direction::Searching if !has_undos_ahead(claimed, &activity) => {
-                    return Err(AttemptError::Undoing);
-                }
-                Direction::Undoing(_) => return Err(AttemptError::TransactionInUndo),
-                Direction::OneWay | Direction::Forward | Direction::Searching => {}
+        let lender = self.engine().and_then(|engine| Some(engine.store.inner.transactions()?.0));
+        let lender = lender.filter(|lender| lender.database() == database);
+        let (lender, earlier) = {
+            let mut state = self.state_for_work()?;
+            let is_searching = state.direction == Direction::Searching;
+            let work = self.work_in(&mut state);
+            if self.part != Part::Handler {
+                return Err(AttemptError::TransactionInUndo);
             }
-            let lender =
-                claimed.engine.as_ref().and_then(|engine| Some(engine.store.inner.transactions()?.0));
-            let lender =
-                lender.filter(|lender| lender.database() == database).ok_or(AttemptError::NoTransaction)?;
-            if activity.steps.iter().any(Asked::is_open) {
+            // A search opens the transaction only to get to an undo that comes after it, and rolls it back.
+            if is_searching && !work.list.has_undos_ahead() {
+                return Err(AttemptError::Undoing);
+            }
+            let lender = lender.ok_or(AttemptError::NoTransaction)?;
+            if work.list.has_open_step() {
                 return Err(AttemptError::StepInTransaction);
             }
-            if matches!(activity.transaction, Slot::Opening | Slot::Lent) {
+            if matches!(work.transaction, TransactionSlot::Opening | TransactionSlot::Lent) {
                 return Err(AttemptError::TransactionInUse);
             }
-            (claimed, lender, std::mem::replace(&mut activity.transaction, Slot::Opening))
+            (lender, std::mem::replace(&mut work.transaction, TransactionSlot::Opening))
         };
         let _opening = Opening(self);
 
-        let open = if let Slot::Returned(open) = earlier {
+        let open = if let TransactionSlot::Returned(open) = earlier {
             open
         } else {
             // The commit expects one revision, so no write may be in doubt when it opens.
-            if let Some(owner) = &claimed.owner {
+            if let Some(owner) = self.owner() {
                 still_holds(owner.save().await)?;
             }
             let open = lender.begin(self.record_id()).await.map_err(AttemptError::Store)?;
-            // Nor may an earlier renewal touch the row after the transaction's snapshot.
-            if let Some(owner) = &claimed.owner {
+            // A renewal that is still in flight would change the row after the transaction's snapshot, and fail its commit.
+            if let Some(owner) = self.owner() {
                 drop(owner.renewing.lock().await);
             }
             open
         };
-        self.0.activity.lock().transaction = Slot::Lent;
+        self.work().transaction = TransactionSlot::Lent;
         Ok(open)
     }
-}
-
-fn has_undos_ahead(claimed: &Claimed, activity: &Activity) -> bool {
-    let is_ahead = |name: &str| activity.undos.iter().all(|given| *given.name != *name);
-    claimed.owner.as_ref().is_some_and(|owner| owner.record().steps().undos().any(is_ahead))
 }
 
 /// Frees the slot if opening fails or is cancelled.
@@ -102,9 +97,9 @@ struct Opening<'a>(&'a Attempt);
 
 impl Drop for Opening<'_> {
     fn drop(&mut self) {
-        let slot = &mut self.0.0.activity.lock().transaction;
-        if matches!(slot, Slot::Opening) {
-            *slot = Slot::Unused;
+        let slot = &mut self.0.work().transaction;
+        if matches!(slot, TransactionSlot::Opening) {
+            *slot = TransactionSlot::Unused;
         }
     }
 }

@@ -1,26 +1,20 @@
 //! Undos: how a handler says to take back what it has done.
 
-use std::{fmt::Debug, sync::Arc};
+use std::fmt::Debug;
 
-use futures_util::{FutureExt, future::BoxFuture};
+use futures_util::FutureExt;
 
-use super::{Attempt, AttemptError, Direction, Shared, steps::Asked};
+use super::{
+    Attempt, AttemptError, Direction, Part, Stage,
+    list::{Undo, UndoClosure},
+};
 use crate::{
     format::record::Record,
     protocol::{
         returned::{Failure, Returned},
-        undo::{Met, Trail, plan},
+        undo::plan,
     },
 };
-
-/// Its error is the closure's own, as `Debug` writes it.
-type Closure = Box<dyn FnOnce(Attempt) -> BoxFuture<'static, Result<(), String>> + Send>;
-
-pub(in crate::engine) struct Undo {
-    pub name: Box<str>,
-    /// `None` once it can no longer run.
-    pub closure: Option<Closure>,
-}
 
 impl Attempt {
     /// Says how to take back what the handler has done so far. It runs nothing yet, and needs `on_crash = resume`.
@@ -74,42 +68,43 @@ impl Attempt {
         F: Future<Output = Result<T, E>> + Send + 'static,
         E: Debug,
     {
-        let closure: Closure = Box::new(|attempt| {
+        let closure: UndoClosure = Box::new(|attempt| {
             Box::pin(undo(attempt).map(|result| result.map(drop).map_err(|error| format!("{error:?}"))))
         });
+        // An unguarded attempt never runs its undos.
+        let closure = self.engine().is_some().then_some(closure);
         self.current().add_undo(name, closure).map_err(|error| self.report(error))
     }
 
-    fn add_undo(&self, name: &str, closure: Closure) -> Result<(), AttemptError> {
-        let (claimed, mut activity) = self.active()?;
-        let name = name.to_owned();
-        match activity.direction {
-            Direction::OneWay => return Err(AttemptError::UndoNeedsResume(name)),
-            Direction::Undoing(_) => return Err(AttemptError::UndoInsideUndo(name)),
-            _ if self.outer_step().is_some() => return Err(AttemptError::UndoInsideStep(name)),
-            _ if activity.undos.iter().any(|undo| *undo.name == *name) => {
-                return Err(AttemptError::DuplicateUndo(name));
-            }
-            Direction::Forward | Direction::Searching => {}
+    fn add_undo(&self, name: &str, closure: Option<UndoClosure>) -> Result<(), AttemptError> {
+        let mut state = self.state_for_work()?;
+        if self.part != Part::Handler {
+            return Err(AttemptError::UndoInsideUndo(name.to_owned()));
         }
-        if let Some(owner) = &claimed.owner {
-            owner.ownership.lock().add_undo(&name);
+        if state.direction == Direction::OneWay {
+            return Err(AttemptError::UndoNeedsResume(name.to_owned()));
         }
-        activity.undos.push(Undo { name: name.into(), closure: claimed.engine.is_some().then_some(closure) });
+        if self.outer_step().is_some() {
+            return Err(AttemptError::UndoInsideStep(name.to_owned()));
+        }
+        let list = &mut self.work_in(&mut state).list;
+        if list.has_given(name) {
+            return Err(AttemptError::DuplicateUndo(name.to_owned()));
+        }
+        let is_new = list.add_undo(name, closure);
+        if let Some(owner) = self.owner().filter(|_| is_new) {
+            owner.ownership_in(&mut state).add_undo(name);
+        }
         Ok(())
     }
 
-    pub(crate) fn set_direction(&self, direction: Direction) {
-        self.0.activity.lock().direction = direction;
-    }
-
     pub(in crate::engine) fn has_undos(&self) -> bool {
-        !self.0.activity.lock().undos.is_empty()
+        self.state().work.as_ref().is_some_and(|work| !work.list.undos.is_empty())
     }
 
-    /// A closure may hold this very attempt, so whoever ends it must take them.
+    /// A closure may hold this very attempt, which would never be freed. So whoever ends the attempt must take them.
     pub(in crate::engine) fn take_undos(&self) -> Vec<Undo> {
-        std::mem::take(&mut self.0.activity.lock().undos)
+        self.state().work.as_mut().map(|work| std::mem::take(&mut work.list.undos)).unwrap_or_default()
     }
 
     /// The undos to run, in order. The handler has `returned`, or has panicked.
@@ -118,36 +113,22 @@ impl Attempt {
         undoing: &Record,
         returned: Option<Returned>,
     ) -> Result<Vec<Undo>, Failure> {
-        let mut activity = self.0.activity.lock();
-        let is_bare_commit = |step: &Asked| {
-            step.database.is_some() && step.met == Met::Result && step.undos_before == activity.undos.len()
+        let is_search = self.is_searching();
+        let list = &mut self.work().list;
+        let places = plan(undoing, &list.trail(returned, is_search))?;
+        let take = |place| {
+            let given: &mut Undo = &mut list.undos[place];
+            Undo { name: given.name.clone(), place, closure: given.closure.take() }
         };
-        let trail = Trail {
-            undos: activity.undos.iter().map(|undo| &*undo.name).collect(),
-            steps: activity.steps.iter().map(|step| (&*step.name, step.met)).collect(),
-            has_bare_commit: activity.steps.iter().any(is_bare_commit),
-            returned,
-            is_search: activity.direction == Direction::Searching,
-        };
-        let places = plan(undoing, &trail)?;
-        let undos = &mut activity.undos;
-        Ok(places
-            .into_iter()
-            .map(|at| Undo { name: undos[at].name.clone(), closure: undos[at].closure.take() })
-            .collect())
+        Ok(places.into_iter().map(take).collect())
     }
 
-    /// What the next undo gets. It is not the handler's own, which a task may have kept.
-    pub(in crate::engine) fn for_undo(&self) -> Self {
-        let mut taken: Vec<_> = self.0.activity.lock().steps.iter().map(|step| step.name.clone()).collect();
-        if let Some(owner) = self.owner() {
-            taken.extend(owner.record().steps().before_next_undo().map(Into::into));
-        }
-        // With no key, the description has the only copy of the downstream keys' seed.
-        self.description();
-        let claimed = self.0.claimed.get().cloned().unwrap_or_default();
-        let attempt = Self(Arc::new(Shared { claimed: claimed.into(), ..Shared::default() }));
-        attempt.set_direction(Direction::Undoing(taken));
-        attempt
+    /// Lets the undo at `place`, and nothing else, start steps. Returns the attempt to give it.
+    pub(in crate::engine) fn begin_undo(&self, place: usize) -> Self {
+        let part = Part::Undo(place);
+        let mut state = self.state();
+        state.stage = Stage::Running(part);
+        self.work_in(&mut state).list.begin_undo();
+        Self { cell: self.cell.clone(), part }
     }
 }

@@ -19,14 +19,17 @@ impl Engine {
         self: &'a Arc<Self>,
         intent: &Intent<'_>,
     ) -> Result<Place<'a>, Answer> {
-        let (deadline, mut enter) = (Instant::now() + self.store.deadline, pin!(self.gate.enter()));
+        let in_line = self.gate.join_line();
+        let deadline = in_line.until;
+        let mut enter = pin!(in_line.enter());
         let turn_to_look = async {
             sleep((self.store.deadline / 2).min(FIRST_LOOK)).await;
             self.gate.turn_to_look().await
         };
         let place = match timeout_at(deadline, select(&mut enter, pin!(turn_to_look))).await {
             Ok(Either::Left((place, _))) => Some(place),
-            // A store that takes no writes can still serve a replay. The read is seen to its end, or turns would not limit them.
+            // A store that takes no writes can still serve a replay. The turn is kept until the read ends, so that
+            // abandoned reads cannot pile up at the store.
             Ok(Either::Right((turn, _))) => {
                 if let Ok(Some(found)) = self.store.read(intent.id).await {
                     Claimant::new(self, intent).meet(&found.record, Some(found.remaining))?;

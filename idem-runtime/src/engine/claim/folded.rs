@@ -1,48 +1,26 @@
-//! Which key a folded header, such as `abc, abc`, stands for.
+//! Reads the two records that a folded header, such as `abc, abc`, may stand for.
+
+use futures_util::future::try_join;
 
 use crate::{
     engine::{Engine, intent::Intent},
-    format::{
-        id::RecordId,
-        record::{Record, Token},
-        write::Write,
-    },
-    protocol::claim::{Folded, folded},
+    format::id::RecordId,
+    protocol::folded::is_whole_text,
     store::StoreError,
 };
 
 impl Engine {
-    /// Whether to claim `whole`, whose key is the header's whole text, and not the key that it repeats,
-    /// whose record is `single`. Text in quotes is one key, unless it has already come without them.
+    /// Whether to claim `whole`, the id of the header's whole text, in place of the `single` key that it repeats.
     pub async fn keeps_whole_text(
         &self,
-        whole: &Intent<'_>,
-        single: RecordId,
+        whole: RecordId,
+        single: &Intent<'_>,
         is_quoted: bool,
     ) -> Result<bool, StoreError> {
-        let (id, request, store) = (whole.id, whole.request, &self.store);
-        if is_quoted {
-            let found = store.read(id).await?;
-            return Ok(!found.is_some_and(|found| found.record.decode().is_ok_and(|c| c.is_reservation())));
-        }
-        let record = Record::reservation(Token::random(), request.fingerprint.keyed(request.key));
-        let life = request.policy.lease + request.policy.ttl;
-        let found = match store.insert(id, &record, life).await {
-            // A full store still replays, and has no room for the other release's claim either.
-            Err(error) if error.is_full() => None,
-            found => found?,
-        };
-        let Some(found) = found else { return Ok(false) };
-        match folded(&found, Write { expected: None, record, life }, &request) {
-            Folded::WholeText => Ok(true),
-            Folded::WholeTextIfAlone => {
-                Ok(store.read(single).await?.is_none_or(|found| found.record.is_vacant()))
-            }
-            Folded::Single(None) => Ok(false),
-            Folded::Single(Some(renewal)) => store.write(id, &renewal).await.map(|_| false),
-            Folded::Reserve(write) => {
-                store.write(id, &write).await?.then_some(false).ok_or_else(StoreError::changed)
-            }
-        }
+        let (under_whole, under_single) =
+            try_join(self.store.read(whole), self.store.read(single.id)).await?;
+        let [under_whole, under_single] =
+            [&under_whole, &under_single].map(|found| Some(&found.as_ref()?.record));
+        Ok(is_whole_text(is_quoted, under_whole, under_single, &single.request))
     }
 }

@@ -5,16 +5,20 @@ use crate::{engine::pending::Held, protocol::claim::give_back, store::StoreError
 
 impl Drop for Claimant<'_> {
     fn drop(&mut self) {
-        let (id, token, policy) = (self.intent.id, self.claim.token, self.claim.request.policy);
+        let id = self.intent.id;
+        let token = self.claim.token;
         if self.has_won {
             return;
         }
         if !self.in_doubt {
             return self.engine.leases.remove(token);
         }
-        let (engine, taken_over) = (self.engine.clone(), self.taken_over.take());
+        let policy = self.claim.request.policy;
+        let engine = self.engine.clone();
+        let taken_over = self.taken_over.take();
         self.engine.pending.retry(id, policy, Held::Claim(engine.clone(), token), move || {
-            let (engine, taken_over) = (engine.clone(), taken_over.clone());
+            let engine = engine.clone();
+            let taken_over = taken_over.clone();
             async move {
                 let found = engine.store.read(id).await?.map(|found| found.record);
                 if let Some(write) = give_back(token, taken_over.as_ref(), found.as_ref())

@@ -14,22 +14,24 @@ use std::{
 use super::{
     Engine,
     answer::Answer,
-    attempt::Attempt,
-    gate::Fate,
+    attempt::{Attempt, WonKey},
+    gate::ClaimResult,
     index::Listing,
     intent::Intent,
-    owner::{Moment, Owner},
+    moment::Moment,
     rejection::Rejection,
     telemetry::Route,
 };
 use crate::{
-    format::record::{Record, Token},
+    format::{
+        record::{Record, Token},
+        write::Write,
+    },
     protocol::{
         claim::{Claim, Instead, Next, Saved},
         code::Code,
-        ownership::Ownership,
     },
-    store::{StoreError, Stored},
+    store::{Stored, WriteResult},
 };
 
 /// How often a claim starts again because the record changed under it.
@@ -41,13 +43,13 @@ impl Engine {
         self: &Arc<Self>,
         intent: &Intent<'_>,
         attempt: &Attempt,
-    ) -> Result<Arc<Owner>, Answer> {
+    ) -> Result<WonKey, Answer> {
         let wait = intent.request.policy.wait;
         // Joining before the first look means that a wake-up cannot fall between the two.
         let mut waiter = (!wait.is_zero()).then(|| self.waiters.join(intent.id, wait));
         loop {
             let answer = match self.claim_once(intent, attempt).await {
-                Ok(owner) => return Ok(owner),
+                Ok(key) => return Ok(key),
                 Err(answer) => answer,
             };
             attempt.set_must_run_on(false);
@@ -59,11 +61,7 @@ impl Engine {
         }
     }
 
-    async fn claim_once(
-        self: &Arc<Self>,
-        intent: &Intent<'_>,
-        attempt: &Attempt,
-    ) -> Result<Arc<Owner>, Answer> {
+    async fn claim_once(self: &Arc<Self>, intent: &Intent<'_>, attempt: &Attempt) -> Result<WonKey, Answer> {
         if !matches!(intent.route, Route::Resumed) {
             self.live_claims.fetch_add(1, Relaxed);
         }
@@ -75,13 +73,13 @@ impl Engine {
         };
         attempt.set_must_run_on(true);
         let claimed = Claimant::new(self, intent).claim().await;
-        let fate = match &claimed {
-            Ok(_) => Fate::Won,
-            Err(answer) if answer.is_rejection(Code::StoreUnavailable) => Fate::Failed,
-            Err(_) => Fate::Answered,
+        let result = match &claimed {
+            Ok(_) => ClaimResult::Won,
+            Err(answer) if answer.is_rejection(Code::StoreUnavailable) => ClaimResult::Failed,
+            Err(_) => ClaimResult::Answered,
         };
         if let Some(place) = place {
-            place.leave(fate, 1 + u32::from(intent.resume.is_some() && !self.store.lists_with_claims()));
+            place.leave(result, 1 + u32::from(intent.resume.is_some() && !self.store.writes_with_index()));
         }
         claimed
     }
@@ -92,12 +90,15 @@ struct Claimant<'a> {
     engine: &'a Arc<Engine>,
     intent: &'a Intent<'a>,
     claim: Claim<'a>,
-    /// When its latest write was sent.
+    /// When the latest write was sent.
     sent: Moment,
     has_won: bool,
+    /// Whether the store may have the claim.
     in_doubt: bool,
     /// What the write that is in doubt would replace.
     taken_over: Option<Record>,
+    /// With `resume`, the claim's entry in the index.
+    listing: Option<Box<Listing>>,
 }
 
 impl<'a> Claimant<'a> {
@@ -113,49 +114,55 @@ impl<'a> Claimant<'a> {
         let claim =
             Claim { request: &intent.request, saved, token: Token::random(), now: sent.since_epoch() };
         engine.leases.add(claim.token);
-        Self { engine, intent, claim, sent, has_won: false, in_doubt: false, taken_over: None }
+        Self { engine, intent, claim, sent, has_won: false, in_doubt: false, taken_over: None, listing: None }
     }
 
-    async fn claim(&mut self) -> Result<Arc<Owner>, Answer> {
-        let (ownership, listing) = match self.intent.resume {
-            None => (self.race(None).await?, None),
+    async fn claim(&mut self) -> Result<WonKey, Answer> {
+        let (claim, inherited_life) = match self.intent.resume {
+            None => self.race().await?,
             Some(resume) => Box::pin(self.claim_listed(resume)).await?,
         };
         self.has_won = true;
-        Ok(Owner::new(self.engine, self.intent, ownership, self.sent, self.taken_over.is_some(), listing))
+        Ok(WonKey {
+            id: self.intent.id,
+            token: self.claim.token,
+            policy: self.intent.request.policy,
+            route: self.intent.route.clone(),
+            claim,
+            claimed: self.sent,
+            took_over: self.taken_over.is_some(),
+            inherited_life,
+            listing: self.listing.take(),
+            saving: tokio::sync::Mutex::default(),
+            renewing: tokio::sync::Mutex::default(),
+        })
     }
 
-    /// `unput` is an entry that has yet to be put.
-    async fn race(&mut self, unput: Option<&Listing>) -> Result<Ownership, Answer> {
-        let (id, store, fresh) = (self.intent.id, &self.engine.store, self.claim.write(None));
+    /// Returns the record that won the key, and the time that the steps which it has inherited had left.
+    async fn race(&mut self) -> Result<(Record, Option<Duration>), Answer> {
+        let fresh = self.claim.write(None);
         self.check_room(&fresh.record)?;
         let mut inherited_life = None;
         for _ in 0..MAX_RACES {
-            let found = match unput {
-                Some(listing) => {
-                    Box::pin(self.send(None, store.insert_listed(id, &fresh, listing.listed()))).await?
-                }
-                None => self.send(None, store.insert(id, &fresh.record, fresh.life)).await?,
-            };
-            let Some(mut found) = found else {
-                return Ok(Ownership::new(fresh.record, None));
+            let mut found = match self.send(&fresh, None).await? {
+                WriteResult::Accepted => return Ok((fresh.record, None)),
+                WriteResult::Taken(found) => found,
+                WriteResult::Refused => continue,
             };
             self.in_doubt = found.revision() == self.claim.token.first();
             let mut next = self.meet(&found, None)?;
             if let Next::Read = next {
                 let Some(stored) = self.read().await? else { continue };
-                (next, found) = (self.meet(&stored.record, Some(stored.remaining))?, stored.record);
+                next = self.meet(&stored.record, Some(stored.remaining))?;
+                found = stored.record;
             }
-            let Next::TakeOver(write, left) = next else { return Ok(Ownership::new(found, inherited_life)) };
+            let Next::TakeOver(write, left) = next else { return Ok((found, inherited_life)) };
             self.check_room(&write.record)?;
-            if let Some(listing) = unput {
-                Box::pin(listing.put()).await.map_err(|error| self.unavailable(error))?;
-            }
-            inherited_life = left.map(|left| left.saturating_sub(store.clock_skew));
+            inherited_life = left.map(|left| left.saturating_sub(self.engine.store.clock_skew));
             self.sent = Moment::now();
-            // A refusal may be the echo of our own write; the next insert finds out.
-            if self.send(Some(&found), store.write(id, &write)).await? {
-                return Ok(Ownership::new(write.record, inherited_life));
+            // A refusal may be the echo of our own write. The next insert finds out.
+            if let WriteResult::Accepted = Box::pin(self.send(&write, Some(&found))).await? {
+                return Ok((write.record, inherited_life));
             }
         }
         // Others keep getting there first. The last write is still in doubt, so it is given back.
@@ -164,35 +171,32 @@ impl<'a> Claimant<'a> {
 
     /// A resumer has one try, at the very record that it judged: whatever has followed that may be a refusal, or
     /// a pause.
-    async fn take_over(&mut self, found: &Record) -> Result<Ownership, Answer> {
-        let (write, store) = (self.claim.write(Some(found)), &self.engine.store);
+    async fn take_over(&mut self, found: &Record) -> Result<Record, Answer> {
+        let write = self.claim.write(Some(found));
         // A refusal may be the echo of our own write.
-        self.in_doubt = self.send(Some(found), store.write(self.intent.id, &write)).await?
+        self.in_doubt = matches!(self.send(&write, Some(found)).await?, WriteResult::Accepted)
             || self.read().await?.is_some_and(|found| found.record.revision() == write.record.revision());
-        if self.in_doubt {
-            Ok(Ownership::new(write.record, None))
-        } else {
-            Err(self.answer(Instead::Reject(Code::InProgress)))
-        }
+        if self.in_doubt { Ok(write.record) } else { Err(self.answer(Instead::Reject(Code::InProgress))) }
     }
 
     /// Sends a write that claims the key, over `taken_over` if given.
-    async fn send<T>(
-        &mut self,
-        taken_over: Option<&Record>,
-        write: impl Future<Output = Result<T, StoreError>>,
-    ) -> Result<T, Answer> {
+    async fn send(&mut self, write: &Write, taken_over: Option<&Record>) -> Result<WriteResult, Answer> {
         let was_in_doubt = std::mem::replace(&mut self.in_doubt, true);
         if !was_in_doubt {
             self.taken_over = taken_over.cloned();
         }
-        write.await.map_err(|error| {
+        let store = &self.engine.store;
+        let result = match &mut self.listing {
+            Some(listing) => Box::pin(listing.claim(store, write)).await,
+            None => store.send(self.intent.id, write).await,
+        };
+        result.map_err(|error| {
             self.in_doubt = was_in_doubt || error.may_have_applied();
             self.unavailable(error)
         })
     }
 
-    /// Whoever is answered here does not run.
+    /// Says what to do about the record that is in the way. An `Err` is the answer of a request that does not run.
     fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<Next, Answer> {
         match self.claim.meet(found, remaining, |token| self.engine.leases.has(token)) {
             Ok(Next::Answer(instead)) => Err(self.answer(instead)),

@@ -20,6 +20,7 @@ type Done = oneshot::Sender<Result<(), Arc<StoreError>>>;
 pub(crate) struct QueueWriter {
     pub name: Box<str>,
     pub queue: Queue,
+    /// A guess at the next key, for a store that lists a claim in a write of its own.
     pub latest_key_was_new: AtomicBool,
     pub(super) clock_skew: Duration,
     store: TimedStore,
@@ -30,7 +31,8 @@ pub(crate) struct QueueWriter {
 impl QueueWriter {
     pub fn start(store: &TimedStore, prefix: &str, name: &str) -> Arc<Self> {
         let queue = Queue::derive(prefix, name);
-        let ((puts, to_put), (removals, to_remove)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let (puts, to_put) = mpsc::unbounded_channel();
+        let (removals, to_remove) = mpsc::unbounded_channel();
         tokio::spawn(keep_putting(store.clone(), queue, to_put));
         tokio::spawn(keep_removing(store.clone(), queue, to_remove));
         Arc::new(Self {

@@ -31,6 +31,7 @@ use super::{
 use crate::{
     format::{id::RecordId, record::Token},
     protocol::{
+        claim::bar_late_claims,
         due::{Due, Here, Resumed, due},
         policy::Policy,
     },
@@ -112,7 +113,8 @@ impl Engine {
         self.attempts.spawn(self.registry.stop.clone().run_until_cancelled_owned(task));
     }
 
-    /// Reads the record behind an entry of `queue`, and says what is to become of it. Giving up is done here.
+    /// Reads the record behind an entry of `queue`, and says what is to become of it. Giving up is done here, and
+    /// so is whatever makes it safe to remove the entry.
     async fn look(
         &self,
         queue: Queue,
@@ -137,6 +139,20 @@ impl Engine {
             }
             written?;
         }
+        if due == Due::Unlist && !self.bar_late_claims(id, found.as_ref()).await? {
+            return Ok((Due::Wait(Duration::ZERO), found));
+        }
         Ok((due, found))
+    }
+
+    /// Returns `false` if the record has changed since it was `found`.
+    async fn bar_late_claims(&self, id: RecordId, found: Option<&Stored>) -> Result<bool, StoreError> {
+        let write = bar_late_claims(Token::random(), found, self.store.clock_skew);
+        let Some(write) = write.filter(|_| !self.store.writes_with_index()) else { return Ok(true) };
+        match self.store.write(id, &write).await {
+            // A store that has no room for this write has none for the claim.
+            Err(error) if error.is_full() => Ok(true),
+            written => written,
+        }
     }
 }

@@ -120,13 +120,14 @@ impl Resumer {
 
     async fn look(&self, entry: Entry, here: Here) -> Result<Move, StoreError> {
         let (due, found) = self.engine.look(self.queue.queue, entry.id(), here).await?;
-        let Some(found) = found else { return Ok(Move::Remove) };
-        Ok(match (due, found.record.decode()) {
-            (_, Err(why)) => Move::Leave(Stranded::Unreadable(why)),
-            (Due::Unlist, _) => Move::Remove,
+        if let Some(Err(why)) = found.as_ref().map(|found| found.record.decode()) {
+            return Ok(Move::Leave(Stranded::Unreadable(why)));
+        }
+        Ok(match (due, found) {
             (Due::Wait(delay) | Due::Stranded { delay, .. }, _) => Move::PutOff(delay),
+            (Due::Unlist, _) | (_, None) => Move::Remove,
             (Due::GiveUp(_), _) => Move::Keep,
-            (Due::Resume(waiting), _) => {
+            (Due::Resume(waiting), Some(found)) => {
                 let attempt = async {
                     self.resume(entry, &found.record, waiting)
                         .await

@@ -10,8 +10,7 @@ pub(crate) use self::undo::TakenBack;
 use super::{
     Engine,
     answer::Answer,
-    attempt::Attempt,
-    owner::Owner,
+    attempt::{Attempt, Owner, WonKey},
     pending::Held,
     probe::crash_point,
     rejection::Rejection,
@@ -32,16 +31,12 @@ use crate::{
     store::{OpenTransaction, StoreError},
 };
 
-/// The duty to end an attempt. However it is dropped, its key gets an ending.
+/// A guard that ends an attempt. However it is dropped, the attempt's key gets an ending.
 pub(crate) struct Run {
-    engine: Arc<Engine>,
     attempt: Attempt,
-    /// `None` for a request with no key, and once the store has the ending.
-    owner: Option<Arc<Owner>>,
-    /// What to write if dropped before it has finished.
+    /// What to write if the guard is dropped before it has finished.
     ending_if_dropped: Ending<'static>,
-    /// The ending, once it has been sent to the store.
-    sent: Option<Write>,
+    last_write: LastWrite,
     has_transaction: bool,
     /// What the handler returned, once that has been judged.
     returned: Option<Returned>,
@@ -50,16 +45,47 @@ pub(crate) struct Run {
     pub(super) span: Span,
 }
 
+/// How far the attempt's ending has got.
+enum LastWrite {
+    Unsent,
+    /// The store has not confirmed this write, so the very same one must be sent again.
+    Sent(Write),
+    Done,
+}
+
+impl LastWrite {
+    /// `None` if the store is away.
+    async fn send(&mut self, owner: Owner<'_>, ending: Ending<'_>) -> Option<Written> {
+        let write = Self::of(owner, ending);
+        *self = Self::Sent(write.clone());
+        let written = owner.finish(&write).await;
+        if ending.final_status().is_none() && is_resuming(&write, written.as_ref().ok()) {
+            owner.attempt.set_resuming();
+        }
+        match &written {
+            Ok(_) => *self = Self::Done,
+            Err(error) => {
+                tracing::warn!(record_id = %owner.id, %error, "could not store an outcome; retrying in the background");
+            }
+        }
+        written.ok()
+    }
+
+    fn of(owner: Owner<'_>, ending: Ending<'_>) -> Write {
+        if ending.final_status().is_none() {
+            owner.attempt.account_for_unsaved(owner);
+        }
+        owner.ending(ending)
+    }
+}
+
 impl Run {
-    pub(super) fn start(engine: &Arc<Engine>, attempt: Attempt, owner: Option<Arc<Owner>>) -> Self {
-        attempt.start(engine, owner.clone());
-        let (engine, ending_if_dropped) = (engine.clone(), Ending::Failed(Failure::Unknown(Ended::CutOff)));
+    pub(super) fn start(engine: &Arc<Engine>, attempt: Attempt, key: Option<WonKey>) -> Self {
+        attempt.start(engine, key);
         Self {
-            engine,
             attempt,
-            owner,
-            ending_if_dropped,
-            sent: None,
+            ending_if_dropped: Ending::Failed(Failure::Unknown(Ended::CutOff)),
+            last_write: LastWrite::Unsent,
             has_transaction: false,
             returned: None,
             owes_undos: false,
@@ -74,20 +100,20 @@ impl Run {
     /// Whether no part of a response may reach the caller until it has been committed, or stored for `resume`.
     pub fn holds_response_back(&self) -> bool {
         self.has_transaction
-            || self.owner.as_ref().is_some_and(|owner| owner.is_resumable)
+            || self.attempt.owner().is_some_and(|owner| owner.listing.is_some())
             || self.takes_back()
     }
 
     /// Whether the way in which a response ends makes any difference.
     pub fn keeps_result(&self) -> bool {
-        self.owner.is_some() || self.has_transaction || self.attempt.has_undos()
+        self.attempt.owner().is_some() || self.has_transaction || self.attempt.has_undos()
     }
 
     /// What a response means for the key and the transaction. `None` if it is final.
     pub fn judge(&mut self, returned: Returned) -> Option<Failure> {
         let returned = self.with_interruption(returned);
-        // No client sees it.
-        if self.owner.as_ref().is_some_and(|owner| matches!(owner.route, Route::Resumed)) {
+        // No client sees a resumed attempt's status, so the log has it.
+        if self.attempt.is_resumed() {
             self.span.record("status", returned.status);
         }
         if returned.rolls_back() {
@@ -98,7 +124,7 @@ impl Run {
         returned.failure()
     }
 
-    /// The same, for a response whose end has turned out to say another status.
+    /// As [`judge`](Self::judge), for a response whose trailers have turned out to say another status.
     pub fn judge_again(&mut self, status: u16) -> Option<Failure> {
         self.judge(Returned { status, ..self.returned? })
     }
@@ -117,8 +143,8 @@ impl Run {
 
     /// Gives up on a response that its caller has left, and that does not end.
     pub fn cut_off(self) {
-        if let Some(owner) = &self.owner {
-            telemetry::cut_off(&owner.route, owner.id, self.engine.detach_limit);
+        if let Some(owner) = self.attempt.owner() {
+            telemetry::cut_off(&owner.route, owner.id, owner.engine.detach_limit);
         }
     }
 
@@ -126,15 +152,15 @@ impl Run {
     /// the background.
     pub async fn finish(mut self, ending: Ending<'_>) -> Answer {
         if let Some(owner) =
-            self.owner.as_ref().filter(|owner| owner.took_over && ending.final_status().is_some())
-            && !owner.record().is_undoing()
+            self.attempt.owner().filter(|owner| owner.took_over && ending.final_status().is_some())
+            && !owner.is_undoing()
         {
             self.attempt.account_for_saved(owner);
         }
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {
             return Box::pin(self.commit(transaction, ending, status)).await;
         }
-        let reruns = self.owner.as_ref().is_some_and(|owner| owner.policy.on_crash == OnCrash::Rerun);
+        let reruns = self.attempt.owner().is_some_and(|owner| owner.policy.on_crash == OnCrash::Rerun);
         let answer = self.store(ending).await;
         if matches!(answer, Answer::Replayed(_) | Answer::Rejected(_)) || !self.would_mislead() {
             return answer;
@@ -154,13 +180,15 @@ impl Run {
     }
 
     async fn store(&mut self, ending: Ending<'_>) -> Answer {
-        let Some(owner) = self.owner.clone() else { return Answer::Unguarded };
-        let written = self.write(&owner, ending).await;
-        let ownership = owner.ownership.lock();
-        match (answer(&ownership, written.as_ref()), ending) {
+        let Some(owner) = self.attempt.owner() else { return Answer::Unguarded };
+        let written = self.last_write.send(owner, ending).await;
+        let instead = answer(&owner.ownership(), written.as_ref());
+        match (instead, ending) {
             (Some(instead), _) => Answer::instead(instead, owner.id),
             (None, Ending::Completed(_) | Ending::NotStored(_)) => Answer::Ran,
-            (None, Ending::Failed(failure)) if failure.is_unknown(&ownership, owner.policy.on_crash) => {
+            (None, Ending::Failed(failure))
+                if failure.is_unknown(&owner.ownership(), owner.policy.on_crash) =>
+            {
                 Answer::Unknown
             }
             (None, Ending::Failed(_)) => Answer::Failed,
@@ -173,14 +201,14 @@ impl Run {
         ending: Ending<'_>,
         status: u16,
     ) -> Answer {
-        let last = self.owner.clone().map(|owner| (owner.ending(ending), owner));
-        let commit = match transaction {
-            Ok(open) => {
-                let commit =
-                    self.engine.store.commit(open, last.as_ref().map(|(write, owner)| (owner.id, write)));
-                crash_point!(&*self.engine, Commit(None), commit, Err(StoreError::lost_in_test())).await
+        let last = self.attempt.owner().map(|owner| (owner.ending(ending), owner));
+        let commit = match (transaction, self.attempt.engine()) {
+            (Ok(open), Some(engine)) => {
+                let commit = engine.store.commit(open, last.as_ref().map(|(write, owner)| (owner.id, write)));
+                crash_point!(engine, Commit(None), commit, Err(StoreError::lost_in_test())).await
             }
-            Err(error) => Err(error),
+            (Ok(_), None) => Err(StoreError::for_good("an unguarded attempt cannot commit")),
+            (Err(error), _) => Err(error),
         };
         let known = commit
             .as_ref()
@@ -205,40 +233,18 @@ impl Run {
                 Rejection::new(Code::OutcomeUnknown, None).into()
             }
             (Committed::Whole, Some((write, owner))) => {
-                self.owner = None;
+                self.last_write = LastWrite::Done;
                 owner.let_go();
-                owner.settle(&write.record).await;
+                owner.settle(&write.record, false).await;
                 Answer::Ran
             }
             (Committed::InDoubt(failure), Some((_, owner))) => {
-                let written = self.write(&owner, Ending::Failed(failure)).await;
+                let written = self.last_write.send(owner, Ending::Failed(failure)).await;
                 let retries = invites_retry(known, owner.policy.on_crash, matches!(owner.route, Route::Job));
-                let instead = answer_in_doubt(&owner.ownership.lock(), written.as_ref(), retries);
+                let instead = answer_in_doubt(&owner.ownership(), written.as_ref(), retries);
                 instead.map_or(Answer::Ran, |instead| Answer::instead(instead, owner.id))
             }
         }
-    }
-
-    fn last_write(&self, owner: &Owner, ending: Ending<'_>) -> Write {
-        if ending.final_status().is_none() {
-            self.attempt.account_for_unsaved(owner);
-        }
-        owner.ending(ending)
-    }
-
-    async fn write(&mut self, owner: &Owner, ending: Ending<'_>) -> Option<Written> {
-        let sent = self.sent.insert(self.last_write(owner, ending));
-        let written = owner.finish(sent).await;
-        if ending.final_status().is_none() && is_resuming(sent, written.as_ref().ok()) {
-            self.attempt.set_resuming();
-        }
-        match &written {
-            Ok(_) => self.owner = None,
-            Err(error) => {
-                tracing::warn!(record_id = %owner.id, %error, "could not store an outcome; retrying in the background");
-            }
-        }
-        written.ok()
     }
 }
 
@@ -250,13 +256,22 @@ impl Drop for Run {
         if (self.owes_undos || has_dropped_undos) && self.attempt.record_id().is_none() {
             telemetry::left_half_undone();
         }
-        let Some(owner) = self.owner.take() else { return };
+        let Some(owner) = self.attempt.owner() else { return };
         let _entered = self.span.enter();
-        let write = self.sent.take().unwrap_or_else(|| self.last_write(&owner, self.ending_if_dropped));
-        let held = Held::Lease(owner.clone(), write.record.as_bytes().len());
-        self.engine.pending.retry(owner.id, owner.policy, held, move || {
-            let (owner, write) = (owner.clone(), write.clone());
-            async move { owner.finish(&write).await.map(drop) }
+        let write = match std::mem::replace(&mut self.last_write, LastWrite::Done) {
+            LastWrite::Unsent => LastWrite::of(owner, self.ending_if_dropped),
+            LastWrite::Sent(write) => write,
+            LastWrite::Done => return,
+        };
+        let attempt = self.attempt.clone();
+        let held = Held::Lease(attempt.clone(), write.record.size());
+        owner.engine.pending.retry(owner.id, owner.policy, held, move || {
+            let attempt = attempt.clone();
+            let write = write.clone();
+            async move {
+                let Some(owner) = attempt.owner() else { return Ok(()) };
+                owner.finish(&write).await.map(drop)
+            }
         });
     }
 }

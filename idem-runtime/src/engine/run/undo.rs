@@ -8,8 +8,7 @@ use super::Run;
 use crate::{
     engine::{
         answer::Answer,
-        attempt::Undo,
-        owner::Owner,
+        attempt::{Owner, Undo},
         probe::{crash_point, note},
         rejection::Rejection,
         telemetry,
@@ -35,10 +34,10 @@ impl Run {
     /// Whether the response that was judged has the request taken back.
     pub fn takes_back(&self) -> bool {
         let Some(returned) = self.returned.filter(|returned| !returned.is_success()) else { return false };
-        let Some(owner) = &self.owner else {
+        let Some(owner) = self.attempt.owner() else {
             return self.attempt.has_undos() && takes_back_with_no_key(returned);
         };
-        let started = owner.ownership.lock().latest();
+        let started = owner.ownership().latest().clone();
         takes_back(&started, self.attempt.worst_unsaved(), returned)
     }
 
@@ -46,8 +45,10 @@ impl Run {
     pub async fn refuse(mut self, refusal: Option<StoredResponse<'_>>) -> TakenBack {
         drop(self.attempt.close());
         self.has_transaction = false;
-        let Some(owner) = self.owner.clone() else { return TakenBack::Ended(self.undo_with_no_key().await) };
-        decide(&mut owner.ownership.lock(), refusal, owner.policy.lease, self.engine.store.room_for_steps());
+        let Some(owner) = self.attempt.owner() else {
+            return TakenBack::Ended(self.undo_with_no_key().await);
+        };
+        decide(&mut owner.ownership(), refusal, owner.policy.lease, owner.engine.store.room_for_steps());
         let saved = owner.save().await;
         if let Ok(true) = saved {
             telemetry::undoing(owner.id);
@@ -56,9 +57,10 @@ impl Run {
         }
         // The request may yet go forward, so its caller must not hear that it was refused.
         let code = if saved.is_ok() { Code::InProgress } else { Code::StoreUnavailable };
+        let id = owner.id;
         TakenBack::Ended(match self.store(Ending::Failed(FAILED)).await {
             theirs @ (Answer::Replayed(_) | Answer::Rejected(_)) => theirs,
-            _ => Rejection::new(code, Some(owner.id)).into(),
+            _ => Rejection::new(code, Some(id)).into(),
         })
     }
 
@@ -83,14 +85,14 @@ impl Run {
     /// The handler has `returned`, or has panicked.
     pub async fn go_back(mut self, returned: Option<Returned>) -> TakenBack {
         drop(self.attempt.close());
-        let Some(owner) = self.owner.clone() else { return TakenBack::Ended(Answer::Unguarded) };
+        let Some(owner) = self.attempt.owner() else { return TakenBack::Ended(Answer::Unguarded) };
         let returned = returned.map(|own| self.with_interruption(own));
-        if let Err(failure) = self.run_undos(&owner, returned).await {
+        if let Err(failure) = self.run_undos(owner, returned).await {
             self.store(Ending::Failed(failure)).await;
             return TakenBack::Ended(Answer::Failed);
         }
         telemetry::undone(owner.id);
-        let record = owner.record();
+        let record = owner.ownership().wanted().clone();
         let Some(refusal) = record.decode().ok().and_then(|record| record.refusal()) else {
             return TakenBack::Unanswered(Box::new(self));
         };
@@ -98,40 +100,45 @@ impl Run {
         TakenBack::Ended(Answer::Ran)
     }
 
-    async fn run_undos(&mut self, owner: &Owner, returned: Option<Returned>) -> Result<(), Failure> {
+    async fn run_undos(&self, owner: Owner<'_>, returned: Option<Returned>) -> Result<(), Failure> {
         self.attempt.bar_all().await.map_err(|_| FAILED)?;
-        let record = owner.ownership.lock().latest();
+        let record = owner.ownership().latest().clone();
         let undos = self.attempt.undos_to_run(&record, returned).inspect_err(|_| {
             telemetry::undo_missing(owner.id);
-            note!(&*self.engine, UndoMissing);
+            note!(self.attempt.engine(), UndoMissing);
         })?;
         for undo in undos {
-            // This saves that the one before is done. The ending does so for the last.
+            // This write records that the previous undo is done. The ending records it for the last undo.
             let holds = if owner.surely_holds() { owner.save().await } else { owner.confirm().await };
             let name = undo.name.clone();
             if !(holds.unwrap_or(false) && self.run_undo(undo).await) {
                 return Err(FAILED);
             }
-            owner.ownership.lock().add_undone(&name);
+            owner.ownership().add_undone(&name);
         }
         Ok(())
     }
 
     /// Returns whether it succeeded.
-    async fn run_undo(&mut self, Undo { name, closure }: Undo) -> bool {
-        let (attempt, Some(closure)) = (self.attempt.for_undo(), closure) else { return false };
+    async fn run_undo(&self, Undo { name, place, closure }: Undo) -> bool {
+        let Some(closure) = closure else { return false };
+        let attempt = self.attempt.begin_undo(place);
         let undo = async {
             let ran = AssertUnwindSafe(async { closure(attempt.clone()).await }).catch_unwind().await;
             ran.unwrap_or_else(|_| Err("it panicked".into()))
         };
-        let result =
-            crash_point!(&*self.engine, Undo(name.to_string()), undo, Err("its answer was lost".into()))
-                .await;
+        let result = crash_point!(
+            self.attempt.engine(),
+            Undo(name.to_string()),
+            undo,
+            Err("its answer was lost".into())
+        )
+        .await;
         drop(attempt.close());
         telemetry::undo_ended(self.attempt.record_id(), &name, result.as_ref().err().map(String::as_str));
         #[cfg(feature = "testing")]
         if let Err(error) = &result {
-            note!(&*self.engine, UndoFailed { name: name.into(), error: error.clone() });
+            note!(self.attempt.engine(), UndoFailed { name: name.to_string(), error: error.clone() });
         }
         result.is_ok()
     }

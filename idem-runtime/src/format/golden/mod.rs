@@ -116,11 +116,12 @@ fn records() {
         (write(token.last(), Phase::Completed, finished(201, &encoded, b"{}")), COMPLETED),
         (write(token.last(), Phase::NotStored, finished(200, b"", b"")), NOT_STORED),
         (write(token.last(), Phase::Vacant, Detail::Nothing), VACANT),
-        (Record::reservation(token, fingerprint), RESERVATION),
+        (write(token.first(), Phase::Started, Detail::Unfinished(Progress::default())), RESERVATION),
     ] {
         assert_reads_as(golden, &written);
         assert_eq!(record(golden).decode().unwrap().encode(), written);
     }
+    assert!(record(RESERVATION).decode().unwrap().is_reservation());
     let response = response::decode(record(COMPLETED)).unwrap();
     assert_eq!(
         (response.status().as_u16(), response.headers(), &response.body()[..]),

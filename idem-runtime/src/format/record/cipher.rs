@@ -5,7 +5,7 @@ use std::sync::Arc;
 use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
 use sha2::{Digest, Sha256};
 
-use super::{FORMAT_2, Record, SEALED, head};
+use super::{FORMAT_2, Record, SEALED, head, join};
 use crate::format::{
     id::RecordId,
     row::{self, RowId},
@@ -49,19 +49,20 @@ impl Cipher {
         let tag_at = front.len();
         front.put(&[0; TAG_LEN]);
 
-        let mut sealed = Record::join(&front, &plain.bytes);
-        let (tag, text) = Arc::make_mut(&mut sealed.bytes)[tag_at..].split_at_mut(TAG_LEN);
+        let mut sealed = join(&front, plain.as_bytes());
+        let (tag, text) = Arc::make_mut(&mut sealed)[tag_at..].split_at_mut(TAG_LEN);
         tag.copy_from_slice(&self.0.encrypt_inout_detached(&nonce.into(), &associated, text.into()).ok()?);
-        Some(sealed)
+        Some(Record::whole(sealed))
     }
 
     /// `None` unless this key sealed these very bytes for this id.
     pub fn open(&self, id: RecordId, record: &Record) -> Option<Record> {
         let sealed = record.sealed()?;
-        let (mut plain, associated) = (Record::from_bytes(sealed.ciphertext), associated(id, sealed.clear));
-        let text = Arc::make_mut(&mut plain.bytes).into();
+        let associated = associated(id, sealed.clear);
+        let mut plain = Arc::<[u8]>::from(sealed.ciphertext);
+        let text = Arc::make_mut(&mut plain).into();
         self.0.decrypt_inout_detached(&sealed.nonce.into(), &associated, text, &sealed.tag.into()).ok()?;
-        Some(plain)
+        Some(Record::whole(plain))
     }
 
     pub fn seal_row(&self, id: RowId, json: &[u8], nonce: [u8; 24]) -> Option<Vec<u8>> {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     FORMAT_4, Head, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, Resumption, Revision, StoredResponse,
-    UNDOING, head, steps::Steps,
+    UNDOING, head, join, steps::Steps,
 };
 use crate::format::{
     application::Application,
@@ -122,6 +122,7 @@ impl<'a> Contents<'a> {
         self.progress().filter(|_| self.is_undoing())?.steps.refusal()
     }
 
+    /// Whether it is what releases of formats 2 and 3 wrote under the text of a folded header.
     pub fn is_reservation(&self) -> bool {
         self.phase == Phase::Started && self.progress() == Some(Progress::default())
     }
@@ -160,7 +161,7 @@ impl<'a> Contents<'a> {
             }
             Detail::Nothing => &[],
         };
-        Record::join(&head, tail)
+        Record::whole(join(&head, tail))
     }
 
     pub(super) fn read(mut reader: Reader<'a>) -> Option<Self> {

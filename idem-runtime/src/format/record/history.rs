@@ -1,6 +1,6 @@
 //! What a request with `resume` has been through, and what its record needs in order to outlive its `ttl`.
 //!
-//! The release of format 2 has no field for these. So they stand first among the steps, as a mark that it carries along.
+//! Format 2 has no field for these, so they stand first among the steps, as a mark.
 
 use std::{fmt, time::Duration};
 

@@ -1,5 +1,6 @@
 //! The record: all that a store keeps for one key. `docs/internals/formats.md` has the layout.
 
+mod bytes;
 #[cfg(feature = "encryption")]
 mod cipher;
 mod contents;
@@ -20,6 +21,7 @@ use std::{
 #[cfg(feature = "encryption")]
 pub(crate) use self::cipher::Cipher;
 pub(crate) use self::{
+    bytes::RecordBytes,
     contents::{Contents, Detail, Progress},
     history::History,
     resumption::Resumption,
@@ -54,7 +56,7 @@ pub(crate) const VACANT_LIFE: Duration = Duration::from_mins(20);
 /// The bytes that a [`Store`](crate::store::Store) keeps for one key. Cheap to clone.
 #[derive(Clone)]
 pub struct Record {
-    bytes: Arc<[u8]>,
+    bytes: RecordBytes,
     /// Which of this process's keys opened it, or the record that it replaces.
     pub(crate) opened_by: Option<KeyNumber>,
 }
@@ -112,28 +114,38 @@ impl Record {
     /// them, so a store need not.
     #[must_use]
     pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self { bytes: bytes.into(), opened_by: None }
+        Self::whole(bytes.into())
     }
 
     /// The bytes to store.
     #[must_use]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.bytes
+        self.bytes.joined()
     }
 
     /// The revision that [`Store::replace`](crate::store::Store::replace) compares.
     #[must_use]
     pub fn revision(&self) -> Revision {
-        Revision::read(&mut Reader(self.bytes.get(1..).unwrap_or_default())).unwrap_or(Token(0).first())
+        Revision::read(&mut Reader(self.bytes.front().get(1..).unwrap_or_default()))
+            .unwrap_or(Token(0).first())
+    }
+
+    /// How many bytes it has. Unlike [`as_bytes`](Self::as_bytes), this never has to join them.
+    pub(crate) fn size(&self) -> usize {
+        self.bytes.len()
     }
 
     /// The bytes alone, which take less room in a table.
-    pub(crate) fn share(&self) -> Arc<[u8]> {
+    pub(crate) fn share(&self) -> RecordBytes {
         self.bytes.clone()
     }
 
-    pub(crate) fn from_shared(bytes: &Arc<[u8]>) -> Self {
+    pub(crate) fn from_shared(bytes: &RecordBytes) -> Self {
         Self { bytes: bytes.clone(), opened_by: None }
+    }
+
+    fn whole(bytes: Arc<[u8]>) -> Self {
+        Self { bytes: RecordBytes::Whole(bytes), opened_by: None }
     }
 
     /// What stands for no record, for [`VACANT_LIFE`].
@@ -143,39 +155,38 @@ impl Record {
     }
 
     pub(crate) fn is_vacant(&self) -> bool {
-        self.bytes.get(PHASE_AT) == Some(&(Phase::Vacant as u8))
-    }
-
-    /// What stands under a folded header's text: an attempt numbered 0, whose lease never lapses.
-    pub(crate) fn reservation(token: Token, fingerprint: Fingerprint) -> Self {
-        let (revision, detail) = (token.first(), Detail::Unfinished(Progress::default()));
-        Contents { revision, phase: Phase::Started, fingerprint, detail }.encode()
+        self.bytes.base().get(PHASE_AT) == Some(&(Phase::Vacant as u8))
     }
 
     /// This unfinished record in another unfinished phase, steps included.
     pub(crate) fn with_phase(&self, revision: Revision, phase: Phase) -> Self {
-        let format = self.bytes.first().copied().unwrap_or(FORMAT_1);
-        Self::join(&head(format, revision, phase), self.bytes.get(PHASE_AT + 1..).unwrap_or_default())
-            .in_place_of(self)
+        let bytes = self.as_bytes();
+        let format = bytes.first().copied().unwrap_or(FORMAT_1);
+        let rest = bytes.get(PHASE_AT + 1..).unwrap_or_default();
+        Self::whole(join(&head(format, revision, phase), rest)).in_place_of(self)
     }
 
     /// The next revision of this started record.
     pub(crate) fn next(&self) -> Self {
-        self.with_phase(self.revision().next(), Phase::Started)
+        self.with_addition(self.revision().next(), Vec::new())
     }
 
-    /// The same, with one more step. `nested` names the steps that it asked for.
+    /// The next revision, with one more step. `nested` names the steps that it asked for.
     pub(crate) fn with_step(&self, name: &str, value: &[u8], nested: &[Box<str>]) -> Self {
-        let mut step = Buffer::new();
+        let mut step = Vec::with_capacity(name.len() + value.len() + 8);
         steps::write_step(&mut step, name, value, nested);
-        Self::join(&self.next().bytes, &step).in_place_of(self)
+        self.with_addition(self.revision().next(), step)
     }
 
     /// This unfinished record, with one more mark.
     pub(crate) fn with_mark(&self, mark: Mark<'_>) -> Self {
-        let mut bytes = Buffer::new();
+        let mut bytes = Vec::new();
         mark.write(&mut bytes);
-        Self::join(&self.bytes, &bytes).in_place_of(self)
+        self.with_addition(self.revision(), bytes)
+    }
+
+    fn with_addition(&self, revision: Revision, added: Vec<u8>) -> Self {
+        Self { bytes: self.bytes.with_addition(revision, added), opened_by: self.opened_by }
     }
 
     /// `None` if it has finished, or cannot be read.
@@ -190,19 +201,18 @@ impl Record {
 
     /// Whether its request is being taken back.
     pub(crate) fn is_undoing(&self) -> bool {
-        Head::read(&mut Reader(&self.bytes)).is_some_and(|head| head.kind == Some(UNDOING))
+        Head::read(&mut Reader(self.bytes.base())).is_some_and(|head| head.kind == Some(UNDOING))
     }
 
-    /// Whether it is `old`, but for its revision and what it adds at the end.
+    /// Whether it was made from `old` by adding at the end, so that a store need only be sent the addition.
     pub(crate) fn extends(&self, old: &Self) -> bool {
-        let rests = self.bytes.get(PHASE_AT..).zip(old.bytes.get(PHASE_AT..));
-        self.bytes.first() == old.bytes.first() && rests.is_some_and(|(new, old)| new.starts_with(old))
+        self.bytes.descend_from(&old.bytes)
     }
 
     /// Its format and revision, and then what follows its first `kept` bytes.
     #[cfg(any(feature = "redis", feature = "postgres"))]
     pub(crate) fn addition(&self, kept: usize) -> Vec<u8> {
-        [self.bytes.get(..PHASE_AT), self.bytes.get(kept..)].map(Option::unwrap_or_default).concat()
+        self.bytes.front_and_bytes_from(kept)
     }
 
     /// Whatever replaces an encrypted record is encrypted too, even by a process that only decrypts.
@@ -211,11 +221,21 @@ impl Record {
     }
 
     pub(crate) fn decode(&self) -> Result<Contents<'_>, Unreadable> {
-        let has_phase = || self.bytes.get(PHASE_AT).is_some_and(|byte| Phase::from_byte(*byte).is_some());
-        match self.bytes.split_first() {
+        self.decode_from(self.as_bytes())
+    }
+
+    /// Decodes it as it was before this process added to it. The cost does not grow with what was added, but the
+    /// result lacks those steps and marks, and has the revision of that time.
+    pub(crate) fn decode_base(&self) -> Result<Contents<'_>, Unreadable> {
+        self.decode_from(self.bytes.base())
+    }
+
+    fn decode_from<'a>(&self, bytes: &'a [u8]) -> Result<Contents<'a>, Unreadable> {
+        let has_phase = || bytes.get(PHASE_AT).is_some_and(|byte| Phase::from_byte(*byte).is_some());
+        match bytes.split_first() {
             Some((&FORMAT_2, _)) if self.sealed().is_some() => Err(Unreadable::Sealed),
             Some((&format, _)) if matches!(format, FORMAT_1 | FORMAT_2 | FORMAT_4) || self.is_undoing() => {
-                Contents::read(Reader(&self.bytes)).ok_or(Unreadable::Damaged)
+                Contents::read(Reader(bytes)).ok_or(Unreadable::Damaged)
             }
             Some((&version, _)) if version > FORMAT_2 && (version < FIRST_TEXT || has_phase()) => {
                 Err(Unreadable::NewerFormat(version))
@@ -226,24 +246,24 @@ impl Record {
 
     /// The fingerprint, if the record is sound as far as that.
     pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
-        let mut reader = Reader(&self.bytes);
+        let mut reader = Reader(self.bytes.base());
         Head::read(&mut reader).filter(|head| head.kind != Some(SEALED))?;
         reader.array().map(Fingerprint)
     }
+}
 
-    /// Allocates once, and copies `tail`, which may be a large body, once.
-    fn join(head: &[u8], tail: &[u8]) -> Self {
-        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, head.len() + tail.len()).collect();
-        let (front, back) = Arc::make_mut(&mut bytes).split_at_mut(head.len());
-        front.copy_from_slice(head);
-        back.copy_from_slice(tail);
-        Self { bytes, opened_by: None }
-    }
+/// Allocates once, and copies `tail`, which may be a large body, once.
+fn join(head: &[u8], tail: &[u8]) -> Arc<[u8]> {
+    let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, head.len() + tail.len()).collect();
+    let (front, back) = Arc::make_mut(&mut bytes).split_at_mut(head.len());
+    front.copy_from_slice(head);
+    back.copy_from_slice(tail);
+    bytes
 }
 
 impl PartialEq for Record {
     fn eq(&self, other: &Self) -> bool {
-        self.bytes == other.bytes
+        self.as_bytes() == other.as_bytes()
     }
 }
 
@@ -251,13 +271,13 @@ impl Eq for Record {}
 
 impl Hash for Record {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.bytes.hash(state);
+        self.as_bytes().hash(state);
     }
 }
 
 impl AsRef<[u8]> for Record {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        self.as_bytes()
     }
 }
 
@@ -266,7 +286,7 @@ impl fmt::Debug for Record {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Record")
             .field("revision", &self.revision())
-            .field("len", &self.bytes.len())
+            .field("len", &self.size())
             .finish_non_exhaustive()
     }
 }

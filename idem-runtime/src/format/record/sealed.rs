@@ -21,10 +21,11 @@ pub(crate) struct Sealed<'a> {
 impl Record {
     /// `None` for a record that is plain, or cut short.
     pub(crate) fn sealed(&self) -> Option<Sealed<'_>> {
-        let mut reader = Reader(&self.bytes);
+        let bytes = self.bytes.base();
+        let mut reader = Reader(bytes);
         let Head { phase, .. } = Head::read(&mut reader).filter(|head| head.kind == Some(SEALED))?;
         let (attempt, kept) = (reader.number()?, Duration::from_millis(reader.number()?));
-        let clear = self.bytes.get(..self.bytes.len() - reader.0.len())?;
+        let clear = bytes.get(..bytes.len() - reader.0.len())?;
         let (nonce, tag) = (reader.array()?, reader.array()?);
         Some(Sealed { phase, attempt, kept, clear, nonce, tag, ciphertext: reader.0 })
     }

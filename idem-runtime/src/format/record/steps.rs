@@ -77,11 +77,6 @@ impl<'a> Steps<'a> {
         self.with_marks().filter(|(_, value)| value.first() != Some(&MARK))
     }
 
-    /// The result of the step `name`.
-    pub fn get(self, name: &str) -> Option<&'a [u8]> {
-        self.iter().find_map(|(saved, result)| (saved == name).then_some(result))
-    }
-
     /// The names of the steps that were asked for inside one that is saved, and so never will be again.
     pub fn nested(self) -> impl Iterator<Item = &'a str> {
         self.names(NESTED)

@@ -7,7 +7,10 @@ use aws_sdk_dynamodb::types::{AttributeValue, DeleteRequest, PutRequest, WriteRe
 use futures_util::future::{BoxFuture, try_join_all};
 
 use super::{item, table::Table};
-use crate::{store::{Entry, Index, Queue, StoreError}, task::Backoff};
+use crate::{
+    store::{Entry, Index, Queue, StoreError},
+    task::Backoff,
+};
 
 /// The most that `BatchWriteItem` takes.
 const BATCH: usize = 25;

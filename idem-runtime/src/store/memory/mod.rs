@@ -18,8 +18,11 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
 
 use self::queues::Queues;
-use super::{Cursor, Index, Listed, Page, Record, Revision, Store, StoreError, Stored, Together};
-use crate::format::{id::RecordId, wire::millis};
+use super::{
+    Cursor, Index, IndexedWrite, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
+    WriteResult,
+};
+use crate::format::{id::RecordId, record::RecordBytes, wire::millis};
 
 /// What a record costs beyond its bytes: its slot in a half-empty table, and its allocation.
 const OVERHEAD: usize = 112;
@@ -52,7 +55,7 @@ struct Shard {
 }
 
 struct Slot {
-    record: Arc<[u8]>,
+    record: RecordBytes,
     /// Milliseconds after the epoch.
     expires: u64,
 }
@@ -124,7 +127,8 @@ impl Shared {
 
     /// Returns whether there was anything to look at.
     fn sweep(&self, shard: &Mutex<Shard>) -> bool {
-        let (now, mut shard) = (self.now(), shard.lock());
+        let now = self.now();
+        let mut shard = shard.lock();
         if now < shard.earliest {
             return false;
         }
@@ -163,7 +167,8 @@ impl Store for MemoryStore {
         life: Duration,
     ) -> Result<Option<Record>, StoreError> {
         self.start_sweeper();
-        let (now, shard) = (self.0.now(), &mut *self.0.shard(id));
+        let now = self.0.now();
+        let shard = &mut *self.0.shard(id);
         let entry = match shard.slots.entry(id) {
             Entry::Occupied(found) if found.get().expires > now => {
                 return Ok(Some(Record::from_shared(&found.get().record)));
@@ -187,7 +192,8 @@ impl Store for MemoryStore {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        let (now, shard) = (self.0.now(), &mut *self.0.shard(id));
+        let now = self.0.now();
+        let shard = &mut *self.0.shard(id);
         match shard.slots.get_mut(&id) {
             Some(slot) if slot.expires > now && Record::from_shared(&slot.record).revision() == expected => {
                 self.0.overwrite(slot, Slot::new(record, now, life));
@@ -204,7 +210,8 @@ impl Store for MemoryStore {
 
     async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
         let index = from.and_then(|cursor| cursor.as_bytes().first().copied()).unwrap_or(0);
-        let (now, shard) = (self.0.now(), self.0.shards[usize::from(index)].lock());
+        let now = self.0.now();
+        let shard = self.0.shards[usize::from(index)].lock();
         let records = shard.slots.iter().filter_map(|(id, slot)| Some((*id, slot.live(now)?))).collect();
         Ok(Page::new(records, index.checked_add(1).map(|next| Cursor::from_bytes(&[next]))))
     }
@@ -213,22 +220,24 @@ impl Store for MemoryStore {
         Some(&self.0.queues)
     }
 
-    fn together(&self) -> Option<&dyn Together> {
+    fn indexed_writes(&self) -> Option<&dyn IndexedWrites> {
         Some(self)
     }
 }
 
-impl Together for MemoryStore {
-    fn insert_listed<'a>(
-        &'a self,
-        id: RecordId,
-        record: &'a Record,
-        life: Duration,
-        listed: Listed,
-    ) -> BoxFuture<'a, Result<Option<Record>, StoreError>> {
+impl IndexedWrites for MemoryStore {
+    /// No call in it ever waits, so it cannot be dropped halfway.
+    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
+        let IndexedWrite { id, write, change } = indexed;
         Box::pin(async move {
-            self.0.queues.put(listed.queue, &[(listed.entry, listed.delay)]).await?;
-            self.insert(id, record, life).await
+            let result = match write.expected {
+                None => WriteResult::of_insert(self.insert(id, &write.record, write.life).await?),
+                Some(old) => WriteResult::of_replace(self.replace(id, old, &write.record, write.life).await?),
+            };
+            if let WriteResult::Accepted = result {
+                self.0.queues.change(change.queue, change.list.as_slice(), change.unlist.as_slice());
+            }
+            Ok(Some(result))
         })
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use redis::{Cmd, ErrorKind, RedisError, ServerErrorKind};
 
-use crate::store::{Listed, StoreError};
+use crate::store::{Record, StoreError};
 
 /// Every command of the store is safe to send twice.
 #[derive(Clone, Copy)]
@@ -14,8 +14,6 @@ pub(super) struct Call<'a> {
     pub wait: Wait,
     /// Whether it follows an ASK, to a Cluster node that is importing its slot.
     pub asking: bool,
-    /// An entry that is put just before it, on the same connection.
-    pub listed: Option<&'a Listed>,
 }
 
 /// Which primary of a Cluster gets a call.
@@ -35,9 +33,16 @@ pub(super) enum Wait {
     OrDoubt,
 }
 
+impl Wait {
+    /// For a write of `record` over another.
+    pub fn of(record: &Record) -> Self {
+        if record.revision().is_claim() { Self::OrRefuse } else { Self::OrDoubt }
+    }
+}
+
 impl<'a> Call<'a> {
     pub fn new(words: &'a [&'a [u8]], to: To<'a>) -> Self {
-        Self { words, to, wait: Wait::No, asking: false, listed: None }
+        Self { words, to, wait: Wait::No, asking: false }
     }
 
     pub fn waiting(self, wait: Wait) -> Self {
@@ -88,8 +93,6 @@ pub(super) enum Cause {
     WaitRefused(RedisError),
     #[error("{confirmed} replicas have the latest write, and idem waits for {wanted}")]
     TooFewReplicas { confirmed: i64, wanted: u16 },
-    #[error("Redis took a claim, and refused its entry in the index: {0}")]
-    Unlisted(Box<Self>),
     #[error("no node of the Cluster serves slot {0}")]
     Unassigned(u16),
     #[error("the nodes of the Cluster do not agree on which of them serves slot {0}")]

@@ -157,7 +157,7 @@ impl RedisStore {
     async fn try_commands(&self, key: &[u8]) -> Result<(), CallError> {
         let eval = [b"EVAL", REPLACE.source.as_bytes(), b"1", key, b"no revision", b"", b"1"];
         self.topology.call::<Value>(Call::new(&eval, To::Key(key))).await?;
-        self.eval::<Value>(&READ, key, &[], Wait::No).await?;
+        self.eval::<Value>(&READ, &[key], &[], Wait::No).await?;
         self.try_claim(key, Wait::No).await
     }
 

@@ -1,30 +1,48 @@
 //! The Redis store's index: one sorted set for each queue.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::BoxFuture;
-use redis::Value;
+use redis::{RedisError, Value};
 
 use super::{
     RedisStore,
     call::{Call, To, Wait},
-    scripts::{DUE, PUT, queue_key},
+    scripts::{DUE, PUT, REPLACE_INDEXED, queue_key},
 };
 use crate::{
-    format::{id::RecordId, wire::millis},
-    store::{Entry, Index, Listed, Queue, Record, StoreError, Together},
+    format::{wire::millis, write::Write},
+    store::{Entry, Index, IndexedWrite, IndexedWrites, Queue, StoreError, WriteResult},
 };
 
-impl Together for RedisStore {
-    fn insert_listed<'a>(
-        &'a self,
-        id: RecordId,
-        record: &'a Record,
-        life: Duration,
-        listed: Listed,
-    ) -> BoxFuture<'a, Result<Option<Record>, StoreError>> {
-        Box::pin(async move { self.claim(id, record, life, Some(&listed)).await })
+impl IndexedWrites for RedisStore {
+    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
+        let IndexedWrite { id, write, change } = indexed;
+        Box::pin(async move {
+            let Write { expected, record, life } = write;
+            let result = match expected {
+                None => self.claim(id, &record, life, Some(&change)).await.map(WriteResult::of_insert),
+                Some(expected) => {
+                    let expected = expected.to_bytes();
+                    let bytes = [&expected, record.as_bytes()];
+                    let set =
+                        self.set_with(&REPLACE_INDEXED, id, bytes, life, Some(&change), Wait::of(&record));
+                    set.await.map(WriteResult::of_replace).map_err(StoreError::from)
+                }
+            };
+            match result {
+                Err(error) if is_cross_slot(&error) => {
+                    self.keeps_keys_apart.store(true, Relaxed);
+                    Ok(None)
+                }
+                result => result.map(Some),
+            }
+        })
     }
+}
+
+fn is_cross_slot(error: &StoreError) -> bool {
+    error.cause().downcast_ref::<RedisError>().and_then(RedisError::code) == Some("CROSSSLOT")
 }
 
 impl Index for RedisStore {
@@ -39,7 +57,7 @@ impl Index for RedisStore {
             let pairs = delays.iter().zip(entries);
             let args: Vec<_> =
                 pairs.flat_map(|(delay, (entry, _))| [delay.as_bytes(), entry.as_bytes()]).collect();
-            self.eval::<Value>(&PUT, &queue_key(queue), &args, Wait::OrRefuse).await?;
+            self.eval::<Value>(&PUT, &[&queue_key(queue)], &args, Wait::OrRefuse).await?;
             Ok(())
         })
     }
@@ -57,7 +75,7 @@ impl Index for RedisStore {
     fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
         Box::pin(async move {
             let (now, scored): (u64, Vec<(Vec<u8>, u64)>) =
-                self.eval(&DUE, &queue_key(queue), &[limit.to_string().as_bytes()], Wait::No).await?;
+                self.eval(&DUE, &[&queue_key(queue)], &[limit.to_string().as_bytes()], Wait::No).await?;
             let due = |(bytes, time): (Vec<u8>, u64)| {
                 Some((
                     Entry::from_bytes(bytes.try_into().ok()?),

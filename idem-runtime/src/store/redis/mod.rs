@@ -18,19 +18,21 @@ pub(crate) mod url;
 
 use std::{
     fmt,
-    sync::{Arc, atomic::AtomicUsize},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize},
+    },
 };
 
 use futures_util::TryFutureExt;
 
 use self::{
-    cluster::OwnClient,
     dial::{Credentials, Replicas, Terms},
     topology::Topology,
     url::{Address, Safeguards},
 };
 use super::{
-    ConnectError, StoreError,
+    ConnectError,
     opening::{Role, patiently, vet},
 };
 
@@ -42,12 +44,13 @@ use super::{
 #[derive(Clone)]
 pub struct RedisStore {
     topology: Arc<Topology>,
-    /// `None` for the application's own Cluster client.
-    address: Option<Arc<Address>>,
+    address: Arc<Address>,
     safeguards: Safeguards,
     /// How many of its connections wait for replicas.
     waiting: Arc<AtomicUsize>,
     credentials: Option<Credentials>,
+    /// Whether the server has refused a script for two keys, as a proxy for several shards does.
+    keeps_keys_apart: Arc<AtomicBool>,
 }
 
 impl RedisStore {
@@ -95,7 +98,8 @@ impl RedisStore {
         Self::at(address, safeguards, Some(credentials)).vetted().await
     }
 
-    /// Connects with the address, credentials and certificates of the application's own client.
+    /// Connects with the address, credentials and certificates of the application's own client. For a Cluster, give
+    /// it a client for any one node.
     ///
     /// # Errors
     ///
@@ -106,45 +110,16 @@ impl RedisStore {
             .await
     }
 
-    /// Connects through the application's own Cluster client, which then does the routing.
-    ///
-    /// That client holds every command while it waits for one frozen node, and cannot wait for replicas. So give
-    /// [`from_client`](Self::from_client) a client for any one node, or use a URL.
-    ///
-    /// # Errors
-    ///
-    /// As for [`connect`](Self::connect).
-    pub async fn from_cluster_client(client: &redis::cluster::ClusterClient) -> Result<Self, ConnectError> {
-        let client = OwnClient::connect(client.clone()).await.map_err(StoreError::from)?;
-        tracing::warn!(
-            "a Cluster client cannot wait for replicas, so a failover can run a request twice: connect with a URL"
-        );
-        let store = Self {
-            topology: Arc::new(Topology::OwnClient(client)),
-            address: None,
-            safeguards: Safeguards { replicas: Replicas::NONE, ..Safeguards::default() },
-            waiting: Arc::default(),
-            credentials: None,
-        };
-        store.vetted().await
-    }
-
     /// Has every write wait for this many replicas, in place of those that are online. It is `?replicas=N` in a URL.
     ///
     /// While fewer confirm, new keys are refused, however long that lasts. With 0, no write waits.
     ///
     /// # Errors
     ///
-    /// If fewer confirm a write now, if the server has no WAIT, or if the store was made by
-    /// [`from_cluster_client`](Self::from_cluster_client).
+    /// If fewer confirm a write now, or if the server has no WAIT.
     pub async fn with_replicas(self, replicas: u16) -> Result<Self, ConnectError> {
-        let address = self.address.ok_or_else(|| {
-            StoreError::not_applied(
-                "a Cluster client has no connection to spare for WAIT: give `from_client` a client for any one node",
-            )
-        })?;
         let safeguards = Safeguards { replicas: Replicas::Exactly(replicas), ..self.safeguards };
-        Self::at(Arc::unwrap_or_clone(address), safeguards, self.credentials).vetted().await
+        Self::at(Arc::unwrap_or_clone(self.address), safeguards, self.credentials).vetted().await
     }
 
     pub(super) async fn open(url: &str, role: Role) -> Result<Self, ConnectError> {
@@ -162,7 +137,14 @@ impl RedisStore {
             name: address.name(),
         };
         let topology = Arc::new(Topology::new(address.clone(), terms));
-        Self { topology, address: Some(Arc::new(address)), safeguards, waiting, credentials }
+        Self {
+            topology,
+            address: Arc::new(address),
+            safeguards,
+            waiting,
+            credentials,
+            keeps_keys_apart: Arc::default(),
+        }
     }
 
     async fn vetted(self) -> Result<Self, ConnectError> {

@@ -8,16 +8,18 @@ use smallvec::SmallVec;
 
 use super::{
     RedisStore,
-    call::{Call, CallError, Cause, To, Wait},
+    call::{Call, CallError, To, Wait},
     dial::Replicas,
-    scripts::{APPEND, EVERY_KEY, READ, REPLACE, Script, id_of, key},
+    scripts::{APPEND, EVERY_KEY, INSERT_INDEXED, READ, REPLACE, Script, id_of, key, queue_key},
 };
 use crate::{
     format::{
         id::RecordId,
         wire::{Reader, millis},
     },
-    store::{Cursor, Finding, Index, Listed, Page, Record, Revision, Store, StoreError, Stored, Together},
+    store::{
+        Cursor, Finding, Index, IndexChange, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
+    },
 };
 
 impl RedisStore {
@@ -26,14 +28,19 @@ impl RedisStore {
         matches!(self.safeguards.replicas, Replicas::Exactly(1..)) || self.waiting.load(Relaxed) > 0
     }
 
+    /// Runs `script` on the server that has the first of `keys`.
     pub(super) async fn eval<T: FromRedisValue>(
         &self,
         script: &Script,
-        key: &[u8],
+        keys: &[&[u8]],
         args: &[&[u8]],
         wait: Wait,
     ) -> Result<T, CallError> {
-        let mut words = SmallVec::<[_; 8]>::from_slice(&[b"EVALSHA", script.hash.as_bytes(), b"1", key]);
+        let key = keys.first().copied().unwrap_or_default();
+        let mut digits = itoa::Buffer::new();
+        let front = [b"EVALSHA", script.hash.as_bytes(), digits.format(keys.len()).as_bytes()];
+        let mut words = SmallVec::<[_; 12]>::from_slice(&front);
+        words.extend_from_slice(keys);
         words.extend_from_slice(args);
         match self.topology.call(Call::new(&words, To::Key(key)).waiting(wait)).await {
             // EVAL goes to the key's node alone, where SCRIPT LOAD would need every node to be up.
@@ -56,26 +63,25 @@ impl RedisStore {
         id: RecordId,
         record: &Record,
         life: Duration,
-        listed: Option<&Listed>,
+        change: Option<&IndexChange>,
     ) -> Result<Option<Record>, StoreError> {
-        let (key, mut digits) = (key(id), itoa::Buffer::new());
-        let life = digits.format(millis(life)).as_bytes();
-        let words = [b"SET", &key[..], record.as_bytes(), b"NX", b"GET", b"PX", life];
-        let set = Call { listed, ..Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse) };
-        match self.topology.call::<Option<Vec<u8>>>(set).await {
+        let key = key(id);
+        let found: Result<Option<Vec<u8>>, _> = if change.is_some() {
+            let bytes = [&[], record.as_bytes()];
+            Box::pin(self.set_with(&INSERT_INDEXED, id, bytes, life, change, Wait::OrRefuse)).await
+        } else {
+            let mut digits = itoa::Buffer::new();
+            let life = digits.format(millis(life)).as_bytes();
+            let words = [b"SET", &key[..], record.as_bytes(), b"NX", b"GET", b"PX", life];
+            self.topology.call(Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse)).await
+        };
+        match found {
             // A full server refuses SET before it looks at the key, and a replay needs no room.
             Err(full) if full.is_full() => match Box::pin(self.get(&key)).await {
                 Ok(None) if full.in_doubt => Err(full.into()),
                 Ok(None) => Err(StoreError::full()),
                 found => Ok(found.map_err(|failure| CallError { in_doubt: full.in_doubt, ..failure })?),
             },
-            // A replay needs no entry.
-            Err(failure @ CallError { cause: Cause::Unlisted(_), .. }) => {
-                match Box::pin(self.get(&key)).await {
-                    Ok(Some(found)) if found != *record => Ok(Some(found)),
-                    _ => Err(failure.into()),
-                }
-            }
             found => Ok(found?.map(|bytes| Record::from_bytes(&bytes))),
         }
     }
@@ -85,7 +91,7 @@ impl RedisStore {
         id: RecordId,
         record: &Record,
         life: Duration,
-        listed: Option<&Listed>,
+        change: Option<&IndexChange>,
     ) -> Result<Option<Record>, StoreError> {
         // It looks first, on the connection that never waits, so a replay queues behind no claim.
         let mut found = None;
@@ -93,7 +99,7 @@ impl RedisStore {
             found = Box::pin(self.get(&key(id))).await.map_err(|failure| failure.cause.not_applied())?;
         }
         if found.is_none() {
-            found = self.set_if_absent(id, record, life, listed).await?;
+            found = self.set_if_absent(id, record, life, change).await?;
         }
         // Our own write, whose reply was lost, and which no WAIT has covered.
         if found.as_ref() == Some(record) && self.has_replicas() {
@@ -114,22 +120,35 @@ impl RedisStore {
         life: Duration,
         wait: Wait,
     ) -> Result<bool, CallError> {
-        self.set_with(&REPLACE, id, [expected, record.as_bytes()], life, wait).await
+        self.set_with(&REPLACE, id, [expected, record.as_bytes()], life, None, wait).await
     }
 
-    async fn set_with(
+    /// Runs one of the scripts that write a record, which all take their arguments in this order.
+    pub(super) async fn set_with<T: FromRedisValue>(
         &self,
         script: &Script,
         id: RecordId,
         [expected, bytes]: [&[u8]; 2],
         life: Duration,
+        change: Option<&IndexChange>,
         wait: Wait,
-    ) -> Result<bool, CallError> {
-        let mut digits = itoa::Buffer::new();
-        let args = [expected, bytes, digits.format(millis(life)).as_bytes(), b"wait"];
-        let args =
-            if self.safeguards.replicas != Replicas::NONE && wait != Wait::No { &args } else { &args[..3] };
-        self.eval(script, &key(id), args, wait).await
+    ) -> Result<T, CallError> {
+        let key = key(id);
+        let queue = change.map(|change| queue_key(change.queue));
+        let keys: SmallVec<[_; 2]> = std::iter::once(&key[..]).chain(queue.as_deref()).collect();
+
+        let [mut life_digits, mut delay_digits] = [itoa::Buffer::new(); 2];
+        let life = life_digits.format(millis(life)).as_bytes();
+        let mut args = SmallVec::<[_; 7]>::from_slice(&[expected, bytes, life]);
+        if let Some(IndexChange { list, unlist, .. }) = change {
+            args.push(delay_digits.format(list.map_or(0, |(_, delay)| millis(delay))).as_bytes());
+            args.push(list.as_ref().map_or(&[], |(entry, _)| entry.as_bytes()));
+            args.push(unlist.as_ref().map_or(&[], |entry| entry.as_bytes()));
+        }
+        if self.safeguards.replicas != Replicas::NONE && wait != Wait::No {
+            args.push(b"wait");
+        }
+        self.eval(script, &keys, &args, wait).await
     }
 }
 
@@ -150,8 +169,7 @@ impl Store for RedisStore {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        let wait = if record.revision().is_claim() { Wait::OrRefuse } else { Wait::OrDoubt };
-        Ok(self.set_if(id, &expected.to_bytes(), record, life, wait).await?)
+        Ok(self.set_if(id, &expected.to_bytes(), record, life, Wait::of(record)).await?)
     }
 
     async fn append(
@@ -163,7 +181,7 @@ impl Store for RedisStore {
         life: Duration,
     ) -> Result<bool, StoreError> {
         Ok(self
-            .set_with(&APPEND, id, [&expected.to_bytes(), &record.addition(kept)], life, Wait::OrDoubt)
+            .set_with(&APPEND, id, [&expected.to_bytes(), &record.addition(kept)], life, None, Wait::OrDoubt)
             .await?)
     }
 
@@ -188,7 +206,7 @@ impl Store for RedisStore {
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        let (bytes, left): (Option<Vec<u8>>, i64) = self.eval(&READ, &key(id), &[], Wait::No).await?;
+        let (bytes, left): (Option<Vec<u8>>, i64) = self.eval(&READ, &[&key(id)], &[], Wait::No).await?;
         // A record that somebody has made permanent has -1, and its lease counts as lapsed.
         let remaining = Duration::from_millis(left.try_into().unwrap_or(0));
         Ok(bytes.map(|bytes| Stored::new(Record::from_bytes(&bytes), remaining)))
@@ -230,7 +248,7 @@ impl Store for RedisStore {
         Some(self)
     }
 
-    fn together(&self) -> Option<&dyn Together> {
-        self.topology.is_one_server().then_some(self)
+    fn indexed_writes(&self) -> Option<&dyn IndexedWrites> {
+        (self.topology.is_one_server() && !self.keeps_keys_apart.load(Relaxed)).then_some(self)
     }
 }

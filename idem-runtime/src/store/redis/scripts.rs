@@ -9,7 +9,8 @@ use crate::format::{id::RecordId, index::Queue};
 const KEY_PREFIX: &[u8] = b"idem:";
 pub(super) const EVERY_KEY: &[u8] = b"idem:*";
 
-/// Takes the revision, the record, its life, and a fourth argument if replicas will be waited for.
+/// A script that makes its writes if the record has the expected revision. It takes that revision, the record and its
+/// life, and has the argument `$wait` if replicas will be waited for.
 ///
 /// `allow-oom` lets a running attempt finish on a server that is refusing new keys. The offsets are
 /// strings because Redis formats a Lua number as a float, which is a seventh of this script's time.
@@ -17,28 +18,88 @@ pub(super) const EVERY_KEY: &[u8] = b"idem:*";
 /// A refusal may be the echo of our own write, whose reply was lost. From Redis 7.2, WAIT succeeds
 /// at once after a command that changed nothing, so what was found is written again for it.
 macro_rules! set_if {
-    ($record:literal) => {
+    ($wait:literal, $($write:expr),*) => {
         concat!(
             "#!lua flags=allow-oom
 if redis.call('GETRANGE', KEYS[1], '1', '12') == ARGV[1] then
-  redis.call('SET', KEYS[1], ",
-            $record,
-            ", 'PX', ARGV[3])
-  return 1
+", $($write, "\n",)* "return 1
 end
-local found = ARGV[4] and redis.call('GET', KEYS[1])
+local found = ", $wait, " and redis.call('GET', KEYS[1])
 if found then redis.call('SET', KEYS[1], found, 'KEEPTTL') end
 return 0"
         )
     };
 }
 
-pub(super) static REPLACE: LazyLock<Script> = LazyLock::new(|| Script::new(set_if!("ARGV[2]")));
+/// Sets `now` to the milliseconds since 1970, which is what the index's scores are.
+macro_rules! now {
+    () => {
+        "local time = redis.call('TIME')
+local now = time[1] * 1000 + math.ceil(time[2] / 1000)
+"
+    };
+}
 
-/// Its record has only the first 13 bytes and what is new. It uses no command that an application's user may lack.
+/// Puts the entry `ARGV[5]`, unless it is empty, in the queue `KEYS[2]` with the delay `ARGV[4]`.
+///
+/// It comes before the record's write, since Redis does not roll back a script that fails.
+macro_rules! list {
+    () => {
+        concat!(
+            "if ARGV[5] ~= '' then\n",
+            now!(),
+            "redis.call('ZADD', KEYS[2], string.format('%d', now + ARGV[4]), ARGV[5])\nend"
+        )
+    };
+}
+
+macro_rules! set {
+    () => {
+        "redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])"
+    };
+}
+
+pub(super) static REPLACE: LazyLock<Script> = LazyLock::new(|| Script::new(set_if!("ARGV[4]", set!())));
+
+/// Its record has only the first 13 bytes and what is new. It adds that in place if the user has the rights, and
+/// otherwise writes the whole record again.
 pub(super) static APPEND: LazyLock<Script> = LazyLock::new(|| {
     Script::new(set_if!(
-        "ARGV[2]:sub(1, 13) .. redis.call('GETRANGE', KEYS[1], '13', '-1') .. ARGV[2]:sub(14)"
+        "ARGV[4]",
+        "local may = redis.acl_check_cmd
+local front, added = ARGV[2]:sub(1, 13), ARGV[2]:sub(14)
+if may and may('APPEND', KEYS[1], '') and may('SETRANGE', KEYS[1], '0', '') and may('PEXPIRE', KEYS[1], '1') then
+  redis.call('APPEND', KEYS[1], added)
+  redis.call('SETRANGE', KEYS[1], '0', front)
+  redis.call('PEXPIRE', KEYS[1], ARGV[3])
+else
+  redis.call('SET', KEYS[1], front .. redis.call('GETRANGE', KEYS[1], '13', '-1') .. added, 'PX', ARGV[3])
+end"
+    ))
+});
+
+/// As [`REPLACE`], with a queue as its second key. After the life come a delay, an entry to put, and one to remove.
+///
+/// An entry that cannot be removed does no harm, so that error is ignored.
+pub(super) static REPLACE_INDEXED: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(set_if!(
+        "ARGV[7]",
+        list!(),
+        set!(),
+        "if ARGV[6] ~= '' then redis.pcall('ZREM', KEYS[2], ARGV[6]) end"
+    ))
+});
+
+/// Takes the arguments of [`REPLACE_INDEXED`], and returns the record in its way. A full server refuses it.
+pub(super) static INSERT_INDEXED: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(concat!(
+        "#!lua
+local found = redis.call('GET', KEYS[1])
+if found then return found end
+",
+        list!(),
+        "\n",
+        set!()
     ))
 });
 
@@ -49,27 +110,26 @@ return {redis.call('GET', KEYS[1]), redis.call('PTTL', KEYS[1])}",
     )
 });
 
-/// Takes a delay and an entry, any number of times. Its scores are milliseconds since 1970.
+/// Takes a delay and an entry, any number of times.
 pub(super) static PUT: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "#!lua flags=allow-oom
-local time = redis.call('TIME')
-local now, scored = time[1] * 1000 + math.ceil(time[2] / 1000), {}
+    Script::new(concat!(
+        "#!lua flags=allow-oom\n",
+        now!(),
+        "local scored = {}
 for at = 1, #ARGV, 2 do
   scored[at], scored[at + 1] = string.format('%d', now + ARGV[at]), ARGV[at + 1]
 end
-return redis.call('ZADD', KEYS[1], unpack(scored))",
-    )
+return redis.call('ZADD', KEYS[1], unpack(scored))"
+    ))
 });
 
 /// Takes a limit, and returns the time, and the entries that are due with their scores.
 pub(super) static DUE: LazyLock<Script> = LazyLock::new(|| {
-    Script::new(
-        "#!lua flags=no-writes
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.ceil(time[2] / 1000)
-return {now, redis.call('ZRANGE', KEYS[1], '-inf', now, 'BYSCORE', 'LIMIT', 0, ARGV[1], 'WITHSCORES')}",
-    )
+    Script::new(concat!(
+        "#!lua flags=no-writes\n",
+        now!(),
+        "return {now, redis.call('ZRANGE', KEYS[1], '-inf', now, 'BYSCORE', 'LIMIT', 0, ARGV[1], 'WITHSCORES')}"
+    ))
 });
 
 pub(super) struct Script {

@@ -6,7 +6,7 @@ use redis::{FromRedisValue, Value};
 
 use super::{
     call::{Call, CallError, Cause, To},
-    cluster::{Cluster, OwnClient, Slots},
+    cluster::{Cluster, Slots},
     dial::{Node, Terms},
     link::Link,
     scripts::key,
@@ -20,7 +20,6 @@ pub(super) enum Topology {
     Server(Arc<Link>, OnceLock<Arc<Cluster>>),
     Sentinel(Box<Sentinel>),
     Cluster(Arc<Cluster>),
-    OwnClient(Arc<OwnClient>),
 }
 
 impl Topology {
@@ -55,7 +54,6 @@ impl Topology {
             },
             Self::Cluster(cluster) => (cluster, false),
             Self::Sentinel(sentinel) => return Box::pin(sentinel.call(call)).await,
-            Self::OwnClient(client) => return Box::pin(client.call(call)).await,
         };
         Box::pin(cluster.call(call)).await.map_err(|failure| failure.after(in_doubt))
     }
@@ -65,7 +63,7 @@ impl Topology {
         match self {
             Self::Server(_, cluster) => cluster.get().is_none(),
             Self::Sentinel(_) => true,
-            Self::Cluster(_) | Self::OwnClient(_) => false,
+            Self::Cluster(_) => false,
         }
     }
 
@@ -88,10 +86,6 @@ impl Topology {
             Self::Server(_, cluster) => cluster.get(),
             Self::Sentinel(_) => None,
             Self::Cluster(cluster) => Some(cluster),
-            Self::OwnClient(_) => {
-                let reply = self.send(&Call::new(&[b"CLUSTER", b"SLOTS"], To::Slot(0))).await?;
-                return Ok(Some(Slots::parse(&reply, "")));
-            }
         };
         match cluster {
             Some(cluster) => cluster.slots().await.map(Some),

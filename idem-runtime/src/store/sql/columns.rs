@@ -20,7 +20,7 @@ pub(super) struct Columns<'a> {
 
 impl<'a> Columns<'a> {
     pub fn of(&Write { ref record, life, .. }: &'a Write) -> Self {
-        let contents = record.decode().ok();
+        let contents = record.decode_base().ok();
         let (progress, sealed) = (contents.and_then(|c| c.progress()), record.sealed());
         let phase = contents.map(|c| c.phase).or(sealed.as_ref().map(|sealed| sealed.phase));
         let unfinished = (progress.map(|progress| (progress.attempt, progress.kept)))
@@ -41,9 +41,8 @@ impl<'a> Columns<'a> {
             path: progress.map(|progress| text(progress.path)),
             status: contents.and_then(|c| c.response()).map(|response| response.status.into()),
             attempt: unfinished.map(|(attempt, _)| attempt.into()),
-            // A reservation's number is 0, and it has no lease.
             lease: unfinished
-                .filter(|(attempt, _)| phase == Some(Phase::Started) && *attempt > 0)
+                .filter(|_| phase == Some(Phase::Started))
                 .map(|(_, kept)| signed_millis(life.saturating_sub(kept))),
             life: signed_millis(life),
         }

@@ -83,23 +83,29 @@ pub(super) struct Call {
     /// How many bytes of the record the row has already, but for the revision.
     #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     pub kept: Option<usize>,
-    /// A row of the index, as [`Dialect::put_entries`] takes it, that is written no later than the record.
-    pub entry: Option<(String, i64)>,
+    /// A row of the index, as [`Dialect::put_entries`] takes it. It is written in the same commit if the record is.
+    pub listed: Option<(String, i64)>,
+    /// The id of a row of the index. It is deleted in the same commit if the record is written.
+    pub unlisted: Option<String>,
 }
 
 impl Call {
     pub fn read(id: RecordId) -> Self {
-        Self { id, write: None, kept: None, entry: None }
+        Self { id, write: None, kept: None, listed: None, unlisted: None }
     }
 
     pub fn write(id: RecordId, expected: Option<Revision>, record: &Record, life: Duration) -> Self {
         Self { write: Some(Write { expected, record: record.clone(), life }), ..Self::read(id) }
     }
 
+    pub fn changes_index(&self) -> bool {
+        self.listed.is_some() || self.unlisted.is_some()
+    }
+
     /// The only one of `calls`, if it writes a record and nothing else. A quiet service sends little else.
     pub fn lone(calls: &[Self]) -> Option<(&Self, &Write)> {
         match calls {
-            [call @ Self { write: Some(write), entry: None, .. }] => Some((call, write)),
+            [call @ Self { write: Some(write), .. }] if !call.changes_index() => Some((call, write)),
             _ => None,
         }
     }

@@ -10,14 +10,11 @@ use futures_util::future::BoxFuture;
 
 use super::{
     columns::signed_millis,
-    dialect::{Call, Dialect},
+    dialect::{Call, Dialect, Kind},
     table::Table,
     tries::persist,
 };
-use crate::{
-    format::id::RecordId,
-    store::{Entry, Index, Listed, Queue, Record, StoreError, Together},
-};
+use crate::store::{Entry, Index, IndexedWrite, IndexedWrites, Queue, StoreError, WriteResult};
 
 fn front(queue: Queue) -> String {
     format!("~{}", hex::encode(queue.as_bytes()))
@@ -27,16 +24,24 @@ fn id(front: &str, entry: &Entry) -> String {
     [front, &hex::encode(entry.as_bytes())].concat()
 }
 
-impl<D: Dialect> Together for Table<D> {
-    fn insert_listed<'a>(
-        &'a self,
-        record_id: RecordId,
-        record: &'a Record,
-        life: Duration,
-        listed: Listed,
-    ) -> BoxFuture<'a, Result<Option<Record>, StoreError>> {
-        let entry = Some((id(&front(listed.queue), &listed.entry), signed_millis(listed.delay)));
-        Box::pin(self.claim(Call { entry, ..Call::write(record_id, None, record, life) }))
+impl<D: Dialect> IndexedWrites for Table<D> {
+    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
+        let IndexedWrite { id: record_id, write, change } = indexed;
+        let front = front(change.queue);
+        let is_insert = write.expected.is_none();
+        let call = Call {
+            write: Some(write),
+            listed: change.list.map(|(entry, delay)| (id(&front, &entry), signed_millis(delay))),
+            unlisted: change.unlist.map(|entry| id(&front, &entry)),
+            ..Call::read(record_id)
+        };
+        Box::pin(async move {
+            Ok(Some(if is_insert {
+                WriteResult::of_insert(self.claim(call).await?)
+            } else {
+                WriteResult::of_replace(self.send(Kind::Update, call).await?)
+            }))
+        })
     }
 }
 

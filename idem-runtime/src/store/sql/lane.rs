@@ -5,11 +5,17 @@
 
 use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
 
-use futures_util::future::{Either, select};
+use futures_util::{
+    FutureExt,
+    future::{Either, select},
+};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::dialect::{Call, Dialect, Fault, Kind, Reply, SqlError, Tried};
+use super::{
+    dialect::{Call, Dialect, Fault, Kind, Reply, SqlError, Tried},
+    lone::LoneRunner,
+};
 use crate::store::Stored;
 
 /// This many waiting calls are worth a second statement beside the one that is running. Otherwise all
@@ -25,12 +31,15 @@ pub(super) struct Lane<D> {
     dialect: Arc<D>,
     kind: Kind,
     queue: Mutex<Line>,
+    lone: LoneRunner,
 }
 
 #[derive(Default)]
 struct Line {
     waiting: VecDeque<Waiting>,
     runners: usize,
+    /// Whether calls have lately come together. A runner in a task then gives the next ones time to join its group.
+    is_crowded: bool,
 }
 
 impl Line {
@@ -49,38 +58,51 @@ struct Waiting {
 
 impl<D: Dialect> Lane<D> {
     pub fn new(dialect: &Arc<D>, kind: Kind) -> Arc<Self> {
-        Arc::new(Self { dialect: dialect.clone(), kind, queue: Mutex::default() })
+        Arc::new(Self {
+            dialect: dialect.clone(),
+            kind,
+            queue: Mutex::default(),
+            lone: LoneRunner::default(),
+        })
     }
 
     pub async fn call(self: &Arc<Self>, call: Call) -> Tried<Reply> {
         let (caller, reply) = oneshot::channel();
-        let needs_runner = {
+        let (needs_runner, was_idle) = {
             let mut queue = self.queue.lock();
             while queue.waiting.pop_front_if(|waiting| waiting.caller.is_closed()).is_some() {}
             queue.waiting.push_back(Waiting { call, caller });
-            queue.hire(D::STATEMENTS_AT_ONCE)
+            let was_idle = queue.runners == 0 && !queue.is_crowded;
+            (queue.hire(D::STATEMENTS_AT_ONCE), was_idle)
         };
-        // A task of its own, so that no caller's deadline cancels the others' statement.
-        if needs_runner {
-            tokio::spawn(Runner(Some(self.clone())).run());
-        }
-        reply.await.unwrap_or_else(|_| Err(SqlError::new(Fault::Broken, sqlx::Error::WorkerCrashed)))
+        // No caller's deadline cancels a runner, since its statement may be others' too.
+        let reply = match needs_runner.then(|| Runner(Some(self.clone())).run().boxed()) {
+            Some(runner) if was_idle => self.lone.drive(runner, reply).await,
+            Some(runner) => {
+                tokio::spawn(runner);
+                reply.await
+            }
+            None => reply.await,
+        };
+        reply.unwrap_or_else(|_| Err(SqlError::new(Fault::Broken, sqlx::Error::WorkerCrashed)))
     }
 
     /// The calls that have waited longest, in the order of their ids. Every process locks rows in that
     /// order, so two groups cannot deadlock.
     fn take(&self) -> Vec<Waiting> {
-        let (mut queue, mut bytes) = (self.queue.lock(), 0);
+        let mut queue = self.queue.lock();
+        let mut bytes = 0;
         let mut group = Vec::with_capacity(queue.waiting.len().min(MOST_CALLS));
         while group.len() < MOST_CALLS
             && bytes < MOST_BYTES
             && let Some(waiting) = queue.waiting.pop_front()
         {
             if !waiting.caller.is_closed() {
-                bytes += waiting.call.write.as_ref().map_or(0, |write| write.record.as_bytes().len());
+                bytes += waiting.call.write.as_ref().map_or(0, |write| write.record.size());
                 group.push(waiting);
             }
         }
+        queue.is_crowded = group.len() > 1;
         drop(queue);
         group.sort_by_key(|waiting| waiting.call.id);
         group
@@ -168,7 +190,7 @@ impl<D: Dialect> Runner<D> {
     }
 }
 
-/// It still has its lane only if its runtime has ended. The callers try again, and start another.
+/// A runner that is dropped with its lane has lost its runtime. Its callers then try again, and start another.
 impl<D> Drop for Runner<D> {
     fn drop(&mut self) {
         if let Some(lane) = &self.0 {

@@ -8,6 +8,7 @@ mod connections;
 mod dialect;
 mod index;
 mod lane;
+mod lone;
 #[cfg(feature = "postgres")]
 mod postgres;
 #[cfg(feature = "sqlite")]

@@ -12,7 +12,8 @@ use super::{
 use crate::{
     format::id::RecordId,
     store::{
-        Cursor, Finding, Index, Page, Record, Revision, Store, StoreError, Stored, Together, Transactions,
+        Cursor, Finding, Index, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
+        Transactions,
         opening::{Role, patiently, vet},
         sweeper::Sweeper,
         transactions::Lender,
@@ -81,7 +82,7 @@ impl<D: Dialect> Table<D> {
         }
     }
 
-    async fn write(&self, kind: Kind, call: Call) -> Result<bool, StoreError> {
+    pub async fn send(&self, kind: Kind, call: Call) -> Result<bool, StoreError> {
         Ok(matches!(self.call(kind, &call, &mut Tries::default()).await?, Reply::Written))
     }
 
@@ -112,7 +113,7 @@ where
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.write(Kind::Update, Call::write(id, Some(expected), record, life)).await
+        self.send(Kind::Update, Call::write(id, Some(expected), record, life)).await
     }
 
     async fn append(
@@ -123,13 +124,13 @@ where
         kept: usize,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.write(Kind::Update, Call { kept: Some(kept), ..Call::write(id, Some(expected), record, life) })
+        self.send(Kind::Update, Call { kept: Some(kept), ..Call::write(id, Some(expected), record, life) })
             .await
     }
 
     async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
         let kind = if self.dialect.renews_aside(id) { Kind::Renew } else { Kind::Update };
-        self.write(kind, Call::write(id, Some(record.revision()), record, life)).await
+        self.send(kind, Call::write(id, Some(record.revision()), record, life)).await
     }
 
     async fn replace_damaged(
@@ -170,7 +171,7 @@ where
         Some(self)
     }
 
-    fn together(&self) -> Option<&dyn Together> {
+    fn indexed_writes(&self) -> Option<&dyn IndexedWrites> {
         Some(self)
     }
 

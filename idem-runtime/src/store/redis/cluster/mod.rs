@@ -4,7 +4,6 @@
 //! command and waits for every node, so one frozen node stops all the others. It also sends ASKING
 //! apart from its command, learns nothing from CLUSTERDOWN, and has no connection to spare for WAIT.
 
-mod client;
 mod slots;
 
 use std::{pin::pin, sync::Arc, time::Duration};
@@ -20,7 +19,7 @@ use rand::seq::SliceRandom;
 use redis::{ConnectionInfo, ServerErrorKind, Value};
 use tokio::time::{sleep, timeout};
 
-pub(super) use self::{client::OwnClient, slots::Slots};
+pub(super) use self::slots::Slots;
 use super::{
     call::{Call, CallError, Cause, To},
     dial::{Node, Terms},

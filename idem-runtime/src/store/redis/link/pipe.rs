@@ -52,7 +52,7 @@ impl Pipe {
 
     pub async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (caller, reply) = oneshot::channel();
-        let job = Job { command: call.command(), asking: call.asking, listed: call.listed.copied(), caller };
+        let job = Job { command: call.command(), asking: call.asking, caller };
         self.jobs.send(job).map_err(|_| Cause::Closed.not_applied())?;
         reply.await.unwrap_or_else(|_| Err(Cause::Closed.in_doubt()))
     }

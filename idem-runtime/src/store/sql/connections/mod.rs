@@ -1,8 +1,8 @@
 //! A SQL store's own few connections.
 //!
 //! They are apart from the pool that handlers' transactions come from, so that a full pool cannot
-//! starve a renewal. Unlike sqlx's pool, this makes no round trip to test a connection that has just
-//! been used, and a caller takes whichever comes first: a new connection, or one that is given back.
+//! starve a renewal. Unlike sqlx's pool, this costs a request no round trip to test a connection,
+//! and a caller takes whichever comes first: a new connection, or one that is given back.
 
 mod abandoned;
 
@@ -24,10 +24,12 @@ use super::dialect::{Fault, SqlError, Tried};
 
 /// A connection that has been idle for this long is closed.
 pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(10);
-/// One that has been idle for this long is tested: a NAT may have forgotten it without a word.
+/// A connection that has been idle for this long is in doubt: a NAT may have forgotten it without a word.
 const TRUSTED: Duration = Duration::from_millis(500);
-/// The least time that it has to answer the test. A slow dial shows that it needs more.
+/// The least time that such a connection has to answer a ping. A slow dial shows that it needs more.
 const PING_PATIENCE: Duration = Duration::from_millis(100);
+/// A statement has to wait for a disk too, and so gets this many times as long.
+const STATEMENT_PATIENCE: u32 = 3;
 /// A serverless database takes seconds to wake.
 const DIAL_PATIENCE: Duration = Duration::from_secs(10);
 /// After a dial has failed: with no connection, and with some to make do with.
@@ -69,7 +71,7 @@ type Dial<S> = dyn Fn(bool) -> BoxFuture<'static, sqlx::Result<S>> + Send + Sync
 
 pub(super) struct Connections<S> {
     dial: Box<Dial<S>>,
-    state: Mutex<State<S>>,
+    state: Mutex<PoolState<S>>,
     /// Callers queue here, so that a busy lane cannot take its connection straight back.
     queue: tokio::sync::Mutex<()>,
     changed: Notify,
@@ -77,7 +79,7 @@ pub(super) struct Connections<S> {
     asking: tokio::sync::Mutex<()>,
 }
 
-struct State<S> {
+struct PoolState<S> {
     limit: usize,
     /// The most recently used is last, so that those which are not needed grow old.
     idle: Vec<(Instant, S)>,
@@ -86,7 +88,7 @@ struct State<S> {
     /// When the latest dial to succeed ended, and how long it took.
     latest_dial: (Instant, Duration),
     failed: Option<(Instant, SqlError)>,
-    /// Until then the last connection is not closed for being idle.
+    /// Until this time the last connection stays open, however long it has been idle.
     needed_until: Instant,
 }
 
@@ -102,7 +104,7 @@ impl<S: Session> Connections<S> {
     where
         F: Future<Output = sqlx::Result<S>> + Send + 'static,
     {
-        let state = State {
+        let state = PoolState {
             limit,
             idle: Vec::new(),
             lent: 0,
@@ -127,6 +129,12 @@ impl<S: Session> Connections<S> {
         timeout(DIAL_PATIENCE, (self.dial)(has_none)).await.unwrap_or_else(timed_out)
     }
 
+    /// For a connection in doubt that has not answered. Whatever silenced it has probably silenced the other idle ones.
+    fn give_up_on_idle(&self) -> SqlError {
+        self.state.lock().idle.clear();
+        SqlError::new(Fault::Broken, std::io::Error::from(std::io::ErrorKind::TimedOut).into())
+    }
+
     #[cfg(feature = "postgres")]
     pub fn set_limit(&self, limit: usize) {
         let mut state = self.state.lock();
@@ -149,7 +157,7 @@ impl<S: Session> Connections<S> {
     /// If a connection was being made within the last `so_far`, the time that this and its first statements should take.
     #[cfg(feature = "postgres")]
     pub fn connecting(&self, so_far: Duration) -> Duration {
-        let State { dialling, latest_dial: (ended, took), .. } = *self.state.lock();
+        let PoolState { dialling, latest_dial: (ended, took), .. } = *self.state.lock();
         if dialling || ended.elapsed() < so_far { took * 2 } else { Duration::ZERO }
     }
 
@@ -165,23 +173,35 @@ impl<S: Session> Connections<S> {
         self.borrow().await
     }
 
+    /// A connection that is known to answer, for a statement that may take long.
     pub async fn borrow(self: &Arc<Self>) -> Tried<Lent<S>> {
-        let (_first, since) = (self.queue.lock().await, Instant::now());
+        loop {
+            let mut lent = self.borrow_untested().await?;
+            let Some(patience) = lent.patience.take() else { return Ok(lent) };
+            let ping = lent.run(async |session| session.connection().ping().await);
+            if let Ok(Ok(())) = timeout(patience / STATEMENT_PATIENCE, ping).await {
+                return Ok(lent);
+            }
+            lent.session = None;
+        }
+    }
+
+    /// A connection for a short statement that is safe to repeat. If the connection is in doubt, that statement is its
+    /// test, and fails as [`Fault::Broken`] unless it is soon answered.
+    pub async fn borrow_untested(self: &Arc<Self>) -> Tried<Lent<S>> {
+        let _first = self.queue.lock().await;
+        let since = Instant::now();
         loop {
             let changed = pin!(self.changed.notified());
-            let (next, patience) = {
+            let (next, dial_time) = {
                 let mut state = self.state.lock();
-                (state.next(since), PING_PATIENCE.max(state.latest_dial.1))
+                (state.next(since), state.latest_dial.1)
             };
             match next {
                 Next::Use(idle, session) => {
-                    let mut lent = Lent { session: Some(session), is_busy: false, from: self.clone() };
-                    let ping = async |session: &mut S| session.connection().ping().await;
-                    if idle < TRUSTED || matches!(timeout(patience, lent.run(ping)).await, Ok(Ok(()))) {
-                        return Ok(lent);
-                    }
-                    lent.session = None;
-                    continue;
+                    let patience =
+                        (idle >= TRUSTED).then(|| PING_PATIENCE.max(dial_time) * STATEMENT_PATIENCE);
+                    return Ok(Lent { session: Some(session), is_busy: false, patience, from: self.clone() });
                 }
                 Next::Dial => drop(tokio::spawn(Dialling(self.clone()).run())),
                 Next::Wait => {}
@@ -192,7 +212,7 @@ impl<S: Session> Connections<S> {
     }
 }
 
-impl<S> State<S> {
+impl<S> PoolState<S> {
     fn open(&self) -> usize {
         self.lent + self.idle.len()
     }
@@ -230,10 +250,12 @@ impl<S: Session> Dialling<S> {
         let since = Instant::now();
         let has_none = self.0.state.lock().open() == 0;
         let dialled = self.0.dial(has_none).await;
-        let (mut state, now) = (self.0.state.lock(), Instant::now());
+        let mut state = self.0.state.lock();
+        let now = Instant::now();
         match dialled {
             Ok(session) => {
-                (state.latest_dial, state.failed) = ((now, now - since), None);
+                state.latest_dial = (now, now - since);
+                state.failed = None;
                 state.idle.push((now, session));
             }
             Err(error) => {
@@ -274,8 +296,10 @@ async fn close(session: impl Session) {
 pub(super) struct Lent<S: Session> {
     /// `None` once it has broken.
     session: Option<S>,
-    /// It stays set if a statement is given up on.
+    /// Whether a statement is running. It stays set if that statement is given up on.
     is_busy: bool,
+    /// For a connection that is in doubt, how long its next statement may take.
+    patience: Option<Duration>,
     from: Arc<Connections<S>>,
 }
 
@@ -284,7 +308,12 @@ impl<S: Session> Lent<S> {
         let session = self.session.as_mut().filter(|_| !self.is_busy);
         let session = session.ok_or_else(|| SqlError::new(Fault::Broken, sqlx::Error::PoolClosed))?;
         self.is_busy = true;
-        let tried = work(session).await.map_err(|error| SqlError::new(S::fault(&error), error));
+        let work = work(session);
+        let result = match self.patience.take() {
+            Some(patience) => timeout(patience, work).await.map_err(|_| self.from.give_up_on_idle())?,
+            None => work.await,
+        };
+        let tried = result.map_err(|error| SqlError::new(S::fault(&error), error));
         self.is_busy = false;
         self.session.take_if(|_| matches!(tried, Err(SqlError { fault: Fault::Broken, .. })));
         tried
@@ -304,7 +333,7 @@ impl<S: Session> Drop for Lent<S> {
             && let Some(backend) = session.backend()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let place = Self { session: None, is_busy: false, from: self.from.clone() };
+            let place = Self { session: None, is_busy: false, patience: None, from: self.from.clone() };
             runtime.spawn(abandoned::wait_out(place, session, backend));
             return;
         }

@@ -90,6 +90,18 @@ impl Database {
             .bind(each(calls, |call| call.kept.is_some()))
     }
 
+    /// As [`writing`](Self::writing), for a statement that also takes the calls' changes to the index.
+    pub fn writing_indexed(&self, statement: &'static str, calls: &[Call]) -> Statement {
+        let listed = calls.iter().filter_map(|call| {
+            let (id, delay) = call.listed.as_ref()?;
+            Some((id.as_str(), Some(*delay), call.id.to_string()))
+        });
+        let unlisted =
+            calls.iter().filter_map(|call| Some((call.unlisted.as_deref()?, None, call.id.to_string())));
+        let (entries, delays, records): (Vec<_>, Vec<_>, Vec<_>) = listed.chain(unlisted).collect();
+        self.writing(statement, calls).bind(entries).bind(delays).bind(records)
+    }
+
     pub fn writing_lone(&self, statement: &'static str, call: &Call, write: &Write) -> Statement {
         let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
         self.expect_renewal(lease);

@@ -27,17 +27,10 @@ impl Dialect for Database {
     type Turn = Lent<PgSession>;
 
     async fn turn(&self, _: Kind) -> Tried<Self::Turn> {
-        self.own.borrow().await
+        self.own.borrow_untested().await
     }
 
     async fn run(&self, mut lent: Self::Turn, kind: Kind, calls: &[Call]) -> Tried<Vec<Reply>> {
-        let listed = || calls.iter().filter_map(|call| Some((call.id, call.entry.as_ref()?)));
-        let (entries, delays): (Vec<_>, Vec<_>) = listed().map(|(_, (id, delay))| (&**id, *delay)).unzip();
-        // Only a claim over an expired row comes this way.
-        if kind == Kind::Update && !entries.is_empty() {
-            let put = sqlx::query(statements::PUT_ENTRIES).bind(&entries).bind(&delays);
-            lent.run(async |session| session.fetch(put).await).await?;
-        }
         let lone = Call::lone(calls);
         if let Some((call, write)) =
             lone.filter(|(_, write)| kind == Kind::Update && write.expected.is_some())
@@ -47,12 +40,17 @@ impl Dialect for Database {
                 return Ok(vec![Reply::Written]);
             }
         }
+        let changes_index = calls.iter().any(Call::changes_index);
         let (statement, usual) = match kind {
             Kind::Read => (sqlx::query(statements::READ).bind(ids(calls)), Reply::Nothing),
-            Kind::Insert if !entries.is_empty() => {
-                let claims: Vec<_> = listed().map(|(id, _)| id.to_string()).collect();
-                let insert = self.writing(statements::INSERT_LISTED, calls);
-                (insert.bind(entries).bind(delays).bind(claims), Reply::Written)
+            Kind::Insert if changes_index => {
+                (self.writing_indexed(statements::INSERT_INDEXED, calls), Reply::Written)
+            }
+            Kind::Update if calls.iter().any(|call| call.unlisted.is_some()) => {
+                (self.writing_indexed(statements::UPDATE_INDEXED, calls), Reply::Written)
+            }
+            Kind::Update if changes_index => {
+                (self.writing_indexed(statements::UPDATE_LISTED, calls), Reply::Written)
             }
             Kind::Insert => match lone {
                 Some((call, write)) => {

@@ -167,14 +167,20 @@ pub const INSERT_LONE: &str = concat!(
     ") WHERE NOT EXISTS (SELECT FROM written)"
 );
 
-/// Takes three more arrays: entries' ids, their delays, and their records' ids. It puts those whose records it writes.
-pub const INSERT_LISTED: &str = insert!(
-    ", listed AS (",
-    put_entries!(
-        "unnest($13::text[], $14::bigint[], $15::text[]) AS e (id, delay, claim) WHERE claim IN (SELECT id FROM written)"
-    ),
-    ")"
-);
+/// Puts the entries of the records that were `written`. It takes three more arrays: entries' ids, their delays, and
+/// their records' ids. An entry with no delay is one to remove.
+macro_rules! listed {
+    () => {
+        concat!(
+            ", entries AS MATERIALIZED (SELECT * FROM unnest($13::text[], $14::bigint[], $15::text[]) AS e (id, delay, record_id)
+                WHERE record_id IN (SELECT id FROM written)), listed AS (",
+            put_entries!("entries WHERE delay IS NOT NULL"),
+            ")"
+        )
+    };
+}
+
+pub const INSERT_INDEXED: &str = insert!(listed!());
 
 /// Updates the row `r` that meets the condition for each row of `w`, unless it is locked.
 ///
@@ -196,15 +202,25 @@ macro_rules! update_from {
 }
 
 /// Returns a row for each call that wrote nothing, with whether only another's lock was in its way.
-pub const UPDATE: &str = concat!(
-    "WITH w AS MATERIALIZED (",
-    group!(),
-    "), written AS (",
-    update_from!("w", expected!()),
-    " RETURNING w.n) SELECT n, (SELECT true FROM idem_records r WHERE ",
-    expected!(),
-    ") FROM w WHERE n NOT IN (SELECT n FROM written)"
+macro_rules! update {
+    ($($more:expr),*) => {
+        concat!(
+            "WITH w AS MATERIALIZED (", group!(), "), written AS (", update_from!("w", expected!()),
+            " RETURNING w.n, w.id)", $($more,)* " SELECT n, (SELECT true FROM idem_records r WHERE ", expected!(),
+            ") FROM w WHERE n NOT IN (SELECT n FROM written)"
+        )
+    };
+}
+
+pub const UPDATE: &str = update!();
+
+pub const UPDATE_INDEXED: &str = update!(
+    listed!(),
+    ", unlisted AS (DELETE FROM idem_records WHERE id = ANY (ARRAY(SELECT id FROM entries WHERE delay IS NULL)))"
 );
+
+/// As [`UPDATE_INDEXED`] with nothing to remove, which a role without DELETE can run.
+pub const UPDATE_LISTED: &str = update!(listed!());
 
 /// Returns a row if it wrote. It knows only the usual case, so otherwise [`UPDATE`] has the last word.
 pub const UPDATE_LONE: &str = concat!(

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use sqlx::{
-    Executor, Row, Sqlite, SqlitePool,
+    Connection, Executor, Row, Sqlite, SqliteConnection, SqlitePool,
     pool::PoolConnection,
     query::Query,
     sqlite::{SqliteArguments, SqliteRow},
@@ -33,15 +33,16 @@ use crate::{
 
 type Statement = Query<'static, Sqlite, SqliteArguments>;
 
-/// For 1, 2, 4 and so on up to 512 rows, so that a few prepared statements serve every group.
+/// For 1, 2, 4 and so on up to 256 rows, so that a few prepared statements serve every group.
 static WRITES: LazyLock<Vec<String>> =
-    LazyLock::new(|| (0..=9).map(|power| statements::write(1 << power)).collect());
+    LazyLock::new(|| (0..=8).map(|power| statements::write(1 << power)).collect());
 
 pub(super) struct Database {
     /// For handlers' transactions.
     pub pool: SqlitePool,
     pub own: Arc<Connections<SqliteSession>>,
     pub writer: Writer,
+    /// A guess at the next key. A new one is written at once, and any other is read first.
     pub latest_key_was_new: AtomicBool,
 }
 
@@ -88,24 +89,22 @@ impl Turn {
             Some((id, hex::encode_upper(write.record.revision().to_bytes()), signed_millis(write.life)))
         };
         let leases: Vec<_> = ids.iter().zip(calls).filter_map(lease).collect();
-        let renew = sqlx::query(statements::RENEW).bind(serde_json::json!(leases).to_string());
+        let renew = with_json(statements::RENEW, &leases);
         let renewed = self.fetch(renew, |row| row.try_get(0)).await?;
         Ok(in_order(ids, renewed.into_iter().map(|id| (id, Reply::Written))))
     }
 
     async fn write(&mut self, ids: &[String], calls: &[Call]) -> Tried<Vec<Reply>> {
-        if let Some((_, write)) = Call::lone(calls) {
-            let sql =
-                if write.expected.is_some() { statements::UPDATE_LONE } else { statements::INSERT_LONE };
-            let lone = bound(sql, ids, calls);
-            if self.lent.run(async |session| session.0.execute(lone).await).await?.rows_affected() > 0 {
-                return Ok(vec![Reply::Written]);
+        let write = async |session: &mut SqliteSession| {
+            if !calls.iter().any(Call::changes_index) {
+                return write_records(&mut session.0, ids, calls).await;
             }
-        }
-        let rows = calls.len() + calls.iter().filter(|call| call.entry.is_some()).count();
-        let sql = WRITES.iter().enumerate().find(|(power, _)| 1 << power >= rows).map_or("", |(_, sql)| sql);
-        let written = self.fetch(bound(sql, ids, calls), |row| row.try_get(0)).await?;
-        Ok(in_order(ids, written.into_iter().map(|id| (id, Reply::Written))))
+            let mut transaction = session.0.begin().await?;
+            let replies = write_records(&mut transaction, ids, calls).await?;
+            change_index(&mut transaction, calls, &replies).await?;
+            transaction.commit().await.map(|()| replies)
+        };
+        self.lent.run(write).await
     }
 }
 
@@ -173,17 +172,16 @@ impl Dialect for Database {
     }
 
     async fn put_entries(&self, rows: &[(String, i64)]) -> Tried<()> {
-        let put = sqlx::query(statements::PUT_ENTRIES).bind(serde_json::json!(rows).to_string());
-        self.change(put, rows.len()).await
+        self.change(with_json(statements::PUT_ENTRIES, rows), rows.len()).await
     }
 
     async fn remove_entries(&self, ids: &[String]) -> Tried<()> {
-        let remove = sqlx::query(statements::REMOVE_ENTRIES).bind(serde_json::json!(ids).to_string());
-        self.change(remove, ids.len()).await
+        self.change(with_json(statements::REMOVE_ENTRIES, ids), ids.len()).await
     }
 
     async fn due_entries(&self, fronts: &[String], limit: u16) -> Tried<Vec<(String, i64)>> {
-        let (mut turn, mut rows) = (self.turn(Kind::Read).await?, Vec::new());
+        let mut turn = self.turn(Kind::Read).await?;
+        let mut rows = Vec::new();
         for front in fronts {
             let due = sqlx::query(statements::DUE_ENTRIES).bind(front).bind(limit);
             rows.extend(turn.fetch(due, |row| Ok((row.try_get(0)?, row.try_get(1)?))).await?);
@@ -222,6 +220,47 @@ impl Dialect for Database {
     }
 }
 
+async fn write_records(
+    connection: &mut SqliteConnection,
+    ids: &[String],
+    calls: &[Call],
+) -> sqlx::Result<Vec<Reply>> {
+    if let [Call { write: Some(write), .. }] = calls {
+        let sql = if write.expected.is_some() { statements::UPDATE_LONE } else { statements::INSERT_LONE };
+        if connection.execute(bound(sql, ids, calls)).await?.rows_affected() > 0 {
+            return Ok(vec![Reply::Written]);
+        }
+    }
+    let sql =
+        WRITES.iter().enumerate().find(|(power, _)| 1 << power >= calls.len()).map_or("", |(_, sql)| sql);
+    let rows = connection.fetch_all(bound(sql, ids, calls)).await?;
+    let written = rows.iter().map(|row| row.try_get(0)).collect::<sqlx::Result<Vec<String>>>()?;
+    Ok(in_order(ids, written.into_iter().map(|id| (id, Reply::Written))))
+}
+
+/// Makes the changes to the index of those `calls` whose records were written.
+async fn change_index(
+    connection: &mut SqliteConnection,
+    calls: &[Call],
+    replies: &[Reply],
+) -> sqlx::Result<()> {
+    let written = || calls.iter().zip(replies).filter(|(_, reply)| matches!(reply, Reply::Written));
+    let listed: Vec<_> = written().filter_map(|(call, _)| call.listed.as_ref()).collect();
+    let unlisted: Vec<_> = written().filter_map(|(call, _)| call.unlisted.as_ref()).collect();
+    if !listed.is_empty() {
+        connection.execute(with_json(statements::PUT_ENTRIES, &listed)).await?;
+    }
+    if !unlisted.is_empty() {
+        connection.execute(with_json(statements::REMOVE_ENTRIES, &unlisted)).await?;
+    }
+    Ok(())
+}
+
+/// A statement whose one value is a JSON array.
+fn with_json(sql: &'static str, rows: &[impl serde::Serialize]) -> Statement {
+    sqlx::query(sql).bind(serde_json::json!(rows).to_string())
+}
+
 /// `ids` are sorted, and those with no row get nothing.
 fn in_order(ids: &[String], rows: impl Iterator<Item = (String, Reply)>) -> Vec<Reply> {
     let mut replies = vec![Reply::Nothing; ids.len()];
@@ -240,17 +279,12 @@ fn found(row: &SqliteRow) -> sqlx::Result<(String, Stored)> {
 /// SQLite takes the values that are not given, those of the padding, as NULL.
 fn bound(sql: &'static str, ids: &[String], calls: &[Call]) -> Statement {
     let writes = ids.iter().zip(calls).filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
-    let statement = writes.fold(sqlx::query(sql), |statement, (id, write)| {
+    writes.fold(sqlx::query(sql), |statement, (id, write)| {
         let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
         let statement = statement.bind(id).bind(state).bind(method.as_deref()).bind(path.as_deref());
         let statement = statement.bind(status).bind(attempt).bind(lease).bind(life);
         let expected = write.expected.map(|revision| revision.to_bytes().to_vec());
         statement.bind(&write.record.revision().to_bytes()[..]).bind(write.record.as_bytes()).bind(expected)
-    });
-    calls.iter().filter_map(|call| call.entry.as_ref()).fold(statement, |statement, (id, delay)| {
-        let (null, empty) = (None::<i64>, &[][..]);
-        let statement = statement.bind(id).bind("index").bind(null).bind(null).bind(null).bind(null);
-        statement.bind(delay).bind(null).bind::<&[u8]>(empty).bind(empty).bind(null)
     })
 }
 

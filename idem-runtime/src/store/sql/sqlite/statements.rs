@@ -53,7 +53,7 @@ pub const PREPARE_LEASES: &str = "
 pub const VALUES_A_ROW: usize = 11;
 
 /// Writes each row where the live record, if any, has the expected revision, and returns those ids.
-/// Rows whose id is NULL are padding, and those with no life are entries of the index.
+/// Rows whose id is NULL are padding.
 pub fn write(rows: usize) -> String {
     let row = format!("({})", ["?"; VALUES_A_ROW].join(", "));
     format!(
@@ -63,7 +63,7 @@ pub fn write(rows: usize) -> String {
                 (id, state, method, path, status, attempt, created_at, updated_at, lease_until, expires_at, revision, record)
             SELECT w.id, w.state, coalesce(w.method, r.method), coalesce(w.path, r.path), w.status,
                 coalesce(w.attempt, r.attempt), coalesce(r.created_at, now), now, now + w.lease,
-                coalesce(now + w.life, 253370764800000), w.revision, w.record
+                now + w.life, w.revision, w.record
             FROM (SELECT ", now!(), " AS now LIMIT 1) CROSS JOIN w
             LEFT JOIN idem_records r ON r.id = w.id AND (r.expires_at > now OR ", expiry!(), " > now)
             WHERE w.id IS NOT NULL AND r.revision IS w.expected

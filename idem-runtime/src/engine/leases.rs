@@ -6,33 +6,33 @@
 //!
 //! The list also says which attempts are alive here, so that a process never takes over from itself.
 
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use super::Owner;
-use crate::{engine::telemetry, format::record::Token, store::renewal_interval};
+use super::{
+    attempt::{Owner, WeakAttempt},
+    telemetry,
+};
+use crate::{format::record::Token, store::renewal_interval};
 
 const SHARDS: usize = 16;
 
 #[derive(Default)]
-pub(in crate::engine) struct Leases([Arc<Mutex<Shard>>; SHARDS]);
+pub(super) struct Leases([Arc<Mutex<Shard>>; SHARDS]);
 
 #[derive(Default)]
 struct Shard {
-    /// A young owner comes with the time when it needs a task.
-    alive: HashMap<Token, Option<(Weak<Owner>, Instant)>>,
+    /// An attempt that has no renewing task yet comes with the time when it needs one.
+    alive: HashMap<Token, Option<(WeakAttempt, Instant)>>,
     /// When the earliest sleeping alarm rings.
     alarm: Option<Instant>,
 }
 
 impl Leases {
-    /// From before a claim is sent, until it is lost, given back or ended.
+    /// Counts an attempt as alive, from before its claim is sent until that is lost, given back or ended.
     pub fn add(&self, token: Token) {
         self.shard(token).lock().alive.insert(token, None);
     }
@@ -41,10 +41,10 @@ impl Leases {
         self.shard(token).lock().alive.contains_key(&token)
     }
 
-    pub(super) fn keep(&self, owner: &Arc<Owner>) {
-        let (shard, due) =
-            (self.shard(owner.token), owner.claimed.instant + interval(owner).min(owner.engine.detach_limit));
-        shard.lock().alive.insert(owner.token, Some((Arc::downgrade(owner), due)));
+    pub fn keep_alive(&self, owner: Owner<'_>, attempt: WeakAttempt) {
+        let shard = self.shard(owner.token);
+        let due = owner.claimed.instant + interval(owner).min(owner.engine.detach_limit);
+        shard.lock().alive.insert(owner.token, Some((attempt, due)));
         Alarm::set(shard, due);
     }
 
@@ -57,7 +57,7 @@ impl Leases {
     }
 }
 
-fn interval(owner: &Owner) -> Duration {
+fn interval(owner: Owner<'_>) -> Duration {
     renewal_interval(owner.policy.lease)
 }
 
@@ -91,8 +91,8 @@ impl Alarm {
                 alive.values_mut().filter_map(|young| young.take_if(|(_, due)| *due <= now)).collect();
             (old, alive.values().flatten().map(|(_, due)| *due).min())
         };
-        for (owner, _) in old {
-            tokio::spawn(keep_alive(owner));
+        for (attempt, _) in old {
+            tokio::spawn(keep_renewing(attempt));
         }
         if let Some(next) = next {
             Self::set(&shard, next);
@@ -115,22 +115,26 @@ fn spawn_for_any_worker(task: impl Future<Output = ()> + Send + 'static) {
 }
 
 /// Renewal has no end of its own, so an attempt that outlasts `detach_limit` is logged.
-async fn keep_alive(owner: Weak<Owner>) {
-    let mut warn_at = owner.upgrade().map(|owner| owner.claimed.instant + owner.engine.detach_limit);
-    while let Some(owner) = owner.upgrade() {
-        if warn_at.take_if(|at| *at <= Instant::now()).is_some() && owner.is_running() {
+async fn keep_renewing(weak: WeakAttempt) {
+    let mut has_warned = false;
+    while let Some(attempt) = weak.upgrade() {
+        let Some(owner) = attempt.owner() else { return };
+        let warn_at = owner.claimed.instant + owner.engine.detach_limit;
+        let is_due_a_warning = !has_warned && warn_at <= Instant::now();
+        has_warned |= is_due_a_warning;
+        if is_due_a_warning && owner.is_running() {
             telemetry::still_running(&owner.route, owner.id, owner.engine.detach_limit);
         }
         let pause = match owner.renew().await {
-            Ok(true) => interval(&owner),
+            Ok(true) => interval(owner),
             Ok(false) => return,
             Err(error) => {
                 tracing::warn!(record_id = %owner.id, %error, "could not renew a lease");
-                (interval(&owner) / 4).min(Duration::from_millis(500))
+                (interval(owner) / 4).min(Duration::from_millis(500))
             }
         };
-        drop(owner);
+        drop(attempt);
         let next = Instant::now() + pause;
-        sleep_until(warn_at.map_or(next, |at| at.min(next))).await;
+        sleep_until(if has_warned { next } else { warn_at.min(next) }).await;
     }
 }

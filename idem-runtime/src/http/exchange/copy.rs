@@ -2,7 +2,6 @@
 
 use std::{
     pin::Pin,
-    sync::Arc,
     task::{Context, Poll, Waker},
 };
 
@@ -12,50 +11,77 @@ use axum::{
 };
 use http_body::{Body as _, Frame, SizeHint};
 use http_body_util::{BodyExt, Full, Limited};
-use parking_lot::Mutex;
 
-use super::{discard::discard, error::BodyError};
+use super::{Exchange, discard::discard, error::BodyError};
 
-struct Stream {
+/// A body that both the handler's extractor and idem read from.
+#[derive(Default)]
+pub(super) struct CopiedStream {
     /// `None` while idem is reading it.
     unread: Option<Body>,
     copy: Option<BodyCopy>,
+    /// Whether the extractor, or the handler, still has its end of the body.
+    has_reader: bool,
+    /// Whether the [`Copier`] is still there.
+    has_copier: bool,
     /// An extractor may have left a task reading.
-    reader: Option<Waker>,
+    waiting_reader: Option<Waker>,
     /// For a body that comes unasked, in case the request is refused before anyone has read it.
     discard_up_to: Option<u64>,
 }
 
-impl Drop for Stream {
-    fn drop(&mut self) {
-        if let Some((unread, limit)) = self.unread.take().zip(self.discard_up_to) {
-            discard(unread, limit);
-        }
+/// Takes one of the two ends away. Once both are gone, nobody needs what is left of the body.
+fn leave(exchange: &Exchange, end: impl FnOnce(&mut CopiedStream)) {
+    let mut state = exchange.state();
+    let stream = &mut state.copied;
+    end(stream);
+    if stream.has_reader || stream.has_copier {
+        return;
+    }
+    let left = std::mem::take(stream);
+    drop(state);
+    if let Some((unread, limit)) = left.unread.zip(left.discard_up_to) {
+        discard(unread, limit);
     }
 }
 
 /// Copies the body until it is dropped.
-pub(in crate::http) struct Copier(Arc<Mutex<Stream>>);
+pub(in crate::http) struct Copier(Exchange);
 
 impl Copier {
     /// Also returns the body for the extractor, which fails past `limit` if the copy `is_needed`.
-    pub fn new(body: Body, limit: u64, is_needed: bool, is_coming: bool) -> (Self, Body) {
+    pub fn new(
+        exchange: &Exchange,
+        body: Body,
+        limit: u64,
+        is_needed: bool,
+        is_coming: bool,
+    ) -> (Self, Body) {
         let error = (!is_coming && body.size_hint().lower() > limit).then_some(BodyError::TooLarge);
-        let copy = Some(BodyCopy { room: limit, is_needed, error, ..BodyCopy::default() });
-        let discard_up_to = is_coming.then_some(limit);
-        let shared = Arc::new(Mutex::new(Stream { unread: Some(body), copy, reader: None, discard_up_to }));
-        (Self(shared.clone()), Body::new(Reader(shared)))
+        exchange.state().copied = CopiedStream {
+            unread: Some(body),
+            copy: Some(BodyCopy { room: limit, is_needed, error, ..BodyCopy::default() }),
+            has_reader: true,
+            has_copier: true,
+            waiting_reader: None,
+            discard_up_to: is_coming.then_some(limit),
+        };
+        (Self(exchange.clone()), Body::new(Reader(exchange.clone())))
     }
 
     /// The whole body. What the extractor has not read is read now, and kept for the handler.
     pub async fn finish(self) -> Result<Bytes, BodyError> {
-        let shared = &self.0;
-        let (mut unread, mut copy) = {
-            let mut shared = shared.lock();
-            shared.discard_up_to = None;
-            (shared.unread.take().unwrap_or_default(), shared.copy.take().unwrap_or_default())
+        let (mut unread, mut copy, has_reader) = {
+            let stream = &mut self.0.state().copied;
+            stream.discard_up_to = None;
+            (
+                stream.unread.take().unwrap_or_default(),
+                stream.copy.take().unwrap_or_default(),
+                stream.has_reader,
+            )
         };
-        let (read, mut trailers) = (copy.first.len() + copy.joined.len(), None);
+        let read = copy.first.len() + copy.joined.len();
+        let mut trailers = None;
         while copy.error.is_none()
             && !unread.is_end_stream()
             && let Some(frame) = unread.frame().await
@@ -64,9 +90,9 @@ impl Copier {
             trailers = frame.ok().and_then(|frame| frame.into_trailers().ok()).map(Box::new);
         }
         let whole = copy.into_bytes()?;
-        if Arc::strong_count(shared) > 1 {
+        if has_reader {
             let rest = Body::from(whole.slice(read..));
-            shared.lock().unread = Some(match trailers {
+            self.0.state().copied.unread = Some(match trailers {
                 Some(trailers) => Body::new(rest.with_trailers(std::future::ready(Some(Ok(*trailers))))),
                 None => rest,
             });
@@ -77,17 +103,28 @@ impl Copier {
 
 impl Drop for Copier {
     fn drop(&mut self) {
-        if Arc::strong_count(&self.0) > 1 {
-            let mut shared = self.0.lock();
-            shared.copy = None;
-            shared.unread.get_or_insert_with(too_large);
-            shared.reader.take().into_iter().for_each(Waker::wake);
-        }
+        let mut waiting_reader = None;
+        leave(&self.0, |stream| {
+            stream.has_copier = false;
+            stream.copy = None;
+            if stream.has_reader {
+                // The body is missing only if idem's own reading failed. The reader must not take that for its end.
+                stream.unread.get_or_insert_with(too_large);
+                waiting_reader = stream.waiting_reader.take();
+            }
+        });
+        waiting_reader.into_iter().for_each(Waker::wake);
     }
 }
 
 /// The body as the handler has it.
-struct Reader(Arc<Mutex<Stream>>);
+struct Reader(Exchange);
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        leave(&self.0, |stream| stream.has_reader = false);
+    }
+}
 
 impl http_body::Body for Reader {
     type Data = Bytes;
@@ -97,12 +134,12 @@ impl http_body::Body for Reader {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let Stream { unread, copy, reader, .. } = &mut *self.0.lock();
+        let CopiedStream { unread, copy, waiting_reader, .. } = &mut self.0.state().copied;
         if let Some(BodyCopy { is_needed: true, error: Some(BodyError::TooLarge), .. }) = copy {
             *unread = Some(too_large());
         }
         let Some(Poll::Ready(frame)) = unread.as_mut().map(|unread| Pin::new(unread).poll_frame(cx)) else {
-            *reader = Some(cx.waker().clone());
+            *waiting_reader = Some(cx.waker().clone());
             return Poll::Pending;
         };
         match (&frame, copy) {
@@ -115,11 +152,11 @@ impl http_body::Body for Reader {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.lock().unread.as_ref().is_some_and(Body::is_end_stream)
+        self.0.state().copied.unread.as_ref().is_some_and(Body::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.lock().unread.as_ref().map(Body::size_hint).unwrap_or_default()
+        self.0.state().copied.unread.as_ref().map(Body::size_hint).unwrap_or_default()
     }
 }
 

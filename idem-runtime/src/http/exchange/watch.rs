@@ -2,7 +2,6 @@
 
 use std::{
     pin::Pin,
-    sync::{Arc, OnceLock},
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -14,25 +13,23 @@ use axum::{
 use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 
-use super::{discard::discard, error::BodyError};
-use crate::engine::attempt::Attempt;
+use super::{Exchange, discard::discard, error::BodyError};
 
 /// Passes a body on, and notes if it breaks off.
-pub(super) struct Watched {
+pub(super) struct WatchedBody {
     pub body: Body,
-    pub error: Arc<OnceLock<BodyError>>,
-    /// Until it is first read, which on a replay it never is.
+    /// Set until the body is first read. On a replay it never is, and the client must still be able to finish sending.
     pub discard_on_drop: bool,
-    pub attempt: Attempt,
+    pub exchange: Exchange,
     /// How long the client may send nothing while the attempt holds its key.
     pub silence_limit: Duration,
     pub silence: Option<Pin<Box<Sleep>>>,
 }
 
-impl Watched {
+impl WatchedBody {
     /// A phone that changes its network closes no connection, and its retry needs the key.
     fn poll_silence(&mut self, cx: &mut Context<'_>) -> Poll<axum::Error> {
-        if !self.attempt.holds_key() {
+        if !self.exchange.attempt().holds_key() {
             return Poll::Pending;
         }
         let limit = self.silence_limit;
@@ -42,7 +39,7 @@ impl Watched {
     }
 }
 
-impl http_body::Body for Watched {
+impl http_body::Body for WatchedBody {
     type Data = Bytes;
     type Error = BoxError;
 
@@ -57,7 +54,8 @@ impl http_body::Body for Watched {
         };
         self.silence = None;
         Poll::Ready(frame).map_err(|error| {
-            _ = self.error.set(BodyError::of(&error));
+            let broken = BodyError::of(&error);
+            self.exchange.state().broken.get_or_insert(broken);
             error.into_inner()
         })
     }
@@ -71,7 +69,7 @@ impl http_body::Body for Watched {
     }
 }
 
-impl Drop for Watched {
+impl Drop for WatchedBody {
     fn drop(&mut self) {
         if self.discard_on_drop {
             discard(std::mem::take(&mut self.body), u64::MAX);

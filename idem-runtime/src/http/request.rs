@@ -10,10 +10,10 @@ use axum::{
 };
 
 use super::{
-    body::RequestBody,
+    exchange::{Exchange, RequestBody},
     head::Head,
     layer::{Layered, Settings},
-    options::{Options, OptionsSlot},
+    options::Options,
     parameters::Parameters,
     relay,
     render::{REPLAYED, mark_resuming},
@@ -44,8 +44,10 @@ use crate::{
     },
 };
 
-pub(super) struct Incoming {
+/// The request's head, which the last extractor consumes. Only the request's own future uses it, so it needs no lock.
+pub(super) struct RequestHead {
     pub settings: Arc<Settings>,
+    pub exchange: Exchange,
     pub attempt: Attempt,
     /// Whether it only passes through a middleware, as a safe method does.
     pub is_exempt: bool,
@@ -74,11 +76,12 @@ pub(super) struct Identity {
     key: Key,
 }
 
-impl Incoming {
+impl RequestHead {
     /// `None` without the layer.
     pub fn new<H: Head>(request: &mut Request, state: Option<RouterState>) -> Option<Box<Self>> {
         let layered = request.extensions_mut().get_mut::<Layered>()?;
-        let (settings, attempt) = (layered.settings.clone(), layered.attempt());
+        let settings = layered.settings.clone();
+        let exchange = layered.exchange().clone();
         if H::IS_MIDDLEWARE {
             layered.hand_down();
         }
@@ -87,18 +90,25 @@ impl Incoming {
                 *request.method(),
                 Method::GET | Method::HEAD | Method::OPTIONS | Method::TRACE | Method::CONNECT
             );
+        if is_exempt {
+            // The options' expressions may not suit such a request, so it gets the defaults.
+            drop(exchange.options());
+        }
         let key = H::values(request.headers()).and_then(Key::from_header);
         let body = match (&key, H::KEY_HEADER) {
             _ if is_exempt => RequestBody::Untouched,
-            (Some(Err(_)), _) => RequestBody::withhold(request),
-            (None, Some(_)) if H::KEY_REQUIRED => RequestBody::withhold(request),
+            (Some(Err(_)), _) => RequestBody::withhold(request, &exchange),
+            (None, Some(_)) if H::KEY_REQUIRED => RequestBody::withhold(request, &exchange),
             (None, Some(_)) => RequestBody::Untouched,
-            _ if H::FINGERPRINTS_BODY => RequestBody::copy(request, key.is_some() || H::KEY_REQUIRED),
-            _ => RequestBody::watch(request, attempt.clone(), settings.engine.detach_limit),
+            _ if H::FINGERPRINTS_BODY => {
+                RequestBody::copy(request, &exchange, key.is_some() || H::KEY_REQUIRED)
+            }
+            _ => RequestBody::watch(request, &exchange, settings.engine.detach_limit),
         };
         Some(Box::new(Self {
             settings,
-            attempt,
+            attempt: exchange.attempt(),
+            exchange,
             is_exempt,
             is_middleware: H::IS_MIDDLEWARE,
             body,
@@ -135,21 +145,26 @@ impl Incoming {
 
     /// idem's own answer, if the last extractor failed only because the body was withheld from it.
     pub fn rejection_by_head(&self) -> Option<Response> {
-        let rejection = self.checked(self.key.clone()).err().filter(|_| self.body.was_missed())?;
+        let rejection =
+            self.checked(self.key.clone()).err().filter(|_| self.body.was_missed(&self.exchange))?;
         Some(self.respond(&rejection.into(), None, None))
     }
 
     /// `None` means that the request has no key, and needs none.
-    pub async fn identify(&mut self, slot: &OptionsSlot) -> Result<Option<Identity>, Response> {
-        let (key, body) = (slot.options().key.take().or(self.key.take()), self.body.take());
+    pub async fn identify(&mut self) -> Result<Option<Identity>, Response> {
+        let key = self.exchange.options().key.take().or(self.key.take());
+        let body = self.body.take();
         let reject = |rejection: Rejection| self.respond(&rejection.into(), None, None);
         let Some(key) = self.checked(key).map_err(reject)? else { return Ok(None) };
-        let body = body.finish().await.map_err(IntoResponse::into_response).inspect_err(|refusal| {
-            if self.is_middleware && refusal.status() == StatusCode::PAYLOAD_TOO_LARGE {
-                telemetry::too_large_for_middleware(&self.route);
-            }
-        })?;
-        self.identity(key, &slot.options(), &body).map(Some).map_err(reject)
+        let body = body.finish(&self.exchange).await.map_err(IntoResponse::into_response).inspect_err(
+            |refusal| {
+                if self.is_middleware && refusal.status() == StatusCode::PAYLOAD_TOO_LARGE {
+                    telemetry::too_large_for_middleware(&self.route);
+                }
+            },
+        )?;
+        let identity = self.identity(key, &mut self.exchange.options(), &body);
+        identity.map(Some).map_err(reject)
     }
 
     fn checked(&self, key: Option<Result<Key, KeyFault>>) -> Result<Option<Key>, Rejection> {
@@ -161,10 +176,11 @@ impl Incoming {
         }
     }
 
-    fn identity(&self, key: Key, options: &Options, body: &[u8]) -> Result<Identity, Rejection> {
+    fn identity(&self, key: Key, options: &mut Options, body: &[u8]) -> Result<Identity, Rejection> {
         options.scope.check().map_err(Rejection::misconfigured)?;
         let policy = options.policy.checked().map_err(Rejection::misconfigured)?;
-        let payload = match &options.fingerprint {
+        let own_fingerprint = options.fingerprint.take();
+        let payload = match &own_fingerprint {
             Some(Ok(json)) => Payload::Value(json),
             Some(Err(error)) => {
                 return Err(Rejection::misconfigured(format_args!(
@@ -205,7 +221,8 @@ impl Incoming {
         handler: &'static str,
     ) -> Result<Intent<'a>, Response> {
         let Identity { id, folded_id, fingerprint, policy, ref key } = *identity;
-        let (method, path) = (self.method.as_str(), self.uri.path());
+        let method = self.method.as_str();
+        let path = self.uri.path();
         let application = self.settings.engine.application(handler);
         let request = claim::Request { fingerprint, policy, key: key.as_str(), method, path, application };
         let single = Intent { id, route: &self.route, request, resume };
@@ -213,7 +230,7 @@ impl Incoming {
             return Ok(single);
         };
         let whole = Intent { id: folded_id, request: claim::Request { key: text, ..request }, ..single };
-        match Box::pin(self.settings.engine.keeps_whole_text(&whole, id, *is_quoted)).await {
+        match Box::pin(self.settings.engine.keeps_whole_text(folded_id, &single, *is_quoted)).await {
             Ok(keeps) => Ok(if keeps { whole } else { single }),
             Err(error) => {
                 Err(self.respond(&Rejection::store_unavailable(Some(id), error).into(), Some(id), None))
@@ -221,7 +238,8 @@ impl Incoming {
         }
     }
 
-    /// The middleware has claimed the key, and must keep nothing of this, whatever its `cache` lists.
+    /// Refuses a route beneath a middleware that has claimed the key. That middleware must not store this refusal,
+    /// whatever its `cache` lists.
     pub fn guarded_twice(&self) -> Response {
         let rejection = Rejection::misconfigured(format_args!(
             "{} has #[idempotent], and so has a middleware above it: remove one, or add the route after that middleware",
@@ -232,7 +250,7 @@ impl Incoming {
 
     /// `None` for a final response.
     pub fn judge(&self, run: &mut Run, returned: Returned) -> Option<Failure> {
-        let broken = self.attempt.record_id().filter(|_| self.body.has_broken());
+        let broken = self.attempt.record_id().filter(|_| self.body.has_broken(&self.exchange));
         let failure = run.judge(Returned { upload_broke: broken.is_some(), ..returned });
         if let Some(id) = broken.filter(|_| failure.is_none() && returned.said.is_none()) {
             telemetry::final_despite_broken_body(&self.route, id);
@@ -262,7 +280,7 @@ impl Incoming {
         response
     }
 
-    /// A header of any other name is taken for a webhook's.
+    /// Whether a reused key is the client's own mistake. A key in any other header is taken for a webhook's id.
     fn client_chose_key(&self) -> bool {
         let is_named = |name: &str| self.key_header.is_some_and(|header| header.eq_ignore_ascii_case(name));
         is_named("Idempotency-Key") || is_named("X-Idempotency-Key")

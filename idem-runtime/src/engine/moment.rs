@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use tokio::time::Instant;
 
 #[derive(Clone, Copy)]
-pub(in crate::engine) struct Moment {
+pub(super) struct Moment {
     pub instant: Instant,
     wall: SystemTime,
 }

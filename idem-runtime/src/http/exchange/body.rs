@@ -3,18 +3,7 @@
 //! The handler's extractor reads first, at its own pace. So one that refuses a request by its head
 //! asks for no upload, and one that reads gets the errors that it knows.
 
-mod copy;
-mod discard;
-mod error;
-mod watch;
-
-use std::{
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::time::Duration;
 
 use axum::{
     BoxError, RequestExt,
@@ -25,27 +14,26 @@ use axum::{
 use futures_util::stream;
 use http_body::Body as _;
 
-use self::{copy::Copier, discard::discard, error::BodyError, watch::Watched};
-use crate::engine::attempt::Attempt;
+use super::{Exchange, copy::Copier, discard::discard, error::BodyError, watch::WatchedBody};
 
 /// A body of this size comes with its head, so refusing to read it would save nothing.
 const SMALL: u64 = 16 * 1024;
 
 #[derive(Default)]
-pub(super) enum RequestBody {
+pub(in crate::http) enum RequestBody {
     /// It is empty, or no business of idem's.
     #[default]
     Untouched,
-    /// With whether the extractor has asked for it.
-    Withheld(Arc<AtomicBool>),
-    /// With the error, if it has broken off.
-    Watched(Arc<OnceLock<BodyError>>),
+    /// The request has no valid key, so its extractor gets an error in place of the body.
+    Withheld,
+    /// The handler streams it, and idem only notes if it breaks off.
+    Watched,
     Copied(Copier),
 }
 
 impl RequestBody {
-    /// For a request that its head has already lost.
-    pub fn withhold(request: &mut Request) -> Self {
+    /// For a request that will be refused for its head alone.
+    pub fn withhold(request: &mut Request, exchange: &Exchange) -> Self {
         let is_coming = !expects_continue(request);
         if is_coming && request.body().size_hint().upper().is_some_and(|size| size <= SMALL) {
             return Self::Untouched;
@@ -54,61 +42,58 @@ impl RequestBody {
         if is_coming {
             discard(body, limit);
         }
-        let asked = Arc::<AtomicBool>::default();
-        let note = asked.clone();
+        let exchange = exchange.clone();
         *request.body_mut() = Body::from_stream(stream::once(async move {
-            note.store(true, Relaxed);
+            exchange.state().was_body_missed = true;
             Err::<Bytes, _>("the request has no valid idempotency key")
         }));
-        Self::Withheld(asked)
+        Self::Withheld
     }
 
     /// For a handler with its own `fingerprint`, which must not be made from a body that broke off.
-    pub fn watch(request: &mut Request, attempt: Attempt, silence_limit: Duration) -> Self {
-        let error = Arc::<OnceLock<_>>::default();
-        *request.body_mut() = Body::new(Watched {
+    pub fn watch(request: &mut Request, exchange: &Exchange, silence_limit: Duration) -> Self {
+        *request.body_mut() = Body::new(WatchedBody {
             body: std::mem::take(request.body_mut()),
-            error: error.clone(),
             discard_on_drop: !expects_continue(request),
-            attempt,
+            exchange: exchange.clone(),
             silence_limit,
             silence: None,
         });
-        Self::Watched(error)
+        Self::Watched
     }
 
     /// Unless `is_needed`, the request may turn out to have no key, and its body then has no limit.
-    pub fn copy(request: &mut Request, is_needed: bool) -> Self {
+    pub fn copy(request: &mut Request, exchange: &Exchange, is_needed: bool) -> Self {
         if request.body().is_end_stream() {
             return Self::Untouched;
         }
         let (body, limit) = take_with_limit(request);
-        let (copier, body) = Copier::new(body, limit, is_needed, !expects_continue(request));
+        let (copier, body) = Copier::new(exchange, body, limit, is_needed, !expects_continue(request));
         *request.body_mut() = body;
         Self::Copied(copier)
     }
 
     /// Whether an extractor that failed did so for want of the body.
-    pub fn was_missed(&self) -> bool {
-        matches!(self, Self::Withheld(asked) if asked.load(Relaxed))
+    pub fn was_missed(&self, exchange: &Exchange) -> bool {
+        matches!(self, Self::Withheld) && exchange.state().was_body_missed
     }
 
     /// Whether a body that the handler streams has broken off.
-    pub fn has_broken(&self) -> bool {
-        matches!(self, Self::Watched(error) if error.get().is_some())
+    pub fn has_broken(&self, exchange: &Exchange) -> bool {
+        matches!(self, Self::Watched) && exchange.state().broken.is_some()
     }
 
     /// Leaves only what [`has_broken`](Self::has_broken) needs.
     pub fn take(&mut self) -> Self {
-        if let Self::Watched(error) = self { Self::Watched(error.clone()) } else { std::mem::take(self) }
+        if let Self::Watched = self { Self::Watched } else { std::mem::take(self) }
     }
 
     /// The bytes to fingerprint, once the extractor has had its turn.
-    pub async fn finish(self) -> Result<Bytes, BodyError> {
+    pub async fn finish(self, exchange: &Exchange) -> Result<Bytes, BodyError> {
         match self {
             Self::Copied(copier) => copier.finish().await,
-            Self::Watched(error) => error.get().cloned().map_or(Ok(Bytes::new()), Err),
-            Self::Untouched | Self::Withheld(_) => Ok(Bytes::new()),
+            Self::Watched => exchange.state().broken.clone().map_or(Ok(Bytes::new()), Err),
+            Self::Untouched | Self::Withheld => Ok(Bytes::new()),
         }
     }
 }

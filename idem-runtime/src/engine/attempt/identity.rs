@@ -1,0 +1,66 @@
+//! What a handler can ask about its request: its key, its id and its downstream keys.
+
+use std::fmt;
+
+use super::{Attempt, AttemptError};
+use crate::{
+    engine::telemetry::Route,
+    format::{id::RecordId, record::Progress},
+};
+
+impl Attempt {
+    /// The idempotency key. `None` for an `optional` request that came without one.
+    #[must_use]
+    pub fn key(&self) -> Option<&str> {
+        Some(self.claim()?.key)
+    }
+
+    /// The id of the key's record, as logs and the `idem` command show it. `None` with no key.
+    #[must_use]
+    pub fn record_id(&self) -> Option<RecordId> {
+        self.owner().map(|owner| owner.id)
+    }
+
+    /// 1 for a key's first run, 2 for the run after one failure or crash, and so on.
+    #[must_use]
+    pub fn number(&self) -> u32 {
+        self.claim().map_or(1, |claim| claim.attempt)
+    }
+
+    /// Whether [`resume`](crate::Idempotency::resume) started this attempt, so that no client will see its
+    /// response unless it retries.
+    #[must_use]
+    pub fn is_resumed(&self) -> bool {
+        self.owner().is_some_and(|owner| matches!(owner.route, Route::Resumed))
+    }
+
+    /// An idempotency key to pass to another service, shaped as a UUID.
+    ///
+    /// It is the same on every attempt, and differs for every `name`, scope and key. It comes back if a
+    /// client reuses its key after `ttl`. A request with no key gets one of its own.
+    #[must_use]
+    pub fn downstream_key(&self, name: &str) -> String {
+        let id = self.record_id().unwrap_or_else(|| {
+            let attempt = self.current();
+            if !attempt.is_started() {
+                tracing::error!("{}; this downstream key is random", AttemptError::NotGuarded);
+                return RecordId::random();
+            }
+            *attempt.work().random_id.get_or_insert_with(RecordId::random)
+        });
+        id.downstream_key(name)
+    }
+
+    fn claim(&self) -> Option<Progress<'_>> {
+        self.current().cell.start.get()?.key.as_ref()?.claim.decode_base().ok()?.progress()
+    }
+}
+
+impl fmt::Debug for Attempt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attempt")
+            .field("record_id", &self.record_id())
+            .field("number", &self.number())
+            .finish()
+    }
+}

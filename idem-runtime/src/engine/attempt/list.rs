@@ -1,0 +1,220 @@
+//! An attempt's steps and undos, as a list in memory.
+//!
+//! The claim's record is parsed once, when the list is made. After that no step reads the record, so a step costs the
+//! same however many came before it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
+use futures_util::future::BoxFuture;
+
+use super::{Attempt, AttemptError, Part, row::BarsRows};
+use crate::{
+    format::record::Record,
+    protocol::{
+        ownership::Unsaved,
+        returned::Returned,
+        undo::{StepResult, Trail},
+    },
+};
+
+/// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for a result.
+pub(super) const TOO_LARGE: &[u8] = b"too large";
+/// The most that such a mark adds to a record, beside the step's name.
+const MARK_LEN: usize = TOO_LARGE.len() + 6;
+/// Left free for the next attempt's claim, whose parameters may be a little longer.
+const SPARE: usize = 512;
+
+#[derive(Default)]
+pub(super) struct StepList {
+    /// In the order in which the handler, and then its undos, asked for them.
+    pub steps: Vec<AskedStep>,
+    /// In the order in which the handler gave them.
+    pub undos: Vec<Undo>,
+    step_names: HashSet<Arc<str>>,
+    undo_names: HashSet<Arc<str>>,
+    /// What earlier attempts have saved.
+    saved: HashMap<Box<str>, SavedStep>,
+    /// The undos that earlier attempts have recorded, and that this one has yet to give.
+    undos_ahead: HashSet<Box<str>>,
+    /// The room in the record that the steps and undos so far may still need.
+    promised_room: usize,
+}
+
+struct SavedStep {
+    json: Bytes,
+    /// Whether an undo that is not yet done saved it. That undo may ask for it again.
+    is_of_unfinished_undo: bool,
+}
+
+pub(super) struct AskedStep {
+    pub name: Arc<str>,
+    pub kind: StepKind,
+    pub result: StepResult,
+    pub unsaved: Option<Unsaved>,
+    /// Whether this attempt has put its result in the record, which the store may not have yet.
+    pub is_in_record: bool,
+    /// The database of a `step_in` that may have to be kept from committing.
+    pub database: Option<Arc<dyn BarsRows>>,
+    /// The names of the steps that it has asked for, at any depth.
+    pub nested: Vec<Box<str>>,
+    part: Part,
+    /// The place of the step that asked for it.
+    outer: Option<usize>,
+    /// How many undos the handler had given before it.
+    undos_before: usize,
+    /// Whether its call has yet to return or be dropped.
+    is_open: bool,
+    /// The room in the record that its result is sure of, and has yet to take.
+    reserved: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum StepKind {
+    Plain,
+    InDatabase,
+}
+
+/// Its error is the closure's own, as `Debug` writes it.
+pub(super) type UndoClosure = Box<dyn FnOnce(Attempt) -> BoxFuture<'static, Result<(), String>> + Send>;
+
+pub(in crate::engine) struct Undo {
+    pub name: Arc<str>,
+    /// Its place among those that the handler gave.
+    pub place: usize,
+    /// `None` once it can no longer run.
+    pub closure: Option<UndoClosure>,
+}
+
+impl StepList {
+    /// The list of an attempt whose claim wrote this record.
+    pub fn of(claim: &Record) -> Self {
+        let steps = claim.steps();
+        let mut list = Self { undos_ahead: steps.undos().map(Into::into).collect(), ..Self::default() };
+        let settled = steps.before_next_undo().count();
+        let mut shared = None;
+        for (place, (name, json)) in steps.iter().enumerate() {
+            let json = shared.get_or_insert_with(|| Bytes::from_owner(claim.clone())).slice_ref(json);
+            let step = SavedStep { json, is_of_unfinished_undo: place >= settled };
+            list.saved.entry(name.into()).or_insert(step);
+        }
+        list
+    }
+
+    /// Adds a step that `part` has asked for, inside the step at `outer` if that is given. Returns its place.
+    pub fn begin(
+        &mut self,
+        name: &str,
+        kind: StepKind,
+        part: Part,
+        outer: Option<usize>,
+    ) -> Result<usize, AttemptError> {
+        let is_anothers = || self.saved.get(name).is_some_and(|saved| !saved.is_of_unfinished_undo);
+        if self.step_names.contains(name) || part != Part::Handler && is_anothers() {
+            return Err(AttemptError::DuplicateStep(name.to_owned()));
+        }
+        if outer.is_some_and(|outer| self.steps[outer].kind == StepKind::InDatabase) {
+            return Err(AttemptError::InsideStepIn(name.to_owned()));
+        }
+        let mut above = outer;
+        while let Some(step) = above.and_then(|place| self.steps.get_mut(place)) {
+            step.nested.push(name.into());
+            above = step.outer;
+        }
+        let name = Arc::<str>::from(name);
+        self.step_names.insert(name.clone());
+        self.promised_room += name.len() + MARK_LEN;
+        self.steps.push(AskedStep {
+            name,
+            kind,
+            result: StepResult::Missing,
+            unsaved: None,
+            is_in_record: false,
+            database: None,
+            nested: Vec::new(),
+            part,
+            outer,
+            undos_before: self.undos.len(),
+            is_open: true,
+            reserved: 0,
+        });
+        Ok(self.steps.len() - 1)
+    }
+
+    /// Notes that the call of the step at `place` has returned, or was dropped.
+    pub fn end(&mut self, place: usize) {
+        self.steps[place].is_open = false;
+        self.reserve(place, None);
+    }
+
+    /// Keeps room for the step's result of this many bytes, or gives that room up.
+    pub fn reserve(&mut self, place: usize, result_len: Option<usize>) {
+        let step = &mut self.steps[place];
+        let bytes = result_len.map_or(0, |len| step.name.len() + len + MARK_LEN);
+        let before = std::mem::replace(&mut step.reserved, bytes);
+        self.promised_room = self.promised_room.saturating_sub(before) + bytes;
+    }
+
+    /// The room to keep free in the record, so that it can at least say of every step and undo that it ran.
+    pub fn room_to_keep(&self) -> usize {
+        SPARE + self.promised_room
+    }
+
+    /// The result that an earlier attempt saved.
+    pub fn saved(&self, name: &str) -> Option<Bytes> {
+        self.saved.get(name).map(|saved| saved.json.clone())
+    }
+
+    pub fn has_asked_for(&self, name: &str) -> bool {
+        self.step_names.contains(name)
+    }
+
+    pub fn has_open_step(&self) -> bool {
+        self.steps.iter().any(|step| step.is_open)
+    }
+
+    pub fn handlers_steps(&self) -> impl Iterator<Item = &AskedStep> {
+        self.steps.iter().filter(|step| step.part == Part::Handler)
+    }
+
+    pub fn has_given(&self, undo: &str) -> bool {
+        self.undo_names.contains(undo)
+    }
+
+    /// Returns whether the record has yet to name this undo.
+    pub fn add_undo(&mut self, name: &str, closure: Option<UndoClosure>) -> bool {
+        let is_new = !self.undos_ahead.remove(name);
+        let name = Arc::<str>::from(name);
+        self.undo_names.insert(name.clone());
+        // One mark says that the undo was given, and another that it is done.
+        self.promised_room += 2 * (name.len() + MARK_LEN);
+        self.undos.push(Undo { name, place: self.undos.len(), closure });
+        is_new
+    }
+
+    pub fn has_undos_ahead(&self) -> bool {
+        !self.undos_ahead.is_empty()
+    }
+
+    /// Lets an undo's steps have the room that was kept for what ran before it.
+    pub fn begin_undo(&mut self) {
+        self.promised_room = 0;
+    }
+
+    /// What the handler's run has come to. It has `returned`, or has panicked.
+    pub fn trail(&self, returned: Option<Returned>, is_search: bool) -> Trail<'_> {
+        let is_bare_commit = |step: &AskedStep| {
+            step.database.is_some()
+                && step.result == StepResult::Given
+                && step.undos_before == self.undos.len()
+        };
+        Trail {
+            undos: self.undos.iter().map(|undo| &*undo.name).collect(),
+            steps: self.handlers_steps().map(|step| (&*step.name, step.result)).collect(),
+            has_bare_commit: self.handlers_steps().any(is_bare_commit),
+            returned,
+            is_search,
+        }
+    }
+}
