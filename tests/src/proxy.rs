@@ -1,6 +1,7 @@
-//! A TCP proxy that cuts connections, slows them, or lets them fall silent.
+//! A TCP proxy that cuts connections, refuses them, slows them, or lets them fall silent.
 
 use std::{
+    net::Ipv4Addr,
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst},
@@ -11,7 +12,7 @@ use std::{
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{
-        TcpListener, TcpStream,
+        TcpListener, TcpSocket, TcpStream,
         tcp::{ReadHalf, WriteHalf},
     },
     sync::watch,
@@ -46,13 +47,20 @@ impl Proxy {
             listener.local_addr().unwrap().port(),
             Arc::new(Shared { target: target.into(), ..Shared::default() }),
         );
-        let state = shared.clone();
-        let task = tokio::spawn(async move {
-            while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(state.clone().carry(client));
-            }
-        });
-        Self { port, shared, task }
+        Self { port, task: tokio::spawn(shared.clone().accept(listener)), shared }
+    }
+
+    /// Closes every open connection, and refuses new ones for this long. What has reached the server goes on there.
+    pub async fn refuse_for(&mut self, outage: Duration) {
+        self.task.abort();
+        _ = (&mut self.task).await;
+        // A socket that does not listen keeps the port meanwhile.
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.set_reuseaddr(true).unwrap();
+        socket.bind((Ipv4Addr::LOCALHOST, self.port).into()).unwrap();
+        self.cut();
+        tokio::time::sleep(outage).await;
+        self.task = tokio::spawn(self.shared.clone().accept(socket.listen(1024).unwrap()));
     }
 
     /// Closes every open connection.
@@ -113,6 +121,12 @@ impl Drop for Proxy {
 }
 
 impl Shared {
+    async fn accept(self: Arc<Self>, listener: TcpListener) {
+        while let Ok((client, _)) = listener.accept().await {
+            tokio::spawn(self.clone().carry(client));
+        }
+    }
+
     async fn carry(self: Arc<Self>, mut client: TcpStream) -> std::io::Result<()> {
         let (number, mut cuts) = (self.accepted.fetch_add(1, SeqCst), self.cuts.subscribe());
         let mut server = TcpStream::connect(("127.0.0.1", self.target.load(SeqCst))).await?;

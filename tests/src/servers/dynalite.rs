@@ -6,13 +6,11 @@ use crate::{Process, free_port};
 /// An emulator of DynamoDB.
 pub struct Dynalite {
     pub port: u16,
-    process: Process,
-    command: Command,
+    _process: Process,
 }
 
 impl Dynalite {
-    /// Its tables are in memory, unless `options` has a `--path`, and are made at once, unless it has a
-    /// `--createTableMs`.
+    /// Its tables are in memory, and are made at once unless `options` has a `--createTableMs`.
     pub async fn start(options: &[&str]) -> Self {
         let (port, mut command) = (free_port(), Command::new("node"));
         command.arg(installed("dynalite/node_modules/dynalite/cli.js"));
@@ -20,17 +18,12 @@ impl Dynalite {
         if !options.contains(&"--createTableMs") {
             command.args(["--createTableMs", "0"]);
         }
-        Self { port, process: Process::spawn(&mut command).listening(port).await, command }
+        Self { port, _process: Process::spawn(&mut command).listening(port).await }
     }
 
     /// For [`connect`](super::connect) and [`store_env`](super::store_env).
     pub fn url(&self) -> String {
         url(self.port)
-    }
-
-    pub async fn restart(&mut self) {
-        self.process.stop();
-        self.process = Process::spawn(&mut self.command).listening(self.port).await;
     }
 }
 

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use idem_tests::{Backend, Cluster, Dynalite, Kind, Postgres, Proxy, Redis, Sentinels, Setup, until};
-use tempfile::TempDir;
 use tokio::time::sleep;
 
 /// Each write is in the kernel's hands before its reply, so `kill -9` of a server loses none.
@@ -35,6 +34,8 @@ pub enum StoreFault {
     CutStoreConnections,
     LoseStoreReplies,
     RestartStore,
+    /// An outage of a service whose servers never stop. A request in flight is applied whole, or not at all.
+    RefuseStoreConnections,
     PlannedFailover,
     /// Cuts replication, lets the primary run on, and sends it `kill -9`.
     KillPrimaryAheadOfReplicas,
@@ -55,7 +56,7 @@ enum Running {
     Cluster(Cluster),
     Postgres(Box<Postgres>),
     Sqlite { _file: Backend },
-    Dynalite { server: Box<Dynalite>, _folder: TempDir },
+    Dynalite { _server: Box<Dynalite> },
 }
 
 pub struct Servers {
@@ -98,11 +99,9 @@ impl Servers {
                 }
             }
             Store::Dynamodb => {
-                let folder = TempDir::new().unwrap();
-                let dynalite = Dynalite::start(&["--path", folder.path().to_str().unwrap()]).await;
+                let dynalite = Dynalite::start(&[]).await;
                 let (url, port) = (dynalite.url(), dynalite.port);
-                Self::behind_proxy(url, port, Running::Dynalite { server: dynalite.into(), _folder: folder })
-                    .await
+                Self::behind_proxy(url, port, Running::Dynalite { _server: dynalite.into() }).await
             }
             Store::Sentinel => Self::sentinel("").await,
             Store::SentinelWithoutReplicas => Self::sentinel("&replicas=0").await,
@@ -156,12 +155,14 @@ impl Servers {
     pub fn faults(&self) -> &'static [StoreFault] {
         use StoreFault::{
             CutStoreConnections, Flush, KillPrimaryAheadOfReplicas, LoseStoreReplies, PlannedFailover,
-            Reshard, RestartStore,
+            RefuseStoreConnections, Reshard, RestartStore,
         };
         match self.running {
-            Running::Redis(_) | Running::Postgres(_) | Running::Dynalite { .. } => {
+            Running::Redis(_) | Running::Postgres(_) => {
                 &[CutStoreConnections, LoseStoreReplies, RestartStore]
             }
+            // Killed in the middle of a write, the emulator can lose an item from its index, which DynamoDB never does.
+            Running::Dynalite { .. } => &[CutStoreConnections, LoseStoreReplies, RefuseStoreConnections],
             Running::Sentinel { .. } if self.database.is_some() => &[
                 CutStoreConnections,
                 LoseStoreReplies,
@@ -197,7 +198,10 @@ impl Servers {
             (Running::Sentinel { group, .. }, _) => disturb_group(group, fault, rng).await,
             (Running::Redis(redis), _) => redis.restart().await,
             (Running::Postgres(postgres), _) => postgres.restart().await,
-            (Running::Dynalite { server, .. }, _) => server.restart().await,
+            // On either side of the lease, which is a second.
+            (Running::Dynalite { .. }, _) => {
+                self.proxies[0].refuse_for(Duration::from_millis(rng.u64(500..1500))).await;
+            }
             (Running::Sqlite { .. }, _) => unreachable!("a file has no faults"),
         }
     }
