@@ -14,8 +14,8 @@ use idem_tests::{Cluster, Flavour, Logs, Probe, Redis, Server, Setup, Signal, fr
 
 use crate::support::{buy, buy_at_once, refusal, serve, slot_of, unhurried};
 
-fn own_client(cluster: &Cluster) -> redis::cluster::ClusterClient {
-    redis::cluster::ClusterClient::new([cluster.0[0].url()]).unwrap()
+fn own_client(cluster: &Cluster) -> redis::Client {
+    redis::Client::open(cluster.0[0].url()).unwrap()
 }
 
 /// One application for each way to connect.
@@ -24,7 +24,7 @@ async fn every_way(cluster: &Cluster, probe: &Probe) -> Vec<Server> {
     for url in [cluster.url(), cluster.0[0].url()] {
         servers.push(serve(&Idempotency::connect(&url).await.unwrap(), probe).await);
     }
-    let store = RedisStore::from_cluster_client(&own_client(cluster)).await.unwrap();
+    let store = RedisStore::from_client(&own_client(cluster)).await.unwrap();
     servers.push(serve(&Idempotency::builder(store).build(), probe).await);
     servers
 }
@@ -40,7 +40,7 @@ async fn it_conforms_and_spreads_keys_with_braces() {
         assert!(primary.run::<usize>("DBSIZE").await > 0);
     }
     conformance::run(store).await;
-    conformance::run(RedisStore::from_cluster_client(&own_client(&cluster)).await.unwrap()).await;
+    conformance::run(RedisStore::from_client(&own_client(&cluster)).await.unwrap()).await;
 }
 
 #[tokio::test]
@@ -294,12 +294,9 @@ async fn a_set_up_that_cannot_serve_every_key_is_refused_with_its_cause() {
 }
 
 #[tokio::test]
-async fn the_applications_own_client_keeps_our_deadline_while_it_waits_to_retry() {
+async fn new_keys_are_refused_while_the_cluster_is_down() {
     let mut cluster = Cluster::start(Setup::PLAIN).await;
-    // Longer than the test's client waits for an answer.
-    let client = redis::cluster::ClusterClient::builder([cluster.0[0].url()]).min_retry_wait(600_000);
-    let store = RedisStore::from_cluster_client(&client.build().unwrap()).await.unwrap();
-    assert!(store.clone().with_replicas(1).await.unwrap_err().to_string().contains("`from_client`"));
+    let store = RedisStore::from_client(&own_client(&cluster)).await.unwrap();
     let (probe, idem) = (Probe::default(), Idempotency::builder(store).build());
     let server = serve(&idem, &probe).await;
     cluster.0[1].process.stop();
