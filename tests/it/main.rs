@@ -10,6 +10,7 @@ mod databases;
 mod layout;
 mod manual;
 mod operations;
+mod released;
 mod requests;
 mod resume;
 mod stores;

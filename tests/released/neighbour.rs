@@ -8,9 +8,8 @@ use axum::{
     extract::{Path, State},
     http::{HeaderMap, StatusCode},
     response::{IntoResponse, Response},
-    routing::{get, post},
+    routing::post,
 };
-use futures_util::TryStreamExt;
 use idem_runtime::{
     Attempt, Idempotency, Outcome, idempotent,
     sqlx::{self, Postgres, Sqlite},
@@ -84,10 +83,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let store = idem_runtime::store::connect(&store_url).await?;
     let idem = Idempotency::builder(store).prefix("shop").store_deadline(std::time::Duration::from_secs(20));
     let idem = idem.build();
-    let admin = idem.admin();
-    let records = async move || admin.list().try_concat().await.map(|all| all.len().to_string()).unwrap();
     let router = Router::new()
-        .route("/records", get(records))
         .route("/pay/{user}", post(pay))
         .route("/order", post(order))
         .route("/let-go", post(async |State(shop): State<Shop>| shop.let_go.send_replace(())))

@@ -2,13 +2,8 @@
 //!
 //! With `FAILS` set, every attempt fails after its charge.
 
-use axum::{
-    Router,
-    extract::Path,
-    http::StatusCode,
-    routing::{get, post},
-};
-use idem_runtime::{Attempt, Global, Idempotency, idempotent};
+use axum::{Router, extract::Path, http::StatusCode, routing::post};
+use idem_runtime::{Attempt, Idempotency, idempotent};
 
 #[idempotent(scope = global, lease = "1s", on_crash = resume)]
 async fn order(attempt: Attempt, Path(cart): Path<String>) -> Result<String, StatusCode> {
@@ -29,12 +24,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let idem = Idempotency::builder(store).prefix("shop").store_deadline(std::time::Duration::from_secs(20));
     let idem = idem.build();
     idem.resume("order", order, ());
-    let admin = idem.admin();
-    let state = async move |Path(key): Path<String>| {
-        let report = admin.inspect(admin.record_id("", Global, key).unwrap()).await.unwrap();
-        format!("{:?}", report.unwrap().state)
-    };
-    let router = Router::new().route("/order/{cart}", post(order)).route("/state/{key}", get(state));
+    let router = Router::new().route("/order/{cart}", post(order));
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
     Ok(axum::serve(listener, router.layer(idem.layer())).await?)
 }

@@ -12,23 +12,53 @@ use axum::{
 };
 use idem_runtime::{
     Attempt, Idempotency, idempotent,
-    sqlx::{self, SqliteConnection, SqlitePool},
+    sqlx::{self, PgPool, SqlitePool},
     store::{self, AnyStore, Store},
 };
 
 #[derive(Clone)]
 struct Shop {
-    db: SqlitePool,
+    db: Database,
     store: AnyStore,
 }
 
-async fn book(tx: &mut SqliteConnection, word: &str, entry: &str) -> Result<String, StatusCode> {
-    let insert = sqlx::query("INSERT INTO orders VALUES ($1, $2)").bind(word).bind(entry);
-    insert
-        .execute(tx)
-        .await
-        .map(|_| format!("by {}", std::process::id()))
-        .or(Err(StatusCode::SERVICE_UNAVAILABLE))
+#[derive(Clone)]
+enum Database {
+    Postgres(PgPool),
+    Sqlite(SqlitePool),
+}
+
+impl Database {
+    async fn connect(url: &str) -> sqlx::Result<Self> {
+        if url.starts_with("postgres") {
+            PgPool::connect(url).await.map(Self::Postgres)
+        } else {
+            SqlitePool::connect(url).await.map(Self::Sqlite)
+        }
+    }
+
+    async fn book(
+        &self,
+        attempt: &Attempt,
+        step: &str,
+        word: &str,
+        entry: &str,
+    ) -> Result<String, StatusCode> {
+        let insert = "INSERT INTO orders VALUES ($1, $2)";
+        let receipt = |inserted: sqlx::Result<()>| {
+            inserted.map(|()| format!("by {}", std::process::id())).or(Err(StatusCode::SERVICE_UNAVAILABLE))
+        };
+        match self {
+            Self::Postgres(db) => {
+                let insert = sqlx::query(insert).bind(word).bind(entry);
+                attempt.step_in(step, db, async |tx| receipt(insert.execute(tx).await.map(drop))).await
+            }
+            Self::Sqlite(db) => {
+                let insert = sqlx::query(insert).bind(word).bind(entry);
+                attempt.step_in(step, db, async |tx| receipt(insert.execute(tx).await.map(drop))).await
+            }
+        }
+    }
 }
 
 #[idempotent(scope = global, lease = "1s", on_crash = resume)]
@@ -39,13 +69,14 @@ async fn order(
 ) -> Result<String, StatusCode> {
     let (fails, id) = (std::env::var_os("FAILS").is_some(), attempt.record_id().unwrap());
     let claim = shop.store.read(id).await.unwrap().unwrap();
-    let hold = attempt.step_in("reserve", &shop.db, async |tx| book(tx, &word, "reserved").await).await?;
+    let hold = shop.db.book(&attempt, "reserve", &word, "reserved").await?;
     let (db, own) = (shop.db.clone(), word.clone());
     attempt.undo("put back", async move |attempt| {
-        let put_back = async |tx: &mut _| {
-            if fails { Err(StatusCode::BAD_GATEWAY) } else { book(tx, &own, "put back").await }
-        };
-        attempt.step_in("release", &db, put_back).await
+        if fails {
+            Err(StatusCode::BAD_GATEWAY)
+        } else {
+            db.book(&attempt, "release", &own, "put back").await
+        }
     })?;
     match &*word {
         "refused" => Err(StatusCode::PAYMENT_REQUIRED),
@@ -64,7 +95,7 @@ async fn order(
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let store = store::connect(&std::env::var("IDEM_URL")?).await?;
     let idem = Idempotency::builder(store.clone()).store_deadline(Duration::from_secs(20)).build();
-    let shop = Shop { db: SqlitePool::connect(&std::env::var("DATABASE_URL")?).await?, store };
+    let shop = Shop { db: Database::connect(&std::env::var("DATABASE_URL")?).await?, store };
     idem.resume("order", order, shop.clone());
     let router = Router::new().route("/order/{word}", post(order)).layer(idem.layer()).with_state(shop);
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;

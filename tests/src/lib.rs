@@ -17,6 +17,7 @@ mod logs;
 mod probe;
 mod process;
 mod proxy;
+pub mod released;
 mod servers;
 pub mod shop;
 

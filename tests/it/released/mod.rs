@@ -1,0 +1,4 @@
+//! All that a release has stored opens today. `fixtures/` has what each one wrote, which `tests/run fixtures` records.
+
+mod records;
+mod unfinished;
