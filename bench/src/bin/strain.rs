@@ -80,10 +80,12 @@ async fn lapsed_during<T>(backend: &Backend, keys: usize, work: impl Future<Outp
 
 async fn overload() {
     println!(
-        "| Store | Slowed: 2,500 clients against the peak | Leases lapsed | 15,000 clients against 50 | Of 3,000 slow handlers, leases lapsed |\n|---|---|---|---|---|"
+        "| Store | Slowed: 2,500 clients against the peak | Leases lapsed | Of 3,000 slow handlers, leases lapsed |\n|---|---|---|---|"
     );
     for kind in [Kind::Redis, Kind::Postgres, Kind::Sqlite] {
-        let (mut slowed, mut crowded, mut lapsed, mut lapsed_of_many) = (Vec::new(), Vec::new(), 0, 0);
+        let mut slowed = Vec::new();
+        let mut lapsed = 0;
+        let mut lapsed_of_many = 0;
         for _ in 0..ROUNDS {
             let backend = Backend::start(kind).await;
             let app = routes(&Idempotency::builder(Faulty::over(&backend.store).taking(EACH_CALL)).build());
@@ -100,14 +102,8 @@ async fn overload() {
             let handlers =
                 join_all((0..3000).map(|key| tokio::spawn(ask(app.clone(), "/slow", key.to_string()))));
             lapsed_of_many += lapsed_during(&backend, 3000, handlers).await.1;
-            let few = rate(&app, 50).await;
-            crowded.push(rate(&app, 15_000).await / few);
         }
-        println!(
-            "| {kind:?} | {} | {lapsed} | {} | {lapsed_of_many} |",
-            spread(slowed, 2),
-            spread(crowded, 2)
-        );
+        println!("| {kind:?} | {} | {lapsed} | {lapsed_of_many} |", spread(slowed, 2));
     }
 }
 
