@@ -47,6 +47,9 @@ struct Args {
     /// Another build of the `server` binary than the one beside this program
     #[arg(long)]
     server: Option<PathBuf>,
+    /// More than one starves the server further, for a machine that is fast enough to answer all in time
+    #[arg(long, default_value_t = 1)]
+    busy_per_core: usize,
     /// A refused client sends the same key again, and not a new one
     #[arg(long)]
     same_key: bool,
@@ -146,21 +149,21 @@ fn write_new_payment(request: &mut Vec<u8>) {
     .unwrap();
 }
 
-fn busy_processes() -> Vec<Process> {
+fn busy_processes(per_core: usize) -> Vec<Process> {
     let cores = std::thread::available_parallelism().unwrap().get();
     let program = std::env::current_exe().unwrap();
-    (0..cores).map(|_| Process::spawn(Command::new(&program).arg("--spin"))).collect()
+    (0..cores * per_core).map(|_| Process::spawn(Command::new(&program).arg("--spin"))).collect()
 }
 
-async fn measure(phase: Phase, port: u16, same_key: bool) -> Rates {
+async fn measure(phase: Phase, port: u16, args: &Args) -> Rates {
     // Every client connects before any pays, or an overloaded server would never accept the last of them.
     let opening = stream::iter(0..phase.clients).map(|_| Connection::open(port));
     let connections: Vec<_> = opening.buffer_unordered(CONNECTING_AT_ONCE).collect().await;
-    let _busy = busy_processes();
+    let _busy = busy_processes(args.busy_per_core);
     let answers = Arc::<Answers>::default();
     let mut clients = JoinSet::new();
     for connection in connections {
-        clients.spawn(connection.keep_paying(answers.clone(), same_key));
+        clients.spawn(connection.keep_paying(answers.clone(), args.same_key));
     }
 
     sleep(phase.warm_up).await;
@@ -175,13 +178,12 @@ async fn measure(phase: Phase, port: u16, same_key: bool) -> Rates {
     rates
 }
 
-async fn round(server: &Path, store_url: &str, same_key: bool) -> Round {
+async fn round(server: &Path, store_url: &str, args: &Args) -> Round {
     let port = free_port();
     let process = Process::spawn(Command::new(server).args(["idem", store_url, &port.to_string()]));
     let _process = process.listening(port).await;
-    let both = async {
-        Round { few: measure(FEW, port, same_key).await, crowd: measure(CROWD, port, same_key).await }
-    };
+    let both =
+        async { Round { few: measure(FEW, port, args).await, crowd: measure(CROWD, port, args).await } };
     timeout(LONGEST_ROUND, both).await.expect("a round took too long")
 }
 
@@ -197,30 +199,31 @@ fn raise_open_file_limit() {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let Args { stores, rounds, server, same_key, spin } = Args::parse();
-    if spin {
+    let args = Args::parse();
+    if args.spin {
         let since = Instant::now();
         while since.elapsed() < LONGEST_ROUND {}
         return;
     }
     raise_open_file_limit();
-    let server = server.unwrap_or_else(|| std::env::current_exe().unwrap().with_file_name("server"));
+    let server =
+        args.server.clone().unwrap_or_else(|| std::env::current_exe().unwrap().with_file_name("server"));
 
     println!(
         "| Store | 50 clients: good answers a second | Refusals | 15,000 clients: good answers a second | Refusals | Good answers, 15,000 against 50 |"
     );
     println!("|---|---|---|---|---|---|");
-    for store in stores {
+    for store in &args.stores {
         let kind = match store {
             Store::Redis => Kind::Redis,
             Store::Postgres => Kind::Postgres,
             Store::Sqlite => Kind::Sqlite,
         };
         let mut all = Vec::new();
-        for _ in 0..rounds {
+        for _ in 0..args.rounds {
             // This Postgres does not sync its commits, or the disk and not the cores would limit the 50 clients.
             let backend = Backend::start(kind).await;
-            all.push(round(&server, &backend.url, same_key).await);
+            all.push(round(&server, &backend.url, &args).await);
         }
         let column = |figure: fn(&Round) -> f64, digits| spread(all.iter().map(figure), digits);
         println!(
