@@ -13,20 +13,33 @@ use axum::{
 use http_body_util::{BodyExt, Full};
 use idem_runtime::{Attempt, Idempotency, idempotent};
 use idem_tests::{Client, Probe, Server};
+use serde::{Deserialize, Serialize};
 
 use crate::support::serve_routes;
 
-/// `place` is `header`, `trailer`, `late` for a trailer that is not ready with the head, or `nowhere`.
-fn reply(place: &str, code: &str) -> Response {
+/// Where a response has its `grpc-status`.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Place {
+    Header,
+    Trailer,
+    /// The trailer is not ready with the head.
+    LateTrailer,
+    Nowhere,
+}
+
+fn path_for(place: Place, code: &str) -> String {
+    format!("/{place:?}/{code}")
+}
+
+fn reply(place: Place, code: &str) -> Response {
     let status = HeaderMap::from_iter([(HeaderName::from_static("grpc-status"), code.parse().unwrap())]);
     let head = [("content-type", "application/grpc+proto"), ("trailer", "grpc-status")];
-    let is_late = place == "late";
     match place {
-        "header" => (head, status).into_response(),
-        "nowhere" => (head, "message").into_response(),
-        _ => {
+        Place::Header => (head, status).into_response(),
+        Place::Nowhere => (head, "message").into_response(),
+        Place::Trailer | Place::LateTrailer => {
             let trailers = async move {
-                if is_late {
+                if place == Place::LateTrailer {
                     tokio::task::yield_now().await;
                 }
                 Some(Ok::<_, Infallible>(status))
@@ -48,9 +61,9 @@ async fn call(client: &Client, path: &str) -> (String, Option<String>) {
 }
 
 #[idempotent(scope = global)]
-async fn unary(State(probe): State<Probe>, Path((place, code)): Path<(String, String)>) -> Response {
+async fn unary(State(probe): State<Probe>, Path((place, code)): Path<(Place, String)>) -> Response {
     probe.run().await;
-    reply(&place, &code)
+    reply(place, &code)
 }
 
 async fn serve(probe: &Probe) -> Server {
@@ -62,7 +75,7 @@ async fn an_error_counts_as_the_http_status_that_says_the_same() {
     let probe = Probe::default();
     let server = serve(&probe).await;
     let client = Client::http2(server.port);
-    for place in ["header", "trailer", "late"] {
+    for place in [Place::Header, Place::Trailer, Place::LateTrailer] {
         for (code, again, runs) in [
             ("0", "200 replayed", 1),
             ("3", "200", 2),
@@ -71,8 +84,9 @@ async fn an_error_counts_as_the_http_status_that_says_the_same() {
             ("4", "500 outcome_unknown", 1),
             ("14", "500 outcome_unknown", 1),
         ] {
-            let (path, before) = (format!("/{place}/{code}"), probe.runs());
-            let trailer = (place != "header").then(|| code.to_owned());
+            let path = path_for(place, code);
+            let before = probe.runs();
+            let trailer = (place != Place::Header).then(|| code.to_owned());
             assert_eq!(call(&client, &path).await, ("200".into(), trailer.clone()), "{path}");
             let trailer = trailer.filter(|_| again.starts_with("200"));
             assert_eq!(call(&client, &path).await, (again.into(), trailer), "{path}");
@@ -80,15 +94,16 @@ async fn an_error_counts_as_the_http_status_that_says_the_same() {
         }
     }
     for verdict in ["200", "500 outcome_unknown"] {
-        assert_eq!(call(&client, "/nowhere/0").await.0, verdict);
+        assert_eq!(call(&client, &path_for(Place::Nowhere, "0")).await.0, verdict);
     }
 }
 
 #[tokio::test]
 async fn a_replay_has_its_trailers_on_http_1_too() {
     let server = serve(&Probe::default()).await;
-    call(&server, "/trailer/0").await;
-    assert_eq!(call(&server, "/trailer/0").await, ("200 replayed".into(), Some("0".into())));
+    let path = path_for(Place::Trailer, "0");
+    call(&server, &path).await;
+    assert_eq!(call(&server, &path).await, ("200 replayed".into(), Some("0".into())));
 }
 
 #[tokio::test]
@@ -96,7 +111,7 @@ async fn a_refusal_in_a_trailer_runs_the_undos() {
     #[idempotent(scope = global, on_crash = resume)]
     async fn declined(State(undone): State<Probe>, attempt: Attempt) -> Result<Response, StatusCode> {
         attempt.undo("put back", async move |_| Ok::<_, ()>(undone.run().await))?;
-        Ok(reply("late", "9"))
+        Ok(reply(Place::LateTrailer, "9"))
     }
     let (idem, undone) = (Idempotency::memory(), Probe::default());
     idem.resume("declined", declined, undone.clone());

@@ -14,6 +14,7 @@ use idem_tests::{
     shop::{ORDERS, sql},
     until,
 };
+use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgPool};
 
 use super::{Shop, ask, completed, given_up};
@@ -80,20 +81,33 @@ impl Books {
 
     fn open(&self, idem: &Idempotency) -> Router {
         idem.resume("checkout", checkout, self.clone());
-        Router::new().route("/{last}", post(checkout)).layer(idem.layer()).with_state(self.clone())
+        Router::new().route("/{order}", post(checkout)).layer(idem.layer()).with_state(self.clone())
     }
 }
 
-/// Its order has an undo, unless the path is "bare". The lease is never in doubt, so only a row can stop a commit.
+/// Whether the last step of a checkout has an undo.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Order {
+    WithUndo,
+    Bare,
+}
+
+impl Order {
+    fn path(self) -> String {
+        format!("/{self:?}")
+    }
+}
+
+/// The lease is never in doubt, so only a row can stop a commit.
 #[idempotent(scope = global, on_crash = resume, lease = "10m")]
 async fn checkout(
     State(books): State<Books>,
     attempt: Attempt,
-    Path(last): Path<String>,
+    Path(order): Path<Order>,
 ) -> Result<(), StatusCode> {
     books.write_with(&attempt, "reserve", Some("release")).await?;
     books.shop.step_with(&attempt, "charge", "refund").await?;
-    books.write_with(&attempt, "order", (last != "bare").then_some("cancel")).await
+    books.write_with(&attempt, "order", (order == Order::WithUndo).then_some("cancel")).await
 }
 
 #[tokio::test]
@@ -102,22 +116,20 @@ async fn the_crash_tester_passes_a_refused_checkout() {
     let db = pool(&url, 5).await;
     for crash in crashes() {
         let books = Books::new(&db, &url, Shop::failing(&[("order", 422)]));
-        let response = crash.run(|idem| books.open(idem), request()).await;
+        let mut request = request();
+        *request.uri_mut() = Order::WithUndo.path().parse().unwrap();
+        let response = crash.run(|idem| books.open(idem), request).await;
         assert_eq!((response.status().as_u16(), books.rows().await), (422, vec![1, 1, 0, 0]));
         assert_eq!(books.shop.effects(), ["charge", "refund"]);
     }
 }
 
 /// The first owner is held just before it commits the order, and its lease is made to lapse behind its back.
-async fn held_before_its_commit(
-    books: &Books,
-    backend: &Backend,
-    path: &'static str,
-) -> (Probe, Idempotency) {
+async fn held_before_its_commit(books: &Books, backend: &Backend, order: Order) -> (Probe, Idempotency) {
     let store = Faulty::over(&backend.store).with_index();
     let first = Books { probe: Probe::holding(), store: Some(store.clone()), ..books.clone() };
     let (app, idem) = (first.open(&Idempotency::builder(store).build()), backend.idem());
-    tokio::spawn(async move { ask(&app, path, "k").await });
+    tokio::spawn(async move { ask(&app, &order.path(), "k").await });
     first.probe.started(1).await;
     let stored = backend.store.read(id(&idem, "k")).await.unwrap().unwrap();
     let lapsed = stored.remaining.saturating_sub(Duration::from_mins(10));
@@ -137,7 +149,7 @@ async fn a_paused_owner_cannot_commit_once_its_request_is_undone() {
     for by_an_operator in [true, false] {
         let (books, backend) = (Books::new(&db, &url, Shop::default()), Backend::start(Kind::Memory).await);
         sql(&url, "DROP TABLE IF EXISTS idem_steps").await;
-        let (first, idem) = held_before_its_commit(&books, &backend, "/pay").await;
+        let (first, idem) = held_before_its_commit(&books, &backend, Order::WithUndo).await;
         let (admin, id) = (idem.admin(), id(&idem, "k"));
         // Otherwise a resumer's own run of the step refuses.
         if by_an_operator { admin.undo(id).await } else { admin.retry(id).await }.unwrap();
@@ -148,7 +160,7 @@ async fn a_paused_owner_cannot_commit_once_its_request_is_undone() {
         assert_eq!(books.rows().await, [1, 1, 0, 0]);
 
         // The rows outlast the record, so even then the order is never written.
-        assert_eq!(ask(&books.open(&Idempotency::memory()), "/pay", "k").await.status, 410);
+        assert_eq!(ask(&books.open(&Idempotency::memory()), &Order::WithUndo.path(), "k").await.status, 410);
         assert_eq!(books.rows().await, [1, 1, 0, 0]);
     }
 }
@@ -157,14 +169,14 @@ async fn a_paused_owner_cannot_commit_once_its_request_is_undone() {
 async fn a_step_that_committed_and_was_never_saved_is_undone_if_it_has_an_undo() {
     let (_postgres, url) = with_orders(&[]).await;
     let db = pool(&url, 5).await;
-    for path in ["/pay", "/bare"] {
+    for order in [Order::WithUndo, Order::Bare] {
         let (books, backend) = (Books::new(&db, &url, Shop::default()), Backend::start(Kind::Memory).await);
-        let (first, idem) = held_before_its_commit(&books, &backend, path).await;
+        let (first, idem) = held_before_its_commit(&books, &backend, order).await;
         idem.admin().undo(id(&idem, "k")).await.unwrap();
         first.release_all();
         no_transaction_is_open(&url).await;
         drop(books.open(&idem));
-        if path == "/pay" {
+        if order == Order::WithUndo {
             completed(&idem, "k").await;
             assert_eq!((books.rows().await, books.shop.effects()), (vec![1; 4], vec!["charge", "refund"]));
         } else {

@@ -12,6 +12,7 @@ use axum::{
 use idem_runtime::{Attempt, Idempotency, Outcome, idempotent, testing::crashes};
 use idem_tests::{Backend, Faulty, Kind, Logs, Op, on_stores};
 use metrics_exporter_prometheus::PrometheusBuilder;
+use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{ALL_UNDONE, Shop, ask, completed, gives_up, pay, pay_unguarded, resumption};
@@ -95,63 +96,79 @@ async fn the_crash_tester_fails_an_undo_whose_effect_is_in_no_step() {
     );
 }
 
+/// What a response has beside its status.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum How {
+    Plain,
+    Final,
+    Retryable,
+    Unknown,
+    Forget,
+    /// The handler says `Forget` after an undo, but before any step.
+    EarlyForget,
+    /// The body is beyond `max_response`.
+    Large,
+}
+
 #[idempotent(scope = global, on_crash = resume, cache = "200, 409, 501", max_response = "1KiB")]
 async fn ends(
     State(shop): State<Shop>,
     attempt: Attempt,
-    Path(how): Path<String>,
+    Path((how, status)): Path<(How, u16)>,
 ) -> Result<Response, StatusCode> {
-    if how == "early-forget" {
+    let status = StatusCode::from_u16(status).unwrap();
+    if how == How::EarlyForget {
         attempt.undo("cancel", async move |_| shop.check("cancel"))?;
-        return Ok((Outcome::Forget, StatusCode::BAD_REQUEST).into_response());
+        return Ok((Outcome::Forget, status).into_response());
     }
     shop.step_with(&attempt, "reserve", "put back").await?;
-    let (said, status) = how.split_once('-').unwrap_or(("", &how));
-    let status = status.parse::<StatusCode>().unwrap();
-    Ok(match said {
-        "final" => (Outcome::Final, status).into_response(),
-        "retryable" => (Outcome::Retryable, status).into_response(),
-        "unknown" => (Outcome::Unknown, status).into_response(),
-        "forget" => (Outcome::Forget, status).into_response(),
-        "large" => (status, "x".repeat(2000)).into_response(),
-        _ => status.into_response(),
+    Ok(match how {
+        How::Final => (Outcome::Final, status).into_response(),
+        How::Retryable => (Outcome::Retryable, status).into_response(),
+        How::Unknown => (Outcome::Unknown, status).into_response(),
+        How::Forget | How::EarlyForget => (Outcome::Forget, status).into_response(),
+        How::Large => (status, "x".repeat(2000)).into_response(),
+        How::Plain => status.into_response(),
     })
 }
 
 #[tokio::test]
 async fn only_a_failure_for_good_runs_the_undos() {
-    for (how, first, is_undone, again) in [
-        ("200", "200", false, "200 replayed"),
-        ("201", "201", false, "201"),
-        ("503", "503", false, "503"),
-        ("unknown-402", "402", false, "402"),
-        ("forget-503", "503", false, "503"),
-        ("402", "402", true, "402 replayed"),
-        ("409", "409", true, "409 replayed"),
-        ("501", "501", true, "501 replayed"),
-        ("final-500", "500", true, "500 replayed"),
-        ("retryable-503", "503", false, "503"),
-        ("retryable-402", "402", false, "402"),
-        ("retryable-200", "200", false, "200"),
-        ("408", "408", false, "408"),
-        ("429", "429", false, "429"),
-        ("forget-422", "422", true, "422 replayed"),
-        ("large-402", "402", true, "410 replayed"),
-        ("early-forget", "400", false, "400"),
+    for (how, status, is_undone, again) in [
+        (How::Plain, 200, false, "200 replayed"),
+        (How::Plain, 201, false, "201"),
+        (How::Plain, 503, false, "503"),
+        (How::Unknown, 402, false, "402"),
+        (How::Forget, 503, false, "503"),
+        (How::Plain, 402, true, "402 replayed"),
+        (How::Plain, 409, true, "409 replayed"),
+        (How::Plain, 501, true, "501 replayed"),
+        (How::Final, 500, true, "500 replayed"),
+        (How::Retryable, 503, false, "503"),
+        (How::Retryable, 402, false, "402"),
+        (How::Retryable, 200, false, "200"),
+        (How::Plain, 408, false, "408"),
+        (How::Plain, 429, false, "429"),
+        (How::Forget, 422, true, "422 replayed"),
+        (How::Large, 402, true, "410 replayed"),
+        (How::EarlyForget, 400, false, "400"),
     ] {
-        let (shop, idem, path) = (Shop::default(), Idempotency::memory(), format!("/{how}"));
+        let shop = Shop::default();
+        let idem = Idempotency::memory();
+        let path = format!("/{how:?}/{status}");
         idem.resume("ends", ends, shop.clone());
         idem.shutdown().await;
-        let app = Router::new().route("/{how}", post(ends)).layer(idem.layer()).with_state(shop.clone());
-        let reply = ask(&app, &path, "k").await.is(first);
-        assert_eq!(reply.body.len(), if how == "large-402" { 2000 } else { 0 });
-        assert_eq!(shop.calls("put back") + shop.calls("cancel"), usize::from(is_undone), "{how}");
-        assert_eq!(state(&idem, "k").await.is_none(), how == "early-forget");
+        let app =
+            Router::new().route("/{how}/{status}", post(ends)).layer(idem.layer()).with_state(shop.clone());
+        let reply = ask(&app, &path, "k").await.is(&status.to_string());
+        assert_eq!(reply.body.len(), if how == How::Large { 2000 } else { 0 });
+        assert_eq!(shop.calls("put back") + shop.calls("cancel"), usize::from(is_undone), "{path}");
+        assert_eq!(state(&idem, "k").await.is_none(), how == How::EarlyForget);
         let again_got = ask(&app, &path, "k").await;
         assert_eq!(
             (again_got.status.to_string(), again_got.headers.contains_key("idempotent-replayed")),
             (again[..3].into(), again.len() > 3),
-            "{how}"
+            "{path}"
         );
     }
 }

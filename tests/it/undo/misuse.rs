@@ -8,8 +8,20 @@ use axum::{
 };
 use idem_runtime::{Attempt, AttemptError, Idempotency, idempotent};
 use idem_tests::Logs;
+use serde::{Deserialize, Serialize};
 
 use super::{Shop, ask};
+
+#[derive(Debug, Serialize, Deserialize)]
+enum Mistake {
+    NameUsedTwice,
+    InsideAStep,
+    InsideAnUndo,
+    TheHandlersStep,
+    TheHandlersAttempt,
+    TheHandlersTransaction,
+    AnotherUndosStep,
+}
 
 fn nothing(attempt: &Attempt, name: &str) -> Result<(), AttemptError> {
     attempt.undo(name, async |_| Ok::<_, ()>(()))
@@ -19,22 +31,22 @@ fn nothing(attempt: &Attempt, name: &str) -> Result<(), AttemptError> {
 async fn mistaken(
     State(shop): State<Shop>,
     attempt: Attempt,
-    Path(mistake): Path<String>,
+    Path(mistake): Path<Mistake>,
 ) -> Result<(), StatusCode> {
     shop.step(&attempt, "reserve").await?;
     let kept = attempt.clone();
-    match &*mistake {
-        "twice" => nothing(&attempt, "a").and_then(|()| nothing(&attempt, "a"))?,
-        "in-a-step" => attempt.step("outer", async { nothing(&attempt, "a") }).await?,
-        "in-an-undo" => attempt.undo("outer", async |attempt| nothing(&attempt, "a"))?,
-        "the-handlers-step" => {
+    match mistake {
+        Mistake::NameUsedTwice => nothing(&attempt, "a").and_then(|()| nothing(&attempt, "a"))?,
+        Mistake::InsideAStep => attempt.step("outer", async { nothing(&attempt, "a") }).await?,
+        Mistake::InsideAnUndo => attempt.undo("outer", async |attempt| nothing(&attempt, "a"))?,
+        Mistake::TheHandlersStep => {
             attempt.undo("a", async move |attempt| shop.step(&attempt, "reserve").await)?;
         }
-        "the-handlers-attempt" => attempt.undo("a", async move |_| shop.step(&kept, "ship").await)?,
-        "transaction" => {
+        Mistake::TheHandlersAttempt => attempt.undo("a", async move |_| shop.step(&kept, "ship").await)?,
+        Mistake::TheHandlersTransaction => {
             attempt.undo("a", async |attempt| attempt.transaction::<sqlx::Sqlite>().await.map(drop))?;
         }
-        _ => {
+        Mistake::AnotherUndosStep => {
             for name in ["a", "b"] {
                 let shop = shop.clone();
                 attempt.undo(name, async move |attempt| shop.step(&attempt, "put back").await)?;
@@ -47,18 +59,18 @@ async fn mistaken(
 #[tokio::test(start_paused = true)]
 async fn an_undo_in_the_wrong_place_says_so_on_every_try() {
     for (mistake, status, says) in [
-        ("twice", 500, "the undo name \"a\" is used twice"),
-        ("in-a-step", 500, "undo \"a\" is inside a step"),
-        ("in-an-undo", 402, "undo \"a\" is inside an undo"),
-        ("the-handlers-step", 402, "the step name \"reserve\" is used twice"),
-        ("the-handlers-attempt", 402, "used after its handler returned"),
-        ("transaction", 402, "an undo cannot have the handler's transaction"),
-        ("another-undos-step", 402, "the step name \"put back\" is used twice"),
+        (Mistake::NameUsedTwice, 500, "the undo name \"a\" is used twice"),
+        (Mistake::InsideAStep, 500, "undo \"a\" is inside a step"),
+        (Mistake::InsideAnUndo, 402, "undo \"a\" is inside an undo"),
+        (Mistake::TheHandlersStep, 402, "the step name \"reserve\" is used twice"),
+        (Mistake::TheHandlersAttempt, 402, "used after its handler returned"),
+        (Mistake::TheHandlersTransaction, 402, "an undo cannot have the handler's transaction"),
+        (Mistake::AnotherUndosStep, 402, "the step name \"put back\" is used twice"),
     ] {
         let (logs, idem, shop) = (Logs::capture(), Idempotency::memory(), Shop::default());
         idem.resume("mistaken", mistaken, shop.clone());
         let app = Router::new().route("/{mistake}", post(mistaken)).layer(idem.layer()).with_state(shop);
-        assert_eq!(ask(&app, &format!("/{mistake}"), "k").await.status, status, "{mistake}");
+        assert_eq!(ask(&app, &format!("/{mistake:?}"), "k").await.status, status, "{mistake:?}");
         super::all_tries().await;
         super::given_up(&idem, "k").await;
         // Only going forward ends with `ttl`.

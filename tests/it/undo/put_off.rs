@@ -18,6 +18,7 @@ use idem_runtime::{
     store::MemoryStore,
 };
 use idem_tests::{Logs, Probe, until};
+use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use super::{ALL_UNDONE, Shop, ask, completed, resumption};
@@ -61,17 +62,24 @@ async fn undos_outlast_a_short_ttl() {
     assert_eq!(shop.effects(), ALL_UNDONE);
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Ending {
+    Refuses,
+    /// The handler succeeds, though it has had an `AttemptError`.
+    SwallowsAnError,
+}
+
 /// The probe's first run is the handler's, and its second the undo's.
 #[idempotent(scope = global, on_crash = resume, optional)]
 async fn declined(
     State(probe): State<Probe>,
     attempt: Attempt,
-    Path(word): Path<String>,
+    Path(ending): Path<Ending>,
 ) -> Result<(), StatusCode> {
     let own = probe.clone();
     attempt.undo("put back", async move |_| Ok::<_, ()>((own.run().await, own.run().await)))?;
     probe.run().await;
-    if word == "swallows" {
+    if ending == Ending::SwallowsAnError {
         attempt.undo("put back", async |_| Ok::<_, ()>(())).unwrap_err();
         return Ok(());
     }
@@ -85,8 +93,8 @@ async fn with_no_key_a_hang_up_cuts_off_no_undo_and_the_limit_none_in_silence() 
         let limit = if is_released { Duration::from_mins(1) } else { Duration::from_millis(50) };
         let idem = Idempotency::builder(MemoryStore::new()).detach_limit(limit).build();
         idem.resume("declined", declined, probe.clone());
-        let server = serve_routes(Router::new().route("/{word}", post(declined)), &idem, &probe).await;
-        let request = server.request("POST", "/refuses").spawn();
+        let server = serve_routes(Router::new().route("/{ending}", post(declined)), &idem, &probe).await;
+        let request = server.request("POST", &format!("/{:?}", Ending::Refuses)).spawn();
         probe.release(held - 1);
         probe.started(held).await;
         request.abort();
@@ -105,7 +113,7 @@ async fn with_no_key_a_hang_up_cuts_off_no_undo_and_the_limit_none_in_silence() 
 async fn with_no_key_a_200_that_was_undone_for_an_attempt_error_is_withheld() {
     let (idem, probe) = (Idempotency::memory(), Probe::default());
     idem.resume("declined", declined, probe.clone());
-    let server = serve_routes(Router::new().route("/{word}", post(declined)), &idem, &probe).await;
-    server.request("POST", "/swallows").await.is("410 request_undone");
+    let server = serve_routes(Router::new().route("/{ending}", post(declined)), &idem, &probe).await;
+    server.request("POST", &format!("/{:?}", Ending::SwallowsAnError)).await.is("410 request_undone");
     assert_eq!(probe.runs(), 3);
 }
