@@ -7,11 +7,16 @@ use idem_runtime::{
     Attempt, AttemptError, Code, Global, Idempotency, OnCrash, Once, OnceError, admin::State, idempotent,
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe};
+use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use crate::support::{
     becomes, id,
-    script::{Till, ask, router, send},
+    script::{
+        End::{Held, SaysForget, Status},
+        Play::{DroppedStep, FailedStep, SavedStep},
+        Till, ask, router, scripted, send,
+    },
     state,
 };
 
@@ -74,7 +79,7 @@ async fn no_step_starts_while_such_a_lease_cannot_be_confirmed() {
 async fn a_process_does_not_take_over_from_itself() {
     let (backend, till, ship) = (Backend::start(Kind::Memory).await, Till::holding(), Probe::default());
     let idem = paused(&backend).1;
-    send(&router(&idem, &till), "/pay/+hold", "request");
+    send(&router(&idem, &till), &scripted("/pay", &[SavedStep(Held(201))]), "request");
     tokio::spawn(job(&idem, &till.probe, &ship).into_future());
     sleep(Duration::from_mins(2)).await;
     let duplicate = job(&idem, &Probe::default(), &ship).await;
@@ -90,34 +95,41 @@ async fn a_process_does_not_take_over_from_itself() {
 async fn a_step_that_may_have_had_its_effect_keeps_the_key_and_a_dropped_one_is_a_warning() {
     let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
-    for (script, left, warnings) in [
-        ("!forget", None, 0),
-        ("!504-forget", Some(State::Waiting), 0),
-        ("~forget", Some(State::Failed), 1),
-        ("~402", Some(State::Failed), 1),
-        ("~201", Some(State::Completed), 0),
+    for (play, left, warnings) in [
+        (FailedStep(SaysForget(422)), None, 0),
+        (FailedStep(SaysForget(504)), Some(State::Waiting), 0),
+        (DroppedStep(SaysForget(422)), Some(State::Failed), 1),
+        (DroppedStep(Status(402)), Some(State::Failed), 1),
+        (DroppedStep(Status(201)), Some(State::Completed), 0),
     ] {
-        ask(&app, &format!("/pay/{script}"), script).await;
-        let words = ["dropped while it ran", "step=\"charge\"", &id(&idem, script).to_string()];
-        assert_eq!((state(&idem, script).await, logs.count("WARN", &words)), (left, warnings), "{script}");
+        let path = scripted("/pay", &[play]);
+        ask(&app, &path, &path).await;
+        let words = ["dropped while it ran", "step=\"charge\"", &id(&idem, &path).to_string()];
+        assert_eq!((state(&idem, &path).await, logs.count("WARN", &words)), (left, warnings), "{play:?}");
     }
 }
 
 #[tokio::test]
 async fn a_saved_step_that_nobody_asks_for_is_a_warning_unless_it_is_inside_another() {
+    #[derive(Debug, Serialize, Deserialize)]
+    enum Steps {
+        Backup,
+        Nested,
+        Parallel,
+    }
     #[idempotent(scope = global, on_crash = rerun)]
-    async fn pay(attempt: Attempt, Path(how): Path<String>) -> Result<(), StatusCode> {
+    async fn pay(attempt: Attempt, Path(steps): Path<Steps>) -> Result<(), StatusCode> {
         let step = async |name| attempt.step(name, async { Ok::<_, StatusCode>(()) }).await;
         let is_first = attempt.number() == 1;
-        match &*how {
-            "backup" if is_first => step("backup").await?,
-            "backup" => step("primary").await?,
-            "nested" => {
+        match steps {
+            Steps::Backup if is_first => step("backup").await?,
+            Steps::Backup => step("primary").await?,
+            Steps::Nested => {
                 let failing = attempt
                     .step("failing", async { step("inner").await.and(Err::<(), _>(StatusCode::GONE)) });
                 attempt.step("outer", async { Ok::<_, StatusCode>(failing.await.is_ok()) }).await?;
             }
-            _ => {
+            Steps::Parallel => {
                 let slow = attempt.step("slow", async {
                     tokio::task::yield_now().await;
                     Ok::<_, StatusCode>(())
@@ -128,8 +140,9 @@ async fn a_saved_step_that_nobody_asks_for_is_a_warning_unless_it_is_inside_anot
         if is_first { Err(StatusCode::BAD_GATEWAY) } else { Ok(()) }
     }
     let (logs, idem) = (Logs::capture(), Idempotency::memory());
-    let app = Router::new().route("/{how}", post(pay)).layer(idem.layer());
-    for path in ["/backup", "/nested", "/parallel"] {
+    let app = Router::new().route("/{steps}", post(pay)).layer(idem.layer());
+    for steps in [Steps::Backup, Steps::Nested, Steps::Parallel] {
+        let path = &format!("/{steps:?}");
         assert_eq!([ask(&app, path, path).await, ask(&app, path, path).await], [Some(502), Some(200)]);
     }
     let warnings = |step| logs.count("WARN", &["without asking for a saved step", step]);

@@ -8,7 +8,14 @@ use idem_runtime::{Idempotency, admin::State::*, idempotent};
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, Server, on_stores, until};
 use tower_http::catch_panic::CatchPanicLayer;
 
-use crate::support::{becomes, id, renewed, routes, serve, serve_routes, state};
+use crate::support::{
+    becomes, id, renewed, routes,
+    script::{
+        End::{Panic, Status},
+        first_run,
+    },
+    serve, serve_routes, state,
+};
 
 on_stores!(all:
     a_lease_is_renewed_while_the_handler_runs,
@@ -57,7 +64,8 @@ async fn a_silent_owner_is_unknown_and_may_still_complete(backend: Backend) {
 
 async fn an_owner_that_was_taken_over_changes_nothing(backend: Backend) {
     let logs = Logs::capture();
-    for (path, successor_ends_first) in [("/reruns", true), ("/reruns?first=500", true), ("/reruns?b", false)]
+    for (ref path, successor_ends_first) in
+        [("/reruns".into(), true), (first_run("/reruns", Status(500)), true), ("/reruns?b".into(), false)]
     {
         let (idem, probe) = (backend.idem(), Probe::holding());
         let (owner, other) = (silent(&backend, &probe).await, serve(&idem, &probe).await);
@@ -98,7 +106,8 @@ async fn waiting_duplicates_get_the_first_response(backend: Backend) {
 async fn one_waiter_takes_over_from_a_failure(backend: Backend) {
     let probe = Probe::holding();
     let server = serve(&backend.idem(), &probe).await;
-    let calls: Vec<_> = (0..10).map(|_| server.post("/waits?first=402", "k").spawn()).collect();
+    let calls: Vec<_> =
+        (0..10).map(|_| server.post(&first_run("/waits", Status(402)), "k").spawn()).collect();
     server.serving(10).await;
     probe.release_all();
     let mut verdicts: Vec<_> =
@@ -117,7 +126,9 @@ async fn a_waiter_takes_over_from_a_silent_owner(backend: Backend) {
 }
 
 async fn a_panic_is_unknown_at_once_and_reaches_the_panic_layer(backend: Backend) {
-    for (path, second) in [("/pay?first=panic", "500 outcome_unknown"), ("/reruns?first=panic", "201")] {
+    for (ref path, second) in
+        [(first_run("/pay", Panic), "500 outcome_unknown"), (first_run("/reruns", Panic), "201")]
+    {
         let app = routes().layer(backend.idem().layer()).layer(CatchPanicLayer::new());
         let server = Server::start(app.with_state(Probe::default())).await;
         server.post(path, path).await.is("500").says("Service panicked");
@@ -166,9 +177,10 @@ async fn waiters_share_one_poller_and_are_woken_without_it() {
 async fn a_waiter_whose_client_leaves_does_not_run_later() {
     let (idem, probe) = (Idempotency::memory(), Probe::holding());
     let server = serve(&idem, &probe).await;
-    let first = server.post("/waits?first=500", "k").spawn();
+    let path = first_run("/waits", Status(500));
+    let first = server.post(&path, "k").spawn();
     probe.started(1).await;
-    let waiter = server.post("/waits?first=500", "k").spawn();
+    let waiter = server.post(&path, "k").spawn();
     server.serving(2).await;
     waiter.abort();
     server.serving(1).await;

@@ -9,7 +9,14 @@ use idem_runtime::{
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, Server, on_stores, until};
 
-use crate::support::{becomes, id, renewed, serve, state};
+use crate::support::{
+    becomes, id, renewed,
+    script::{
+        End::{SaysUnknown, Status},
+        first_run,
+    },
+    serve, state,
+};
 
 on_stores!(all:
     a_claim_whose_reply_was_lost_is_given_back,
@@ -38,7 +45,9 @@ async fn a_claim_whose_reply_was_lost_is_given_back(backend: Backend) {
 }
 
 async fn a_takeover_whose_reply_was_lost_is_put_back(backend: Backend) {
-    for (path, before) in [("/pay?first=402", Failed), ("/reruns?first=unknown", Unknown)] {
+    for (ref path, before) in
+        [(first_run("/pay", Status(402)), Failed), (first_run("/reruns", SaysUnknown(504)), Unknown)]
+    {
         let (store, idem, _, server) = start(&backend).await;
         server.post(path, path).await;
         store.set(Op::Replace, Fault::LosesReply);
@@ -55,7 +64,7 @@ async fn a_write_that_is_applied_twice_succeeds(backend: Backend) {
     store.set(Op::Insert, Fault::Repeats);
     store.set(Op::Replace, Fault::Repeats);
     for verdict in ["402", "201", "201 replayed"] {
-        server.post("/pay?first=402", "k").await.is(verdict);
+        server.post(&first_run("/pay", Status(402)), "k").await.is(verdict);
     }
 }
 

@@ -19,7 +19,14 @@ use idem_tests::{Backend, Fault, Faulty, Kind, Op, Probe, Server, on_stores, sho
 use sqlx::{Postgres, Sqlite, pool::PoolOptions};
 use tower_http::catch_panic::CatchPanicLayer;
 
-use crate::support::{becomes, renewed, script::Script, serve_routes, state};
+use crate::support::{
+    becomes, renewed,
+    script::{
+        End::{Panic, SaysUnknown, Status},
+        FirstRun, first_run,
+    },
+    serve_routes, state,
+};
 
 on_stores!(sql:
     only_a_final_response_commits,
@@ -51,10 +58,10 @@ async fn order(
     State(probe): State<Probe>,
     Extension(kind): Extension<Kind>,
     attempt: Attempt,
-    Query(script): Query<Script>,
+    Query(first): Query<FirstRun>,
 ) -> Result<Response, AttemptError> {
     write(&attempt, kind, ORDER).await?.unwrap();
-    Ok(script.act(&probe).await)
+    Ok(first.act(&probe).await)
 }
 
 /// Breaks a deferred constraint, which only COMMIT finds.
@@ -95,19 +102,21 @@ pub async fn orders(url: &str) -> usize {
 
 async fn only_a_final_response_commits(backend: Backend) {
     for (before, (first, status)) in
-        [("500", "500"), ("402", "402"), ("panic", "500"), ("unknown", "504")].into_iter().enumerate()
+        [(Status(500), "500"), (Status(402), "402"), (Panic, "500"), (SaysUnknown(504), "504")]
+            .into_iter()
+            .enumerate()
     {
-        let (server, path) =
-            (serve(&backend.url, &backend.idem(), &Probe::default()).await, format!("/order?first={first}"));
-        server.post(&path, first).await.is(status);
+        let server = serve(&backend.url, &backend.idem(), &Probe::default()).await;
+        let path = first_run("/order", first);
+        server.post(&path, &path).await.is(status);
         assert_eq!(orders(&backend.url).await, before);
-        server.post(&path, first).await.is("201");
-        server.post(&path, first).await.is("201 replayed");
+        server.post(&path, &path).await.is("201");
+        server.post(&path, &path).await.is("201 replayed");
         assert_eq!(orders(&backend.url).await, before + 1);
     }
     let server = serve(&backend.url, &backend.idem(), &Probe::default()).await;
     for (status, total) in [("500", 4), ("201", 5)] {
-        server.request("POST", "/order?first=500").await.is(status);
+        server.request("POST", &first_run("/order", Status(500))).await.is(status);
         assert_eq!(orders(&backend.url).await, total);
     }
 }

@@ -20,7 +20,11 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use serde_json::Value;
 use sqlx::{Postgres, Sqlite};
 
-use crate::support::{User, becomes, routes, script::Script, serve_routes, state};
+use crate::support::{
+    User, becomes, routes,
+    script::{End::Panic, FirstRun, first_run},
+    serve_routes, state,
+};
 
 on_stores!(all: a_race_and_a_hang_up_run_once, a_panic_leaves_the_outcome_unknown, a_route_has_the_middlewares_steps);
 on_stores!(sql: a_route_has_the_middlewares_transaction);
@@ -47,7 +51,7 @@ async fn stepping(State(probe): State<Probe>, attempt: Attempt) -> Result<String
 }
 
 fn plain() -> Router<Probe> {
-    let pay = async |State(probe): State<Probe>, Query(script): Query<Script>| script.act(&probe).await;
+    let pay = async |State(probe): State<Probe>, Query(first): Query<FirstRun>| first.act(&probe).await;
     Router::new()
         .route("/pay/{till}", any(pay))
         .route("/echo", any(async |Json(body): Json<Value>| Json(body)))
@@ -78,9 +82,9 @@ async fn a_race_and_a_hang_up_run_once(backend: Backend) {
 async fn a_panic_leaves_the_outcome_unknown(backend: Backend) {
     let (idem, probe) = (backend.idem(), Probe::default());
     let server = serve(&idem, &probe).await;
-    assert!(server.post("/pay/1?first=panic", "k").send().await.is_err());
+    assert!(server.post(&first_run("/pay/1", Panic), "k").send().await.is_err());
     becomes(&idem, "k", Some(Standing::Unknown)).await;
-    server.post("/pay/1?first=panic", "k").await.is("500 outcome_unknown");
+    server.post(&first_run("/pay/1", Panic), "k").await.is("500 outcome_unknown");
 }
 
 async fn a_route_has_the_middlewares_steps(backend: Backend) {

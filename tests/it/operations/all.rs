@@ -14,7 +14,7 @@ use idem_tests::{Backend, Kind, Redis};
 use super::command::{idem as command, json_lines};
 use crate::support::{
     backlog, count,
-    script::{Till, ask, stopped},
+    script::{End::Status, Play::SavedStep, Till, ask, scripted, stopped},
     state, unhurried,
 };
 
@@ -86,10 +86,11 @@ async fn release_chooses_by_route_time_and_application_and_shows_it_first() {
 async fn release_leaves_saved_parameters_unless_it_is_forced() {
     let backend = Backend::start(Kind::Redis).await;
     let (idem, url) = (backend.idem(), &backend.url);
-    ask(&stopped(&idem, &Till::default()).await, "/instant/+500", "k").await;
+    let path = scripted("/instant", &[SavedStep(Status(500))]);
+    ask(&stopped(&idem, &Till::default()).await, &path, "k").await;
     crate::support::becomes(&idem, "k", Some(Unknown)).await;
     for (args, says, wanted) in [
-        ("retry --all --dry-run", "to retry: 1 of POST /instant/+500", Unknown),
+        ("retry --all --dry-run", &*format!("to retry: 1 of POST {path}"), Unknown),
         ("retry --all --route /pay/{script}", "retried 0 of 1", Unknown),
         ("release --all", "left 1 with saved parameters", Unknown),
         ("release --all --force", "released 1 of 1", Failed),

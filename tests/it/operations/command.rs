@@ -5,7 +5,14 @@ use idem_runtime::{Attempt, Global, Idempotency, RecordId, store::Store};
 use idem_tests::{Backend, Cluster, Kind, Probe, Redis, connect, free_port, on_stores, shop::sql, store_env};
 use serde_json::{Value, json};
 
-use crate::support::{id, redis_key, serve};
+use crate::support::{
+    id, redis_key,
+    script::{
+        End::{SaysFinal, SaysUnknown, Status},
+        first_run,
+    },
+    serve,
+};
 
 on_stores!(shared: force_settles_a_healthy_encrypted_record, settles_unknown_outcomes, erases_a_response_and_keeps_its_key_taken, overwrites_a_damaged_record_by_force_and_never_a_newer_one);
 
@@ -47,7 +54,8 @@ async fn runbook(url: &str) {
             .await
             .unwrap();
     }
-    let (path, mut servers) = ("/mine?first=unknown", Vec::new());
+    let path = &first_run("/mine", SaysUnknown(504));
+    let mut servers = Vec::new();
     for key in ["paid", "unpaid"] {
         servers.push(serve(&application, &Probe::default()).await);
         servers.last().unwrap().post(path, key).await.is("504");
@@ -160,13 +168,14 @@ async fn overwrites_a_damaged_record_by_force_and_never_a_newer_one(backend: Bac
 
 async fn force_settles_a_healthy_encrypted_record(backend: Backend) {
     let application = backend.builder().encrypt_with([7; 32]).build();
+    let path = first_run("/pay", Status(502));
     for (key, command, verdict) in [("a", "release", "201"), ("b", "resolve --status 202", "202 replayed")] {
         let server = serve(&application, &Probe::default()).await;
-        server.post("/pay?first=502", key).await.is("502");
+        server.post(&path, key).await.is("502");
         let args = format!("{command} --global --key {key} --force");
         let (code, _, errors) = idem_with_keys(&backend.url, &"07".repeat(32), &args).await;
         assert_eq!(code, 0, "{errors}");
-        server.post("/pay?first=502", key).await.is(verdict);
+        server.post(&path, key).await.is(verdict);
     }
 }
 
@@ -174,10 +183,10 @@ async fn force_settles_a_healthy_encrypted_record(backend: Backend) {
 async fn an_erased_refusal_does_not_say_that_it_succeeded() {
     let application = Idempotency::memory();
     let server = serve(&application, &Probe::default()).await;
-    server.post("/pay?first=final", "k").await.is("402");
+    let path = first_run("/pay", SaysFinal(402));
+    server.post(&path, "k").await.is("402");
     application.admin().erase(id(&application, "k")).await.unwrap();
-    let detail =
-        server.post("/pay?first=final", "k").await.is("410 response_not_stored").json()["detail"].to_string();
+    let detail = server.post(&path, "k").await.is("410 response_not_stored").json()["detail"].to_string();
     assert!(detail.contains("has finished") && !detail.contains("succe"), "{detail}");
 }
 

@@ -22,7 +22,11 @@ use crate::{
     operations::command::idem_with_keys,
     support::{
         becomes, id, renewed,
-        script::{Till, ask, router, stopped},
+        script::{
+            End::{Hang, SaysUnknown, Status},
+            Play::{FailedStep, SavedStep},
+            SUCCESS, Till, ask, first_run, router, scripted, stopped,
+        },
         serve,
     },
 };
@@ -112,13 +116,14 @@ async fn a_record_that_no_key_opens_never_runs(backend: Backend) {
     let (logs, probe, idem) =
         (Logs::capture(), Probe::default(), backend.builder().encrypt_with(NEW).build());
     let server = serve(&idem, &probe).await;
-    server.post("/reruns?first=500", "k").await.is("500");
+    let path = first_run("/reruns", Status(500));
+    server.post(&path, "k").await.is("500");
     let record = backend.store.read(id(&idem, "k")).await.unwrap().unwrap().record;
     backend.store.insert(id(&idem, "copy"), &record, Duration::from_mins(9)).await.unwrap();
 
     let others = [backend.idem(), backend.builder().encrypt_with(OLD).build()];
     for (idem, key) in [(&idem, "copy"), (&others[0], "k"), (&others[1], "k")] {
-        serve(idem, &probe).await.post("/reruns?first=500", key).await.is("503 store_unavailable");
+        serve(idem, &probe).await.post(&path, key).await.is("503 store_unavailable");
         let (admin, id) = (idem.admin().force(), id(idem, key));
         assert_eq!(admin.inspect(id).await.unwrap().unwrap().unreadable, Some(Unreadable::Sealed));
         assert!(matches!(admin.release(id).await, Err(AdminError::Sealed)));
@@ -137,7 +142,8 @@ async fn a_transaction_commits_a_sealed_response(backend: Backend) {
 
 async fn the_command_takes_keys_from_the_environment(backend: Backend) {
     let (idem, url) = (backend.builder().encrypt_with(OLD).build(), &backend.url);
-    serve(&idem, &Probe::default()).await.post("/pay?first=unknown", "k").await.is("504");
+    let path = first_run("/pay", SaysUnknown(504));
+    serve(&idem, &Probe::default()).await.post(&path, "k").await.is("504");
     let (old, new) = (BASE64_STANDARD.encode(OLD), hex::encode(NEW));
     let mut printed = String::new();
     for (keys, args, code, says) in [
@@ -156,7 +162,7 @@ async fn the_command_takes_keys_from_the_environment(backend: Backend) {
     assert!(!printed.contains(&old[..8]) && !printed.contains(&new[..8]));
     assert!(!stored(&backend, &idem, "k").await.1.contains("secret"));
     let server = serve(&backend.builder().encrypt_with(NEW).build(), &Probe::default()).await;
-    server.post("/pay?first=unknown", "k").await.is("201 replayed").says("secret");
+    server.post(&path, "k").await.is("201 replayed").says("secret");
     assert!(!format!("{:?} {idem:?}", backend.builder().encrypt_with(OLD)).contains("167"));
 }
 
@@ -166,22 +172,27 @@ async fn a_process_that_only_decrypts_leaves_nothing_in_the_clear_that_was_not()
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
     let (sealing, reading) = (backend.builder().encrypt_with(NEW).build(), backend.builder());
     let reading = reading.also_decrypt_with(OLD).also_decrypt_with(NEW).build();
-    let paths =
-        ["/pay/!502,+hang", "/pay/+500,201", "/instant/+500", "/pay/+402,201", "/pay/+402", "/hourly/+402"];
+    let paths = [
+        scripted("/pay", &[FailedStep(Status(502)), SavedStep(Hang)]),
+        scripted("/pay", &[SavedStep(Status(500)), SUCCESS]),
+        scripted("/instant", &[SavedStep(Status(500))]),
+        scripted("/pay", &[SavedStep(Status(402)), SUCCESS]),
+        scripted("/pay", &[SavedStep(Status(402))]),
+        scripted("/hourly", &[SavedStep(Status(402))]),
+    ];
     let app = stopped(&sealing, &till).await;
-    for path in paths {
+    for path in &paths {
         ask(&app, path, path).await;
     }
     let app = router(&reading, &till);
-    ask(&app, paths[3], paths[3]).await;
-    reading.admin().release(id(&reading, paths[4])).await.unwrap();
-    reading.admin().resolve(id(&reading, paths[5]), "secret").await.unwrap();
-    ask(&app, "/pay/201", "its own").await;
+    ask(&app, &paths[3], &paths[3]).await;
+    reading.admin().release(id(&reading, &paths[4])).await.unwrap();
+    reading.admin().resolve(id(&reading, &paths[5]), "secret").await.unwrap();
+    ask(&app, &scripted("/pay", &[SUCCESS]), "its own").await;
     tokio::time::sleep(Duration::from_mins(1)).await;
     let keyless =
         async |key| backend.idem().admin().inspect(id(&sealing, key)).await.unwrap().unwrap().unreadable;
-    for (path, state) in paths.into_iter().zip([InProgress, Completed, Unknown, Completed, Failed, Completed])
-    {
+    for (path, state) in paths.iter().zip([InProgress, Completed, Unknown, Completed, Failed, Completed]) {
         assert_eq!(
             (crate::support::state(&sealing, path).await, keyless(path).await),
             (Some(state), Some(Unreadable::Sealed)),

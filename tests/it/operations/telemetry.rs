@@ -8,7 +8,11 @@ use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, until};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use serde_json::Value;
 
-use crate::support::{becomes, id, routes, serve, serve_routes, state};
+use crate::support::{
+    becomes, id, routes,
+    script::{End::Panic, first_run},
+    serve, serve_routes, state,
+};
 
 #[tokio::test]
 async fn events_have_the_outcome_and_the_id_and_no_body_scope_or_key() {
@@ -143,6 +147,6 @@ async fn what_hangs_is_a_warning_and_so_is_cutting_it_off() {
 #[tokio::test]
 async fn a_panic_is_logged_as_an_unknown_outcome() {
     let (logs, idem) = (Logs::capture(), Idempotency::memory());
-    serve(&idem, &Probe::default()).await.post("/pay?first=panic", "k").send().await.unwrap_err();
+    serve(&idem, &Probe::default()).await.post(&first_run("/pay", Panic), "k").send().await.unwrap_err();
     assert_eq!(logs.count("WARN", &["outcome=\"unknown\"", &id(&idem, "k").to_string()]), 1);
 }

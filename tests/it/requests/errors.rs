@@ -20,13 +20,17 @@ use idem_tests::{
     Backend, Fault, Faulty, Kind, Op, Probe, on_stores,
     shop::{ORDERS, sql},
 };
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::time::{advance, sleep};
 use tower_http::timeout::TimeoutLayer;
 
 use crate::support::{
     becomes, id, report, routes,
-    script::{ask, send},
+    script::{
+        End::{SaysUnknown, Status},
+        ask, first_run, send,
+    },
     serve, serve_routes, state,
 };
 
@@ -104,10 +108,13 @@ async fn an_unknown_outcome_is_no_new_key_for_30_days() {
 
 async fn an_unknown_outcome_is_written_for_30_days_and_has_its_ttl_once_settled(backend: Backend) {
     let idem = backend.idem();
-    let days_left = async |key| (report(&idem, key).await.expires_in + DAY / 2).as_secs() / DAY.as_secs();
-    for (path, days) in
-        [("/pay?first=502", 30), ("/pay?first=unknown", 30), ("/reruns?first=502", 30), ("/pay?first=402", 1)]
-    {
+    let days_left =
+        async |key: &str| (report(&idem, key).await.expires_in + DAY / 2).as_secs() / DAY.as_secs();
+    let failed = &first_run("/pay", Status(502));
+    let unknown = &first_run("/pay", SaysUnknown(504));
+    let rerun = &first_run("/reruns", Status(502));
+    let declined = &first_run("/pay", Status(402));
+    for (path, days) in [(failed, 30), (unknown, 30), (rerun, 30), (declined, 1)] {
         serve(&idem, &Probe::default()).await.post(path, path).await;
         assert_eq!(days_left(path).await, days, "{path}");
     }
@@ -116,45 +123,56 @@ async fn an_unknown_outcome_is_written_for_30_days_and_has_its_ttl_once_settled(
         job.unknown_if(|said| *said == Outcome::Unknown).retry_if(|_| true).await.unwrap_err();
         assert_eq!(days_left("job").await, 30, "{said:?}");
     }
-    idem.admin().release(id(&idem, "/pay?first=502")).await.unwrap();
-    idem.admin().resolve(id(&idem, "/pay?first=unknown"), StatusCode::CREATED).await.unwrap();
-    assert_eq!([days_left("/pay?first=502").await, days_left("/pay?first=unknown").await], [1, 1]);
+    idem.admin().release(id(&idem, failed)).await.unwrap();
+    idem.admin().resolve(id(&idem, unknown), StatusCode::CREATED).await.unwrap();
+    assert_eq!([days_left(failed).await, days_left(unknown).await], [1, 1]);
+}
+
+/// What follows the error of a step.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum AfterError {
+    Nothing,
+    AnotherStep,
+    SaysFinal,
 }
 
 /// As a GraphQL server does, it carries on after an error, and answers 200 whatever happened.
-async fn graphql(attempt: &Attempt, how: &str) -> Response {
+async fn graphql(attempt: &Attempt, after: AfterError) -> Response {
     let step = |name| attempt.step(name, async { Ok::<_, AttemptError>(()) });
     let results = [step("first").await, step(if attempt.number() == 1 { "first" } else { "second" }).await];
-    if how == "more" {
+    if after == AfterError::AnotherStep {
         step("third").await.unwrap();
     }
     let errors = results.iter().filter(|result| result.is_err()).count();
-    ((how == "final").then_some(Outcome::Final), Json(json!({ "errors": errors }))).into_response()
+    ((after == AfterError::SaysFinal).then_some(Outcome::Final), Json(json!({ "errors": errors })))
+        .into_response()
 }
 
 #[tokio::test]
 async fn an_attempt_error_in_a_200_is_not_final_unless_the_response_says_so() {
     #[idempotent(scope = global)]
-    async fn refuses(attempt: Attempt, Path(how): Path<String>) -> Response {
-        graphql(&attempt, &how).await
+    async fn refuses(attempt: Attempt, Path(after): Path<AfterError>) -> Response {
+        graphql(&attempt, after).await
     }
     #[idempotent(scope = global, on_crash = resume)]
-    async fn resumes(attempt: Attempt, Path(how): Path<String>) -> Response {
-        graphql(&attempt, &how).await
+    async fn resumes(attempt: Attempt, Path(after): Path<AfterError>) -> Response {
+        graphql(&attempt, after).await
     }
     let idem = Idempotency::memory();
     idem.resume("resumes", resumes, ());
-    let routes = Router::new().route("/refuses/{how}", post(refuses)).route("/resumes/{how}", post(resumes));
+    let routes =
+        Router::new().route("/refuses/{after}", post(refuses)).route("/resumes/{after}", post(resumes));
     let server = serve_routes(routes, &idem, &Probe::default()).await;
-    for (path, ending, verdict, errors) in [
-        ("/refuses/last", Unknown, "500 outcome_unknown", json!(null)),
-        ("/refuses/more", Unknown, "500 outcome_unknown", json!(null)),
-        ("/refuses/final", Completed, "200 replayed", json!(1)),
-        ("/resumes/last", Completed, "200 replayed", json!(0)),
-        ("/resumes/more", Completed, "200 replayed", json!(0)),
+    for (route, after, ending, verdict, errors) in [
+        ("/refuses", AfterError::Nothing, Unknown, "500 outcome_unknown", json!(null)),
+        ("/refuses", AfterError::AnotherStep, Unknown, "500 outcome_unknown", json!(null)),
+        ("/refuses", AfterError::SaysFinal, Completed, "200 replayed", json!(1)),
+        ("/resumes", AfterError::Nothing, Completed, "200 replayed", json!(0)),
+        ("/resumes", AfterError::AnotherStep, Completed, "200 replayed", json!(0)),
     ] {
+        let path = &format!("{route}/{after:?}");
         let first = server.post(path, path).await.is("200");
-        assert_eq!(first.headers.contains_key("idempotent-resuming"), path.starts_with("/resumes"));
+        assert_eq!(first.headers.contains_key("idempotent-resuming"), route == "/resumes");
         becomes(&idem, path, Some(ending)).await;
         assert_eq!(server.post(path, path).await.is(verdict).json()["errors"], errors, "{path}");
     }
@@ -164,7 +182,7 @@ async fn an_attempt_error_in_a_200_is_not_final_unless_the_response_says_so() {
 async fn a_200_whose_writes_were_rolled_back_for_an_attempt_error_is_withheld() {
     #[idempotent(scope = global, optional, on_crash = rerun)]
     async fn order(attempt: Attempt) -> Response {
-        let response = graphql(&attempt, "last").await;
+        let response = graphql(&attempt, AfterError::Nothing).await;
         let mut tx = attempt.transaction::<sqlx::Sqlite>().await.unwrap();
         sqlx::query("INSERT INTO orders VALUES ('k', '')").execute(&mut *tx).await.unwrap();
         response

@@ -8,7 +8,11 @@ use idem_runtime::{Idempotency, admin, idempotent};
 use idem_tests::{Backend, Logs, Probe, Server, on_stores, until};
 use serde_json::{Value, json};
 
-use crate::support::{becomes, renewed, routes, serve, serve_routes};
+use crate::support::{
+    becomes, renewed, routes,
+    script::{End::*, first_run},
+    serve, serve_routes,
+};
 
 on_stores!(all:
     a_hundred_simultaneous_duplicates_run_once,
@@ -62,28 +66,28 @@ async fn users_never_see_each_others_responses(backend: Backend) {
 }
 
 async fn a_retry_runs_only_after_a_failure_that_says_nothing_happened(backend: Backend) {
-    for (path, first, second) in [
-        ("/pay?first=500", "500", "500 outcome_unknown"),
-        ("/pay?first=408", "408", "500 outcome_unknown"),
-        ("/pay?first=425", "425", "201"),
-        ("/pay?first=429", "429", "201"),
-        ("/pay?first=retryable", "502", "201"),
-        ("/retries?first=500", "500", "201"),
-        ("/retries?first=408", "408", "500 outcome_unknown"),
-        ("/retries?first=unknown", "504", "500 outcome_unknown"),
-        ("/all_but_503?first=503", "503", "201"),
-        ("/all_but_503?first=502", "502", "502 replayed"),
-        ("/reruns?first=500", "500", "201"),
-        ("/reruns?first=408", "408", "201"),
-        ("/pay?first=402", "402", "201"),
-        ("/pay", "201", "201 replayed"),
-        ("/declines?first=402", "402", "402 replayed"),
-        ("/declines?first=500", "500", "500 outcome_unknown"),
-        ("/all?first=500", "500", "500 replayed"),
-        ("/pay?first=final", "402", "402 replayed"),
-        ("/all?first=202-retryable", "202", "201"),
-        ("/all?first=unknown", "504", "500 outcome_unknown"),
-        ("/reruns?first=unknown", "504", "201"),
+    for (ref path, first, second) in [
+        (first_run("/pay", Status(500)), "500", "500 outcome_unknown"),
+        (first_run("/pay", Status(408)), "408", "500 outcome_unknown"),
+        (first_run("/pay", Status(425)), "425", "201"),
+        (first_run("/pay", Status(429)), "429", "201"),
+        (first_run("/pay", SaysRetryable(502)), "502", "201"),
+        (first_run("/retries", Status(500)), "500", "201"),
+        (first_run("/retries", Status(408)), "408", "500 outcome_unknown"),
+        (first_run("/retries", SaysUnknown(504)), "504", "500 outcome_unknown"),
+        (first_run("/all_but_503", Status(503)), "503", "201"),
+        (first_run("/all_but_503", Status(502)), "502", "502 replayed"),
+        (first_run("/reruns", Status(500)), "500", "201"),
+        (first_run("/reruns", Status(408)), "408", "201"),
+        (first_run("/pay", Status(402)), "402", "201"),
+        ("/pay".into(), "201", "201 replayed"),
+        (first_run("/declines", Status(402)), "402", "402 replayed"),
+        (first_run("/declines", Status(500)), "500", "500 outcome_unknown"),
+        (first_run("/all", Status(500)), "500", "500 replayed"),
+        (first_run("/pay", SaysFinal(402)), "402", "402 replayed"),
+        (first_run("/all", SaysRetryable(202)), "202", "201"),
+        (first_run("/all", SaysUnknown(504)), "504", "500 outcome_unknown"),
+        (first_run("/reruns", SaysUnknown(504)), "504", "201"),
     ] {
         let probe = Probe::default();
         let server = serve(&backend.idem(), &probe).await;

@@ -16,11 +16,16 @@ use idem_runtime::{
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Server, on_stores, shop::sql, until};
 use metrics_exporter_prometheus::PrometheusBuilder;
+use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use crate::support::{
     becomes, id, renewed, report,
-    script::{Till, ask, mortal, register, router, send},
+    script::{
+        End::*,
+        Play::{self, DroppedStep, FailedStep, NoStep, SavedStep},
+        SUCCESS, Till, ask, mortal, register, router, scripted, send,
+    },
     state,
 };
 
@@ -29,93 +34,99 @@ on_stores!(all: what_may_be_paid_for_is_resumed_and_a_refusal_is_not, a_slow_own
 async fn what_may_be_paid_for_is_resumed_and_a_refusal_is_not(backend: Backend) {
     let (idem, till) = (backend.idem(), Till::default());
     let server = Server::start(router(&idem, &till)).await;
-    let refused = [
-        "402",
-        "+402",
-        "+retryable",
-        "500",
-        "+final",
-        "!402",
-        "!retryable",
-        "~409",
-        "408",
-        "429",
-        "+429-retryable",
+    let refused: &[&[Play]] = &[
+        &[NoStep(Status(402))],
+        &[SavedStep(Status(402))],
+        &[SavedStep(SaysRetryable(502))],
+        &[NoStep(Status(500))],
+        &[SavedStep(SaysFinal(402))],
+        &[FailedStep(Status(402))],
+        &[FailedStep(SaysRetryable(502))],
+        &[DroppedStep(Status(409))],
+        &[NoStep(Status(408))],
+        &[NoStep(Status(429))],
+        &[SavedStep(SaysRetryable(429))],
     ];
-    let resumed = [
-        "panic,201",
-        "unknown,201",
-        "+500,201",
-        "!502,201",
-        "~504,201",
-        "+twice,201",
-        "+own,201",
-        "+handled,201",
-        "~408,201",
-        "+429,201",
-        "!425,201",
+    let resumed: &[&[Play]] = &[
+        &[NoStep(Panic), SUCCESS],
+        &[NoStep(SaysUnknown(504)), SUCCESS],
+        &[SavedStep(Status(500)), SUCCESS],
+        &[FailedStep(Status(502)), SUCCESS],
+        &[DroppedStep(Status(504)), SUCCESS],
+        &[SavedStep(ReturnsAttemptError), SUCCESS],
+        &[SavedStep(MapsAttemptErrorTo(409)), SUCCESS],
+        &[SavedStep(IgnoresAttemptError(402)), SUCCESS],
+        &[DroppedStep(Status(408)), SUCCESS],
+        &[SavedStep(Status(429)), SUCCESS],
+        &[FailedStep(Status(425)), SUCCESS],
         // The second attempts have no step, but the first may have charged.
-        "unknown,500,201",
-        "!502,500,201",
-        "+500,503-forget,201",
+        &[NoStep(SaysUnknown(504)), NoStep(Status(500)), SUCCESS],
+        &[FailedStep(Status(502)), NoStep(Status(500)), SUCCESS],
+        &[SavedStep(Status(500)), NoStep(SaysForget(503)), SUCCESS],
     ];
-    for script in refused.iter().chain(&resumed) {
-        let Ok(reply) = server.post(&format!("/pay/{script}"), script).send().await else { continue };
+    let cases =
+        refused.iter().map(|script| (script, false)).chain(resumed.iter().map(|script| (script, true)));
+    for (script, is_resumed) in cases {
+        let path = scripted("/pay", script);
+        let Ok(reply) = server.post(&path, &path).send().await else { continue };
         let marks = ["idempotent-resuming", "retry-after"]
             .map(|name| reply.headers.get(name).map(|value| value.to_str().unwrap()));
-        assert_eq!(
-            marks,
-            if resumed.contains(script) { [Some("true"), Some("1")] } else { [None; 2] },
-            "{script}"
-        );
+        assert_eq!(marks, if is_resumed { [Some("true"), Some("1")] } else { [None; 2] }, "{script:?}");
     }
     for script in resumed {
-        becomes(&idem, script, Some(Standing::Completed)).await;
-        let (attempts, replay) =
-            (script.split(',').count(), server.post(&format!("/pay/{script}"), script).await);
-        replay.is("201 replayed").says(&format!("attempt {attempts}, resumed true"));
-        assert_eq!((till.times(script).len(), report(&idem, script).await.resumption), (attempts, None));
+        let path = scripted("/pay", script);
+        becomes(&idem, &path, Some(Standing::Completed)).await;
+        let attempts = script.len();
+        server.post(&path, &path).await.is("201 replayed").says(&format!("attempt {attempts}, resumed true"));
+        assert_eq!((till.times(&path).len(), report(&idem, &path).await.resumption), (attempts, None));
     }
     for script in refused {
-        assert_eq!((till.times(script).len(), report(&idem, script).await.resumption), (1, None), "{script}");
+        let path = scripted("/pay", script);
+        assert_eq!((till.times(&path).len(), report(&idem, &path).await.resumption), (1, None), "{script:?}");
     }
-    server.post("/pay/402", "402").await.is("402").says("attempt 2, resumed false");
+    let declined = scripted("/pay", &[NoStep(Status(402))]);
+    server.post(&declined, &declined).await.is("402").says("attempt 2, resumed false");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_retryable_failure_that_no_client_saw_or_that_follows_a_crash_is_shown_to_an_operator() {
     let (idem, till) = (Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
-    let scripts = ["+500,retryable,201", "unknown,retryable,201"];
-    for script in scripts {
-        ask(&app, &format!("/brief/{script}"), script).await;
+    let paths = [
+        scripted("/brief", &[SavedStep(Status(500)), NoStep(SaysRetryable(502)), SUCCESS]),
+        scripted("/brief", &[NoStep(SaysUnknown(504)), NoStep(SaysRetryable(502)), SUCCESS]),
+    ];
+    for path in &paths {
+        ask(&app, path, path).await;
     }
     sleep(Duration::from_mins(16)).await;
-    for script in scripts {
-        assert_eq!((state(&idem, script).await, till.times(script).len()), (Some(Standing::Unknown), 2));
-        idem.admin().retry(id(&idem, script)).await.unwrap();
-        becomes(&idem, script, Some(Standing::Completed)).await;
+    for path in &paths {
+        assert_eq!((state(&idem, path).await, till.times(path).len()), (Some(Standing::Unknown), 2));
+        idem.admin().retry(id(&idem, path)).await.unwrap();
+        becomes(&idem, path, Some(Standing::Completed)).await;
     }
 }
 
 #[tokio::test]
 async fn a_refusal_that_may_carry_an_attempt_error_is_not_sent_for_a_request_that_goes_on() {
     let app = router(&Idempotency::memory(), &Till::default());
-    assert_eq!(ask(&app, "/pay/+handled,201", "k").await, Some(503));
+    let path = scripted("/pay", &[SavedStep(IgnoresAttemptError(402)), SUCCESS]);
+    assert_eq!(ask(&app, &path, "k").await, Some(503));
 }
 
 async fn a_slow_owner_is_left_alone(backend: Backend) {
     let (idem, till) = (backend.idem(), Till::holding());
     let server = Server::start(router(&idem, &till)).await;
     register(&backend.idem(), &till);
-    let first = server.post("/leased/hold", "first").spawn();
-    server.post("/leased/unknown,hold", "resumed").await.is("504");
+    let first = server.post(&scripted("/leased", &[NoStep(Held(201))]), "first").spawn();
+    let held = scripted("/leased", &[NoStep(SaysUnknown(504)), NoStep(Held(201))]);
+    server.post(&held, "resumed").await.is("504");
     till.probe.started(2).await;
     renewed(&idem, "resumed", 4).await;
-    server.post("/leased/unknown,hold", "resumed").await.is("409 in_progress");
+    server.post(&held, "resumed").await.is("409 in_progress");
     till.probe.release_all();
     first.await.unwrap().is("201");
-    server.retry("/leased/unknown,hold", "resumed").await.is("201 replayed");
+    server.retry(&held, "resumed").await.is("201 replayed");
     assert_eq!(till.probe.runs(), 2);
 }
 
@@ -125,13 +136,14 @@ async fn a_request_that_always_panics_backs_off_delays_no_other_and_is_given_up(
     let _installed = metrics::set_default_local_recorder(&recorder);
     let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
-    assert_eq!(ask(&app, "/pay/panic", "k").await, None);
+    let failing = scripted("/pay", &[NoStep(Panic)]);
+    assert_eq!(ask(&app, &failing, "k").await, None);
     sleep(Duration::from_secs(20)).await;
     let waiting = report(&idem, "k").await;
     let resumption = waiting.resumption.unwrap();
     assert_eq!((waiting.state, &*resumption.name, resumption.tries), (Standing::Waiting, "pay", 5));
     assert!((5..16).contains(&resumption.next_try_in.unwrap().as_secs()));
-    ask(&app, "/pay/unknown,201", "other").await;
+    ask(&app, &scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), "other").await;
     sleep(Duration::from_secs(1)).await;
     assert_eq!(state(&idem, "other").await, Some(Standing::Completed));
 
@@ -152,14 +164,14 @@ async fn a_request_that_always_panics_backs_off_delays_no_other_and_is_given_up(
     }
 
     // A client that returns may still try, and starts the count again.
-    ask(&app, "/pay/panic", "k").await;
+    ask(&app, &failing, "k").await;
     assert_eq!(report(&idem, "k").await.state, Standing::Waiting);
 }
 
 #[tokio::test(start_paused = true)]
 async fn it_gives_up_before_the_first_try_is_a_ttl_old() {
     let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
-    ask(&router(&idem, &till), "/brief/+500", "k").await;
+    ask(&router(&idem, &till), &scripted("/brief", &[SavedStep(Status(500))]), "k").await;
     sleep(Duration::from_secs(61)).await;
     let times = till.times("k");
     assert!(times.len() >= 6 && times[times.len() - 1] - times[0] < Duration::from_secs(61));
@@ -169,7 +181,7 @@ async fn it_gives_up_before_the_first_try_is_a_ttl_old() {
 #[tokio::test(start_paused = true)]
 async fn a_crash_is_resumed_though_its_lease_outlasts_its_ttl() {
     let (till, backend) = (Till::default(), Backend::start(Kind::Memory).await);
-    send(&mortal(&backend, &till).1, "/instant/+crash,201", "k");
+    send(&mortal(&backend, &till).1, &scripted("/instant", &[SavedStep(Crash), SUCCESS]), "k");
     register(&backend.idem(), &till);
     becomes(&backend.idem(), "k", Some(Standing::Completed)).await;
     let times = till.times("k");
@@ -179,7 +191,7 @@ async fn a_crash_is_resumed_though_its_lease_outlasts_its_ttl() {
 #[tokio::test(start_paused = true)]
 async fn a_first_attempt_that_outlasts_its_ttl_is_resumed() {
     let (idem, till) = (Idempotency::memory(), Till::holding());
-    send(&router(&idem, &till), "/brief/+hold-502,201", "k");
+    send(&router(&idem, &till), &scripted("/brief", &[SavedStep(Held(502)), SUCCESS]), "k");
     sleep(Duration::from_mins(2)).await;
     till.probe.release_all();
     becomes(&idem, "k", Some(Standing::Completed)).await;
@@ -187,44 +199,57 @@ async fn a_first_attempt_that_outlasts_its_ttl_is_resumed() {
 
 #[tokio::test(start_paused = true)]
 async fn an_error_of_idems_is_final_only_if_the_handler_says_so() {
+    #[derive(Debug, Serialize, Deserialize)]
+    enum ErrorAs {
+        Status,
+        Response,
+        FinalResponse,
+    }
     #[idempotent(scope = global, on_crash = resume, cache = "all")]
-    async fn order(attempt: Attempt, Path(how): Path<String>) -> Result<Response, StatusCode> {
+    async fn order(
+        attempt: Attempt,
+        Path((error_as, has_later_step)): Path<(ErrorAs, bool)>,
+    ) -> Result<Response, StatusCode> {
         let step = async |name| attempt.step(name, async { Ok::<_, StatusCode>(()) }).await;
         step("charge").await?;
         if attempt.is_resumed() {
             return Ok(StatusCode::CREATED.into_response());
         }
         let error = attempt.transaction::<sqlx::Postgres>().await.unwrap_err();
-        if how.ends_with("after-a-step") {
+        if has_later_step {
             step("tell support").await?;
         }
-        match how.trim_end_matches("-after-a-step") {
-            "status" => Err(error.into()),
-            "response" => Ok(error.into()),
-            _ => Ok((Outcome::Final, error).into_response()),
+        match error_as {
+            ErrorAs::Status => Err(error.into()),
+            ErrorAs::Response => Ok(error.into()),
+            ErrorAs::FinalResponse => Ok((Outcome::Final, error).into_response()),
         }
     }
     let (idem, till) = (Idempotency::memory(), Till::default());
     idem.resume("order", order, ());
-    let app = router(&idem, &till).route("/{how}", post(order).layer(idem.layer()));
+    let app =
+        router(&idem, &till).route("/order/{error_as}/{has_later_step}", post(order).layer(idem.layer()));
+    let error_last = |error_as: ErrorAs| format!("/order/{error_as:?}/false");
+    let step_last = |error_as: ErrorAs| format!("/order/{error_as:?}/true");
     for (path, stored) in [
-        ("/status", 201),
-        ("/status-after-a-step", 201),
-        ("/response", 201),
-        ("/response-after-a-step", 201),
-        ("/final", 500),
-        ("/all/+500,201", 500),
+        (error_last(ErrorAs::Status), 201),
+        (step_last(ErrorAs::Status), 201),
+        (error_last(ErrorAs::Response), 201),
+        (step_last(ErrorAs::Response), 201),
+        (error_last(ErrorAs::FinalResponse), 500),
+        (scripted("/all", &[SavedStep(Status(500)), SUCCESS]), 500),
     ] {
-        assert_eq!(ask(&app, path, path).await, Some(500));
+        assert_eq!(ask(&app, &path, &path).await, Some(500));
         sleep(Duration::from_secs(2)).await;
-        assert_eq!(report(&idem, path).await.response.unwrap().status(), stored, "{path}");
+        assert_eq!(report(&idem, &path).await.response.unwrap().status(), stored, "{path}");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_detach_limit_ends_a_resumed_attempt_too() {
     let (idem, till) = (Idempotency::memory(), Till::default());
-    ask(&router(&idem, &till), "/pay/unknown,hang,201", "k").await;
+    let path = scripted("/pay", &[NoStep(SaysUnknown(504)), NoStep(Hang), SUCCESS]);
+    ask(&router(&idem, &till), &path, "k").await;
     sleep(Duration::from_secs(305)).await;
     assert_eq!((state(&idem, "k").await, till.times("k").len()), (Some(Standing::Completed), 3));
 }
@@ -235,13 +260,19 @@ async fn a_refusal_that_nobody_sees_is_a_warning_and_is_never_tried_again() {
     let _installed = metrics::set_default_local_recorder(&recorder);
     let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
-    for script in ["402", "+500,402", "+500,final"] {
-        ask(&app, &format!("/pay/{script}"), script).await;
+    let scripts: [&[Play]; 3] = [
+        &[NoStep(Status(402))],
+        &[SavedStep(Status(500)), NoStep(Status(402))],
+        &[SavedStep(Status(500)), NoStep(SaysFinal(402))],
+    ];
+    let paths = scripts.map(|script| scripted("/pay", script));
+    for path in &paths {
+        ask(&app, path, path).await;
     }
     sleep(Duration::from_mins(10)).await;
-    for (script, attempts) in [("402", 1), ("+500,402", 2), ("+500,final", 2)] {
-        let warnings = logs.count("WARN", &["refused", "status=402", &id(&idem, script).to_string()]);
-        assert_eq!((till.times(script).len(), warnings), (attempts, attempts - 1), "{script}");
+    for (path, attempts) in paths.iter().zip([1, 2, 2]) {
+        let warnings = logs.count("WARN", &["refused", "status=402", &id(&idem, path).to_string()]);
+        assert_eq!((till.times(path).len(), warnings), (attempts, attempts - 1), "{path}");
     }
     assert!(recorder.handle().render().contains(r#"idem_resumed_total{name="pay",outcome="refused"} 2"#));
 }
@@ -250,8 +281,9 @@ async fn a_refusal_that_nobody_sees_is_a_warning_and_is_never_tried_again() {
 async fn an_operator_may_settle_what_is_waiting() {
     let (idem, till) = (Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
+    let path = scripted("/pay", &[SavedStep(Status(500))]);
     for key in ["released", "resolved"] {
-        ask(&app, "/pay/+500", key).await;
+        ask(&app, &path, key).await;
     }
     assert!(matches!(idem.admin().release(id(&idem, "released")).await, Err(AdminError::Resumable)));
     idem.admin().force().release(id(&idem, "released")).await.unwrap();
@@ -260,7 +292,7 @@ async fn an_operator_may_settle_what_is_waiting() {
     let before = attempts();
     sleep(Duration::from_mins(1)).await;
     assert_eq!((attempts(), report(&idem, "released").await.resumption), (before, None));
-    assert_eq!(ask(&app, "/pay/+500", "resolved").await, Some(202));
+    assert_eq!(ask(&app, &path, "resolved").await, Some(202));
 }
 
 #[tokio::test]
@@ -270,7 +302,7 @@ async fn a_takeover_whose_write_is_repeated_or_unanswered_runs_once() {
         let (idem, store) = (backend.idem(), Faulty::over(&backend.store).with_index());
         let app = router(&idem, &till);
         idem.shutdown().await;
-        ask(&app, "/pay/unknown,201", "k").await;
+        ask(&app, &scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), "k").await;
         store.set(Op::Replace, fault);
         register(&Idempotency::builder(store.clone()).build(), &till);
         until("it is taken over", async || store.calls(Op::Replace) > 0).await;
@@ -286,7 +318,7 @@ async fn a_stream_counts_against_the_limit_until_it_is_stored() {
         (Backend::start(Kind::Memory).await.builder().resume_limit(1).build(), Till::holding());
     let app = router(&idem, &till);
     for key in ["one", "other"] {
-        ask(&app, "/pay/unknown,stream", key).await;
+        ask(&app, &scripted("/pay", &[NoStep(SaysUnknown(504)), NoStep(HeldStream)]), key).await;
     }
     sleep(Duration::from_secs(9)).await;
     assert_eq!(till.probe.runs(), 1);

@@ -21,7 +21,11 @@ use tokio::time::sleep;
 
 use crate::{
     operations::command::{idem as command, json_lines},
-    support::script::{Till, ask, register, router, stopped, unregistered},
+    support::script::{
+        End::{Held, SaysUnknown, Status},
+        Play::{NoStep, SavedStep},
+        SUCCESS, Script, Till, as_saved, ask, first_run, register, router, scripted, stopped, unregistered,
+    },
     support::{backlog, becomes, id, report, serve, state},
 };
 
@@ -38,13 +42,14 @@ async fn numbered(State(probe): State<Probe>, Path(_): Path<u32>) {
 async fn a_handler_that_nothing_would_resume_is_misconfigured() {
     let (logs, till, backend) = (Logs::capture(), Till::default(), Backend::start(Kind::Memory).await);
     let server = Server::start(unregistered(&backend.idem(), &till)).await;
-    server.post("/pay/201", "k").await.is("500 misconfigured");
+    let path = scripted("/pay", &[SUCCESS]);
+    server.post(&path, "k").await.is("500 misconfigured");
     logs.assert_has("is not registered: call `idem.resume(");
 
     let idem = Idempotency::builder(Faulty::over(&backend.store)).build();
     let server = Server::start(router(&idem, &till)).await;
     assert_eq!(logs.count("ERROR", &["no index", "implement `Store::index`", "name=\"pay\""]), 1);
-    server.post("/pay/201", "k").await.is("500 misconfigured");
+    server.post(&path, "k").await.is("500 misconfigured");
     assert_eq!(till.times("k"), []);
     serve(&idem, &Probe::default()).await.post("/pay", "k").await.is("201");
 }
@@ -70,17 +75,18 @@ async fn a_handler_keeps_its_old_name_and_the_first_takes_new_requests() {
     async fn renamed(
         State(till): State<Till>,
         attempt: Attempt,
-        Path(script): Path<String>,
+        Path(script): Path<Script>,
     ) -> impl IntoResponse {
         till.act(&attempt, &script).await
     }
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
-    ask(&stopped(&backend.idem(), &till).await, "/pay/+500,201", "old").await;
+    let failing = scripted("/pay", &[SavedStep(Status(500)), SUCCESS]);
+    ask(&stopped(&backend.idem(), &till).await, &failing, "old").await;
     let idem = backend.idem();
     idem.resume("checkout", renamed, till.clone());
     idem.resume("pay", renamed, till.clone());
-    let app = Router::new().route("/{script}", post(renamed)).layer(idem.layer()).with_state(till);
-    ask(&app, "/+500", "new").await;
+    let app = Router::new().route("/checkout/{script}", post(renamed)).layer(idem.layer()).with_state(till);
+    ask(&app, &scripted("/checkout", &[SavedStep(Status(500))]), "new").await;
     becomes(&idem, "old", Some(Standing::Completed)).await;
     assert_eq!(report(&idem, "new").await.resumption.unwrap().name, "checkout");
 }
@@ -134,10 +140,11 @@ async fn the_index_is_rows_that_go_when_their_requests_end(backend: Backend) {
 async fn a_replay_does_not_wait_for_the_index() {
     let (backend, till) = (Backend::start(Kind::Sqlite).await, Till::default());
     let app = router(&backend.idem(), &till);
-    assert_eq!(ask(&app, "/pay/201", "k").await, Some(201));
+    let path = scripted("/pay", &[SUCCESS]);
+    assert_eq!(ask(&app, &path, "k").await, Some(201));
     let mut writer = SqliteConnection::connect(&backend.url).await.unwrap();
     let _locked = writer.begin_with("BEGIN IMMEDIATE").await.unwrap();
-    assert_eq!((ask(&app, "/pay/201", "k").await, till.times("k").len()), (Some(201), 1));
+    assert_eq!((ask(&app, &path, "k").await, till.times("k").len()), (Some(201), 1));
 }
 
 #[tokio::test]
@@ -146,12 +153,13 @@ async fn a_full_store_still_replays_and_resumes() {
     let connect = async || Idempotency::connect(&redis.url()).await.unwrap();
     let (idem, peer) = (connect().await, connect().await);
     let app = stopped(&idem, &till).await;
-    ask(&app, "/pay/unknown,201", "k").await;
+    let unknown = scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]);
+    ask(&app, &unknown, "k").await;
     redis.run::<()>("CONFIG SET maxmemory 1").await;
     register(&peer, &till);
     becomes(&idem, "k", Some(Standing::Completed)).await;
     assert_eq!(
-        [ask(&app, "/pay/unknown,201", "k").await, ask(&app, "/pay/201", "new").await],
+        [ask(&app, &unknown, "k").await, ask(&app, &scripted("/pay", &[SUCCESS]), "new").await],
         [Some(201), Some(503)]
     );
     // What is left is the directory, and the one record.
@@ -162,12 +170,12 @@ async fn a_full_store_still_replays_and_resumes() {
 async fn shutdown_waits_for_what_is_running_and_takes_nothing_new() {
     let (idem, till) = (Idempotency::memory(), Till::holding());
     let app = router(&idem, &till);
-    ask(&app, "/pay/unknown,hold", "running").await;
+    ask(&app, &scripted("/pay", &[NoStep(SaysUnknown(504)), NoStep(Held(201))]), "running").await;
     till.probe.started(1).await;
     let stopping = idem.clone();
     let stopping = tokio::spawn(async move { stopping.shutdown().await });
     tokio::task::yield_now().await;
-    ask(&app, "/pay/unknown,201", "new").await;
+    ask(&app, &scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), "new").await;
     sleep(Duration::from_mins(1)).await;
     assert!(!stopping.is_finished());
     till.probe.release_all();
@@ -188,9 +196,9 @@ async fn what_this_release_cannot_take_is_reported_and_left_for_one_that_can() {
     old.shutdown().await;
     // More than one look at the index returns.
     for key in 0..600 {
-        ask(&app, "/pay/unknown,201", &key.to_string()).await;
+        ask(&app, &scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), &key.to_string()).await;
     }
-    ask(&app, "/leased/unknown,201", "unregistered").await;
+    ask(&app, &scripted("/leased", &[NoStep(SaysUnknown(504)), SUCCESS]), "unregistered").await;
     new.resume("pay", numbered, probe.clone());
     sleep(Duration::from_secs(1)).await;
     assert_eq!(logs.count("WARN", &["cannot be resumed here"]), 0);
@@ -216,7 +224,7 @@ async fn what_no_release_takes_is_given_up_after_its_ttl() {
     sleep(Duration::from_secs(1)).await;
     old.shutdown().await;
     for name in ["brief", "hourly"] {
-        ask(&app, &format!("/{name}/+500"), name).await;
+        ask(&app, &scripted(&format!("/{name}"), &[SavedStep(Status(500))]), name).await;
     }
     new.resume("brief", numbered, Probe::default());
     for (name, minutes) in [("brief", 1), ("hourly", 59)] {
@@ -230,21 +238,22 @@ async fn a_backlog_drains_a_few_at_a_time_beside_live_requests(backend: Backend)
     let due = backlog(if matches!(backend.kind, Kind::Memory | Kind::Redis) { 10_000 } else { 2_000 });
     let (idem, till) = (backend.builder().resume_limit(40).build(), Till::holding());
     let app = stopped(&backend.idem(), &till).await;
-    let fail =
-        async |key: usize| assert_eq!(ask(&app, "/pay/unknown,hold", &key.to_string()).await, Some(504));
+    let held = scripted("/pay", &[NoStep(SaysUnknown(504)), NoStep(Held(201))]);
+    let fail = async |key: usize| assert_eq!(ask(&app, &held, &key.to_string()).await, Some(504));
     stream::iter(0..due).for_each_concurrent(200, fail).await;
 
     let server = Server::start(router(&idem, &till)).await;
     till.probe.started(40).await;
+    let succeeding = scripted("/pay", &[SUCCESS]);
     for key in 0..20 {
-        server.post("/pay/201", &format!("held {key}")).await.is("201");
+        server.post(&succeeding, &format!("held {key}")).await.is("201");
     }
     assert_eq!(till.probe.runs(), 40);
     till.probe.release_all();
     let mut live = 0;
     until("all have been resumed", async || {
         live += 1;
-        server.post("/pay/201", &format!("live {live}")).await.is("201");
+        server.post(&succeeding, &format!("live {live}")).await.is("201");
         till.probe.runs() >= due
     })
     .await;
@@ -254,10 +263,11 @@ async fn a_backlog_drains_a_few_at_a_time_beside_live_requests(backend: Backend)
 
 async fn the_command_shows_what_is_waiting_and_the_alert_what_is_unknown(backend: Backend) {
     let (idem, url) = (backend.idem(), &backend.url);
-    ask(&stopped(&idem, &Till::default()).await, "/pay/+500", "k").await;
+    let script = [SavedStep(Status(500))];
+    ask(&stopped(&idem, &Till::default()).await, &scripted("/pay", &script), "k").await;
     let shown = json_lines(url, "inspect --global --key k").await.remove(0);
     let fields = ["state", "resume", "tries", "next_try_seconds", "parameters"].map(|name| &shown[name]);
-    assert_eq!(json!(fields), json!(["waiting", "pay", 1, 0, ["\"+500\""]]));
+    assert_eq!(json!(fields), json!(["waiting", "pay", 1, 0, [as_saved(&script)]]));
     let (_, listed, _) = command(url, "list --state waiting").await;
     assert!(listed.ends_with("  k  resume=pay  tries=1  next_try_seconds=0\n"), "{listed}");
 
@@ -269,6 +279,6 @@ async fn the_command_shows_what_is_waiting_and_the_alert_what_is_unknown(backend
         shell.envs(idem_tests::store_env(url)).args(["-c", &script]).output().await.unwrap().status.success()
     };
     assert!(passes(url).await && !passes("sqlite:///nowhere/idem.db").await);
-    serve(&idem, &Probe::default()).await.post("/pay?first=unknown", "j").await.is("504");
+    serve(&idem, &Probe::default()).await.post(&first_run("/pay", SaysUnknown(504)), "j").await.is("504");
     assert!(!passes(url).await);
 }

@@ -17,7 +17,11 @@ use crate::{
     operations::command::{idem as command, json_lines},
     support::{
         backlog, becomes, count, id, report,
-        script::{Till, ask, register, router, send, stopped, without_history},
+        script::{
+            End::*,
+            Play::{FailedStep, NoStep, SavedStep},
+            SUCCESS, Till, as_saved, ask, register, router, scripted, send, stopped, without_history,
+        },
         state,
     },
 };
@@ -29,8 +33,10 @@ async fn what_was_given_up_is_kept_for_30_days_and_retry_finishes_it() {
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
     let idem = backend.idem();
     let app = router(&idem, &till);
+    let path =
+        scripted("/instant", &[SavedStep(Status(500)), NoStep(Status(500)), NoStep(Status(500)), SUCCESS]);
     for key in ["retried", "released", "resolved", "left"] {
-        ask(&app, "/instant/+500,500,500,201", key).await;
+        ask(&app, &path, key).await;
     }
     sleep(Duration::from_secs(9)).await;
     idem.shutdown().await;
@@ -60,7 +66,7 @@ async fn what_was_given_up_is_kept_for_30_days_and_retry_finishes_it() {
 async fn a_request_whose_entry_was_lost_is_overdue_until_it_is_retried() {
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
     let idem = backend.idem();
-    ask(&stopped(&idem, &till).await, "/pay/+500,201", "k").await;
+    ask(&stopped(&idem, &till).await, &scripted("/pay", &[SavedStep(Status(500)), SUCCESS]), "k").await;
     // Its records, and an index that has nothing.
     let after = Backend::start(Kind::Memory).await;
     let stored = backend.store.read(id(&idem, "k")).await.unwrap().unwrap();
@@ -94,13 +100,13 @@ async fn a_request_whose_entry_was_lost_is_overdue_until_it_is_retried() {
 async fn retry_changes_nothing_that_it_cannot_run() {
     let (idem, till) = (Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
-    for script in ["201", "402", "hang"] {
-        send(&app, &format!("/pay/{script}"), script);
+    for (key, play) in [("paid", SUCCESS), ("declined", NoStep(Status(402))), ("hung", NoStep(Hang))] {
+        send(&app, &scripted("/pay", &[play]), key);
     }
     sleep(Duration::from_secs(1)).await;
     let retry = async |key| idem.admin().retry(id(&idem, key)).await.unwrap_err();
     assert!(matches!(
-        [retry("201").await, retry("402").await, retry("hang").await, retry("absent").await],
+        [retry("paid").await, retry("declined").await, retry("hung").await, retry("absent").await],
         [
             AdminError::AlreadyCompleted,
             AdminError::NotResumable,
@@ -114,17 +120,22 @@ async fn retry_changes_nothing_that_it_cannot_run() {
 async fn a_report_says_how_the_last_attempt_ended() {
     let (idem, till) = (Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
-    for script in ["hang", "panic,hang", "!502,hang", "unknown,hang"] {
-        send(&app, &format!("/pay/{script}"), script);
+    for (key, first) in [
+        ("hung", NoStep(Hang)),
+        ("panicked", NoStep(Panic)),
+        ("failed", FailedStep(Status(502))),
+        ("cut off", NoStep(SaysUnknown(504))),
+    ] {
+        send(&app, &scripted("/pay", &[first, NoStep(Hang)]), key);
     }
     sleep(Duration::from_secs(1)).await;
     let ended = async |key| report(&idem, key).await.resumption.unwrap().ended;
     assert_eq!(
-        [ended("hang").await, ended("panic,hang").await, ended("!502,hang").await],
+        [ended("hung").await, ended("panicked").await, ended("failed").await],
         [None, Some(Ended::Panicked), Some(Ended::Returned(502))]
     );
     sleep(Duration::from_mins(6)).await;
-    assert_eq!(ended("unknown,hang").await, Some(Ended::CutOff));
+    assert_eq!(ended("cut off").await, Some(Ended::CutOff));
 }
 
 #[tokio::test]
@@ -149,10 +160,11 @@ async fn the_command_retries_one_or_all_and_says_what_release_drops(backend: Bac
     let (till, url) = (Till::default(), &backend.url);
     let (idem, other) = (backend.idem(), backend.builder().prefix("other").build());
     let (app, others_app) = (stopped(&idem, &till).await, stopped(&other, &till).await);
+    let script = [FailedStep(Status(502)), SUCCESS];
     for (app, name, key) in
         [(&app, "pay", "a"), (&app, "pay", "b"), (&app, "hourly", "c"), (&others_app, "pay", "d")]
     {
-        ask(app, &format!("/{name}/!502,201"), key).await;
+        ask(app, &scripted(&format!("/{name}"), &script), key).await;
     }
     let shown = json_lines(url, "inspect --global --key a").await.remove(0);
     assert_eq!([&shown["ended"], &shown["first_started_at"]], [&json!("returned 502"), &shown["started_at"]]);
@@ -160,7 +172,7 @@ async fn the_command_retries_one_or_all_and_says_what_release_drops(backend: Bac
     let (code, _, said) = command(url, "release --global --key b").await;
     assert!(code == 1 && said.contains("retry or undo it, or release it with --force"), "{said}");
     let (code, _, said) = command(url, "release --global --key b --force").await;
-    assert!(code == 0 && said.contains("parameter \"!502,201\""), "{said}");
+    assert!(code == 0 && said.contains(&format!("parameter {}", as_saved(&script))), "{said}");
     for (args, code, says) in [
         ("retry --global --key b", 1, "no saved parameters"),
         ("retry", 2, "required"),
@@ -188,8 +200,8 @@ async fn after_an_outage_one_command_finishes_the_backlog() {
     let (backend, till) = (Backend::start(Kind::Redis).await, Till::default());
     let (idem, all) = (backend.idem(), backlog(10_000));
     let app = stopped(&idem, &till).await;
-    let fail =
-        async |key: usize| assert_eq!(ask(&app, "/instant/!502,201", &key.to_string()).await, Some(502));
+    let path = scripted("/instant", &[FailedStep(Status(502)), SUCCESS]);
+    let fail = async |key: usize| assert_eq!(ask(&app, &path, &key.to_string()).await, Some(502));
     stream::iter(0..all).for_each_concurrent(200, fail).await;
     becomes(&idem, &(all - 1).to_string(), Some(State::Unknown)).await;
     until("all have had their time", async || count(&idem, State::Unknown).await == all).await;
@@ -211,7 +223,7 @@ async fn after_an_outage_one_command_finishes_the_backlog() {
 async fn the_command_shows_what_is_overdue_and_says_when_it_guesses_a_prefix() {
     let backend = Backend::start(Kind::Redis).await;
     let (idem, url) = (backend.idem(), &backend.url);
-    ask(&stopped(&idem, &Till::default()).await, "/pay/+500", "late").await;
+    ask(&stopped(&idem, &Till::default()).await, &scripted("/pay", &[SavedStep(Status(500))]), "late").await;
     // The time that it has left is the only clock.
     let (late, old) = (id(&idem, "late"), id(&idem, "k"));
     let stored = backend.store.read(late).await.unwrap().unwrap();

@@ -12,7 +12,11 @@ use tokio::time::sleep;
 
 use crate::support::{
     count, id, report,
-    script::{Till, ask, mortal, register, router, send, stopped, without_history},
+    script::{
+        End::*,
+        Play::{NoStep, SavedStep},
+        SUCCESS, Till, ask, mortal, register, router, scripted, send, stopped, without_history,
+    },
     state,
 };
 
@@ -20,13 +24,14 @@ use crate::support::{
 async fn one_handlers_hung_attempts_do_not_shut_another_out() {
     let (idem, till) = (Idempotency::memory(), Till::holding());
     let app = router(&idem, &till);
+    let held = scripted("/pay", &[SavedStep(Status(500)), NoStep(Held(201))]);
     for key in 0..70 {
-        ask(&app, "/pay/+500,hold", &format!("hung {key}")).await;
+        ask(&app, &held, &format!("hung {key}")).await;
     }
     till.probe.started(64).await;
     // Only the first batch waits for a usual turn.
     for key in 0..1000 {
-        ask(&app, "/hourly/+500,201", &key.to_string()).await;
+        ask(&app, &scripted("/hourly", &[SavedStep(Status(500)), SUCCESS]), &key.to_string()).await;
     }
     sleep(Duration::from_secs(3)).await;
     assert_eq!((count(&idem, State::Completed).await, till.probe.runs()), (1000, 64));
@@ -37,7 +42,7 @@ async fn giving_up_does_not_wait_behind_hung_attempts() {
     let (logs, idem, till) = (Logs::capture(), Idempotency::memory(), Till::default());
     let app = router(&idem, &till);
     for key in 0..1000 {
-        ask(&app, "/brief/+500,hang", &key.to_string()).await;
+        ask(&app, &scripted("/brief", &[SavedStep(Status(500)), NoStep(Hang)]), &key.to_string()).await;
     }
     sleep(Duration::from_secs(70)).await;
     assert_eq!((logs.count("WARN", &["gave up"]), count(&idem, State::InProgress).await), (936, 64));
@@ -49,9 +54,9 @@ async fn giving_up_does_not_wait_behind_hung_attempts() {
 async fn a_request_that_crashes_its_process_is_given_up_alone() {
     let (logs, backend, till) = (Logs::capture(), Backend::start(Kind::Memory).await, Till::default());
     let (idem, (_, app)) = (backend.idem(), mortal(&backend, &till));
-    send(&app, "/pay/+crash", "guilty");
+    send(&app, &scripted("/pay", &[SavedStep(Crash)]), "guilty");
     for key in 0..20 {
-        send(&app, ["/pay/+slow", "/hourly/+slow"][key % 2], &key.to_string());
+        send(&app, &scripted(["/pay", "/hourly"][key % 2], &[SavedStep(Slow)]), &key.to_string());
     }
     for _ in 0..6 {
         sleep(Duration::from_mins(5)).await;
@@ -78,7 +83,19 @@ async fn a_request_that_crashes_its_process_is_given_up_alone() {
 #[tokio::test(start_paused = true)]
 async fn only_crashes_in_a_row_count() {
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
-    send(&mortal(&backend, &till).1, "/pay/+crash,crash,crash,500,crash,crash,201", "k");
+    let path = scripted(
+        "/pay",
+        &[
+            SavedStep(Crash),
+            NoStep(Crash),
+            NoStep(Crash),
+            NoStep(Status(500)),
+            NoStep(Crash),
+            NoStep(Crash),
+            SUCCESS,
+        ],
+    );
+    send(&mortal(&backend, &till).1, &path, "k");
     for _ in 0..7 {
         sleep(Duration::from_mins(2)).await;
         drop(mortal(&backend, &till));
@@ -90,8 +107,9 @@ async fn only_crashes_in_a_row_count() {
 async fn a_hung_attempt_is_not_alone_for_long() {
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::holding());
     let app = stopped(&backend.idem(), &till).await;
+    let path = scripted("/leased", &[SavedStep(Status(500)), NoStep(Hang), NoStep(Held(201))]);
     for key in ["a", "b", "c"] {
-        ask(&app, "/leased/+500,hang,hold", key).await;
+        ask(&app, &path, key).await;
     }
     let (store, _) = mortal(&backend, &till);
     sleep(Duration::from_secs(1)).await;
@@ -108,9 +126,10 @@ async fn what_an_earlier_release_keeps_for_one_ttl_is_given_up_before_it_expires
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
     let idem = backend.builder().prefix("shop").resume_limit(1).build();
     let app = router(&idem, &till);
-    ask(&app, "/brief/+500,hang", "hung").await;
+    let path = scripted("/brief", &[SavedStep(Status(500)), NoStep(Hang)]);
+    ask(&app, &path, "hung").await;
     sleep(Duration::from_secs(1)).await;
-    ask(&app, "/brief/+500,hang", "k").await;
+    ask(&app, &path, "k").await;
     let (id, old) = (id(&idem, "k"), without_history());
     let revision = backend.store.read(id).await.unwrap().unwrap().record.revision();
     assert!(backend.store.replace(id, revision, &old, Duration::from_mins(1)).await.unwrap());

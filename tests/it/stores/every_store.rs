@@ -8,7 +8,10 @@ use idem_runtime::{
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Op, Probe, free_port, on_stores, shop::sql, until};
 
-use crate::support::serve;
+use crate::support::{
+    script::{End::Status, first_run},
+    serve,
+};
 
 on_stores!(all: conforms);
 on_stores!(sql: expired_rows_are_swept_by_a_task_that_survives_errors, an_operator_can_read_the_table, a_wrong_table_is_refused);
@@ -81,7 +84,7 @@ async fn expired_rows_are_swept_by_a_task_that_survives_errors(backend: Backend)
 
 async fn an_operator_can_read_the_table(backend: Backend) {
     let server = serve(&backend.idem(), &Probe::default()).await;
-    server.post("/mine?first=402", "a").header("user", "secret-token").await.is("402");
+    server.post(&first_run("/mine", Status(402)), "a").header("user", "secret-token").await.is("402");
     server.post("/pay", "b").await.is("201");
     backend.idem().once("s", "c", &(), async |_| Ok::<_, ()>(1)).namespace("'; --\0\\ñ").await.unwrap();
     let rows = "SELECT state || ' ' || method || ' ' || path || ' ' || coalesce(status, 0) || ' ' || attempt FROM idem_records

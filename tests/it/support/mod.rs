@@ -16,7 +16,7 @@ use futures_util::{TryStreamExt, future::join_all};
 use idem_runtime::{Global, Idempotency, RecordId, Scope, admin, idempotent};
 use idem_tests::{Probe, Redis, Server, connect, until};
 
-use self::script::Script;
+use self::script::FirstRun;
 
 /// Whoever the `User` header names, or alice. `nobody` is turned away.
 pub struct User(pub String);
@@ -42,9 +42,9 @@ macro_rules! routes {
     ($user:ident: $($name:ident($($options:tt)*),)*) => {
         $(
             #[idempotent($($options)*)]
-            async fn $name(State(probe): State<Probe>, $user: User, Query(script): Query<Script>) -> Response {
+            async fn $name(State(probe): State<Probe>, $user: User, Query(first): Query<FirstRun>) -> Response {
                 let _ = &$user;
-                script.act(&probe).await
+                first.act(&probe).await
             }
         )*
         pub fn routes() -> Router<Probe> {

@@ -1,8 +1,7 @@
 //! Handlers that do as a request tells them.
 //!
-//! A script has a word for each attempt, and its last stands for all that follow. A word is a status, perhaps with an
-//! outcome as in `202-retryable`, or one of those that [`end`] and [`Till::act`] name. Before it, `+` saves a step first,
-//! `!` has that step fail, and `~` drops it while it runs.
+//! A script has a [`Play`] for each attempt, and its last stands for all that follow. It travels as JSON in the URL,
+//! which [`scripted`] makes for the handlers of a [`Till`], and [`first_run`] for those of a probe.
 
 use std::{
     sync::{Arc, Mutex},
@@ -20,41 +19,124 @@ use axum::{
 use futures_util::{FutureExt, stream};
 use idem_runtime::{Attempt, Idempotency, Outcome, idempotent, store::Record};
 use idem_tests::{Backend, Faulty, Probe};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use tower::ServiceExt;
 
-fn end(word: &str, text: String) -> Response {
-    let word = match word {
-        "panic" => panic!("a panic that the test asked for"),
-        "unknown" => "504-unknown",
-        "retryable" => "502-retryable",
-        "final" => "402-final",
-        "forget" => "422-forget",
-        word => word,
-    };
-    let (status, outcome) = word.split_at(3);
-    let outcome = match outcome {
-        "" => None,
-        "-unknown" => Some(Outcome::Unknown),
-        "-retryable" => Some(Outcome::Retryable),
-        "-final" => Some(Outcome::Final),
-        "-forget" => Some(Outcome::Forget),
-        _ => panic!("no script has the word {word}"),
-    };
-    (status.parse::<StatusCode>().unwrap(), outcome, text).into_response()
+/// What an attempt does about its step "charge", and then how it ends.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[expect(clippy::enum_variant_names, reason = "tests name the variants without their enum")]
+pub enum Play {
+    NoStep(End),
+    SavedStep(End),
+    /// The step fails with a 504, and the handler carries on.
+    FailedStep(End),
+    /// The step is dropped while it runs.
+    DroppedStep(End),
 }
 
-/// A query with the word for a probe's first run. Later runs succeed.
+pub const SUCCESS: Play = Play::NoStep(End::Status(201));
+
+/// How an attempt ends. Each number is the response's status, and only a [`Till`] plays the variants after `Panic`.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum End {
+    /// The response has no [`Outcome`].
+    Status(u16),
+    SaysUnknown(u16),
+    SaysRetryable(u16),
+    SaysFinal(u16),
+    SaysForget(u16),
+    Panic,
+    /// The handler answers 201 after 200 ms.
+    Slow,
+    /// The process, which [`mortal`] made, loses its store after 100 ms.
+    Crash,
+    Hang,
+    /// The handler answers once the probe releases it.
+    Held(u16),
+    /// The handler answers at once, with a body that waits for the probe.
+    HeldStream,
+    /// The handler asks for its saved step again, and returns the error for that as it is.
+    ReturnsAttemptError,
+    /// The handler gets the same error as a status, and returns another in its place.
+    MapsAttemptErrorTo(u16),
+    /// The handler drops the same error, and answers as if there had been none.
+    IgnoresAttemptError(u16),
+}
+
+impl End {
+    fn respond(self, text: String) -> Response {
+        let (code, outcome) = match self {
+            Self::Status(code) => (code, None),
+            Self::SaysUnknown(code) => (code, Some(Outcome::Unknown)),
+            Self::SaysRetryable(code) => (code, Some(Outcome::Retryable)),
+            Self::SaysFinal(code) => (code, Some(Outcome::Final)),
+            Self::SaysForget(code) => (code, Some(Outcome::Forget)),
+            Self::Panic => panic!("a panic that the test asked for"),
+            _ => unreachable!("only a till plays {self:?}"),
+        };
+        (status(code), outcome, text).into_response()
+    }
+}
+
+fn status(code: u16) -> StatusCode {
+    StatusCode::from_u16(code).unwrap()
+}
+
+/// A script serializes as one string that holds its JSON, since a segment of a path can hold nothing else.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Script(Vec<Play>);
+
+impl TryFrom<String> for Script {
+    type Error = serde_json::Error;
+
+    fn try_from(json: String) -> Result<Self, Self::Error> {
+        serde_json::from_str(&json).map(Self)
+    }
+}
+
+impl From<Script> for String {
+    fn from(script: Script) -> Self {
+        serde_json::to_string(&script.0).unwrap()
+    }
+}
+
+/// The script as a record holds it among its saved parameters.
+pub fn as_saved(script: &[Play]) -> String {
+    serde_json::to_string(&Script(script.to_vec())).unwrap()
+}
+
+fn json_for_url(value: impl Serialize) -> String {
+    let escape = |character: char| match character {
+        '[' | ']' | '{' | '}' | '"' => format!("%{:02X}", u32::from(character)),
+        _ => character.into(),
+    };
+    serde_json::to_string(&value).unwrap().chars().map(escape).collect()
+}
+
+/// The path that has the handler at `route` play this script. It also serves as a key.
+pub fn scripted(route: &str, script: &[Play]) -> String {
+    format!("{route}/{}", json_for_url(script))
+}
+
+/// The path that has the probe's first run end in this way. Later runs succeed.
+pub fn first_run(route: &str, end: End) -> String {
+    format!("{route}?first={}", json_for_url(end))
+}
+
+/// The query that [`first_run`] writes.
 #[derive(Deserialize)]
-pub struct Script {
+pub struct FirstRun {
     first: Option<String>,
 }
 
-impl Script {
+impl FirstRun {
     pub async fn act(self, probe: &Probe) -> Response {
         let run = probe.run().await;
-        end(self.first.as_deref().filter(|_| run == 1).unwrap_or("201"), format!("run {run}"))
+        let first = self.first.filter(|_| run == 1);
+        let end = first.map_or(End::Status(201), |json| serde_json::from_str(&json).unwrap());
+        end.respond(format!("run {run}"))
     }
 }
 
@@ -63,7 +145,7 @@ impl Script {
 pub struct Till {
     attempts: Arc<Mutex<Vec<(String, Instant)>>>,
     pub probe: Probe,
-    /// That of the process which `crash` ends.
+    /// That of the process which [`End::Crash`] ends.
     store: Option<Faulty>,
 }
 
@@ -80,53 +162,53 @@ impl Till {
         self.attempts.lock().unwrap().len()
     }
 
-    pub async fn act(&self, attempt: &Attempt, script: &str) -> Result<Response, StatusCode> {
+    pub async fn act(&self, attempt: &Attempt, script: &Script) -> Result<Response, StatusCode> {
         self.attempts.lock().unwrap().push((attempt.key().unwrap().into(), Instant::now()));
-        let word = script.split(',').take(attempt.number() as usize).last().unwrap();
-        let charge = async {
-            match &word[..1] {
-                "+" => Ok(()),
-                "!" => Err(StatusCode::GATEWAY_TIMEOUT),
-                _ => std::future::pending().await,
+        let charge = || attempt.step("charge", async { Ok::<_, StatusCode>(()) });
+        let end = match *script.0.iter().take(attempt.number() as usize).next_back().unwrap() {
+            Play::NoStep(end) => end,
+            Play::SavedStep(end) => {
+                charge().await?;
+                end
+            }
+            Play::FailedStep(end) => {
+                _ = attempt.step("charge", async { Err::<(), _>(StatusCode::GATEWAY_TIMEOUT) }).await;
+                end
+            }
+            Play::DroppedStep(end) => {
+                _ = attempt.step("charge", std::future::pending::<Result<(), StatusCode>>()).now_or_never();
+                end
             }
         };
-        match &word[..1] {
-            "+" => attempt.step("charge", charge).await?,
-            "!" => _ = attempt.step("charge", charge).await,
-            "~" => _ = attempt.step("charge", charge).now_or_never(),
-            _ => {}
-        }
-        Ok(match word.trim_start_matches(['+', '!', '~']) {
-            "slow" => {
+        Ok(match end {
+            End::Slow => {
                 tokio::time::sleep(Duration::from_millis(200)).await;
                 StatusCode::CREATED.into_response()
             }
-            "crash" => {
+            End::Crash => {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 self.store.as_ref().unwrap().cut_off();
                 std::future::pending().await
             }
-            "hang" => std::future::pending().await,
-            "hold" => end("201", self.probe.run().await.to_string()),
-            "hold-502" => end("502", self.probe.run().await.to_string()),
-            "twice" => attempt.step("charge", async { Ok::<_, Response>(()) }).await.into_response(),
-            "own" => {
-                attempt
-                    .step("charge", async { Ok::<_, StatusCode>(()) })
-                    .await
-                    .map_err(|_| StatusCode::CONFLICT)?;
+            End::Hang => std::future::pending().await,
+            End::Held(code) => (status(code), self.probe.run().await.to_string()).into_response(),
+            End::ReturnsAttemptError => {
+                attempt.step("charge", async { Ok::<_, Response>(()) }).await.into_response()
+            }
+            End::MapsAttemptErrorTo(code) => {
+                charge().await.map_err(|_| status(code))?;
                 unreachable!("the name is used twice")
             }
-            "handled" => {
-                _ = attempt.step("charge", async { Ok::<_, StatusCode>(()) }).await;
-                StatusCode::PAYMENT_REQUIRED.into_response()
+            End::IgnoresAttemptError(code) => {
+                _ = charge().await;
+                status(code).into_response()
             }
-            "stream" => {
+            End::HeldStream => {
                 let probe = self.probe.clone();
                 Body::from_stream(stream::once(async move { Ok::<_, String>(probe.run().await.to_string()) }))
                     .into_response()
             }
-            word => end(word, format!("attempt {}, resumed {}", attempt.number(), attempt.is_resumed())),
+            _ => end.respond(format!("attempt {}, resumed {}", attempt.number(), attempt.is_resumed())),
         })
     }
 }
@@ -135,7 +217,7 @@ macro_rules! handlers {
     ($($name:ident($($options:tt)*))*) => {
         $(
             #[idempotent(scope = global, on_crash = resume, $($options)*)]
-            async fn $name(State(till): State<Till>, attempt: Attempt, Path(script): Path<String>) -> impl IntoResponse {
+            async fn $name(State(till): State<Till>, attempt: Attempt, Path(script): Path<Script>) -> impl IntoResponse {
                 till.act(&attempt, &script).await
             }
         )*
@@ -170,12 +252,16 @@ pub fn mortal(backend: &Backend, till: &Till) -> (Faulty, Router) {
     (store.clone(), router(&Idempotency::builder(store).build(), &till))
 }
 
-/// As the release of format 2 writes it: a failure of `brief` for the key `k` and the script `+500,hang`, with one
-/// try and a `ttl` of a minute.
+/// As the release of format 2 writes it: a failure of `brief` for the key `k`, with one try and a `ttl` of a minute.
+/// Its script has the next attempt hang.
 pub fn without_history() -> Record {
-    let (token, fingerprint, script) = ("07".repeat(8), "aa".repeat(16), hex::encode("\"+500,hang\""));
+    let token = "07".repeat(8);
+    let fingerprint = "aa".repeat(16);
+    let script = as_saved(&[Play::SavedStep(End::Status(500)), Play::NoStep(End::Hang)]);
+    // Each of the two lengths takes one byte, since it is below 128.
+    let parameters = format!("{:02x}04{:02x}{}", script.len() + 2, script.len(), hex::encode(&script));
     let bytes =
-        format!("02{token}ffffffff0200{fingerprint}056272696566010000000d040b{script}01e0d40300016b0000");
+        format!("02{token}ffffffff0200{fingerprint}05627269656601000000{parameters}01e0d40300016b0000");
     Record::from_bytes(&hex::decode(bytes).unwrap())
 }
 

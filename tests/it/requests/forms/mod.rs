@@ -8,7 +8,14 @@ use axum::{
 use idem_runtime::{Attempt, admin::State as Standing, store::MemoryStore};
 use idem_tests::{Backend, Browser, Probe, Server, on_stores, until};
 
-use crate::support::{script::Till, serve_routes, state};
+use crate::support::{
+    script::{
+        End::{SaysForget, SaysRetryable, SaysUnknown},
+        Play::{self, NoStep, SavedStep},
+        Script, Till, scripted,
+    },
+    serve_routes, state,
+};
 
 include!("recipe.rs");
 
@@ -82,7 +89,7 @@ async fn in_chromium_a_corrected_form_and_a_double_click_make_one_account() {
 #[idempotent(scope = global, cache = "2xx, 422", on_crash = rerun)]
 async fn validate(
     attempt: Attempt,
-    Path(script): Path<String>,
+    Path(script): Path<Script>,
     _body: String,
 ) -> Result<Response, StatusCode> {
     Till::default().act(&attempt, &script).await
@@ -91,17 +98,26 @@ async fn validate(
 async fn forget_frees_the_key_unless_something_may_have_happened(backend: Backend) {
     let idem = backend.idem();
     let server =
-        serve_routes(Router::new().route("/{script}", post(validate)), &idem, &Probe::default()).await;
+        serve_routes(Router::new().route("/validate/{script}", post(validate)), &idem, &Probe::default())
+            .await;
+    let failing = scripted("/validate", &[NoStep(SaysForget(422))]);
     for body in ["1", "2", "2"] {
-        server.post("/forget", "k").json(body).await.is("422").says("attempt 1, resumed false");
+        server.post(&failing, "k").json(body).await.is("422").says("attempt 1, resumed false");
         assert_eq!(state(&idem, "k").await, None);
     }
-    for script in ["+forget", "422-retryable,forget", "422-unknown,forget", "+422-retryable,forget"] {
-        let send = |body| server.post(&format!("/{script}"), script).json(body);
-        for _ in script.split(',') {
+    let scripts: [&[Play]; 4] = [
+        &[SavedStep(SaysForget(422))],
+        &[NoStep(SaysRetryable(422)), NoStep(SaysForget(422))],
+        &[NoStep(SaysUnknown(422)), NoStep(SaysForget(422))],
+        &[SavedStep(SaysRetryable(422)), NoStep(SaysForget(422))],
+    ];
+    for script in scripts {
+        let path = scripted("/validate", script);
+        let send = |body| server.post(&path, &path).json(body);
+        for _ in script {
             send("1").await.is("422");
         }
-        assert_eq!(state(&idem, script).await, Some(Standing::Failed), "{script}");
+        assert_eq!(state(&idem, &path).await, Some(Standing::Failed), "{script:?}");
         send("2").await.is("400 key_reused");
     }
 }

@@ -24,7 +24,11 @@ use idem_tests::{
 
 use super::{store, unhurried};
 use crate::{
-    support::script::{Till, register, router},
+    support::script::{
+        End::{SaysUnknown, Status},
+        Play::{NoStep, SavedStep},
+        SUCCESS, Till, register, router, scripted,
+    },
     support::{becomes, id, routes, serve, state},
 };
 
@@ -77,7 +81,8 @@ async fn it_conforms_when_a_failed_condition_returns_the_item() {
 async fn every_read_is_consistent() {
     let front = Front::start().await;
     let idem = unhurried(store(config(front.port())).await);
-    Server::start(router(&idem, &Till::default())).await.post("/pay/unknown,201", "k").await.is("504");
+    let path = scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]);
+    Server::start(router(&idem, &Till::default())).await.post(&path, "k").await.is("504");
     becomes(&idem, "k", Some(State::Completed)).await;
     assert_eq!(idem.admin().list().try_concat().await.unwrap().len(), 1);
     let calls = front.calls();
@@ -105,9 +110,10 @@ async fn a_write_that_the_sdk_repeats_is_its_own() {
 
     let (idem, till) = (unhurried(store), Till::default());
     let server = Server::start(router(&idem, &till)).await;
-    server.post("/pay/+402,+201", "k").await.is("402");
-    server.post("/pay/+402,+201", "k").await.is("201");
-    server.post("/pay/+402,+201", "k").await.is("201 replayed").says("attempt 2, resumed false");
+    let path = scripted("/pay", &[SavedStep(Status(402)), SavedStep(Status(201))]);
+    server.post(&path, "k").await.is("402");
+    server.post(&path, "k").await.is("201");
+    server.post(&path, "k").await.is("201 replayed").says("attempt 2, resumed false");
 }
 
 #[tokio::test]
@@ -194,7 +200,7 @@ async fn a_throttled_takeover_is_not_tried_again_until_the_store_takes_writes() 
     let [owner, peer] = [store(config(front.port())).await, store(config(front.port())).await].map(unhurried);
     let server = Server::start(router(&owner, &till)).await;
     owner.shutdown().await;
-    server.post("/pay/unknown,201", "k").await.is("504");
+    server.post(&scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), "k").await.is("504");
 
     front.script(|action, _| {
         if ["PutItem", "BatchWriteItem"].contains(&action) { Trouble::Throttled } else { Trouble::None }

@@ -23,7 +23,7 @@ use serde_json::json;
 
 use super::{store, unhurried};
 use crate::{
-    support::script::{Till, register, router},
+    support::script::{End::Held, Play::NoStep, SUCCESS, Till, register, router, scripted},
     support::{serve, state},
 };
 
@@ -86,7 +86,7 @@ async fn a_fast_clock_finds_no_entry_due_and_resumes_nothing_within_the_skew() {
     let (slow, fast) = (Clock::at(start), Clock::at(start + SECOND * 4 - MILLISECOND));
     let owner = unhurried(slow.store(front.port()).await);
     let server = Server::start(router(&owner, &till)).await;
-    let _first = server.post("/leased/hold,201", "k").spawn();
+    let _first = server.post(&scripted("/leased", &[NoStep(Held(201)), SUCCESS]), "k").spawn();
     till.probe.started(1).await;
 
     let store = fast.store(front.port()).await;

@@ -16,7 +16,11 @@ use idem_tests::{Backend, Kind, Logs, Probe};
 
 use crate::{
     support::report,
-    support::{id, serve, serve_routes, state},
+    support::{
+        id,
+        script::{End::SaysUnknown, first_run},
+        serve, serve_routes, state,
+    },
 };
 
 #[idempotent(scope = global)]
@@ -68,7 +72,7 @@ async fn the_largest_record_fits_and_a_larger_one_is_refused_with_its_size() {
         .await
         .unwrap();
 
-    serve(&idem, &Probe::default()).await.post("/pay?first=unknown", "k").await.is("504");
+    serve(&idem, &Probe::default()).await.post(&first_run("/pay", SaysUnknown(504)), "k").await.is("504");
     let error = idem.admin().resolve(id(&idem, "k"), vec![0; 600_000]).await.unwrap_err().to_string();
     assert!(error.contains("does not fit a DynamoDB item"), "{error}");
     assert_eq!(state(&idem, "k").await, Some(Standing::Unknown));

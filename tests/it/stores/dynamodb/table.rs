@@ -21,7 +21,11 @@ use serde_json::{Value, json};
 use super::{MANUAL, clocks::Clock, store, unhurried};
 use crate::{
     operations::command::idem,
-    support::script::{Till, router},
+    support::script::{
+        End::{SaysUnknown, Status},
+        Play::SavedStep,
+        SUCCESS, Till, first_run, router, scripted,
+    },
     support::{becomes, id, refusal, serve},
 };
 
@@ -74,7 +78,8 @@ async fn the_manuals_policy_is_enough_and_has_nothing_to_spare() {
     front.calls();
 
     let idem = unhurried(store(config(front.port())).await);
-    Server::start(router(&idem, &Till::default())).await.post("/pay/+500,201", "k").await.is("500");
+    let path = scripted("/pay", &[SavedStep(Status(500)), SUCCESS]);
+    Server::start(router(&idem, &Till::default())).await.post(&path, "k").await.is("500");
     becomes(&idem, "k", Some(State::Completed)).await;
     let mut used: Vec<_> = front.actions().iter().map(|action| format!("dynamodb:{action}")).collect();
     used.sort();
@@ -147,6 +152,7 @@ async fn an_item_that_has_lost_an_attribute_runs_nothing_and_yields_to_force() {
     let (idem, gone, text) =
         (backend.idem(), json!({ "Action": "DELETE" }), json!({ "Value": { "S": "junk" } }));
     let server = serve(&idem, &probe).await;
+    let path = first_run("/pay", SaysUnknown(504));
     for (key, attributes, verdict) in [
         ("no bytes", json!({ "record": gone }), "503 store_unavailable"),
         ("text", json!({ "record": text }), "503 store_unavailable"),
@@ -155,11 +161,11 @@ async fn an_item_that_has_lost_an_attribute_runs_nothing_and_yields_to_force() {
         ("no expiry", json!({ "expires_ms": text }), "500 outcome_unknown"),
     ] {
         let first = serve(&idem, &Probe::default()).await;
-        first.post("/pay?first=unknown", key).await.is("504");
+        first.post(&path, key).await.is("504");
         update(&backend.url, id(&idem, key), attributes).await;
-        server.post("/pay?first=unknown", key).await.is(verdict);
+        server.post(&path, key).await.is(verdict);
         idem.admin().force().release(id(&idem, key)).await.unwrap();
-        first.post("/pay?first=unknown", key).await.is("201");
+        first.post(&path, key).await.is("201");
     }
     let foreign = json!({ "pk": { "S": "someone else's" }, "sk": { "S": "record" } });
     call(&backend.url, "PutItem", json!({ "Item": foreign })).await;

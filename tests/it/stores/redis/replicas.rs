@@ -12,7 +12,11 @@ use idem_runtime::{
 use idem_tests::{Cluster, Logs, Probe, Proxy, Redis, Sentinels, Server, Setup, until};
 use tokio::time::timeout;
 
-use crate::support::{becomes, buy, buy_at_once, id, refusal, renewed, serve, serve_routes, unhurried};
+use crate::support::{
+    becomes, buy, buy_at_once, id, refusal, renewed,
+    script::{End::Status, first_run},
+    serve, serve_routes, unhurried,
+};
 
 on_both!(
     it_conforms,
@@ -197,7 +201,8 @@ async fn no_claim_is_written_while_a_replica_is_known_to_be_missing() {
     let ([primary, replica], probe, logs) = (pair(Setup::PLAIN).await, Probe::default(), Logs::capture());
     let idem = Idempotency::connect(&waiting(primary.port)).await.unwrap();
     let server = serve(&idem, &probe).await;
-    server.retry("/pay?first=402", "failed").await.is("402");
+    let path = first_run("/pay", Status(402));
+    server.retry(&path, "failed").await.is("402");
     replica.cut_replication().await;
     server.post("/pay", "in doubt").await.is("503 store_unavailable");
     until("the replica is missed", async || logs.text().contains("too few Redis replicas")).await;
@@ -205,7 +210,7 @@ async fn no_claim_is_written_while_a_replica_is_known_to_be_missing() {
     let store = RedisStore::connect(&primary.url()).await.unwrap();
     let failed = async || store.read(id(&idem, "failed")).await.unwrap().unwrap().record;
     let before = failed().await;
-    server.post("/pay?first=402", "failed").await.is("503 store_unavailable");
+    server.post(&path, "failed").await.is("503 store_unavailable");
     assert_eq!(failed().await, before);
 
     // The stall outlasts a new connection.
