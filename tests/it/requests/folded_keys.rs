@@ -7,7 +7,14 @@ use idem_runtime::{
 };
 use idem_tests::{Backend, Probe, on_stores};
 
-use crate::support::{id, serve};
+use crate::support::{
+    id,
+    script::{
+        End::{SaysUnknown, Status},
+        first_run,
+    },
+    serve,
+};
 
 on_stores!(all:
     repeats_of_a_key_are_that_key,
@@ -41,17 +48,17 @@ async fn repeats_of_a_key_are_that_key(backend: Backend) {
 /// In quotes the text is one key, and has the id that the release of format 1 gave to the folded header.
 async fn a_record_under_the_folded_text_still_answers_to_it(backend: Backend) {
     let server = serve(&backend.idem(), &Probe::default()).await;
-    server.post("/pay?first=unknown", r#""u, u""#).await.is("504");
-    server.post("/pay?first=unknown", "u, u").await.is("500 outcome_unknown");
+    server.post(&first_run("/pay", SaysUnknown(504)), r#""u, u""#).await.is("504");
+    server.post(&first_run("/pay", SaysUnknown(504)), "u, u").await.is("500 outcome_unknown");
 
     server.post("/pay", r#""abc, abc""#).await.is("201").says("run 2");
     server.post("/pay", "abc").await.is("201").says("run 3");
     server.post("/pay", "abc, abc").await.is("201 replayed").says("run 2");
 
     let server = serve(&backend.idem(), &Probe::default()).await;
-    server.post("/pay?first=402", r#""f, f""#).await.is("402");
-    server.post("/pay?first=402", "f").await.is("201").says("run 2");
-    server.post("/pay?first=402", "f, f").await.is("201 replayed").says("run 2");
+    server.post(&first_run("/pay", Status(402)), r#""f, f""#).await.is("402");
+    server.post(&first_run("/pay", Status(402)), "f").await.is("201").says("run 2");
+    server.post(&first_run("/pay", Status(402)), "f, f").await.is("201 replayed").says("run 2");
 }
 
 async fn a_folded_request_stores_nothing_under_its_whole_text(backend: Backend) {

@@ -13,7 +13,11 @@ use tokio::time::sleep;
 
 use crate::support::{
     becomes,
-    script::{Till, ask, router},
+    script::{
+        End::{Held, Status},
+        Play::SavedStep,
+        SUCCESS, Till, ask, router, scripted,
+    },
     state,
 };
 
@@ -33,22 +37,25 @@ async fn no_handler_starts_without_its_entry_and_a_replay_needs_none() {
     for fault in FAULTS {
         let till = Till::default();
         let (store, idem, app) = start(&till);
-        ask(&app, "/pay/201", "old").await;
+        ask(&app, &scripted("/pay", &[SUCCESS]), "old").await;
         store.set(Op::Put, fault);
         assert_eq!(
-            [ask(&app, "/pay/201", "new").await, ask(&app, "/pay/201", "old").await],
+            [
+                ask(&app, &scripted("/pay", &[SUCCESS]), "new").await,
+                ask(&app, &scripted("/pay", &[SUCCESS]), "old").await
+            ],
             [Some(503), Some(201)]
         );
         assert_eq!((till.times("new").len(), state(&idem, "new").await), (0, None), "{fault:?}");
         store.set(Op::Put, Fault::Repeats);
-        assert_eq!(ask(&app, "/pay/201", "new").await, Some(201));
+        assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), "new").await, Some(201));
     }
 }
 
 async fn a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused(backend: Backend) {
     let (till, idem) = (Till::default(), backend.idem());
     let app = router(&idem, &till);
-    assert_eq!(ask(&app, "/pay/201", "old").await, Some(201));
+    assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), "old").await, Some(201));
     let trigger = "CREATE TRIGGER a BEFORE INSERT ON idem_records FOR EACH ROW WHEN (NEW.state = 'index')";
     match backend.kind {
         Kind::Redis => {
@@ -63,9 +70,9 @@ async fn a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused(backend
     }
     // The second round follows a replay, so it looks at the record before it claims.
     for key in ["new", "newer"] {
-        assert_eq!(ask(&app, "/pay/201", key).await, Some(503));
+        assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), key).await, Some(503));
         becomes(&idem, key, None).await;
-        assert_eq!(ask(&app, "/pay/201", "old").await, Some(201));
+        assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), "old").await, Some(201));
     }
     assert_eq!(till.attempts(), 1);
 }
@@ -75,7 +82,10 @@ async fn a_failure_that_cannot_be_listed_is_resumed_by_the_entry_of_its_claim() 
     for fault in FAULTS {
         let till = Till::holding();
         let (store, idem, app) = start(&till);
-        let first = tokio::spawn(async move { ask(&app, "/pay/+hold-502,201", "k").await });
+        let first =
+            tokio::spawn(
+                async move { ask(&app, &scripted("/pay", &[SavedStep(Held(502)), SUCCESS]), "k").await },
+            );
         till.probe.started(1).await;
         store.set(Op::Put, fault);
         till.probe.release_all();
@@ -98,7 +108,7 @@ async fn a_request_is_resumed_once_whatever_becomes_of_looks_and_removals() {
         let till = Till::default();
         let (store, idem, app) = start(&till);
         store.set(op, fault);
-        ask(&app, "/pay/+502,201", "k").await;
+        ask(&app, &scripted("/pay", &[SavedStep(Status(502)), SUCCESS]), "k").await;
         sleep(Duration::from_secs(50)).await;
         store.set(op, Fault::None);
         sleep(Duration::from_secs(50)).await;
