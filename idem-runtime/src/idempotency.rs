@@ -210,7 +210,7 @@ impl Builder {
 
     /// How long one call to the store may take. 1 second by default or, with a SQLite pool of one
     /// connection, that pool's `acquire_timeout`. While the store is overloaded, a request may wait as long again before
-    /// its claim is sent.
+    /// its claim is sent. It waits one more deadline for each 1,000 requests that are ahead of it, up to 16.
     pub fn store_deadline(mut self, deadline: Duration) -> Self {
         self.store.deadline = bounded(deadline);
         self

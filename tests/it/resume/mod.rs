@@ -1,6 +1,7 @@
 //! Requests that finish with no client.
 
 mod endings;
+mod entries;
 mod fleet;
 mod index_faults;
 mod killed_processes;
