@@ -42,14 +42,14 @@ impl Engine {
         finish: impl FnOnce(Run, T) -> F,
     ) -> Result<F::Output, Answer> {
         let _in_flight = self.attempts.token();
-        let key = match intent {
+        match intent {
             Some(intent) => {
                 note!(&**self, Guarded(intent.request.policy.on_crash));
-                Some(self.claim(intent, attempt).await?)
+                self.claim(intent, attempt).await?;
             }
-            None => None,
-        };
-        let mut run = Run::start(self, attempt.clone(), key);
+            None => attempt.start(self, None),
+        }
+        let mut run = Run::of(attempt.clone());
         run.span = intent.map_or_else(Span::none, |intent| {
             telemetry::attempt(intent.id, intent.resume.map(|resume| &*resume.queue.name), || {
                 attempt.number()

@@ -30,9 +30,14 @@ pub(crate) struct Request<'a> {
 }
 
 impl Request<'_> {
+    /// The fingerprint of a record that does not keep the key.
+    pub fn keyed_fingerprint(&self) -> Fingerprint {
+        self.fingerprint.keyed(self.key)
+    }
+
     /// Whether a record with this fingerprint, keyed or not, is this request's.
     pub(super) fn is_same(&self, stored: Fingerprint) -> bool {
-        stored == self.fingerprint || stored == self.fingerprint.keyed(self.key)
+        stored == self.fingerprint || stored == self.keyed_fingerprint()
     }
 }
 

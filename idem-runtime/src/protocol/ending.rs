@@ -41,8 +41,9 @@ impl Ending<'_> {
             Self::Completed(response) => (Phase::Completed, response),
             Self::NotStored(status) => (Phase::NotStored, StoredResponse { status, headers: &[], body: &[] }),
         };
-        let (revision, detail) = (owner.token().last(), Detail::Finished(response));
-        let record = Contents { revision, phase, fingerprint: owner.keyed_fingerprint(), detail }.encode();
+        let revision = owner.token().last();
+        let detail = Detail::Finished(response);
+        let record = Contents { revision, phase, fingerprint: owner.keyed_fingerprint, detail }.encode();
         Write::over(owner.stored(), record, policy.ttl)
     }
 }
@@ -179,7 +180,7 @@ fn answer_as_a_duplicate(owner: &Ownership, theirs: &Stored) -> Option<Instead> 
     let contents = theirs.record.decode().ok()?;
     let standing = Standing::of(&contents, theirs.remaining);
     decide((&theirs.record, &contents), standing, true, OnCrash::Rerun)
-        .filter(|_| contents.keyed_fingerprint() == owner.keyed_fingerprint())
+        .filter(|_| contents.keyed_fingerprint() == owner.keyed_fingerprint)
 }
 
 /// What follows the commit of a final response.

@@ -19,6 +19,8 @@ pub(crate) struct Ownership {
     /// `wanted` with the undos that were given since, if there are any. They go with the next write, and so cost
     /// none of their own.
     with_new_undos: Option<Record>,
+    /// The request's fingerprint, as its final response is stored with it.
+    pub(super) keyed_fingerprint: Fingerprint,
     /// What the record that it took over had left at the claim, if that had steps.
     pub(super) inherited_life: Option<Duration>,
     /// Whether it has met an error that every retry will meet again, until the code changes.
@@ -58,11 +60,12 @@ pub(crate) enum Written {
 }
 
 impl Ownership {
-    pub fn new(claim: Record, inherited_life: Option<Duration>) -> Self {
+    pub fn new(claim: Record, keyed_fingerprint: Fingerprint, inherited_life: Option<Duration>) -> Self {
         Self {
             stored: claim.clone(),
             wanted: claim,
             with_new_undos: None,
+            keyed_fingerprint,
             inherited_life,
             is_misconfigured: false,
             unsaved: None,
@@ -72,11 +75,6 @@ impl Ownership {
 
     pub fn token(&self) -> Token {
         self.stored.revision().owner
-    }
-
-    /// As its final response is stored with it.
-    pub fn keyed_fingerprint(&self) -> Fingerprint {
-        self.stored.decode_base().map_or(Fingerprint([0; 16]), |started| started.keyed_fingerprint())
     }
 
     /// Whether its request would go on with no client, should this attempt crash.

@@ -7,7 +7,9 @@ use idem_runtime::{
     Idempotency, idempotent,
     store::{AnyStore, MemoryStore, Store},
 };
-use idem_tests::{Backend, Cluster, Fault, Faulty, Kind, Op, Postgres, Probe, Server, Setup, on_stores, shop::sql, until};
+use idem_tests::{
+    Backend, Cluster, Fault, Faulty, Kind, Op, Postgres, Probe, Server, Setup, on_stores, shop::sql, until,
+};
 use redis::Commands;
 use tokio::time::sleep;
 

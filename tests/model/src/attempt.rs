@@ -146,7 +146,8 @@ fn claim(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Stage
 }
 
 fn won(scenario: Scenario, world: &mut World, who: usize, claim: Record) -> Stage {
-    let ownership = Ownership::new(claim, None);
+    let keyed_fingerprint = with_claim(scenario, who, None, |claim| claim.request.keyed_fingerprint());
+    let ownership = Ownership::new(claim, keyed_fingerprint, None);
     world.sure[who] = true;
     if scenario.mode == Mode::Resume {
         Stage::Confirming(ownership)

@@ -1,6 +1,10 @@
 //! An attempt that has won its key, and its fenced writes: renewals, steps and the ending.
 
-use std::{ops::Deref, sync::Arc, time::Duration};
+use std::{
+    ops::Deref,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use parking_lot::{MappedMutexGuard, MutexGuard};
 use tokio::time::{Instant, timeout};
@@ -14,6 +18,7 @@ use crate::{
         telemetry::{self, Route},
     },
     format::{
+        fingerprint::Fingerprint,
         id::RecordId,
         record::{Record, Revision, Token},
         write::Write,
@@ -44,6 +49,7 @@ pub(in crate::engine) struct WonKey {
     pub route: Route,
     /// The record that the claim wrote, with the steps of earlier attempts.
     pub claim: Record,
+    pub keyed_fingerprint: Fingerprint,
     /// When the claim was sent.
     pub claimed: Moment,
     /// Whether the claim may have replaced a record.
@@ -52,10 +58,16 @@ pub(in crate::engine) struct WonKey {
     pub inherited_life: Option<Duration>,
     /// The attempt's entry in the index, if its handler has `resume`.
     pub listing: Option<Box<Listing>>,
-    /// A queue for saves, since two at once would refuse each other.
-    pub saving: tokio::sync::Mutex<()>,
-    /// Held while a renewal is in flight.
-    pub renewing: tokio::sync::Mutex<()>,
+    /// Made on first use, which a quick request with no steps never gets to.
+    pub write_queues: OnceLock<Box<WriteQueues>>,
+}
+
+/// Where an attempt's writes wait for each other. They guard no state.
+#[derive(Default)]
+pub(in crate::engine) struct WriteQueues {
+    /// Two saves at once would refuse each other.
+    saving: tokio::sync::Mutex<()>,
+    renewing: tokio::sync::Mutex<()>,
 }
 
 /// What changes while an attempt holds its key.
@@ -118,12 +130,21 @@ impl<'a> Owner<'a> {
 
     fn lease_in(self, state: &mut AttemptState) -> &mut LeaseState {
         state.lease.get_or_insert_with(|| LeaseState {
-            ownership: Ownership::new(self.claim.clone(), self.inherited_life),
+            ownership: Ownership::new(self.claim.clone(), self.keyed_fingerprint, self.inherited_life),
             confirmed: self.claimed,
             has_ended: false,
             has_let_go: false,
             age_at_claim: None,
         })
+    }
+
+    fn queues(self) -> &'a WriteQueues {
+        self.key.write_queues.get_or_init(Box::default)
+    }
+
+    /// Waits for any renewal that is in flight.
+    pub(super) async fn wait_for_renewal(self) {
+        drop(self.queues().renewing.lock().await);
     }
 
     pub fn is_running(self) -> bool {
@@ -187,13 +208,19 @@ impl<'a> Owner<'a> {
         let mut backoff = Backoff::up_to(Duration::from_millis(250));
         let needed = self.ownership().wanted().revision();
         loop {
-            let saving = timeout(LONGEST_TURN, self.saving.lock()).await;
+            // A save that need not wait sets no timer, and does not yield to the steps beside it.
+            let queue = &self.queues().saving;
+            let saving = match queue.try_lock() {
+                Ok(saving) => Some(saving),
+                Err(_) => timeout(LONGEST_TURN, queue.lock()).await.ok(),
+            };
             // The save before this one may have taken its steps along.
             if self.ownership().replaced_by(needed).is_none() {
                 return Ok(true);
             }
             let wanted = self.ownership().wanted().clone();
-            let sent = self.write(&wanted, self.policy.life_while_started(), None).await;
+            // Boxed, since each of many steps that wait for a save would otherwise carry its size.
+            let sent = Box::pin(self.write(&wanted, self.policy.life_while_started(), None)).await;
             drop(saving);
             match sent.map(|sent| sent.written) {
                 Ok(Written::Ours(ours)) => return Ok(ours.revision() != self.token.last()),
@@ -206,7 +233,7 @@ impl<'a> Owner<'a> {
 
     /// Extends the lease. `Ok(false)` means that there is nothing left to renew.
     pub async fn renew(self) -> Result<bool, StoreError> {
-        let _renewing = self.renewing.lock().await;
+        let _renewing = self.queues().renewing.lock().await;
         let to_renew = || {
             let lease = self.lease();
             (!lease.has_let_go && !lease.is_lost()).then(|| lease.ownership.stored().clone())
@@ -291,7 +318,7 @@ impl<'a> Owner<'a> {
             let mut with_index = None;
             if let Some(change) = change {
                 let write = Write { expected: Some(old.revision()), record: record.clone(), life };
-                with_index = Box::pin(store.write_with_index(self.id, &write, change)).await?;
+                with_index = store.write_with_index(self.id, &write, change).await?;
             }
             let is_accepted = match &with_index {
                 Some(result) => matches!(result, WriteResult::Accepted),
@@ -308,7 +335,7 @@ impl<'a> Owner<'a> {
                     has_changed_index: with_index.is_some(),
                 });
             }
-            if let Some(written) = self.explain_refusal(record.revision(), old.revision()).await? {
+            if let Some(written) = Box::pin(self.explain_refusal(record.revision(), old.revision())).await? {
                 return alone(written);
             }
         }

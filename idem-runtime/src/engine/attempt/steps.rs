@@ -238,11 +238,12 @@ impl<'a> Step<'a> {
         // A result that cannot be encoded is saved as nothing, which no later attempt can decode.
         // That stops it there, where leaving the step out would run it again.
         let fits = self.add_to_record(owner, encoded.as_deref().unwrap_or_default());
+        let encoded = encoded.map(drop);
         still_holds(owner.save().await)?;
         if !fits {
             return Err(self.too_large());
         }
-        encoded.map(drop).map_err(|source| AttemptError::Encode { name: self.name.to_owned(), source })
+        encoded.map_err(|source| AttemptError::Encode { name: self.name.to_owned(), source })
     }
 
     /// Returns whether the result fits. If it does not, the record still says that the step ran.

@@ -83,7 +83,7 @@ impl Attempt {
             let open = lender.begin(self.record_id()).await.map_err(AttemptError::Store)?;
             // A renewal that is still in flight would change the row after the transaction's snapshot, and fail its commit.
             if let Some(owner) = self.owner() {
-                drop(owner.renewing.lock().await);
+                owner.wait_for_renewal().await;
             }
             open
         };

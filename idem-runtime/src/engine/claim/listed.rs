@@ -21,7 +21,7 @@ impl Claimant<'_> {
         let won = match resume.found {
             Some((entry, found, _)) => {
                 let lease = self.claim.request.policy.lease;
-                self.listing = Some(Box::new(Listing::found(resume.queue, entry, lease)));
+                self.listing = Some(Listing::found(resume.queue, entry, lease));
                 (self.take_over(found).await?, None)
             }
             None => self.list_and_race(resume).await?,
@@ -35,7 +35,7 @@ impl Claimant<'_> {
 
     async fn list_and_race(&mut self, resume: &Resume<'_>) -> Result<(Record, Option<Duration>), Answer> {
         let lease = self.claim.request.policy.lease;
-        let mut listing = Box::new(Listing::fresh(resume.queue, self.intent.id, lease));
+        let mut listing = Listing::fresh(resume.queue, self.intent.id, lease);
         let lists_apart = !self.engine.store.writes_with_index();
         if lists_apart {
             self.list_ahead(resume, &mut listing).await?;

@@ -7,7 +7,7 @@ mod listed;
 
 use std::{
     fmt,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{Arc, OnceLock, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -38,18 +38,18 @@ use crate::{
 const MAX_RACES: usize = 8;
 
 impl Engine {
-    /// Claims the key, waiting for a running attempt if the policy says so.
+    /// Claims the key, and starts `attempt` with it. It waits for a running attempt if the policy says so.
     pub(super) async fn claim(
         self: &Arc<Self>,
         intent: &Intent<'_>,
         attempt: &Attempt,
-    ) -> Result<WonKey, Answer> {
+    ) -> Result<(), Answer> {
         let wait = intent.request.policy.wait;
         // Joining before the first look means that a wake-up cannot fall between the two.
         let mut waiter = (!wait.is_zero()).then(|| self.waiters.join(intent.id, wait));
         loop {
             let answer = match self.claim_once(intent, attempt).await {
-                Ok(key) => return Ok(key),
+                Ok(()) => return Ok(()),
                 Err(answer) => answer,
             };
             attempt.set_must_run_on(false);
@@ -61,7 +61,7 @@ impl Engine {
         }
     }
 
-    async fn claim_once(self: &Arc<Self>, intent: &Intent<'_>, attempt: &Attempt) -> Result<WonKey, Answer> {
+    async fn claim_once(self: &Arc<Self>, intent: &Intent<'_>, attempt: &Attempt) -> Result<(), Answer> {
         if !matches!(intent.route, Route::Resumed) {
             self.live_claims.fetch_add(1, Relaxed);
         }
@@ -72,9 +72,9 @@ impl Engine {
             (_, None) => Some(Box::pin(self.wait_for_place(intent)).await?),
         };
         attempt.set_must_run_on(true);
-        let claimed = Claimant::new(self, intent).claim().await;
+        let claimed = Claimant::new(self, intent).claim(attempt).await;
         let result = match &claimed {
-            Ok(_) => ClaimResult::Won,
+            Ok(()) => ClaimResult::Won,
             Err(answer) if answer.is_rejection(Code::StoreUnavailable) => ClaimResult::Failed,
             Err(_) => ClaimResult::Answered,
         };
@@ -98,7 +98,7 @@ struct Claimant<'a> {
     /// What the write that is in doubt would replace.
     taken_over: Option<Record>,
     /// With `resume`, the claim's entry in the index.
-    listing: Option<Box<Listing>>,
+    listing: Option<Listing>,
 }
 
 impl<'a> Claimant<'a> {
@@ -117,25 +117,27 @@ impl<'a> Claimant<'a> {
         Self { engine, intent, claim, sent, has_won: false, in_doubt: false, taken_over: None, listing: None }
     }
 
-    async fn claim(&mut self) -> Result<WonKey, Answer> {
+    async fn claim(&mut self, attempt: &Attempt) -> Result<(), Answer> {
         let (claim, inherited_life) = match self.intent.resume {
             None => self.race().await?,
-            Some(resume) => Box::pin(self.claim_listed(resume)).await?,
+            Some(resume) => self.claim_listed(resume).await?,
         };
         self.has_won = true;
-        Ok(WonKey {
+        let key = WonKey {
             id: self.intent.id,
             token: self.claim.token,
             policy: self.intent.request.policy,
             route: self.intent.route.clone(),
             claim,
+            keyed_fingerprint: self.intent.request.keyed_fingerprint(),
             claimed: self.sent,
             took_over: self.taken_over.is_some(),
             inherited_life,
-            listing: self.listing.take(),
-            saving: tokio::sync::Mutex::default(),
-            renewing: tokio::sync::Mutex::default(),
-        })
+            listing: self.listing.take().map(Box::new),
+            write_queues: OnceLock::new(),
+        };
+        attempt.start(self.engine, Some(key));
+        Ok(())
     }
 
     /// Returns the record that won the key, and the time that the steps which it has inherited had left.
@@ -161,7 +163,7 @@ impl<'a> Claimant<'a> {
             inherited_life = left.map(|left| left.saturating_sub(self.engine.store.clock_skew));
             self.sent = Moment::now();
             // A refusal may be the echo of our own write. The next insert finds out.
-            if let WriteResult::Accepted = Box::pin(self.send(&write, Some(&found))).await? {
+            if let WriteResult::Accepted = self.send(&write, Some(&found)).await? {
                 return Ok((write.record, inherited_life));
             }
         }
@@ -187,7 +189,7 @@ impl<'a> Claimant<'a> {
         }
         let store = &self.engine.store;
         let result = match &mut self.listing {
-            Some(listing) => Box::pin(listing.claim(store, write)).await,
+            Some(listing) => listing.claim(store, write).await,
             None => store.send(self.intent.id, write).await,
         };
         result.map_err(|error| {

@@ -2,15 +2,12 @@
 
 mod undo;
 
-use std::sync::Arc;
-
 use tracing::Span;
 
 pub(crate) use self::undo::TakenBack;
 use super::{
-    Engine,
     answer::Answer,
-    attempt::{Attempt, Owner, WonKey},
+    attempt::{Attempt, Owner},
     pending::Held,
     probe::crash_point,
     rejection::Rejection,
@@ -80,8 +77,7 @@ impl LastWrite {
 }
 
 impl Run {
-    pub(super) fn start(engine: &Arc<Engine>, attempt: Attempt, key: Option<WonKey>) -> Self {
-        attempt.start(engine, key);
+    pub(super) fn of(attempt: Attempt) -> Self {
         Self {
             attempt,
             ending_if_dropped: Ending::Failed(Failure::Unknown(Ended::CutOff)),

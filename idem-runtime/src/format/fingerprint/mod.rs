@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 use self::media::{Format, MediaType};
 use crate::format::wire::{Sink, digest};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Fingerprint(pub [u8; 16]);
 
 /// What stands for a request's body.

@@ -46,6 +46,7 @@ impl RecordBytes {
         }
     }
 
+    #[inline]
     pub fn joined(&self) -> &[u8] {
         match self {
             Self::Whole(bytes) => bytes,

@@ -119,6 +119,7 @@ impl Record {
 
     /// The bytes to store.
     #[must_use]
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         self.bytes.joined()
     }
