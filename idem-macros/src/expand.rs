@@ -104,7 +104,8 @@ pub fn expand(options: &Options, mut handler: Handler) -> TokenStream {
         })
     };
     let (by, statements) = options.resume().map(|_| resume::saving(&written, &run, &private)).unzip();
-    let (by, statements) = (by.into_iter(), statements.unwrap_or(run));
+    let by = by.into_iter();
+    let statements = statements.unwrap_or(run);
     sig.output = parse_quote!(-> #private::Running<impl ::core::future::Future<Output = #output> #(, #by)*>);
     Handler { attrs, vis, sig, body: Body { statements, ..body } }.into_token_stream()
 }
@@ -134,10 +135,8 @@ fn rebind(index: usize, parameter: &mut PatType) -> TokenStream {
     parameter.attrs.retain(|attr| attr.path().is_ident("cfg"));
 
     // As in any async fn, what a pattern leaves unbound lives until the body ends.
-    let (cfgs, by_value) = (
-        &parameter.attrs,
-        matches!(&pattern, Pat::Ident(name) if name.by_ref.is_none() && name.subpat.is_none()),
-    );
+    let cfgs = &parameter.attrs;
+    let by_value = matches!(&pattern, Pat::Ident(name) if name.by_ref.is_none() && name.subpat.is_none());
     let hold = (!by_value).then(|| quote_spanned!(Span::mixed_site()=> #(#cfgs)* let mut #name = #name;));
     // Clippy allows `_guard` as a parameter, but not as a plain `let`.
     let value = match &pattern {
@@ -191,7 +190,8 @@ fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
     let [key, fingerprint] =
         [&options.key, &options.fingerprint].map(|expr| expr.clone().map(borrowed).into_iter());
     let [ttl, lease, wait] = [&options.ttl, &options.lease, &options.wait].map(Option::iter);
-    let (namespace, max_response) = (options.namespace.iter(), options.max_response.iter());
+    let namespace = options.namespace.iter();
+    let max_response = options.max_response.iter();
     let [cache, retry] = [&options.cache, &options.retry].map(|list| {
         list.iter().map(|ranges| {
             let ranges = ranges.iter().map(|(first, last)| quote!((#first, #last)));
@@ -231,7 +231,8 @@ impl ToTokens for Time {
         match self {
             Self::Expression(expr) => expr.to_tokens(tokens),
             Self::Literal(duration) => {
-                let (secs, nanos) = (duration.as_secs(), duration.subsec_nanos());
+                let secs = duration.as_secs();
+                let nanos = duration.subsec_nanos();
                 tokens.extend(quote!(::core::time::Duration::new(#secs, #nanos)));
             }
         }

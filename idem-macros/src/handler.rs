@@ -83,7 +83,8 @@ pub fn is_ours(attr: &Attribute) -> bool {
 impl Parse for Handler {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
         let mut attrs = input.call(Attribute::parse_outer)?;
-        let (vis, sig) = (input.parse()?, input.parse()?);
+        let vis = input.parse()?;
+        let sig = input.parse()?;
         let content;
         let braces = braced!(content in input);
         // The body becomes an inner block, which may not have inner attributes.

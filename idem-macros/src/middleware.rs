@@ -16,7 +16,8 @@ pub fn is_middleware(handler: &Handler) -> bool {
 
 /// The fault, if there is one, and the parameters in the order that spares the user axum's error too.
 pub fn misordered(handler: &mut Handler) -> Option<Error> {
-    let (next, inputs) = (place_of_next(handler)?, &mut handler.sig.inputs);
+    let next = place_of_next(handler)?;
+    let inputs = &mut handler.sig.inputs;
     let request = inputs.iter().position(takes_the_request);
     if next + 1 == inputs.len() && next > 0 && request.is_none_or(|request| request + 1 == next) {
         return None;

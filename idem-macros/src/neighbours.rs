@@ -44,7 +44,8 @@ pub fn step_below(options: &Options, args: &TokenStream, mut handler: Handler) -
         handler.attrs.iter_mut().for_each(|attr| describe_to_utoipa(options, attr));
     }
     ensure_parameter(&mut handler);
-    let (krate, moved) = (options.krate(), Ident::new(MOVED, Span::call_site()));
+    let krate = options.krate();
+    let moved = Ident::new(MOVED, Span::call_site());
     handler.attrs.push(parse_quote!(#[#krate::idempotent(#moved, #args)]));
     quote!(#handler)
 }

@@ -135,7 +135,8 @@ impl Options {
 
 impl Parse for Options {
     fn parse(input: ParseStream<'_>) -> syn::Result<Self> {
-        let (mut options, mut seen) = (Self::default(), Vec::new());
+        let mut options = Self::default();
+        let mut seen = Vec::new();
         while !input.is_empty() {
             let name = input.call(Ident::parse_any).map_err(|error| {
                 Error::new(error.span(), r#"expected an option, as in `ttl = "24h", scope = user`"#)
@@ -160,7 +161,8 @@ impl Parse for Options {
 }
 
 fn unknown(name: &Ident) -> Error {
-    let (text, names) = (name.to_string(), OPTIONS.map(|(name, _)| name));
+    let text = name.to_string();
+    let names = OPTIONS.map(|(name, _)| name);
     let distance = |known: &&str| strsim::damerau_levenshtein(&text.to_lowercase(), known);
     let nearest =
         names.into_iter().min_by_key(distance).filter(|known| distance(known) <= known.len().div_ceil(3));

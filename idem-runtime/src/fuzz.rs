@@ -32,7 +32,8 @@ pub fn multipart(data: &[u8]) {
             [format!("--{boundary}\r\n").as_bytes(), data, format!("\r\n--{boundary}--").as_bytes()].concat();
         of(format!("multipart/form-data; boundary={boundary}").as_bytes(), &body)
     };
-    let (one, other) = (under("b"), under("c"));
+    let one = under("b");
+    let other = under("c");
     assert!(one == other || data.windows(3).any(|window| window == b"--b" || window == b"--c"));
     let kind = b"multipart/form-data; boundary=b";
     assert_ne!(of(kind, data), of(kind, &[data, b"x"].concat()));
@@ -62,7 +63,8 @@ pub fn record(data: &[u8]) {
     if let Ok(contents) = record.decode() {
         assert_eq!(contents.encode().decode(), Ok(contents));
         if let Some(progress) = contents.progress() {
-            let (origin, marked) = (progress.started_at, record.with_mark(Mark::Origin(progress.started_at)));
+            let origin = progress.started_at;
+            let marked = record.with_mark(Mark::Origin(progress.started_at));
             let read = marked.steps().origin();
             assert!(progress.steps.origin().is_some() || read == Some(origin));
         }
@@ -112,9 +114,10 @@ pub fn format_3(data: &[u8]) {
     record(&bytes);
     let found = Stored::new(Record::from_bytes(&bytes), std::time::Duration::from_secs(1));
     let Ok(contents) = found.record.decode() else { return };
-    let (policy, token) =
-        (Policy { on_crash: OnCrash::Rerun, ..Policy::default() }, Token(!contents.revision.owner.0));
-    let (fingerprint, application) = (contents.fingerprint, Application::Unrecorded);
+    let policy = Policy { on_crash: OnCrash::Rerun, ..Policy::default() };
+    let token = Token(!contents.revision.owner.0);
+    let fingerprint = contents.fingerprint;
+    let application = Application::Unrecorded;
     let request = Request { fingerprint, policy, key: "", method: "", path: "", application };
     let claim = Claim { request: &request, saved: None, token, now: found.remaining };
     assert!(matches!(claim.meet(&found.record, Some(found.remaining), |_| false), Ok(Next::Answer(_))));
@@ -168,7 +171,8 @@ fn the_properties_hold_on_mutated_samples() {
     for (target, sample) in samples {
         for _ in 0..2_000 {
             let mut data = sample.to_vec();
-            let (at, from) = (rng.usize(..data.len()), rng.usize(..data.len()));
+            let at = rng.usize(..data.len());
+            let from = rng.usize(..data.len());
             match rng.u8(..4) {
                 0 => data.truncate(at),
                 1 => data[at] = rng.u8(..),

@@ -136,7 +136,8 @@ impl Report {
     pub(super) fn of(id: RecordId, stored: &Stored) -> Option<Self> {
         let expires_in = stored.remaining;
         Self::read(id, stored).unwrap_or_else(|why| {
-            let (state, unreadable) = (State::Unreadable, Some(why));
+            let state = State::Unreadable;
+            let unreadable = Some(why);
             Some(Self { id, state, expires_in, attempt: None, response: None, unreadable, resumption: None })
         })
     }

@@ -150,7 +150,8 @@ fn mysql() -> Statements {
 
 fn shared(dialect: Dialect, now: &str) -> Statements {
     let value = |number| if dialect == Dialect::MySql { "?".into() } else { format!("${number}") };
-    let (first, second) = (value(1), value(2));
+    let first = value(1);
+    let second = value(2);
     let ids = (2..BATCH + 2).map(value).collect::<Vec<String>>().join(", ");
     let batch = format!("sweep_at <= {first} AND id IN ({ids})");
     let least = if dialect == Dialect::Sqlite { "min" } else { "LEAST" };

@@ -91,7 +91,9 @@ async fn batch<D: Database>(
     let Some(&(_, latest)) = due.last() else { return Ok(false) };
 
     let records: BTreeSet<_> = due.iter().filter_map(|(id, _)| RowId::record_of(id)).collect();
-    let (mut finished, mut answers, mut failure) = (BTreeSet::new(), 0, None);
+    let mut finished = BTreeSet::new();
+    let mut answers = 0;
+    let mut failure = None;
     for (id, found) in records.iter().zip(join_all(records.iter().map(|id| store.read(*id))).await) {
         answers += usize::from(found.is_ok());
         match found {

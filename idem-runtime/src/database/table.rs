@@ -67,7 +67,9 @@ impl Tables {
         if let Some(sweeper) = table.known.sweeper.get() {
             sweeper.note_use();
         } else {
-            let (db, store, swept) = (db.clone(), store.clone(), table.known.swept.clone());
+            let db = db.clone();
+            let store = store.clone();
+            let swept = table.known.swept.clone();
             let batch = move || sweep(db.clone(), store.clone(), swept.clone());
             table.known.sweeper.get_or_init(|| Sweeper::start("idem_steps", batch));
         }
@@ -142,7 +144,8 @@ impl<D: Database> Table<'_, D> {
         ttl: Duration,
         age: Duration,
     ) -> Result<(), Fault> {
-        let (id, application) = (id.as_bytes(), self.application.as_bytes());
+        let id = id.as_bytes();
+        let application = self.application.as_bytes();
         let values =
             [Value::Bytes(id), Value::Bytes(application), integer(ttl), Value::Bytes(result), integer(age)];
         transaction.commit_with_row(&values).await

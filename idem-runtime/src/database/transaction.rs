@@ -23,7 +23,8 @@ impl<D: Database> Transaction<D> {
     }
 
     async fn begin(db: &D, opening: fn(Dialect) -> Option<&'static str>) -> Result<Self, BoxError> {
-        let (dialect, db) = (db.dialect(), db.clone());
+        let dialect = db.dialect();
+        let db = db.clone();
         let mut transaction = Self { open: to_its_end(async move { db.begin().await }).await?, dialect };
         if let Some(opening) = opening(dialect) {
             transaction.batch(opening).await?;

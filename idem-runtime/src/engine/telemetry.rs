@@ -66,7 +66,8 @@ pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
         Answer::Replayed(_) => ("replayed", false),
         Answer::Rejected(rejection) => (rejection.code().as_str(), rejection.code() == Code::OutcomeUnknown),
     };
-    let (route, record_id) = (route.as_str(), id.map(tracing::field::display));
+    let route = route.as_str();
+    let record_id = id.map(tracing::field::display);
     if is_unknown {
         tracing::warn!(target: TARGET, outcome, record_id, route, "idempotent request");
     } else {
@@ -84,7 +85,8 @@ pub(crate) fn key_reused(route: &Route, id: Option<RecordId>) {
         }
         Route::Job => "give `once` only what stays the same as its payload",
     };
-    let (route, record_id) = (route.as_str(), id.map(tracing::field::display));
+    let route = route.as_str();
+    let record_id = id.map(tracing::field::display);
     tracing::warn!(target: TARGET, route, record_id, "key_reused, so a delivery was not handled: if redeliveries may differ, {cure}");
 }
 

@@ -66,7 +66,8 @@ impl Waiter<'_> {
         let Some(changes) = self.changes.as_mut().filter(|_| Instant::now() < self.until) else {
             return false;
         };
-        let (woken, polled) = (pin!(changes.changed()), pin!(self.room.poll(self.id, store)));
+        let woken = pin!(changes.changed());
+        let polled = pin!(self.room.poll(self.id, store));
         tokio::time::timeout_at(self.until, select(woken, polled)).await.is_ok()
     }
 }

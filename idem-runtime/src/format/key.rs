@@ -48,7 +48,8 @@ impl Key {
     /// Reads the values of a key header: `None` if there are none.
     pub fn from_header(values: impl IntoIterator<Item: AsRef<[u8]>>) -> Option<Result<Self, KeyFault>> {
         values.into_iter().map(|value| Self::from_header_value(value.as_ref())).reduce(|first, next| {
-            let (first, next) = (first?, next?);
+            let first = first?;
+            let next = next?;
             let whole = next.folded.as_ref().map(|folded| &folded.text);
             let folded = first.folded.filter(|folded| whole == Some(&folded.text));
             if first.text == next.text { Ok(Self { folded, ..next }) } else { Err(KeyFault::Conflicting) }

@@ -27,7 +27,8 @@ pub(crate) fn push(parameters: &mut Vec<u8>, kind: Kind, bytes: &[u8]) {
 
 /// `None` if they are damaged, or of a kind that this version does not know.
 pub(crate) fn decode(parameters: &[u8]) -> Option<Vec<(Kind, &[u8])>> {
-    let (mut reader, mut all) = (Reader(parameters), Vec::new());
+    let mut reader = Reader(parameters);
+    let mut all = Vec::new();
     while let Some(byte) = reader.byte() {
         all.push((KINDS.into_iter().find(|kind| *kind as u8 == byte)?, reader.field()?));
     }

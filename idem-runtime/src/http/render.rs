@@ -53,7 +53,8 @@ pub(super) struct Passing;
 struct Unshaped(Rejection);
 
 fn problem(rejection: &Rejection) -> Response {
-    let (status, code) = (rejection.status(), rejection.code());
+    let status = rejection.status();
+    let code = rejection.code();
     let text = serde_json::Value::from;
     // By hand, so that the members keep this order whatever serde_json's features are.
     let record_id = rejection.record_id().filter(|_| code == Code::OutcomeUnknown);

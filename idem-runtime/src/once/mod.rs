@@ -172,7 +172,8 @@ where
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let (attempt, limit) = (Attempt::new(), self.engine.detach_limit);
+        let attempt = Attempt::new();
+        let limit = self.engine.detach_limit;
         Box::pin(
             async move { Detachable::of_attempt(attempt.clone(), limit, Box::pin(self.run(attempt))).await },
         )
@@ -187,10 +188,13 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
         let fingerprint = Fingerprint::of_job(&self.payload.map_err(OnceError::Payload)?);
         let id = RecordId::derive(&self.engine.prefix, &self.namespace, &self.scope, key.as_str());
 
-        let (path, application) = (&self.namespace, self.engine.application(self.type_name));
+        let path = &self.namespace;
+        let application = self.engine.application(self.type_name);
         let request = Request { fingerprint, policy, key: key.as_str(), method: METHOD, path, application };
         let intent = Intent { id, route: &Route::Job, request, resume: None };
-        let (job, unknown_if, retry_if) = (self.job, self.unknown_if, self.retry_if);
+        let job = self.job;
+        let unknown_if = self.unknown_if;
+        let retry_if = self.retry_if;
         let finish = async |mut run: Run, result: Result<T, E>| {
             let json;
             let ending = match &result {
@@ -215,13 +219,15 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
 
 /// A result's JSON, if it can be stored.
 fn storable<T: Serialize + DeserializeOwned>(value: &T, intent: &Intent<'_>) -> Option<Vec<u8>> {
-    let (json, record_id) = (serde_json::to_vec(value).ok(), tracing::field::display(intent.id));
+    let json = serde_json::to_vec(value).ok();
+    let record_id = tracing::field::display(intent.id);
     if json.as_ref().is_some_and(|json| json.len() > intent.request.policy.max_response) {
         tracing::warn!(record_id, "a result is over `max_response`, and is not stored");
         return None;
     }
     if !json.as_ref().is_some_and(|json| reads_back(value, json)) {
-        let (namespace, result) = (intent.request.path, std::any::type_name::<T>());
+        let namespace = intent.request.path;
+        let result = std::any::type_name::<T>();
         tracing::error!(
             record_id,
             namespace,

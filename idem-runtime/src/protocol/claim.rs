@@ -265,7 +265,8 @@ fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
     };
     for longest_gap in [1, 5_399, 6_000, 86_400].repeat(20) {
         let first = Duration::from_hours(500_000);
-        let (mut now, mut record) = (first, claim(first, None));
+        let mut now = first;
+        let mut record = claim(first, None);
         let plain = record.as_bytes().len();
         for attempt in 2..30 {
             now += Duration::from_secs(rng.u64(longest_gap / 2..=longest_gap));

@@ -114,7 +114,8 @@ pub(crate) fn resolve(
         contents.and_then(|contents| contents.progress()).map_or(life_left(stored), |progress| progress.ttl);
     let fingerprint = contents.map(|contents| contents.keyed_fingerprint());
     let fingerprint = fingerprint.or(stored.record.fingerprint()).ok_or(Denial::FingerprintLost)?;
-    let (revision, detail) = (token.last(), Detail::Finished(response));
+    let revision = token.last();
+    let detail = Detail::Finished(response);
     let record = Contents { revision, phase: Phase::Completed, fingerprint, detail }.encode();
     Ok(Write::over(&stored.record, record, bounded(life)))
 }

@@ -79,8 +79,9 @@ async fn sweep<F: Future<Output = Result<bool, impl Display>>>(what: &str, batch
 #[cfg(test)]
 #[tokio::test(start_paused = true)]
 async fn an_idle_store_is_swept_ever_less_and_a_used_one_soon() {
-    let (used, sweeps, start) =
-        (Arc::<AtomicBool>::default(), Arc::new(parking_lot::Mutex::new(Vec::new())), Instant::now());
+    let used = Arc::<AtomicBool>::default();
+    let sweeps = Arc::new(parking_lot::Mutex::new(Vec::new()));
+    let start = Instant::now();
     let seen = sweeps.clone();
     tokio::spawn(keep_sweeping(used.clone(), move || {
         seen.lock().push(start.elapsed().as_secs());

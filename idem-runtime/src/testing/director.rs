@@ -117,7 +117,8 @@ struct Director<'a, E> {
 
 impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
     async fn play(&mut self, (process, mut errand): (Arc<Process>, Errand<E>)) {
-        let (stage, had_struck) = (self.stage, self.stage.state().has_struck);
+        let stage = self.stage;
+        let had_struck = self.stage.state().has_struck;
         let ended = match self.wait(select(pin!(process.has_stopped.cancelled()), errand.as_mut())).await {
             Either::Left(_) => None,
             Either::Right((result, _)) => Some(result),
@@ -154,7 +155,9 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
 
     /// Every lease lapses, and every pause ends. Returns how the request then stands.
     async fn let_time_pass(&mut self) -> Standing {
-        let (stage, store, mut of_request) = (self.stage, self.stage.store(), Standing::Vacant);
+        let stage = self.stage;
+        let store = self.stage.store();
+        let mut of_request = Standing::Vacant;
         let ids: Vec<_> = stage.state().clock.keys().copied().collect();
         for id in ids {
             let found = self.wait(stage.read(&store, id)).await;
@@ -207,8 +210,10 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
 
     /// Meanwhile it keeps the stopped process from holding the others up, and fails a test that has got stuck.
     async fn wait<T>(&mut self, future: impl Future<Output = T>) -> T {
-        let (stage, mut future) = (self.stage, pin!(future));
-        let (mut seen, mut since) = (stage.progress(), Instant::now());
+        let stage = self.stage;
+        let mut future = pin!(future);
+        let mut seen = stage.progress();
+        let mut since = Instant::now();
         loop {
             let both = poll_fn(|cx| {
                 if let Some((_, errand)) = &mut self.stopped {

@@ -179,7 +179,8 @@ impl Crash {
         let (parts, body) = request.into_parts();
         let request = Request::from_parts(parts, read(body, "request").await);
         let send = |idem: Idempotency, process: Arc<dyn Probe>| {
-            let (mut app, request) = (routes(&idem), request.clone().map(Body::from));
+            let mut app = routes(&idem);
+            let request = request.clone().map(Body::from);
             async move {
                 let Ok(response) = app.call(request).await;
                 let (parts, body) = response.into_parts();
@@ -230,8 +231,8 @@ impl fmt::Display for Crash {
         if !f.alternate() {
             return f.write_str(&crash);
         }
-        let (number, turns) =
-            (self.number, self.turns.map(|turns| format!(" of {turns}")).unwrap_or_default());
+        let number = self.number;
+        let turns = self.turns.map(|turns| format!(" of {turns}")).unwrap_or_default();
         let test = self.test.as_ref().map(|test| format!(" {test}")).unwrap_or_default();
         writeln!(f, "In turn {number}{turns}: {crash}")?;
         f.write_str(&self.stage.story())?;

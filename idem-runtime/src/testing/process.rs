@@ -187,8 +187,8 @@ impl Probe for Process {
             }
             Note::Responded(response) => {
                 let is_replay = response.headers().contains_key(REPLAYED);
-                let (verb, status) =
-                    (if is_replay { "replayed" } else { "answered" }, response.status().as_u16());
+                let verb = if is_replay { "replayed" } else { "answered" };
+                let status = response.status().as_u16();
                 self.tell(format!("{verb} {status}"));
                 ended(Some(response));
             }

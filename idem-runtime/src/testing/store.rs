@@ -57,7 +57,8 @@ impl Watched {
         accepted: T,
         write: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let (process, stage) = (&*self.process, &self.process.stage);
+        let process = &*self.process;
+        let stage = &self.process.stage;
         let watched = async {
             let contents = record.decode().ok();
             let point = contents.and_then(|contents| self.point(id, &contents));
@@ -96,7 +97,8 @@ impl Watched {
     }
 
     fn note_written(&self, id: RecordId, contents: &Contents<'_>) {
-        let (process, progress) = (&self.process, contents.progress().unwrap_or_default());
+        let process = &self.process;
+        let progress = contents.progress().unwrap_or_default();
         let mut written = self.written.lock();
         let Some((_, now)) = written.iter_mut().find(|(known, _)| *known == id) else { return };
         let before = std::mem::replace(now, saved(contents).collect());

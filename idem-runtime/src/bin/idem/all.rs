@@ -122,7 +122,9 @@ pub async fn change_all(
 ) -> Result<(), CommandError> {
     let (verb, done) = change.verbs();
     let mut tally = Tally::new("chose ");
-    let (mut seen, mut chosen, mut left) = (HashSet::new(), Vec::new(), BTreeMap::<_, usize>::new());
+    let mut seen = HashSet::new();
+    let mut chosen = Vec::new();
+    let mut left = BTreeMap::<_, usize>::new();
     let mut batches = admin.list();
     while let Some(batch) = batches.try_next().await? {
         tally.scan(&batch);

@@ -129,7 +129,8 @@ pub struct Target {
 
 impl Target {
     pub fn id(&self, admin: &Admin) -> Result<RecordId, AdminError> {
-        let (namespace, key) = (self.namespace.as_deref().unwrap_or_default(), &self.key[..]);
+        let namespace = self.namespace.as_deref().unwrap_or_default();
+        let key = &self.key[..];
         match self.id {
             Some(id) => Ok(id),
             None if self.global => admin.record_id(namespace, Global, key),

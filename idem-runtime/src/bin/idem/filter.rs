@@ -27,7 +27,8 @@ pub struct Filter {
 
 impl Filter {
     pub fn chooses(&self, record: &Report) -> bool {
-        let (attempt, resumption) = (record.attempt.as_ref(), record.resumption.as_ref());
+        let attempt = record.attempt.as_ref();
+        let resumption = record.resumption.as_ref();
         let came = resumption.map(|saved| saved.first_started_at).or(attempt.map(|last| last.started_at));
         self.route.as_ref().is_none_or(|route| attempt.is_some_and(|last| matches(route, &last.path)))
             && self.since.is_none_or(|since| came.is_some_and(|came| came >= since))

@@ -31,7 +31,8 @@ impl Database for SqlitePool {
     }
 
     async fn begin(&self) -> Result<Hooked, BoxError> {
-        let (mut transaction, veto) = (self.begin_with("BEGIN IMMEDIATE").await?, Arc::new(()));
+        let mut transaction = self.begin_with("BEGIN IMMEDIATE").await?;
+        let veto = Arc::new(());
         let watched = Arc::downgrade(&veto);
         transaction.lock_handle().await?.set_commit_hook(move || watched.strong_count() == 0);
         Ok(Hooked { transaction, veto })

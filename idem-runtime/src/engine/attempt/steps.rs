@@ -177,7 +177,8 @@ impl<'a> Step<'a> {
     pub fn encoded<T: Serialize + DeserializeOwned>(&self, value: T) -> Encoded<T> {
         let encoded = serde_json::to_vec(&value);
         if !encoded.as_ref().is_ok_and(|json| reads_back(&value, json)) {
-            let (record_id, name) = (self.attempt.record_id().map(tracing::field::display), self.name);
+            let record_id = self.attempt.record_id().map(tracing::field::display);
+            let name = self.name;
             tracing::error!(
                 record_id,
                 "the result of step {name:?} does not read back from JSON, so no retry can use it: {ADVICE}"

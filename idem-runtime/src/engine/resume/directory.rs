@@ -27,7 +27,8 @@ pub(super) async fn watch(engine: Arc<Engine>) {
 }
 
 async fn beat(engine: &Engine) -> Result<(), StoreError> {
-    let (store, directory) = (&engine.store, Queue::directory(&engine.prefix));
+    let store = &engine.store;
+    let directory = Queue::directory(&engine.prefix);
     let own: Vec<_> = engine.registry.queues().iter().map(|own| (own.queue.entry(), SILENCE)).collect();
     for own in own.chunks(MOST_ENTRIES) {
         store.put(directory, own).await?;
@@ -42,7 +43,8 @@ async fn beat(engine: &Engine) -> Result<(), StoreError> {
 /// Clears a queue's stale entries, gives up what has had its time, and reports the first of the rest.
 /// Returns when to come again.
 async fn visit(engine: &Engine, queue: Queue) -> Result<Duration, StoreError> {
-    let (due, mut again) = (engine.store.due(queue, BATCH).await?, None);
+    let due = engine.store.due(queue, BATCH).await?;
+    let mut again = None;
     for &(entry, _) in &due {
         match engine.look(queue, entry.id(), Here::Unable).await? {
             (Due::Unlist, _) => engine.store.remove(queue, &[entry]).await?,

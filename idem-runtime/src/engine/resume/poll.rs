@@ -66,11 +66,13 @@ pub(super) async fn poll(
                 share.is_shut_out = false;
                 continue;
             }
-            let (resumer, sender, is_full) =
-                (watched.resumer.clone(), sender.clone(), due.len() >= BATCH.into());
+            let resumer = watched.resumer.clone();
+            let sender = sender.clone();
+            let is_full = due.len() >= BATCH.into();
             let counter = engine.clone();
             engine.until_shutdown(async move {
-                let (since, before) = (Instant::now(), counter.live_claims.load(Relaxed));
+                let since = Instant::now();
+                let before = counter.live_claims.load(Relaxed);
                 let had_new = resumer.start(&mut share, due).await;
                 if is_full {
                     let live = counter.live_claims.load(Relaxed).wrapping_sub(before);

@@ -56,7 +56,8 @@ impl Registry {
     /// A mistake here is in the program's text, and shows at start-up.
     #[track_caller]
     pub(super) fn add(&self, handler: TypeId, queue: Arc<QueueWriter>, routes: Routes) {
-        let (mut handlers, name) = (self.handlers.write(), &queue.name);
+        let mut handlers = self.handlers.write();
+        let name = &queue.name;
         assert!(!name.is_empty(), "`resume` needs a name for the handler, such as \"checkout\"");
         let is_new = handlers.iter().all(|other| other.queue.name != *name);
         assert!(is_new, "the name {name:?} is registered twice: give each handler its own");

@@ -90,7 +90,8 @@ impl Resumer {
         due.retain(|(entry, _)| !room.is_empty() && self.busy.lock().insert(*entry) && room.next().is_some());
         // So that peers do not all race for the same ones.
         due.shuffle(&mut rand::rng());
-        let (deadline, mut ran_all) = (Instant::now() + PATIENCE, true);
+        let deadline = Instant::now() + PATIENCE;
+        let mut ran_all = true;
         for &(entry, overdue) in &due {
             let Some(turn) = self.engine.registry.turns.next(share, deadline).await else { break };
             ran_all &= turn.may_run();
@@ -147,7 +148,8 @@ impl Resumer {
     /// `None` if the parameters do not decode. Nobody waits for the attempt, so it has `detach_limit`.
     async fn resume(&self, entry: Entry, record: &Record, waiting: Waiting) -> Option<Move> {
         let contents = record.decode().ok()?;
-        let (progress, saved) = (contents.progress()?, contents.resumption()?);
+        let progress = contents.progress()?;
+        let saved = contents.resumption()?;
         let application = self.engine.application(self.restore.type_name());
         if ![application, Application::Unrecorded].contains(&progress.application) {
             return Some(Move::Leave(Stranded::OtherProgram));
@@ -169,7 +171,9 @@ impl Resumer {
             return Some(Move::Leave(Stranded::OtherScope));
         }
 
-        let (id, route, limit) = (entry.id(), &Route::Resumed, self.engine.detach_limit);
+        let id = entry.id();
+        let route = &Route::Resumed;
+        let limit = self.engine.detach_limit;
         let request = Request {
             fingerprint: contents.fingerprint,
             policy: Policy { wait: Duration::ZERO, ..restored.policy() },

@@ -53,7 +53,8 @@ impl Share {
 impl Turns {
     pub fn new(limit: usize) -> Self {
         let limit = limit.clamp(1, Semaphore::MAX_PERMITS);
-        let (runs, looks) = (Arc::new(Semaphore::new(limit)), Arc::new(Semaphore::new(LOOKS)));
+        let runs = Arc::new(Semaphore::new(limit));
+        let looks = Arc::new(Semaphore::new(LOOKS));
         Self { limit, runs, looks, isolation: Semaphore::new(1) }
     }
 
@@ -67,7 +68,8 @@ impl Turns {
             }
             share.spare.clone().acquire_owned().await
         };
-        let (usual, extra) = (pin!(self.runs.clone().acquire_owned()), pin!(extra));
+        let usual = pin!(self.runs.clone().acquire_owned());
+        let extra = pin!(extra);
         Some(match timeout_at(deadline, select(usual, extra)).await {
             Ok(either) => {
                 share.is_shut_out &= matches!(either, Either::Right(_));

@@ -10,10 +10,13 @@ pub(super) fn canonical(form: &[u8]) -> Option<Vec<u8>> {
     if form.is_empty() {
         return Some(Vec::new());
     }
-    let (mut written, mut pairs) = (Vec::with_capacity(form.len()), Vec::new());
+    let mut written = Vec::with_capacity(form.len());
+    let mut pairs = Vec::new();
     for pair in form.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()) {
         let mut halves = pair.splitn(2, |byte| *byte == b'=');
-        let (name, value, start) = (decode(halves.next()?)?, halves.next(), written.len());
+        let name = decode(halves.next()?)?;
+        let value = halves.next();
+        let start = written.len();
         written.put_field(&name);
         written.push(value.is_some().into());
         written.put_field(&decode(value.unwrap_or_default())?);
@@ -46,7 +49,8 @@ fn decode(text: &[u8]) -> Option<Cow<'_, [u8]>> {
     if memchr::memchr2(b'%', b'+', text).is_none() {
         return Some(text.into());
     }
-    let (mut decoded, mut bytes) = (Vec::with_capacity(text.len()), text.iter());
+    let mut decoded = Vec::with_capacity(text.len());
+    let mut bytes = text.iter();
     while let Some(byte) = bytes.next() {
         decoded.push(match byte {
             b'+' => b' ',

@@ -78,7 +78,8 @@ impl<'a> Parser<'a> {
     }
 
     fn object(&mut self, depth: usize) -> Option<()> {
-        let (start, first) = (self.out.len(), self.members.len());
+        let start = self.out.len();
+        let first = self.members.len();
         self.list(b'}', |parser| {
             let start = parser.out.len();
             (parser.peek_token()? == b'"').then(|| parser.string())??;
@@ -89,7 +90,8 @@ impl<'a> Parser<'a> {
             Some(())
         })?;
 
-        let (out, members) = (&mut self.out, &mut self.members[first..]);
+        let out = &mut self.out;
+        let members = &mut self.members[first..];
         let name = |member: &Member| &out[member.start..member.name_end];
         let order = |a: &Member, b: &Member| a.prefix.cmp(&b.prefix).then_with(|| name(a).cmp(name(b)));
         if !members.is_sorted_by(|a, b| order(a, b).is_le()) {

@@ -59,7 +59,8 @@ fn parameters(mut rest: &[u8]) -> Option<Vec<(Vec<u8>, Vec<u8>)>> {
         rest = rest.trim_ascii_start().strip_prefix(b";")?.trim_ascii_start();
         let Some(name) = token(&mut rest) else { continue };
         rest = rest.trim_ascii_start().strip_prefix(b"=")?.trim_ascii_start();
-        let (name, mut value) = (name.to_ascii_lowercase(), value(&mut rest)?);
+        let name = name.to_ascii_lowercase();
+        let mut value = value(&mut rest)?;
         if name == b"charset" {
             value.make_ascii_lowercase();
         }
@@ -71,7 +72,8 @@ fn parameters(mut rest: &[u8]) -> Option<Vec<(Vec<u8>, Vec<u8>)>> {
 
 fn value(rest: &mut &[u8]) -> Option<Vec<u8>> {
     let Some(quoted) = rest.strip_prefix(b"\"") else { return token(rest).map(<[u8]>::to_vec) };
-    let (mut value, mut bytes) = (Vec::new(), quoted.iter());
+    let mut value = Vec::new();
+    let mut bytes = quoted.iter();
     loop {
         match bytes.next()? {
             b'"' => break,

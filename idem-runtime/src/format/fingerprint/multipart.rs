@@ -8,7 +8,8 @@ use crate::format::wire::Sink;
 /// `None` unless every use of the boundary is a well-formed delimiter, and the last one closes.
 pub(super) fn digest(boundary: &[u8], body: &[u8]) -> Option<[u8; 32]> {
     let delimiter = [b"\r\n--", boundary].concat();
-    let (next_part, dashed) = (memmem::Finder::new(&delimiter), &delimiter[2..]);
+    let next_part = memmem::Finder::new(&delimiter);
+    let dashed = &delimiter[2..];
     let mut hasher = Sha256::new();
 
     let (preamble, rest) = body.split_at(memmem::find(body, dashed)?);

@@ -207,8 +207,8 @@ impl Json {
                 let all = format!("{}{}", digits.abs(), "0".repeat(zeros.into()));
                 let (whole, fraction) = all.split_at(rng.usize(1..=all.len()));
                 let power = power - i32::from(zeros) + i32::try_from(fraction.len()).unwrap();
-                let (sign, point) =
-                    (if *digits < 0 { "-" } else { "" }, if fraction.is_empty() { "" } else { "." });
+                let sign = if *digits < 0 { "-" } else { "" };
+                let point = if fraction.is_empty() { "" } else { "." };
                 format!("{sign}{whole}{point}{fraction}{}{power}", rng.choice(["e", "E"]).unwrap())
             }
             Self::Text(text) => {

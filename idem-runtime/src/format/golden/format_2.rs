@@ -47,7 +47,9 @@ fn resumable_records() {
         parameters::push(&mut parameters, kind, bytes);
     }
     assert_eq!(parameters::decode(&parameters).unwrap(), saved);
-    let (age, pause, parameters) = (Duration::from_secs(61), Duration::from_secs(2), &parameters);
+    let age = Duration::from_secs(61);
+    let pause = Duration::from_secs(2);
+    let parameters = &parameters;
     let running = Resumption {
         name: "checkout",
         tries: 2,
@@ -62,7 +64,8 @@ fn resumable_records() {
     };
     let given_up = Resumption { in_doubt: false, given_up: true, ..running };
 
-    let (plain, last) = (record(STARTED), record(FAILED).revision());
+    let plain = record(STARTED);
+    let last = record(FAILED).revision();
     for (revision, phase, resumption, golden) in
         [(plain.revision(), Phase::Started, running, RESUMABLE), (last, Phase::Unknown, given_up, GIVEN_UP)]
     {
@@ -74,7 +77,8 @@ fn resumable_records() {
 
 #[test]
 fn marks_stand_among_the_steps_and_are_none() {
-    let (age, pause) = (Duration::from_secs(61), Duration::from_secs(2));
+    let age = Duration::from_secs(61);
+    let pause = Duration::from_secs(2);
     let history = History {
         ttl: Duration::from_hours(24),
         first_started_at: Duration::from_hours(500_000).saturating_sub(age),

@@ -45,7 +45,8 @@ fn ids_and_results() {
 #[test]
 fn a_sealed_result_opens_only_whole_and_in_its_own_row() {
     let cipher = crate::format::record::Cipher::new(std::array::from_fn(|at| u8::try_from(at).unwrap()));
-    let (sealed, json) = (hex::decode(SEALED).unwrap(), br#""h_1""#);
+    let sealed = hex::decode(SEALED).unwrap();
+    let json = br#""h_1""#;
     assert_eq!(cipher.seal_row(id("reserve"), json, [0xbb; 24]).unwrap(), sealed);
     assert_eq!(cipher.open_row(id("reserve"), &sealed).unwrap(), json);
     assert_eq!(cipher.open_row(id("order"), &sealed), None);
@@ -61,7 +62,8 @@ fn a_sealed_result_opens_only_whole_and_in_its_own_row() {
 
 #[test]
 fn the_origin_is_a_mark_after_the_steps() {
-    let (origin, marked) = (Duration::from_hours(500_000), record(&format!("{STARTED}{ORIGIN}")));
+    let origin = Duration::from_hours(500_000);
+    let marked = record(&format!("{STARTED}{ORIGIN}"));
     assert_eq!(record(STARTED).with_mark(Mark::Origin(origin)), marked);
     let steps = marked.decode().unwrap().progress().unwrap().steps;
     assert_eq!((steps.origin(), steps.iter().count()), (Some(origin), 1));

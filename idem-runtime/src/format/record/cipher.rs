@@ -74,7 +74,9 @@ impl Cipher {
 
     pub fn open_row(&self, id: RowId, result: &[u8]) -> Option<Vec<u8>> {
         let mut reader = Reader(result.strip_prefix(&[row::SEALED])?);
-        let (nonce, tag, mut json) = (reader.array::<24>()?, reader.array::<TAG_LEN>()?, reader.0.to_vec());
+        let nonce = reader.array::<24>()?;
+        let tag = reader.array::<TAG_LEN>()?;
+        let mut json = reader.0.to_vec();
         let text = json.as_mut_slice().into();
         self.0.decrypt_inout_detached(&nonce.into(), id.as_bytes(), text, &tag.into()).ok()?;
         Some(json)

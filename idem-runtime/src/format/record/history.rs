@@ -73,7 +73,8 @@ impl<'a> History<'a> {
             Some(Ended::LeftToClient) => 7,
             Some(Ended::Returned(status)) => status,
         };
-        let (ttl, first_started_at) = (millis(self.ttl), millis(self.first_started_at));
+        let ttl = millis(self.ttl);
+        let first_started_at = millis(self.first_started_at);
         for number in [ttl, first_started_at, self.attempt.into(), ended.into(), self.crashes.into()] {
             bytes.put_number(number);
         }

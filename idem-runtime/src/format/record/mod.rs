@@ -302,8 +302,9 @@ struct Head {
 
 impl Head {
     fn read(reader: &mut Reader<'_>) -> Option<Self> {
-        let (format, revision, phase) =
-            (reader.byte()?, Revision::read(reader)?, Phase::from_byte(reader.byte()?)?);
+        let format = reader.byte()?;
+        let revision = Revision::read(reader)?;
+        let phase = Phase::from_byte(reader.byte()?)?;
         let has_kind = format != FORMAT_1 && (format != FORMAT_4 || phase.is_unfinished());
         let kind = if has_kind { Some(reader.byte()?) } else { None };
         let is_known = matches!(

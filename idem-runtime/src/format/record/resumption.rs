@@ -46,10 +46,13 @@ impl<'a> Resumption<'a> {
     }
 
     pub(super) fn read(reader: &mut Reader<'a>, format: u8) -> Option<Self> {
-        let (name, tries) = (reader.text()?, reader.number()?);
-        let (age, pause) = (Duration::from_millis(reader.number()?), Duration::from_millis(reader.number()?));
+        let name = reader.text()?;
+        let tries = reader.number()?;
+        let age = Duration::from_millis(reader.number()?);
+        let pause = Duration::from_millis(reader.number()?);
         let flags = reader.byte().filter(|flags| *flags <= IN_DOUBT | GIVEN_UP)?;
-        let (in_doubt, given_up) = (flags & IN_DOUBT > 0, flags & GIVEN_UP > 0);
+        let in_doubt = flags & IN_DOUBT > 0;
+        let given_up = flags & GIVEN_UP > 0;
         Some(Self {
             name,
             tries,

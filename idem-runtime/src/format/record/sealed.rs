@@ -24,9 +24,11 @@ impl Record {
         let bytes = self.bytes.base();
         let mut reader = Reader(bytes);
         let Head { phase, .. } = Head::read(&mut reader).filter(|head| head.kind == Some(SEALED))?;
-        let (attempt, kept) = (reader.number()?, Duration::from_millis(reader.number()?));
+        let attempt = reader.number()?;
+        let kept = Duration::from_millis(reader.number()?);
         let clear = bytes.get(..bytes.len() - reader.0.len())?;
-        let (nonce, tag) = (reader.array()?, reader.array()?);
+        let nonce = reader.array()?;
+        let tag = reader.array()?;
         Some(Sealed { phase, attempt, kept, clear, nonce, tag, ciphertext: reader.0 })
     }
 }

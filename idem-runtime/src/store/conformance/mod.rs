@@ -72,7 +72,8 @@ impl<S: Store> Checked<S> {
     }
 
     async fn fresh(&self, body: &[u8], life: Duration) -> (RecordId, Record) {
-        let (id, record) = (RecordId::random(), record(body));
+        let id = RecordId::random();
+        let record = record(body);
         assert_eq!(self.insert(id, &record, life).await, None, "`insert` returns nothing for a new id");
         (id, record)
     }
@@ -87,7 +88,8 @@ impl<S: Store> Checked<S> {
 
 fn record(body: &[u8]) -> Record {
     let detail = Detail::Finished(StoredResponse { status: 200, headers: &[], body });
-    let (revision, fingerprint) = (Token::random().last(), Fingerprint(rand::random()));
+    let revision = Token::random().last();
+    let fingerprint = Fingerprint(rand::random());
     Contents { revision, phase: Phase::Completed, fingerprint, detail }.encode()
 }
 
@@ -102,8 +104,9 @@ async fn insert_keeps_the_first_record(store: &Checked<impl Store>) {
 }
 
 async fn replace_needs_the_revision(store: &Checked<impl Store>) {
-    let ((id, first), second, absent) =
-        (store.fresh(b"first", LONG * 2).await, record(b"second"), RecordId::random());
+    let (id, first) = store.fresh(b"first", LONG * 2).await;
+    let second = record(b"second");
+    let absent = RecordId::random();
     assert!(!store.replace(absent, &first, &second, LONG).await, "`replace` refuses an absent record");
     assert_eq!(store.read(absent).await, None, "`replace` creates nothing");
 
@@ -118,7 +121,8 @@ async fn replace_needs_the_revision(store: &Checked<impl Store>) {
 }
 
 async fn a_damaged_record_can_be_replaced(store: &Checked<impl Store>) {
-    let ((id, damaged), second) = (store.fresh(b"first", LONG * 2).await, record(b"second"));
+    let (id, damaged) = store.fresh(b"first", LONG * 2).await;
+    let second = record(b"second");
     let replace =
         async |old| store.0.replace_damaged(id, old, &second, LONG).await.expect("`replace_damaged` failed");
     assert!(!replace(&second).await, "`replace_damaged` refuses another record");
@@ -140,8 +144,8 @@ async fn renew_changes_only_the_time(store: &Checked<impl Store>) {
 }
 
 async fn append_is_a_replace(store: &Checked<impl Store>) {
-    let (id, detail) =
-        (RecordId::random(), Detail::Unfinished(Progress { attempt: 1, ..Progress::default() }));
+    let id = RecordId::random();
+    let detail = Detail::Unfinished(Progress { attempt: 1, ..Progress::default() });
     let (revision, fingerprint) = (Token::random().first(), Fingerprint([0; 16]));
     let mut held = Contents { revision, phase: Phase::Started, fingerprint, detail }.encode();
     let append = async |old: &Record, new: &Record, life| {
@@ -175,7 +179,8 @@ async fn a_record_goes_through_every_phase(store: &Checked<impl Store>) {
             resumption,
             ..Progress::default()
         };
-        let (fingerprint, detail) = (Fingerprint(rand::random()), Detail::Unfinished(progress));
+        let fingerprint = Fingerprint(rand::random());
+        let detail = Detail::Unfinished(progress);
         let mut held =
             Contents { revision: first.first(), phase: Phase::Started, fingerprint, detail }.encode();
         assert_eq!(store.insert(id, &held, LONG * 2).await, None, "`insert` stores a started record");
@@ -268,7 +273,8 @@ async fn a_scan_sees_every_record(store: &Checked<impl Store>) {
 }
 
 async fn scan(store: &Checked<impl Store>) -> HashMap<RecordId, Stored> {
-    let (mut seen, mut from) = (HashMap::new(), None);
+    let mut seen = HashMap::new();
+    let mut from = None;
     loop {
         let page = store.0.scan(from).await.expect("`scan` failed");
         seen.extend(page.records);

@@ -27,7 +27,8 @@ use crate::{
 };
 
 pub(super) async fn check(table: &Table, skew: Duration) -> Result<Vec<Finding>, StoreError> {
-    let (date, asked) = (Date::default(), table.now());
+    let date = Date::default();
+    let asked = table.now();
     let describe = table.client.describe_table().table_name(&*table.name);
     let reply = table.call("DescribeTable", describe.customize().interceptor(date.clone()).send()).await;
     let clock = date.0.get().map(|date| clock(asked, *date, table.now(), skew));
@@ -53,7 +54,8 @@ pub(super) async fn check(table: &Table, skew: Duration) -> Result<Vec<Finding>,
 
 /// Tries the calls of a first request, and changes nothing.
 async fn rights(table: &Table) -> Result<Finding, StoreError> {
-    let (name, key) = (&*table.name, Some(item::record_key(RecordId::random())));
+    let name = &*table.name;
+    let key = Some(item::record_key(RecordId::random()));
     let put = table
         .client
         .put_item()

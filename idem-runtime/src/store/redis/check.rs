@@ -72,7 +72,8 @@ impl RedisStore {
             _ => FailedNodes::default(),
         };
 
-        let (mut all, serves) = (Examination::default(), serving.is_some());
+        let mut all = Examination::default();
+        let serves = serving.is_some();
         if let unassigned @ 1.. = slots.unassigned() {
             let message = format!("no node of the Cluster serves {unassigned} of its slots");
             all.findings.push(Finding::new(Topic::Reachability, Severity::Error, message));

@@ -29,7 +29,8 @@ impl Flight {
         let mut ended = match &*latest {
             Some((_, ended)) if ended.has_changed().is_ok() => ended.clone(),
             _ => {
-                let (now, (running, ended)) = (Instant::now(), watch::channel(()));
+                let now = Instant::now();
+                let (running, ended) = watch::channel(());
                 let start = latest.as_ref().map_or(now, |(start, _)| now.max(*start + self.gap));
                 *latest = Some((start, ended.clone()));
                 tokio::spawn(async move {

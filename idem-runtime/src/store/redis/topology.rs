@@ -71,7 +71,8 @@ impl Topology {
     /// routed to as a Cluster if that works, which behind a proxy it may not.
     pub async fn follow_only_shard(&self) {
         let Self::Server(link, cluster) = self else { return };
-        let (candidate, key) = (seeded_by(link), key(RecordId::random()));
+        let candidate = seeded_by(link);
+        let key = key(RecordId::random());
         if cluster.get().is_none()
             && candidate.slots().await.is_ok_and(|slots| slots.has_replicas())
             && candidate.call(&Call::new(&[b"GET", &key], To::Key(&key))).await.is_ok()

@@ -21,7 +21,8 @@ pub(super) struct Columns<'a> {
 impl<'a> Columns<'a> {
     pub fn of(&Write { ref record, life, .. }: &'a Write) -> Self {
         let contents = record.decode_base().ok();
-        let (progress, sealed) = (contents.and_then(|c| c.progress()), record.sealed());
+        let progress = contents.and_then(|c| c.progress());
+        let sealed = record.sealed();
         let phase = contents.map(|c| c.phase).or(sealed.as_ref().map(|sealed| sealed.phase));
         let unfinished = (progress.map(|progress| (progress.attempt, progress.kept)))
             .or(sealed.map(|sealed| (sealed.attempt, sealed.kept)).filter(|(attempt, _)| *attempt > 0));

@@ -105,7 +105,8 @@ pub(super) async fn a_step_that_is_dropped_anywhere_commits_once<D: Database>(ri
         let key = format!("dropped after {waits} waits");
         let name = key.clone();
         let first = rig.job(&idem, &key, async move |rig, attempt| {
-            let (mut step, mut left) = (pin!(rig.step(&attempt, &name)), waits);
+            let mut step = pin!(rig.step(&attempt, &name));
+            let mut left = waits;
             poll_fn(|cx| match step.as_mut().poll(cx) {
                 Poll::Pending if left == 0 => Poll::Ready(Err("dropped".into())),
                 poll => {

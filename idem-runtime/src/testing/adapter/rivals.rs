@@ -16,7 +16,8 @@ use crate::{database::Database, idempotency::Idempotency, testing::crashes};
 
 pub(super) async fn every_crash_leaves_one_of_each<D: Database>(rig: impl Fn() -> Rig<D>) {
     for crash in crashes() {
-        let (rig, charges) = (rig(), Arc::new(Mutex::new(BTreeSet::new())));
+        let rig = rig();
+        let charges = Arc::new(Mutex::new(BTreeSet::new()));
         let checkout = crash.run_job(async |idem| {
             let charges = charges.clone();
             let job = rig.job(idem, "k", async move |rig, attempt| {
@@ -34,9 +35,12 @@ pub(super) async fn every_crash_leaves_one_of_each<D: Database>(rig: impl Fn() -
 }
 
 pub(super) async fn an_owner_that_wakes_after_its_rival_commits_nothing<D: Database>(rig: Rig<D>) {
-    let (first, second) = (rig.process().await, rig.process().await);
-    let (paused, woken) = (CancellationToken::new(), CancellationToken::new());
-    let (inside, outside) = (paused.clone(), woken.clone());
+    let first = rig.process().await;
+    let second = rig.process().await;
+    let paused = CancellationToken::new();
+    let woken = CancellationToken::new();
+    let inside = paused.clone();
+    let outside = woken.clone();
     let owner = rig.job(&first, "k", async move |rig, attempt| {
         let step = attempt.step_in("k", &rig.db, async |tx| {
             let number = rig.write(tx, "k").await;
@@ -63,8 +67,10 @@ pub(super) async fn an_owner_that_wakes_after_its_rival_commits_nothing<D: Datab
 
 pub(super) async fn an_owner_that_never_wakes_does_not_hold_its_row<D: Database>(rig: Rig<D>) {
     let stalled = Rig { prefix: rig.prefix.clone(), ..Rig::new(&rig.db.inner, rig.connections) };
-    let (first, second) = (stalled.process().await, rig.process().await);
-    let (reached, woken) = (CancellationToken::new(), CancellationToken::new());
+    let first = stalled.process().await;
+    let second = rig.process().await;
+    let reached = CancellationToken::new();
+    let woken = CancellationToken::new();
     stalled.cause(Some(Trouble::Stalled(reached.clone(), woken.clone())));
     let successor = async {
         reached.cancelled().await;

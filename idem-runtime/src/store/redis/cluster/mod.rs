@@ -61,7 +61,9 @@ impl Cluster {
     }
 
     pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
-        let (slot, mut in_doubt, mut redirect) = (call.to.slot(), false, None);
+        let slot = call.to.slot();
+        let mut in_doubt = false;
+        let mut redirect = None;
         for hop in 0..MOST_HOPS {
             let primary = self.primary(slot).await.map_err(|failure| failure.after(in_doubt))?;
             let (link, asking) = redirect.take().unwrap_or_else(|| (primary.clone(), false));
@@ -169,7 +171,8 @@ impl Cluster {
         let suspect = self.map.read().suspect.clone();
         nodes.sort_by_key(|node| Some(node) == suspect.as_ref());
 
-        let (mut nodes, mut asking) = (nodes.into_iter(), FuturesUnordered::new());
+        let mut nodes = nodes.into_iter();
+        let mut asking = FuturesUnordered::new();
         let mut best: Result<Slots, Cause> = Err(Cause::Silent);
         loop {
             asking.extend(nodes.next().map(|node| self.ask(node)));
@@ -184,7 +187,8 @@ impl Cluster {
     }
 
     async fn ask(&self, node: Node) -> Result<Slots, Cause> {
-        let (link, call) = (self.link(&node), Call::new(&[b"CLUSTER", b"SLOTS"], To::Slot(0)));
+        let link = self.link(&node);
+        let call = Call::new(&[b"CLUSTER", b"SLOTS"], To::Slot(0));
         match timeout(PATIENCE, link.call(&call)).await.map_err(|_| Cause::Silent)? {
             // A node that has been taken out of the Cluster knows nothing, and must not make us forget.
             Ok(reply) => Some(Slots::parse(&reply, &node.host))

@@ -162,7 +162,9 @@ impl Link {
             }
             Replicas::Exactly(0) | Replicas::Online => (dial().await?, None),
         };
-        let (direct, mut second, mut cannot_wait) = (Pipe::new(direct), second, false);
+        let direct = Pipe::new(direct);
+        let mut second = second;
+        let mut cannot_wait = false;
         if self.terms.replicas == Replicas::Online {
             let info = ask(&direct, &COUNT).await?.and_then(Info::of);
             self.quorum.hear(info.as_ref());

@@ -45,7 +45,8 @@ impl Pipe {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        let ((jobs, queue), replies) = (mpsc::unbounded_channel(), Arc::<AtomicU64>::default());
+        let (jobs, queue) = mpsc::unbounded_channel();
+        let replies = Arc::<AtomicU64>::default();
         let task = tokio::spawn(serve(Jobs(queue), Wire { connection, replies: replies.clone() }));
         Self { jobs, replies, _task: AbortOnDropHandle::new(task) }
     }

@@ -49,7 +49,8 @@ impl Quorum {
     /// every caller is, until one has its answer.
     pub fn is_time_to_count(&self, period: Duration) -> bool {
         self.replicas == Replicas::Online && {
-            let (mut count, now) = (self.count.lock(), Instant::now());
+            let mut count = self.count.lock();
+            let now = Instant::now();
             let is_time =
                 now.duration_since(count.asked) >= period || now.duration_since(count.heard) > LONGEST_GAP;
             if is_time {
@@ -61,7 +62,8 @@ impl Quorum {
 
     /// Takes the reply to [`COUNT`], or `None` if that was refused, which leaves the count as it is.
     pub fn hear(&self, info: Option<&Info>) {
-        let (mut count, now) = (self.count.lock(), Instant::now());
+        let mut count = self.count.lock();
+        let now = Instant::now();
         if now.duration_since(std::mem::replace(&mut count.heard, now)) > LONGEST_GAP {
             count.fewer_since = None;
         }
@@ -92,7 +94,8 @@ pub(super) fn count_command() -> Cmd {
 #[cfg(test)]
 #[tokio::test(start_paused = true)]
 async fn after_an_idle_time_every_write_counts_until_one_has_its_answer() {
-    let (quorum, period) = (Quorum::new(Replicas::Online), Duration::from_secs(1));
+    let quorum = Quorum::new(Replicas::Online);
+    let period = Duration::from_secs(1);
     let two_writes = || [quorum.is_time_to_count(period), quorum.is_time_to_count(period)];
     tokio::time::advance(period).await;
     assert_eq!(two_writes(), [true, false]);

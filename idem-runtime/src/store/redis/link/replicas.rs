@@ -80,7 +80,8 @@ impl Waiter {
                 Ok(values) => values,
                 Err(failure) => return callers.fail(&failure),
             };
-            let (count, mut held) = (values.pop(), Vec::with_capacity(values.len()));
+            let count = values.pop();
+            let mut held = Vec::with_capacity(values.len());
             callers.pair(values, |caller, reply| match reply {
                 Ok(value) => held.push((caller, value)),
                 refusal => _ = caller.send(refusal),

@@ -101,11 +101,14 @@ async fn follow(group: Group, terms: Terms, primary: watch::Sender<Primary>) {
             .map(move |answer| (index, answer)),
         )
     });
-    let (mut answers, mut view) = (stream::select_all(polls), View::new(group.sentinels.len()));
-    let (mut unheard, mut followed) = ((0..group.sentinels.len()).collect::<Vec<_>>(), None);
+    let mut answers = stream::select_all(polls);
+    let mut view = View::new(group.sentinels.len());
+    let mut unheard = (0..group.sentinels.len()).collect::<Vec<_>>();
+    let mut followed = None;
 
     while let Some((index, answer)) = answers.next().await {
-        let (now, failure) = (Instant::now(), answer.as_ref().err().cloned());
+        let now = Instant::now();
+        let failure = answer.as_ref().err().cloned();
         view.hear(index, answer.ok(), now);
         // The quickest to answer may be out of date.
         unheard.retain(|other| *other != index);

@@ -101,7 +101,8 @@ impl PostgresStore {
     }
 
     async fn start(pool: PgPool, role: Role) -> Result<Self, ConnectError> {
-        let (settings, is_durable) = (pool.clone(), Arc::new(AtomicBool::new(true)));
+        let settings = pool.clone();
+        let is_durable = Arc::new(AtomicBool::new(true));
         let durable = is_durable.clone();
         let dial = move |has_none| PgSession::dial(settings.clone(), has_none, durable.load(Relaxed));
         let database = Arc::new(Database {

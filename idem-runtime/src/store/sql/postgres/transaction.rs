@@ -59,7 +59,8 @@ impl Lender for Arc<Database> {
         Box::pin(async move {
             let patience = self.pool.options().get_acquire_timeout();
             let open = async {
-                let (restore, transaction) = (self.restore().await?, begin(self).await?);
+                let restore = self.restore().await?;
+                let transaction = begin(self).await?;
                 Ok(Open::boxed(transaction, id, InTransaction::new(self.clone(), id, restore)))
             };
             timeout(patience, open).await.map_err(|_| StoreError::timed_out(patience))?
@@ -107,7 +108,8 @@ async fn acquire_in_turn(database: &Database) -> sqlx::Result<PoolConnection<Pos
 /// that has none to spare, even once others are free. Starting again gets past both.
 async fn acquire(pool: &PgPool) -> sqlx::Result<PoolConnection<Postgres>> {
     loop {
-        let (had_idle, mut acquire) = (pool.num_idle() > 0, pin!(pool.acquire()));
+        let had_idle = pool.num_idle() > 0;
+        let mut acquire = pin!(pool.acquire());
         loop {
             match timeout(PATIENCE, &mut acquire).await {
                 Ok(connection) => return connection,

@@ -57,7 +57,8 @@ async fn begin(database: &Database, id: Option<RecordId>) -> sqlx::Result<Box<dy
     let place = database.writer.queue_transaction().await;
     loop {
         // The connection comes first: whoever holds the pool's last one may need the lock.
-        let (connection, mut turn) = (database.pool.acquire().await?, database.writer.turn().await);
+        let connection = database.pool.acquire().await?;
+        let mut turn = database.writer.turn().await;
         turn.let_others_in(place.waited).await;
         // A task of its own, so that the connection always gets its timeout back.
         let mut transaction =
@@ -78,7 +79,8 @@ async fn begin(database: &Database, id: Option<RecordId>) -> sqlx::Result<Box<dy
 async fn lock(mut connection: PoolConnection<Sqlite>) -> sqlx::Result<Transaction<'static, Sqlite>> {
     let set_timeout = |millis: u128| format!("PRAGMA busy_timeout = {millis}");
     let usual: u32 = sqlx::query_scalar("PRAGMA busy_timeout").fetch_one(&mut *connection).await?;
-    let (since, restore) = (Instant::now(), set_timeout(usual.into()));
+    let since = Instant::now();
+    let restore = set_timeout(usual.into());
     connection.execute(AssertSqlSafe(set_timeout(BUSY_TIMEOUT.as_millis()))).await?;
     while let Err(error) = connection.execute("BEGIN IMMEDIATE").await {
         if !is_busy(&error) || since.elapsed().as_millis() > usual.into() {

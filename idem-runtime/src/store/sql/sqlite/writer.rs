@@ -81,7 +81,9 @@ impl Writer {
         if !is_of_one(pool) {
             return None;
         }
-        let (mut acquire, mut seen, patience) = (pin!(pool.acquire()), None, *self.patience.lock());
+        let mut acquire = pin!(pool.acquire());
+        let mut seen = None;
+        let patience = *self.patience.lock();
         let mut looks = 0;
         loop {
             if let Ok(connection) = timeout(patience, &mut acquire).await {
