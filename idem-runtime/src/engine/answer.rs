@@ -3,7 +3,7 @@
 use super::rejection::Rejection;
 use crate::{
     format::{id::RecordId, record::Record},
-    protocol::{claim::Instead, code::Code},
+    protocol::{claim::AnswerInstead, code::Code},
 };
 
 /// How a request or a job is answered. With the first four, its caller gets what it returned.
@@ -19,10 +19,10 @@ pub(crate) enum Answer {
 }
 
 impl Answer {
-    pub(super) fn instead(instead: Instead, id: RecordId) -> Self {
+    pub(super) fn instead(instead: AnswerInstead, id: RecordId) -> Self {
         match instead {
-            Instead::Replay(record) => Self::Replayed(record),
-            Instead::Reject(code) => Rejection::new(code, Some(id)).into(),
+            AnswerInstead::Replay(record) => Self::Replayed(record),
+            AnswerInstead::Reject(code) => Rejection::new(code, Some(id)).into(),
         }
     }
 

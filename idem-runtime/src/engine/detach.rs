@@ -46,13 +46,13 @@ pub struct WithAttempts<T> {
     span: Option<Span>,
 }
 
-/// Whose future it is.
+/// Whose future a [`WithAttempts`] holds.
 enum FutureOf {
     Attempt {
         watched: LimitedAttempt,
         is_known_above: bool,
     },
-    /// With the attempts beneath it that must run on.
+    /// The layer's, with the attempts beneath it that must run on.
     Layer(Attempts),
 }
 
@@ -90,7 +90,7 @@ impl<T> Future for WithAttempts<T> {
 }
 
 impl FutureOf {
-    /// Also returns the attempts that must now run on, and did not have to before.
+    /// Polls `future`. It also returns the attempts that must now run on, and did not have to before.
     fn poll<T>(&mut self, future: &mut BoxFuture<'static, T>, cx: &mut Context<'_>) -> (Poll<T>, Attempts) {
         match self {
             Self::Attempt { watched, is_known_above } => {
@@ -127,7 +127,7 @@ impl<T: 'static> Detach for WithAttempts<T> {
         let limit = of.attempts().map(|watched| watched.detach_limit).max()?;
         let run_on = async move {
             let _counted = Counted::detached_handler();
-            // A claim that turns into a wait has nobody left to wait for.
+            // If the claim is lost, the request would wait for the winner's answer. Its client has gone, so it stops.
             let work = std::future::poll_fn(|cx| match of.poll(&mut future, cx).0 {
                 Poll::Pending if of.attempts().next().is_some() => Poll::Pending,
                 _ => Poll::Ready(()),
@@ -141,7 +141,7 @@ impl<T: 'static> Detach for WithAttempts<T> {
 }
 
 impl LimitedAttempt {
-    /// The attempt's own future is about to be dropped, and must not move to yet another task.
+    /// Ends an attempt that has had its limit. Its own future is about to be dropped, and must not detach again.
     fn cut_off(&self) {
         self.attempt.set_must_run_on(false);
         if let Some(owner) = self.attempt.owner() {

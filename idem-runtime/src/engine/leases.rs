@@ -100,7 +100,7 @@ impl Alarm {
     }
 }
 
-/// Also runs when the alarm's runtime shuts down, so that another runtime sets its own.
+/// This also runs when the alarm's runtime shuts down. Otherwise another runtime would wait for a dead alarm.
 impl Drop for Alarm {
     fn drop(&mut self) {
         self.shard.lock().alarm.take_if(|at| *at == self.at);
@@ -114,7 +114,8 @@ fn spawn_for_any_worker(task: impl Future<Output = ()> + Send + 'static) {
     tokio::spawn(std::future::ready(()));
 }
 
-/// Renewal has no end of its own, so an attempt that outlasts `detach_limit` is logged.
+/// Renews a lease until its attempt ends. A handler that hangs would hold its key unnoticed, so one that outlasts
+/// `detach_limit` is logged.
 async fn keep_renewing(weak: WeakAttempt) {
     let mut has_warned = false;
     while let Some(attempt) = weak.upgrade() {

@@ -22,13 +22,13 @@ const SLOWEST_POLL: Duration = Duration::from_millis(250);
 #[derive(Default)]
 pub(super) struct Waiters {
     rooms: Mutex<HashMap<RecordId, Arc<Room>>>,
-    /// Spares an application that never waits the lock.
+    /// How many are waiting. While it is zero, an ending need not take the lock.
     count: AtomicUsize,
 }
 
 struct Room {
     changes: watch::Sender<()>,
-    /// Whoever holds this polls for everyone.
+    /// The one waiter that holds this polls the store for all who wait on the key.
     poller: tokio::sync::Mutex<Backoff>,
 }
 

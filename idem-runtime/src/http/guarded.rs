@@ -72,7 +72,7 @@ where
     }
 }
 
-/// `from_fn` takes only axum's own marker.
+/// A middleware needs this second impl, since `from_fn` accepts only extractors that have axum's own marker.
 impl<S: Clone + Send + Sync + 'static, T: FromRequest<S>, H: Head> FromRequest<S>
     for Guarded<T, Middleware<H>>
 {

@@ -75,7 +75,7 @@ pub(super) struct Layered {
     outer: Option<Attempt>,
 }
 
-/// A copy of a request, as a retrying middleware makes, is another attempt.
+/// A retrying middleware clones its request. Each clone is an attempt of its own, so the exchange is not cloned.
 impl Clone for Layered {
     fn clone(&self) -> Self {
         Self { settings: self.settings.clone(), exchange: None, outer: self.outer.clone() }

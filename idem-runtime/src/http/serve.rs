@@ -96,7 +96,7 @@ pub(super) async fn work_out_options(
     .await
 }
 
-/// The handler's body.
+/// Runs the handler's body.
 pub(super) fn respond(mut handler: Pin<Box<dyn Handler>>) -> impl Future<Output = Response> {
     poll_fn(move |cx| handler.as_mut().poll_response(cx))
 }

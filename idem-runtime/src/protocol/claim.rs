@@ -41,9 +41,9 @@ impl Request<'_> {
     }
 }
 
-/// What `on_crash = resume` adds to that.
+/// What `on_crash = resume` adds to a claim.
 #[derive(Clone, Copy)]
-pub(crate) struct Saved<'a> {
+pub(crate) struct ResumeDetails<'a> {
     pub prefix: &'a str,
     pub name: &'a str,
     pub parameters: &'a [u8],
@@ -55,7 +55,7 @@ pub(crate) struct Saved<'a> {
 /// One try at a key.
 pub(crate) struct Claim<'a> {
     pub request: &'a Request<'a>,
-    pub saved: Option<Saved<'a>>,
+    pub saved: Option<ResumeDetails<'a>>,
     pub token: Token,
     /// Since the Unix epoch.
     pub now: Duration,
@@ -63,20 +63,20 @@ pub(crate) struct Claim<'a> {
 
 /// What a caller gets in place of a run, or of its own response.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Instead {
+pub(crate) enum AnswerInstead {
     Replay(Record),
     Reject(Code),
 }
 
 /// What a claim does about the record that is in its way.
-pub(crate) enum Next {
+pub(crate) enum ClaimMove {
     /// The record is its own: only a reply was lost.
     Run,
     /// Read it again, with the time that it has left.
     Read,
     /// Run if this write is accepted. With it comes the time that the record's saved steps had left.
     TakeOver(Write, Option<Duration>),
-    Answer(Instead),
+    Answer(AnswerInstead),
 }
 
 /// The state machine. `None` means that the request may take the key over.
@@ -85,17 +85,19 @@ pub(super) fn decide(
     standing: Standing,
     is_same_request: bool,
     on_crash: OnCrash,
-) -> Option<Instead> {
-    let reject = |code| Some(Instead::Reject(code));
+) -> Option<AnswerInstead> {
+    let reject = |code| Some(AnswerInstead::Reject(code));
     match standing {
         Standing::Vacant => None,
         _ if !is_same_request => reject(Code::KeyReused),
-        Standing::Completed => Some(Instead::Replay(found.clone())),
+        Standing::Completed => Some(AnswerInstead::Replay(found.clone())),
         Standing::NotStored => reject(Code::ResponseNotStored),
         Standing::Running(_) => reject(Code::InProgress),
-        // Only a resumer carries on with it, and only backwards.
+        // A request that is being undone never runs for a client. The client gets the stored refusal, or waits.
         _ if contents.is_undoing() => (contents.refusal().map(Detail::Finished))
-            .map(|detail| Instead::Replay(Contents { phase: Phase::Completed, detail, ..*contents }.encode()))
+            .map(|detail| {
+                AnswerInstead::Replay(Contents { phase: Phase::Completed, detail, ..*contents }.encode())
+            })
             .or(reject(Code::InProgress)),
         Standing::Failed
         | Standing::LeftToClient(_)
@@ -114,27 +116,27 @@ impl Claim<'_> {
         found: &Record,
         remaining: Option<Duration>,
         is_held: impl FnOnce(Token) -> bool,
-    ) -> Result<Next, Unreadable> {
-        // Its handler has not started, so any later revision under its token is a twin's.
+    ) -> Result<ClaimMove, Unreadable> {
+        // Only the first revision can be this claim's own. A later one under its token is that of a cloned process.
         if found.revision() == self.token.first() {
-            return Ok(Next::Run);
+            return Ok(ClaimMove::Run);
         }
         let contents = found.decode()?;
         let is_started = contents.phase == Phase::Started;
         let is_same = self.request.is_same(contents.fingerprint);
         if is_same && is_started && is_held(contents.revision.owner) {
-            return Ok(Next::Answer(Instead::Reject(Code::InProgress)));
+            return Ok(ClaimMove::Answer(AnswerInstead::Reject(Code::InProgress)));
         }
         // The time that is left costs a second call, and matters only to a lease or to saved steps.
         if is_same && (is_started || contents.has_steps()) && remaining.is_none() {
-            return Ok(Next::Read);
+            return Ok(ClaimMove::Read);
         }
         let remaining = remaining.unwrap_or_default();
         let standing = Standing::of(&contents, remaining);
         Ok(match decide((found, &contents), standing, is_same, self.request.policy.on_crash) {
-            Some(instead) => Next::Answer(instead),
+            Some(instead) => ClaimMove::Answer(instead),
             // A record that somebody has made permanent reports no time left.
-            None => Next::TakeOver(
+            None => ClaimMove::TakeOver(
                 self.write(Some(found)),
                 (contents.has_steps() && !remaining.is_zero()).then(|| bounded(remaining)),
             ),
@@ -145,12 +147,12 @@ impl Claim<'_> {
     pub fn write(&self, old: Option<&Record>) -> Write {
         let earlier = old.and_then(|old| old.decode().ok());
         let Request { fingerprint, policy, key, method, path, application } = *self.request;
-        let resumption = self.saved.map(|Saved { prefix, name, parameters, route, after }| {
+        let resumption = self.saved.map(|ResumeDetails { prefix, name, parameters, route, after }| {
             let history = (earlier.filter(|earlier| earlier.progress().is_some()))
                 .map_or(History { first_started_at: self.now, ..History::default() }, |earlier| {
                     history(&earlier)
                 });
-            // Should this attempt crash, nothing else will be written.
+            // A resumed attempt counts itself as a crash in advance, since a crash leaves no chance to write that.
             let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
             let (tries, age) = after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
             Resumption {
@@ -202,7 +204,8 @@ impl Claim<'_> {
     }
 }
 
-/// Nothing after the client's own try, and then 2 s, 4 s and so on, less up to a fifth that the token picks.
+/// The pause before the next try: none after the client's own, and then 2 s, 4 s and so on. The token takes up to a
+/// fifth off, so that requests which failed together do not retry together.
 fn pause_after(tries: u32, token: Token) -> Duration {
     let seconds = if tries < 2 { 0 } else { 2_u64.saturating_pow(tries - 1) };
     let full = Duration::from_secs(seconds).min(Duration::from_mins(5));
@@ -223,8 +226,8 @@ pub(crate) fn give_back(token: Token, taken_over: Option<&Record>, found: Option
         Some((prior, Phase::Started | Phase::Unknown)) => prior.with_phase(token.last(), Phase::Unknown),
         _ => Record::vacant(token),
     };
-    // A started record is left to its late owner. Should the claim land on it after all, the key is no worse
-    // off: its outcome was unknown already.
+    // A started record is not overwritten, since its owner may only be slow. If the claim lands on it after all, the
+    // key is no worse off: its outcome was unknown already.
     let is_exposed =
         prior.is_some_and(|(prior, phase)| phase != Phase::Started && prior.revision() == found.revision());
     let life = record.progress().map_or(VACANT_LIFE, |progress| bounded(progress.kept));
@@ -287,8 +290,8 @@ fn a_twin_with_the_same_token_does_not_run_what_has_moved_on() {
     let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
     let claim = Claim { request: &request, saved: None, token, now: Duration::ZERO };
     let Write { record: own, life, .. } = claim.write(None);
-    assert!(matches!(claim.meet(&own, None, |_| true), Ok(Next::Run)));
+    assert!(matches!(claim.meet(&own, None, |_| true), Ok(ClaimMove::Run)));
     for moved_on in [own.next(), own.with_phase(token.last(), Phase::Unknown)] {
-        assert!(matches!(claim.meet(&moved_on, Some(life), |_| false), Ok(Next::Answer(_))));
+        assert!(matches!(claim.meet(&moved_on, Some(life), |_| false), Ok(ClaimMove::Answer(_))));
     }
 }

@@ -131,7 +131,7 @@ impl Resumed {
 #[test]
 fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
     use super::{
-        claim::{Claim, Request, Saved, give_back},
+        claim::{Claim, Request, ResumeDetails, give_back},
         policy::Policy,
     };
     use crate::format::{application::Application, fingerprint::Fingerprint};
@@ -139,7 +139,7 @@ fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
     let policy = Policy { undoes_on_give_up: true, ..Policy::default() };
     let (fingerprint, application) = (Fingerprint([0; 16]), Application::Prefix("shop"));
     let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
-    let saved = Some(Saved { prefix: "", name: "pay", parameters: &[], route: "", after: None });
+    let saved = Some(ResumeDetails { prefix: "", name: "pay", parameters: &[], route: "", after: None });
     let claim = |token, old| Claim { request: &request, saved, token, now: Duration::ZERO }.write(old).record;
     let crashed = claim(Token(1), None);
     let unused = claim(Token(2), Some(&crashed));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{
-    claim::{Instead, decide},
+    claim::{AnswerInstead, decide},
     code::Code,
     give_up::give_up,
     ownership::{Ownership, Unsaved, Written},
@@ -49,8 +49,8 @@ impl Ending<'_> {
 }
 
 impl Failure {
-    /// Whether it leaves the key as if it were new. An attempt can vouch only for itself, and only for a step that it
-    /// saw refused.
+    /// Whether this failure leaves the key as if it were new. That needs a first attempt with no saved step, and with
+    /// no step that may have had its effect.
     pub(super) fn frees_key(self, started: &Contents<'_>, unsaved: Option<Unsaved>) -> bool {
         let Self::NothingDone(status) = self else { return false };
         started.progress().is_some_and(|progress| progress.attempt == 1)
@@ -80,9 +80,9 @@ impl Failure {
 
     /// How long the failure of a handler without `resume` is kept.
     fn life(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Duration {
-        // A retry that could get no further than the attempt before it leaves that one's expiry as it was.
+        // A misconfigured retry keeps the old expiry. Otherwise a client's retries would keep a stuck record for ever.
         let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
-        // Only a refusal speaks for the attempts before it too, of which one may have crashed.
+        // An earlier attempt may have crashed. Unless this one refuses the request, an operator may still need the record.
         let may_follow_a_crash = policy.on_crash == OnCrash::Rerun
             && !self.is_refusal()
             && owner.stored().progress().is_some_and(|progress| progress.attempt > 1);
@@ -115,7 +115,7 @@ impl Failure {
         let Some(resumption) = contents.resumption() else {
             return without_parameters(self.life(owner, policy, elapsed));
         };
-        // `resume` tries again with no client only if something may have been paid for.
+        // A failure is resumed only if the request may have had an effect. Otherwise it is left to its client.
         let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || contents.has_undos();
         let ended = match self {
             Self::Unknown(ended) => ended,
@@ -137,7 +137,7 @@ impl Failure {
             _ => return without_parameters(policy.ttl),
         };
         let history = Some(History { ended: Some(ended), crashes: 0, ..history(&contents) });
-        // The claim had allowed for a whole lease.
+        // The claim counted a whole lease towards the age, in case of a crash. The real time replaces that.
         let age = resumption.age.saturating_sub(policy.lease).saturating_add(elapsed);
         let resumption = Resumption { age, in_doubt, history, ..resumption };
         let waiting = with_parameters(resumption);
@@ -165,18 +165,18 @@ pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
 }
 
 /// What a caller gets, if not its own response, once its ending has been `written`. That is `None` if the store is away.
-pub(crate) fn answer(owner: &Ownership, written: Option<&Written>) -> Option<Instead> {
+pub(crate) fn answer(owner: &Ownership, written: Option<&Written>) -> Option<AnswerInstead> {
     let as_a_duplicate = match written {
         Some(Written::Ours(_)) => return None,
         Some(Written::Theirs(theirs)) => answer_as_a_duplicate(owner, theirs),
         Some(Written::Vanished) | None => None,
     };
     // Until an ending is stored, a resumer may yet finish a request that was refused, or undo one that succeeded.
-    as_a_duplicate.or_else(|| owner.is_resumable().then_some(Instead::Reject(Code::StoreUnavailable)))
+    as_a_duplicate.or_else(|| owner.is_resumable().then_some(AnswerInstead::Reject(Code::StoreUnavailable)))
 }
 
 /// A key has one response, so an owner that was taken over answers as a duplicate would.
-fn answer_as_a_duplicate(owner: &Ownership, theirs: &Stored) -> Option<Instead> {
+fn answer_as_a_duplicate(owner: &Ownership, theirs: &Stored) -> Option<AnswerInstead> {
     let contents = theirs.record.decode().ok()?;
     let standing = Standing::of(&contents, theirs.remaining);
     decide((&theirs.record, &contents), standing, true, OnCrash::Rerun)
@@ -201,9 +201,9 @@ impl Committed {
         match commit {
             Some(Commit::Whole) => Self::Whole,
             Some(Commit::ReadOnly) => Self::Nothing,
-            // A refusal is still true without the writes. A success is not.
+            // The transaction was lost. A refusal is still true without its writes, but a success would not be.
             Some(Commit::Aborted) if status >= 400 => Self::Nothing,
-            // It is unknown, because the handler may have had effects outside the transaction.
+            // The outcome is unknown, because the handler may have had effects outside the transaction.
             _ if status >= 400 && !says_nothing(status) => Self::InDoubt(Failure::UnknownRefusal),
             _ => Self::InDoubt(Failure::Unknown(Ended::CommitFailed)),
         }
@@ -221,8 +221,8 @@ pub(crate) fn answer_in_doubt(
     owner: &Ownership,
     written: Option<&Written>,
     invites_retry: bool,
-) -> Option<Instead> {
-    let reject = |code| Some(Instead::Reject(code));
+) -> Option<AnswerInstead> {
+    let reject = |code| Some(AnswerInstead::Reject(code));
     match written {
         Some(Written::Ours(ours)) if ours.decode().is_ok_and(|ours| ours.response().is_some()) => None,
         Some(Written::Theirs(theirs)) => {

@@ -34,7 +34,7 @@ pub(crate) struct Ownership {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Unsaved {
     Failed,
-    /// Or still running.
+    /// The step was dropped, or is still running.
     Dropped,
 }
 

@@ -63,7 +63,7 @@ pub(crate) struct Trail<'a> {
     pub has_bare_commit: bool,
     /// `None` for a panic.
     pub returned: Option<Returned>,
-    /// Whether it had no way forward. Otherwise it has just refused the request.
+    /// Whether the handler ran only to find its undos. Otherwise it has just refused the request.
     pub is_search: bool,
 }
 
@@ -73,7 +73,7 @@ pub(crate) enum StepResult {
     /// An error, or no answer.
     Missing,
     Given,
-    /// It was not run, since there is no way forward. An earlier attempt may have run it.
+    /// The step was not run, since the request is being undone. An earlier attempt may have run it.
     Denied,
     /// It is a `step_in` that was not run, and is known never to commit.
     Barred,

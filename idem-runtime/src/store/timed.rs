@@ -19,9 +19,9 @@ type Result<T> = std::result::Result<T, StoreError>;
 
 /// What sealing, and a failure's longer numbers, may add to a record.
 const GROWTH: usize = 128;
-/// The most that steps may make of a record. A step's cost grows with the record, on the store's side at least.
+/// The largest that steps may make a record. Most stores write the whole record again for each step.
 const MOST_WITH_STEPS: usize = 16 << 20;
-/// A commit is several round trips, and to give up on it makes an outcome unknown.
+/// How many deadlines a commit gets. It is several round trips, and giving up on it makes an outcome unknown.
 const COMMIT_PATIENCE: u32 = 3;
 const LONGEST_SKEW: Duration = Duration::from_hours(24);
 

@@ -12,7 +12,7 @@ use crate::{
     },
     handler::{self, Owner},
     protocol::{
-        claim::{Claim, Next, Request, Saved, give_back},
+        claim::{Claim, ClaimMove, Request, ResumeDetails, give_back},
         due::Resumed,
         ending::{Committed, Ending, answer, answer_in_doubt},
         ownership::{Ownership, Written},
@@ -69,7 +69,7 @@ pub fn with_claim<T>(
         path: "",
         application: Application::Program(""),
     };
-    let saved = (scenario.mode == Mode::Resume).then_some(Saved {
+    let saved = (scenario.mode == Mode::Resume).then_some(ResumeDetails {
         prefix: "",
         name: "",
         parameters: &[],
@@ -130,17 +130,17 @@ fn claim(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Stage
         let (found, remaining) = world.row.clone().expect("an insert leaves a record");
         let meet = |remaining| claim.meet(&found, remaining, |_| false).expect("the record is sound");
         let next = match meet(None) {
-            Next::Read => meet(Some(remaining)),
+            ClaimMove::Read => meet(Some(remaining)),
             next => next,
         };
         match next {
-            Next::Run => won(scenario, world, who, found),
-            Next::TakeOver(write, _) => Stage::TakingOver(found, write),
-            Next::Answer(_) => {
+            ClaimMove::Run => won(scenario, world, who, found),
+            ClaimMove::TakeOver(write, _) => Stage::TakingOver(found, write),
+            ClaimMove::Answer(_) => {
                 world.index.withdraw(who);
                 Stage::Done
             }
-            Next::Read => panic!("it has been told the time"),
+            ClaimMove::Read => panic!("it has been told the time"),
         }
     })
 }

@@ -202,8 +202,9 @@ impl Model for Search {
             }
             actions.extend(world.delayed[who].as_ref().map(|_| Action::Arrive(who)));
             if matches!(stage, Stage::Running(owner) if owner.is_undoing()) {
-                actions
-                    .extend([undo::Action::Next, undo::Action::Fail].map(|action| Action::Undo(who, action)));
+                actions.extend(
+                    [undo::Action::ClaimMove, undo::Action::Fail].map(|action| Action::Undo(who, action)),
+                );
             } else if let Stage::Running(owner) = stage {
                 actions.extend(
                     handler::actions(scenario, world, who, owner).map(|action| Action::Handler(who, action)),

@@ -20,7 +20,7 @@ const NAMES: [&str; 2] = ["before", "after"];
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Action {
     /// It runs the next undo, or ends the request if there is none.
-    Next,
+    ClaimMove,
     Fail,
 }
 

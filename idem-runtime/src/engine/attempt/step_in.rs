@@ -106,7 +106,7 @@ impl Step<'_> {
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
     ) -> Result<Ran<T, E>, AttemptError> {
         let (table, id) = locate(owner, db, self.name).await.map_err(|fault| self.failed(fault))?;
-        let mut row = Row { step: self, owner, table, id, may_be_own: owner.took_over };
+        let mut row = StepRow { step: self, owner, table, id, may_be_own: owner.took_over };
         // A first attempt finds a row only if the store has lost its record, so it does not look before it writes.
         if owner.took_over
             && let Some(earlier) = row.look().await?
@@ -123,7 +123,7 @@ impl Step<'_> {
             },
             Err(error) => {
                 transaction.rollback().await;
-                // It may have failed on its own earlier writes, so its error counts only if there are none.
+                // The body may have failed on the writes of its own earlier run, so its error counts only if none committed.
                 row.look().await?.map_or(Ok(Err(error)), |earlier| row.open(&earlier).map(Ok))
             }
         }
@@ -135,7 +135,7 @@ impl Step<'_> {
 }
 
 /// One step's row.
-struct Row<'a, D> {
+struct StepRow<'a, D> {
     step: &'a Step<'a>,
     owner: Owner<'a>,
     table: Table<'a, D>,
@@ -144,8 +144,8 @@ struct Row<'a, D> {
     may_be_own: bool,
 }
 
-impl<D: Database> Row<'_, D> {
-    /// What the run that has committed has stored, if one has.
+impl<D: Database> StepRow<'_, D> {
+    /// The row's contents, if a run of this step has committed.
     async fn look(&self) -> Result<Option<Vec<u8>>, AttemptError> {
         self.table.look(self.id, || self.owner.age()).await.map_err(|fault| self.step.failed(fault))
     }
@@ -195,7 +195,7 @@ impl<D: Database> Row<'_, D> {
         let Self { step, owner, id, .. } = self;
         let json = encoded.map_err(|source| AttemptError::Encode { name: step.name.to_owned(), source })?;
         step.reserve(&json)?;
-        // A successor may have ended the request without this step, and then there is no row to stop it.
+        // A successor may have ended the request without this step. No row would then stop this commit, so the lease must.
         super::still_holds(owner.has_key().await)?;
         let result =
             owner.engine.store.keys.seal_row(*id, &json, &owner.claim).map_err(AttemptError::Store)?;

@@ -134,7 +134,7 @@ impl<'a> Step<'a> {
         self.start().await.map_err(report)?;
         let future = OUTER.scope((self.attempt.address(), self.place), future);
         let result = crash_point!(self.attempt.engine(), Step(self.name.into()), future, {
-            // This stands for the other service's own error, which idem would know nothing of.
+            // The tester plays the other service's own error here. idem would not see that, so this is not reported.
             Err(self.attempt.log(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
         })
         .await;
@@ -147,7 +147,8 @@ impl<'a> Step<'a> {
         Ok(value)
     }
 
-    /// With no way forward, only a `step_in` that has committed has a result.
+    /// A step that is not saved, in a search for undos. It does not run, and has a result only if it is a `step_in`
+    /// that has committed.
     async fn search<T: DeserializeOwned>(&self) -> Result<T, AttemptError> {
         if let Some(json) = self.attempt.bar(self.place).await? {
             return self.give(&json);
@@ -155,7 +156,7 @@ impl<'a> Step<'a> {
         if self.listed().kind == StepKind::Plain {
             self.listed().result = StepResult::Denied;
         }
-        // The error may drop the steps beside this one, so those that are saved must first get to their undos.
+        // In a `try_join!`, this error drops the other branches. Yielding lets their saved steps give their undos first.
         tokio::task::yield_now().await;
         Err(AttemptError::Undoing)
     }
@@ -207,7 +208,7 @@ impl<'a> Step<'a> {
     /// A step starts only if the record can at least say that it ran, and no successor can have run it.
     async fn start(&self) -> Result<(), AttemptError> {
         self.check_room()?;
-        // A request that has had to be taken over may be given up, and then its undos must be on record.
+        // An attempt that took over may be the last before the request is given up, so its undos go on record first.
         let must_write =
             |owner: &Owner<'_>| !owner.surely_holds() || owner.took_over && owner.ownership().has_new_undos();
         if let Some(owner) = self.owner.filter(must_write) {

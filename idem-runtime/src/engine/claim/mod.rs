@@ -28,7 +28,7 @@ use crate::{
         write::Write,
     },
     protocol::{
-        claim::{Claim, Instead, Next, Saved},
+        claim::{AnswerInstead, Claim, ClaimMove, ResumeDetails},
         code::Code,
     },
     store::{Stored, WriteResult},
@@ -45,7 +45,7 @@ impl Engine {
         attempt: &Attempt,
     ) -> Result<(), Answer> {
         let wait = intent.request.policy.wait;
-        // Joining before the first look means that a wake-up cannot fall between the two.
+        // The waiter joins before the first claim, or it would miss a wake-up that came between the two.
         let mut waiter = (!wait.is_zero()).then(|| self.waiters.join(intent.id, wait));
         loop {
             let answer = match self.claim_once(intent, attempt).await {
@@ -65,7 +65,7 @@ impl Engine {
         if !matches!(intent.route, Route::Resumed) {
             self.live_claims.fetch_add(1, Relaxed);
         }
-        // A consumer sets its own pace, and may leave a job unpolled, which must not keep a place from others.
+        // Jobs bypass the gate. A consumer may leave one unpolled, and it would then keep a place from requests.
         let place = match (intent.route, self.gate.try_enter()) {
             (Route::Job, _) => None,
             (_, Some(place)) => Some(place),
@@ -103,7 +103,7 @@ struct Claimant<'a> {
 
 impl<'a> Claimant<'a> {
     fn new(engine: &'a Arc<Engine>, intent: &'a Intent<'a>) -> Self {
-        let saved = intent.resume.map(|resume| Saved {
+        let saved = intent.resume.map(|resume| ResumeDetails {
             prefix: &engine.prefix,
             name: &resume.queue.name,
             parameters: resume.parameters.unwrap_or_default(),
@@ -153,12 +153,12 @@ impl<'a> Claimant<'a> {
             };
             self.in_doubt = found.revision() == self.claim.token.first();
             let mut next = self.meet(&found, None)?;
-            if let Next::Read = next {
+            if let ClaimMove::Read = next {
                 let Some(stored) = self.read().await? else { continue };
                 next = self.meet(&stored.record, Some(stored.remaining))?;
                 found = stored.record;
             }
-            let Next::TakeOver(write, left) = next else { return Ok((found, inherited_life)) };
+            let ClaimMove::TakeOver(write, left) = next else { return Ok((found, inherited_life)) };
             self.check_room(&write.record)?;
             inherited_life = left.map(|left| left.saturating_sub(self.engine.store.clock_skew));
             self.sent = Moment::now();
@@ -168,17 +168,21 @@ impl<'a> Claimant<'a> {
             }
         }
         // Others keep getting there first. The last write is still in doubt, so it is given back.
-        Err(self.answer(Instead::Reject(Code::InProgress)))
+        Err(self.answer(AnswerInstead::Reject(Code::InProgress)))
     }
 
-    /// A resumer has one try, at the very record that it judged: whatever has followed that may be a refusal, or
-    /// a pause.
+    /// A resumer's claim, over the very record that it judged. It does not try again, since a newer record may be a
+    /// refusal, or not yet due.
     async fn take_over(&mut self, found: &Record) -> Result<Record, Answer> {
         let write = self.claim.write(Some(found));
         // A refusal may be the echo of our own write.
         self.in_doubt = matches!(self.send(&write, Some(found)).await?, WriteResult::Accepted)
             || self.read().await?.is_some_and(|found| found.record.revision() == write.record.revision());
-        if self.in_doubt { Ok(write.record) } else { Err(self.answer(Instead::Reject(Code::InProgress))) }
+        if self.in_doubt {
+            Ok(write.record)
+        } else {
+            Err(self.answer(AnswerInstead::Reject(Code::InProgress)))
+        }
     }
 
     /// Sends a write that claims the key, over `taken_over` if given.
@@ -199,9 +203,9 @@ impl<'a> Claimant<'a> {
     }
 
     /// Says what to do about the record that is in the way. An `Err` is the answer of a request that does not run.
-    fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<Next, Answer> {
+    fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<ClaimMove, Answer> {
         match self.claim.meet(found, remaining, |token| self.engine.leases.has(token)) {
-            Ok(Next::Answer(instead)) => Err(self.answer(instead)),
+            Ok(ClaimMove::Answer(instead)) => Err(self.answer(instead)),
             next => next.map_err(|why| Rejection::unreadable(Some(self.intent.id), why).into()),
         }
     }
@@ -214,7 +218,7 @@ impl<'a> Claimant<'a> {
         self.engine.store.has_room_for(record).then_some(()).ok_or_else(Rejection::no_room)
     }
 
-    fn answer(&self, instead: Instead) -> Answer {
+    fn answer(&self, instead: AnswerInstead) -> Answer {
         Answer::instead(instead, self.intent.id)
     }
 

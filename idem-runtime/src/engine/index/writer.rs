@@ -11,12 +11,12 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::store::{Entry, MOST_ENTRIES, Queue, StoreError, timed::TimedStore};
 
-/// No request waits for a removal, so they gather for this long.
+/// No request waits for a removal, so removals are gathered for this long and share a call.
 const GATHERING: Duration = Duration::from_millis(100);
 
 type Done = oneshot::Sender<Result<(), Arc<StoreError>>>;
 
-/// Its two tasks end when it is dropped.
+/// Writes to one handler's queue through two tasks, which end when it is dropped.
 pub(crate) struct QueueWriter {
     pub name: Box<str>,
     pub queue: Queue,
@@ -53,7 +53,7 @@ impl QueueWriter {
         self.store.wait(self.store.deadline, pin!(confirmed(reply))).await
     }
 
-    /// It goes ahead whether or not it is awaited.
+    /// Removes `entry`, whether or not the result is awaited.
     pub fn remove(&self, entry: Entry) -> impl Future<Output = Result<(), StoreError>> + use<> {
         let (done, reply) = oneshot::channel();
         _ = self.removals.send((entry, done));

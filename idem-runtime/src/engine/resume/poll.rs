@@ -19,10 +19,10 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(400);
-/// How many entries a look goes past.
+/// The most entries that a look reads beyond a batch, to get past those that this process is seeing to.
 const MOST_PASSED: u16 = 2048;
 
-/// Either is cause to look at once.
+/// What makes the poller look at once, and not after its pause.
 pub(super) enum News {
     Registered(Arc<Resumer>),
     /// A handler has started a full batch.
@@ -31,7 +31,7 @@ pub(super) enum News {
 
 type Found = Result<Vec<(Entry, Duration)>, StoreError>;
 
-struct Watched {
+struct PolledQueue {
     resumer: Arc<Resumer>,
     was_away: bool,
     rests_until: Instant,
@@ -42,14 +42,14 @@ pub(super) async fn poll(
     sender: mpsc::UnboundedSender<News>,
     mut news: mpsc::UnboundedReceiver<News>,
 ) {
-    let mut all = Vec::<Watched>::new();
+    let mut all = Vec::<PolledQueue>::new();
     loop {
         let rests = all.iter().map(|watched| watched.rests_until.saturating_duration_since(Instant::now()));
         let pause = rests.filter(|rest| !rest.is_zero()).fold(POLL, Duration::min);
         let first = timeout(pause, news.recv()).await.ok().flatten();
         for news in first.into_iter().chain(std::iter::from_fn(|| news.try_recv().ok())) {
             if let News::Registered(resumer) = news {
-                all.push(Watched { resumer, was_away: false, rests_until: Instant::now() });
+                all.push(PolledQueue { resumer, was_away: false, rests_until: Instant::now() });
             }
         }
         let rested = all.iter_mut().filter(|watched| watched.rests_until <= Instant::now());
@@ -57,7 +57,7 @@ pub(super) async fn poll(
             .filter_map(|watched| Some((watched.resumer.share.clone().try_lock_owned().ok()?, watched)))
             .collect();
         let queues: Vec<_> = ready.iter().map(|(_, watched)| watched.resumer.queue.queue).collect();
-        // Those that are being seen to, or wait to be removed, are still due and come first.
+        // Entries that this process is seeing to are still due, and would fill the batch. So the look asks for more.
         let busy = ready.iter().map(|(_, watched)| watched.resumer.busy()).max().unwrap_or(0);
         let limit = BATCH + u16::try_from(busy).map_or(MOST_PASSED, |busy| busy.min(MOST_PASSED));
         for ((mut share, watched), found) in ready.into_iter().zip(look(&engine, &queues, limit).await) {
@@ -85,7 +85,8 @@ pub(super) async fn poll(
     }
 }
 
-/// How long a backlog gives way after a full batch: as long as that `took`, if as many `live` requests came meanwhile.
+/// The pause after a full batch, which keeps a backlog from starving clients. It is as long as the batch `took` if a
+/// batch's worth of `live` requests came meanwhile, and shorter if fewer did.
 fn rest(took: Duration, live: u32) -> Duration {
     let batch = u32::from(BATCH);
     took.min(POLL / 2) * live.min(batch) / batch
@@ -101,8 +102,9 @@ async fn look(engine: &Engine, queues: &[Queue], limit: u16) -> Vec<Found> {
     join_all(queues.iter().map(|queue| engine.store.due(*queue, limit))).await
 }
 
-impl Watched {
-    /// `None` during an outage, and for the first look after it.
+impl PolledQueue {
+    /// The due entries, or `None` during an outage and for the first look after it. Live owners look crashed until they
+    /// have renewed their leases.
     fn trust(&mut self, found: Found) -> Option<Vec<(Entry, Duration)>> {
         match (std::mem::replace(&mut self.was_away, found.is_err()), found) {
             (false, Ok(due)) => return Some(due),

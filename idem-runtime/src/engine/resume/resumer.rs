@@ -35,13 +35,13 @@ use crate::{
 
 /// How long a request that this process cannot take stays due for its peers.
 const LEFT_FOR: Duration = Duration::from_secs(2);
-/// For an option's expression, which may await.
+/// How long restoring a handler may take. An option's expression may await, and must not hang the resumer.
 const RESTORE_LIMIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Resumer {
     engine: Arc<Engine>,
     pub queue: Arc<QueueWriter>,
-    /// Held while it waits for turns, and so needs no look.
+    /// Locked while this resumer waits for turns. The poller does not look at its queue meanwhile.
     pub share: Arc<tokio::sync::Mutex<Share>>,
     routes: Routes,
     restore: Box<dyn Restore>,
@@ -52,7 +52,7 @@ pub(super) struct Resumer {
 
 /// What is left to do with an entry.
 enum Move {
-    /// It is worth another look, as it is.
+    /// Leave the entry due, so that the next look reads its record again.
     Keep,
     Remove,
     PutOff(Duration),
@@ -88,7 +88,7 @@ impl Resumer {
     pub async fn start(self: &Arc<Self>, share: &mut Share, mut due: Vec<(Entry, Duration)>) -> bool {
         let mut room = 0..BATCH;
         due.retain(|(entry, _)| !room.is_empty() && self.busy.lock().insert(*entry) && room.next().is_some());
-        // So that peers do not all race for the same ones.
+        // Peers find the same entries. Shuffling keeps them from all racing for the same request first.
         due.shuffle(&mut rand::rng());
         let deadline = Instant::now() + PATIENCE;
         let mut ran_all = true;
@@ -155,7 +155,8 @@ impl Resumer {
             return Some(Move::Leave(Stranded::OtherProgram));
         }
         let served = self.routes.served().filter(|_| !saved.route.is_empty());
-        // A named route takes over from one that is gone, but not from one that has a state of its own.
+        // `resume_on` adopts the requests of a route that no longer exists. It must not take those of a route that is
+        // registered with a state of its own.
         let is_anothers = self.routes.named().is_some_and(|named| named != saved.route)
             && self.engine.registry.names(saved.route);
         if is_anothers || served.is_some_and(|served| *served.route != *saved.route) {
@@ -225,7 +226,8 @@ impl Resumer {
                 }
                 self.queue.put(entry, delay).await
             }
-            // A store may answer reads while it refuses writes, so `RECOVERY` counts from a write that it takes.
+            // A store may answer reads while it refuses writes, renewals among them. So the owners' time to recover
+            // starts with the first write that it accepts.
             Move::Recover => {
                 while self.queue.put(entry, RECOVERY).await.is_err() {
                     sleep(RECOVERY).await;

@@ -10,7 +10,7 @@ use tokio::{
 
 /// How long requests wait for a turn before they are looked at without one.
 pub(super) const PATIENCE: Duration = Duration::from_secs(1);
-/// So that an attempt which hangs does not hold up every other that has been in a crash.
+/// How long an attempt runs alone. One that hangs must not hold up every other request that has been in a crash.
 const LONGEST_ISOLATION: Duration = Duration::from_secs(10);
 const LOOKS: usize = 8;
 
@@ -22,17 +22,17 @@ pub(super) struct Turns {
     isolation: Semaphore,
 }
 
-/// One handler's part of them.
+/// One handler's part of the turns.
 pub(super) struct Share {
-    /// Each of its turns to run has a clone.
+    /// Counts the handler's running attempts: each holds a clone.
     running: Arc<()>,
     /// A turn beyond the limit, for when other handlers' attempts hang.
     spare: Arc<Semaphore>,
-    /// From a batch that did not get its turns, until a usual turn comes or nothing is due.
+    /// Set when a batch did not get its turns. It is cleared when a usual turn comes, or nothing is due.
     pub is_shut_out: bool,
 }
 
-/// Leave to look at a request, and perhaps to run it.
+/// A permit to read one due request, and perhaps to run it.
 pub(super) struct Turn {
     _permit: OwnedSemaphorePermit,
     running: Option<Arc<()>>,

@@ -37,7 +37,8 @@ pub(crate) struct Run {
     has_transaction: bool,
     /// What the handler returned, once that has been judged.
     returned: Option<Returned>,
-    /// For a request with no key: whether its undos are under way, or its success did not commit.
+    /// Whether a request with no key would be left half done if it were dropped now: its undos are under way, or its
+    /// success did not commit.
     owes_undos: bool,
     pub(super) span: Span,
 }
@@ -100,7 +101,7 @@ impl Run {
             || self.takes_back()
     }
 
-    /// Whether the way in which a response ends makes any difference.
+    /// Whether a key, a transaction or an undo depends on the response's being read to its end.
     pub fn keeps_result(&self) -> bool {
         self.attempt.owner().is_some() || self.has_transaction || self.attempt.has_undos()
     }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    FORMAT_4, Head, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, Resumption, Revision, StoredResponse,
-    UNDOING, head, join, steps::Steps,
+    FORMAT_4, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, RecordHead, Resumption, Revision,
+    StoredResponse, UNDOING, head, join, steps::Steps,
 };
 use crate::format::{
     application::Application,
@@ -165,7 +165,7 @@ impl<'a> Contents<'a> {
     }
 
     pub(super) fn read(mut reader: Reader<'a>) -> Option<Self> {
-        let Head { format, revision, phase, kind } = Head::read(&mut reader)?;
+        let RecordHead { format, revision, phase, kind } = RecordHead::read(&mut reader)?;
         let fingerprint = Fingerprint(reader.array()?);
         let resumption = match kind {
             None | Some(NO_PARAMETERS) => None,

@@ -202,7 +202,7 @@ impl Record {
 
     /// Whether its request is being taken back.
     pub(crate) fn is_undoing(&self) -> bool {
-        Head::read(&mut Reader(self.bytes.base())).is_some_and(|head| head.kind == Some(UNDOING))
+        RecordHead::read(&mut Reader(self.bytes.base())).is_some_and(|head| head.kind == Some(UNDOING))
     }
 
     /// Whether it was made from `old` by adding at the end, so that a store need only be sent the addition.
@@ -248,7 +248,7 @@ impl Record {
     /// The fingerprint, if the record is sound as far as that.
     pub(crate) fn fingerprint(&self) -> Option<Fingerprint> {
         let mut reader = Reader(self.bytes.base());
-        Head::read(&mut reader).filter(|head| head.kind != Some(SEALED))?;
+        RecordHead::read(&mut reader).filter(|head| head.kind != Some(SEALED))?;
         reader.array().map(Fingerprint)
     }
 }
@@ -293,14 +293,14 @@ impl fmt::Debug for Record {
 }
 
 /// What every record starts with.
-struct Head {
+struct RecordHead {
     format: u8,
     revision: Revision,
     phase: Phase,
     kind: Option<u8>,
 }
 
-impl Head {
+impl RecordHead {
     fn read(reader: &mut Reader<'_>) -> Option<Self> {
         let format = reader.byte()?;
         let revision = Revision::read(reader)?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Head, Phase, Record, SEALED};
+use super::{Phase, Record, RecordHead, SEALED};
 use crate::format::wire::Reader;
 
 #[cfg_attr(not(all(feature = "encryption", any(feature = "postgres", feature = "sqlite"))), allow(dead_code))]
@@ -23,7 +23,8 @@ impl Record {
     pub(crate) fn sealed(&self) -> Option<Sealed<'_>> {
         let bytes = self.bytes.base();
         let mut reader = Reader(bytes);
-        let Head { phase, .. } = Head::read(&mut reader).filter(|head| head.kind == Some(SEALED))?;
+        let RecordHead { phase, .. } =
+            RecordHead::read(&mut reader).filter(|head| head.kind == Some(SEALED))?;
         let attempt = reader.number()?;
         let kept = Duration::from_millis(reader.number()?);
         let clear = bytes.get(..bytes.len() - reader.0.len())?;

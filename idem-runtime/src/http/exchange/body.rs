@@ -16,7 +16,7 @@ use http_body::Body as _;
 
 use super::{Exchange, copy::Copier, discard::discard, error::BodyError, watch::WatchedBody};
 
-/// A body of this size comes with its head, so refusing to read it would save nothing.
+/// A body up to this size arrives with its head, so withholding it from the extractor would save nothing.
 const SMALL: u64 = 16 * 1024;
 
 #[derive(Default)]
@@ -103,7 +103,8 @@ fn expects_continue(request: &Request) -> bool {
     request.headers().contains_key(EXPECT)
 }
 
-/// `DefaultBodyLimit` shows only in what it does to a body, so it is tried on an endless one.
+/// Takes the body, and finds its limit. axum does not expose `DefaultBodyLimit`, so this applies it to an endless body
+/// and reads the size hint.
 fn take_with_limit(request: &mut Request) -> (Body, u64) {
     let endless = Body::from_stream(stream::pending::<Result<Bytes, BoxError>>());
     let body = std::mem::replace(request.body_mut(), endless);

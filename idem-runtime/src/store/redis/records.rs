@@ -93,7 +93,7 @@ impl RedisStore {
         life: Duration,
         change: Option<&IndexChange>,
     ) -> Result<Option<Record>, StoreError> {
-        // It looks first, on the connection that never waits, so a replay queues behind no claim.
+        // With replicas, a read comes first. It uses the connection that never waits, so a replay queues behind no claim.
         let mut found = None;
         if self.has_replicas() {
             found = Box::pin(self.get(&key(id))).await.map_err(|failure| failure.cause.not_applied())?;
@@ -101,7 +101,7 @@ impl RedisStore {
         if found.is_none() {
             found = self.set_if_absent(id, record, life, change).await?;
         }
-        // Our own write, whose reply was lost, and which no WAIT has covered.
+        // Finding our own record means that a reply was lost. No WAIT has covered that write, so it is made again.
         if found.as_ref() == Some(record) && self.has_replicas() {
             let revision = record.revision().to_bytes();
             let rewritten = Box::pin(self.set_if(id, &revision, record, life, Wait::OrDoubt)).await;
@@ -193,7 +193,7 @@ impl Store for RedisStore {
         Ok(renew(Wait::No).await? || self.has_replicas() && renew(Wait::OrDoubt).await?)
     }
 
-    /// The script compares what there is of bytes 1 to 12.
+    /// A damaged record may be cut short, so this expects as many of its bytes 1 to 12 as there are.
     async fn replace_damaged(
         &self,
         id: RecordId,

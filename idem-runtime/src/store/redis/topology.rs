@@ -38,7 +38,7 @@ impl Topology {
         T::from_redis_value(self.send(&call).await?).map_err(|_| Cause::Malformed.in_doubt())
     }
 
-    // The others are boxed so that a call to one server does not carry their size.
+    // Calls to a Cluster or through Sentinel are boxed, so that a call to one server does not carry their size.
     async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (cluster, in_doubt) = match self {
             Self::Server(link, cluster) => match cluster.get() {

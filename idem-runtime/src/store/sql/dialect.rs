@@ -20,15 +20,15 @@ pub(super) trait Dialect: Send + Sync + 'static {
     type Turn: Send;
 
     /// Waits until a statement of this kind can run.
-    fn turn(&self, kind: Kind) -> impl Future<Output = Tried<Self::Turn>> + Send;
+    fn turn(&self, kind: StatementKind) -> impl Future<Output = Tried<Self::Turn>> + Send;
 
     /// Runs one statement and one commit for `calls`, which are in the order of their distinct ids.
     /// The replies are in that order too.
     fn run(
         &self,
         turn: Self::Turn,
-        kind: Kind,
-        calls: &[Call],
+        kind: StatementKind,
+        calls: &[TableCall],
     ) -> impl Future<Output = Tried<Vec<Reply>>> + Send;
 
     /// Whether this lease must be renewed without touching its row, for a transaction's sake.
@@ -64,7 +64,7 @@ pub(super) trait Dialect: Send + Sync + 'static {
 
 /// The statements that calls share.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum StatementKind {
     Read,
     /// Reads where there is a live record, and writes elsewhere if that is cheap. For an insert that
     /// gets nothing here, an update follows.
@@ -76,7 +76,7 @@ pub(super) enum Kind {
 }
 
 #[derive(Clone)]
-pub(super) struct Call {
+pub(super) struct TableCall {
     pub id: RecordId,
     /// `None` for a read.
     pub write: Option<Write>,
@@ -89,7 +89,7 @@ pub(super) struct Call {
     pub unlisted: Option<String>,
 }
 
-impl Call {
+impl TableCall {
     pub fn read(id: RecordId) -> Self {
         Self { id, write: None, kept: None, listed: None, unlisted: None }
     }
@@ -125,13 +125,13 @@ pub(super) type Tried<T> = Result<T, SqlError>;
 
 #[derive(Clone)]
 pub(super) struct SqlError {
-    pub fault: Fault,
+    pub fault: SqlFault,
     pub error: Arc<sqlx::Error>,
 }
 
 /// What an error says about its statement and its connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fault {
+pub(super) enum SqlFault {
     /// The statement was refused, perhaps for the sake of one of its rows.
     Refused,
     /// It gave up waiting for a lock, perhaps on one of its rows.
@@ -145,7 +145,7 @@ pub(super) enum Fault {
 }
 
 impl SqlError {
-    pub fn new(fault: Fault, error: sqlx::Error) -> Self {
+    pub fn new(fault: SqlFault, error: sqlx::Error) -> Self {
         Self { fault, error: Arc::new(error) }
     }
 
@@ -162,7 +162,7 @@ pub(super) fn stored(record: &[u8], remaining_millis: i64) -> Stored {
 pub(super) fn schema_finding<T>(selected: Tried<T>) -> Tried<Finding> {
     let (severity, message) = match selected {
         Ok(_) => (Severity::Ok, "the table idem_records has every column".to_owned()),
-        Err(SqlError { fault: Fault::Refused, error }) => {
+        Err(SqlError { fault: SqlFault::Refused, error }) => {
             (Severity::Error, format!("the table idem_records cannot be used: {error}"))
         }
         Err(failure) => return Err(failure),

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 
 use super::{
     columns::signed_millis,
-    dialect::{Call, Dialect, Kind},
+    dialect::{Dialect, StatementKind, TableCall},
     table::Table,
     tries::persist,
 };
@@ -29,17 +29,17 @@ impl<D: Dialect> IndexedWrites for Table<D> {
         let IndexedWrite { id: record_id, write, change } = indexed;
         let front = front(change.queue);
         let is_insert = write.expected.is_none();
-        let call = Call {
+        let call = TableCall {
             write: Some(write),
             listed: change.list.map(|(entry, delay)| (id(&front, &entry), signed_millis(delay))),
             unlisted: change.unlist.map(|entry| id(&front, &entry)),
-            ..Call::read(record_id)
+            ..TableCall::read(record_id)
         };
         Box::pin(async move {
             Ok(Some(if is_insert {
                 WriteResult::of_insert(self.claim(call).await?)
             } else {
-                WriteResult::of_replace(self.send(Kind::Update, call).await?)
+                WriteResult::of_replace(self.send(StatementKind::Update, call).await?)
             }))
         })
     }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{
-    dialect::{Call, Dialect, Fault, Kind, Reply, SqlError, Tried},
+    dialect::{Dialect, Reply, SqlError, SqlFault, StatementKind, TableCall, Tried},
     lone::LoneRunner,
 };
 use crate::store::Stored;
@@ -29,7 +29,7 @@ const SILENCE: Duration = Duration::from_millis(100);
 
 pub(super) struct Lane<D> {
     dialect: Arc<D>,
-    kind: Kind,
+    kind: StatementKind,
     queue: Mutex<Line>,
     lone: LoneRunner,
 }
@@ -52,12 +52,12 @@ impl Line {
 }
 
 struct Waiting {
-    call: Call,
+    call: TableCall,
     caller: oneshot::Sender<Tried<Reply>>,
 }
 
 impl<D: Dialect> Lane<D> {
-    pub fn new(dialect: &Arc<D>, kind: Kind) -> Arc<Self> {
+    pub fn new(dialect: &Arc<D>, kind: StatementKind) -> Arc<Self> {
         Arc::new(Self {
             dialect: dialect.clone(),
             kind,
@@ -66,7 +66,7 @@ impl<D: Dialect> Lane<D> {
         })
     }
 
-    pub async fn call(self: &Arc<Self>, call: Call) -> Tried<Reply> {
+    pub async fn call(self: &Arc<Self>, call: TableCall) -> Tried<Reply> {
         let (caller, reply) = oneshot::channel();
         let (needs_runner, was_idle) = {
             let mut queue = self.queue.lock();
@@ -84,7 +84,7 @@ impl<D: Dialect> Lane<D> {
             }
             None => reply.await,
         };
-        reply.unwrap_or_else(|_| Err(SqlError::new(Fault::Broken, sqlx::Error::WorkerCrashed)))
+        reply.unwrap_or_else(|_| Err(SqlError::new(SqlFault::Broken, sqlx::Error::WorkerCrashed)))
     }
 
     /// The calls that have waited longest, in the order of their ids. Every process locks rows in that
@@ -135,7 +135,7 @@ impl<D: Dialect> Lane<D> {
                     _ = first.caller.send(Ok(reply));
                 }
             }
-            Err(SqlError { fault: Fault::Refused | Fault::Locked, .. }) if calls.len() > 1 => {
+            Err(SqlError { fault: SqlFault::Refused | SqlFault::Locked, .. }) if calls.len() > 1 => {
                 let upper = group.split_off(group.partition_point(|waiting| waiting.call.id < middle));
                 return Some([group, upper]);
             }
@@ -150,8 +150,8 @@ impl<D: Dialect> Lane<D> {
 }
 
 /// A statement takes one call for each id. This is the reply to `twin`, as if it had run just after.
-fn after(first: &Call, reply: &Reply, twin: &Call) -> Reply {
-    let expected = |call: &Call| call.write.as_ref().and_then(|write| write.expected);
+fn after(first: &TableCall, reply: &Reply, twin: &TableCall) -> Reply {
+    let expected = |call: &TableCall| call.write.as_ref().and_then(|write| write.expected);
     match (reply, &first.write, expected(twin)) {
         (Reply::Written, Some(write), None) => Reply::Found(Stored::new(write.record.clone(), write.life)),
         (Reply::Written, Some(write), Some(revision)) if revision != write.record.revision() => {

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use tokio::sync::Mutex;
 
 use super::{
-    dialect::{Call, Dialect, Fault, Kind, PAGE, Reply, SWEEP_BATCH, Tried},
+    dialect::{Dialect, PAGE, Reply, SWEEP_BATCH, SqlFault, StatementKind, TableCall, Tried},
     lane::Lane,
     tries::{Tries, persist},
 };
@@ -22,9 +22,9 @@ use crate::{
 
 pub(super) struct Table<D> {
     pub dialect: Arc<D>,
-    /// One for each [`Kind`].
+    /// One for each [`StatementKind`].
     lanes: [Arc<Lane<D>>; 4],
-    /// Calls that have waited for a lock go one at a time, and hold up no group.
+    /// A queue for calls that have met a locked row. They run one at a time, so that they hold up no group.
     alone: Mutex<()>,
     sweeper: Option<Sweeper>,
 }
@@ -39,13 +39,18 @@ impl<D: Dialect> Table<D> {
             let dialect = dialect.clone();
             sweeper = Some(Sweeper::start("expired records", move || sweep(dialect.clone())));
         }
-        let lanes =
-            [Kind::Read, Kind::Insert, Kind::Update, Kind::Renew].map(|kind| Lane::new(&dialect, kind));
+        let lanes = [StatementKind::Read, StatementKind::Insert, StatementKind::Update, StatementKind::Renew]
+            .map(|kind| Lane::new(&dialect, kind));
         Ok(Arc::new(Self { dialect, lanes, alone: Mutex::new(()), sweeper }))
     }
 
     /// The reply is never [`Reply::Again`].
-    async fn call(&self, kind: Kind, call: &Call, tries: &mut Tries) -> Result<Reply, StoreError> {
+    async fn call(
+        &self,
+        kind: StatementKind,
+        call: &TableCall,
+        tries: &mut Tries,
+    ) -> Result<Reply, StoreError> {
         if let Some(sweeper) = self.sweeper.as_ref().filter(|_| call.write.is_some()) {
             sweeper.note_use();
         }
@@ -60,18 +65,18 @@ impl<D: Dialect> Table<D> {
                 Ok(Reply::Again) => tries.pause().await,
                 Ok(reply) => return Ok(reply),
                 Err(failure) => {
-                    alone |= failure.fault == Fault::Locked;
+                    alone |= failure.fault == SqlFault::Locked;
                     tries.survive(failure).await?;
                 }
             }
         }
     }
 
-    pub async fn claim(&self, call: Call) -> Result<Option<Record>, StoreError> {
+    pub async fn claim(&self, call: TableCall) -> Result<Option<Record>, StoreError> {
         let mut tries = Tries::default();
-        // Both find nothing to do only if a rival's record came or went between them.
+        // The loop repeats only if a rival's record came or went between the insert and the update.
         loop {
-            for kind in [Kind::Insert, Kind::Update] {
+            for kind in [StatementKind::Insert, StatementKind::Update] {
                 match self.call(kind, &call, &mut tries).await? {
                     Reply::Written => return Ok(None),
                     Reply::Found(found) => return Ok(Some(found.record)),
@@ -82,11 +87,11 @@ impl<D: Dialect> Table<D> {
         }
     }
 
-    pub async fn send(&self, kind: Kind, call: Call) -> Result<bool, StoreError> {
+    pub async fn send(&self, kind: StatementKind, call: TableCall) -> Result<bool, StoreError> {
         Ok(matches!(self.call(kind, &call, &mut Tries::default()).await?, Reply::Written))
     }
 
-    async fn call_alone(&self, kind: Kind, call: &Call) -> Tried<Reply> {
+    async fn call_alone(&self, kind: StatementKind, call: &TableCall) -> Tried<Reply> {
         let _alone = self.alone.lock().await;
         let turn = self.dialect.turn(kind).await?;
         Ok(self.dialect.run(turn, kind, std::slice::from_ref(call)).await?.pop().unwrap_or(Reply::Again))
@@ -103,7 +108,7 @@ where
         record: &Record,
         life: Duration,
     ) -> Result<Option<Record>, StoreError> {
-        self.claim(Call::write(id, None, record, life)).await
+        self.claim(TableCall::write(id, None, record, life)).await
     }
 
     async fn replace(
@@ -113,7 +118,7 @@ where
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.send(Kind::Update, Call::write(id, Some(expected), record, life)).await
+        self.send(StatementKind::Update, TableCall::write(id, Some(expected), record, life)).await
     }
 
     async fn append(
@@ -124,13 +129,16 @@ where
         kept: usize,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.send(Kind::Update, Call { kept: Some(kept), ..Call::write(id, Some(expected), record, life) })
-            .await
+        self.send(
+            StatementKind::Update,
+            TableCall { kept: Some(kept), ..TableCall::write(id, Some(expected), record, life) },
+        )
+        .await
     }
 
     async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
-        let kind = if self.dialect.renews_aside(id) { Kind::Renew } else { Kind::Update };
-        self.send(kind, Call::write(id, Some(record.revision()), record, life)).await
+        let kind = if self.dialect.renews_aside(id) { StatementKind::Renew } else { StatementKind::Update };
+        self.send(kind, TableCall::write(id, Some(record.revision()), record, life)).await
     }
 
     async fn replace_damaged(
@@ -145,7 +153,7 @@ where
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        Ok(match self.call(Kind::Read, &Call::read(id), &mut Tries::default()).await? {
+        Ok(match self.call(StatementKind::Read, &TableCall::read(id), &mut Tries::default()).await? {
             Reply::Found(found) => Some(found),
             _ => None,
         })

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::dialect::{Fault, SqlError, Tried};
+use super::dialect::{SqlError, SqlFault, Tried};
 use crate::{store::StoreError, task::Backoff};
 
 /// Between tries at a row that somebody else has locked.
@@ -36,10 +36,10 @@ impl Tries {
     pub async fn survive(&mut self, failure: SqlError) -> Result<(), StoreError> {
         match failure.fault {
             // A longer pause would let later callers get the lock first.
-            Fault::Busy => sleep(Duration::from_millis(1)).await,
-            Fault::Locked => self.pause().await,
-            Fault::Broken if !self.in_doubt => self.in_doubt = true,
-            Fault::Broken | Fault::Refused | Fault::Unreachable => {
+            SqlFault::Busy => sleep(Duration::from_millis(1)).await,
+            SqlFault::Locked => self.pause().await,
+            SqlFault::Broken if !self.in_doubt => self.in_doubt = true,
+            SqlFault::Broken | SqlFault::Refused | SqlFault::Unreachable => {
                 return Err(failure.into_error(self.in_doubt));
             }
         }

@@ -34,19 +34,19 @@ const RECOUNT: Duration = Duration::from_secs(1);
 pub(super) struct Link {
     pub info: ConnectionInfo,
     pub terms: Terms,
-    state: Mutex<State>,
+    state: Mutex<LinkState>,
     dialling: Flight,
     quorum: Arc<Quorum>,
 }
 
-enum State {
+enum LinkState {
     Closed,
-    Open(Arc<Open>),
+    Open(Arc<OpenLink>),
     Failed(Instant, Cause),
 }
 
 /// The two are opened and replaced together, so that a name which moves cannot part them.
-struct Open {
+struct OpenLink {
     direct: Pipe,
     replicated: Option<Replicated>,
     /// Whether the server has replicas, and refuses WAIT.
@@ -58,7 +58,7 @@ impl Link {
     pub fn new(info: ConnectionInfo, terms: Terms) -> Arc<Self> {
         let dialling = Flight::at_most_every(Duration::ZERO);
         let quorum = Arc::new(Quorum::new(terms.replicas));
-        Arc::new(Self { info, terms, state: Mutex::new(State::Closed), dialling, quorum })
+        Arc::new(Self { info, terms, state: Mutex::new(LinkState::Closed), dialling, quorum })
     }
 
     /// Sends `call`, and sends it once more on a new connection if the first was no good.
@@ -87,7 +87,7 @@ impl Link {
     }
 
     /// The two share a round trip. If a replica has joined, the write is sent again on a connection that waits for it.
-    async fn send_and_count(&self, open: &Arc<Open>, call: &Call<'_>) -> Result<Value, CallError> {
+    async fn send_and_count(&self, open: &Arc<OpenLink>, call: &Call<'_>) -> Result<Value, CallError> {
         let count = Call::new(&COUNT, To::Slot(0));
         let (result, counted) = join(self.send(open, &open.direct, call), open.direct.send(&count)).await;
         self.quorum.hear(counted.ok().and_then(Info::of).as_ref());
@@ -100,7 +100,7 @@ impl Link {
 
     async fn send_and_wait(
         &self,
-        open: &Arc<Open>,
+        open: &Arc<OpenLink>,
         replicated: &Replicated,
         call: &Call<'_>,
     ) -> Result<Value, CallError> {
@@ -118,7 +118,7 @@ impl Link {
         }
     }
 
-    async fn send(&self, open: &Arc<Open>, pipe: &Pipe, call: &Call<'_>) -> Result<Value, CallError> {
+    async fn send(&self, open: &Arc<OpenLink>, pipe: &Pipe, call: &Call<'_>) -> Result<Value, CallError> {
         let watch = Watch { link: self, open, pipe, replies: pipe.replies(), since: Instant::now() };
         let result = pipe.send(call).await;
         std::mem::forget(watch);
@@ -129,22 +129,24 @@ impl Link {
     }
 
     /// `None` if it is time to dial.
-    fn current(&self) -> Option<Result<Arc<Open>, CallError>> {
+    fn current(&self) -> Option<Result<Arc<OpenLink>, CallError>> {
         match &*self.state.lock() {
-            State::Open(open) => Some(Ok(open.clone())),
-            State::Failed(at, cause) if at.elapsed() < REDIAL_AFTER => Some(Err(cause.clone().not_applied())),
+            LinkState::Open(open) => Some(Ok(open.clone())),
+            LinkState::Failed(at, cause) if at.elapsed() < REDIAL_AFTER => {
+                Some(Err(cause.clone().not_applied()))
+            }
             _ => None,
         }
     }
 
-    async fn reopen(self: &Arc<Self>) -> Result<Arc<Open>, CallError> {
+    async fn reopen(self: &Arc<Self>) -> Result<Arc<OpenLink>, CallError> {
         loop {
             let link = self.clone();
             let dial = async move {
                 if link.current().is_none() {
                     let opened = link.open().await.map(Arc::new);
                     *link.state.lock() =
-                        opened.map_or_else(|cause| State::Failed(Instant::now(), cause), State::Open);
+                        opened.map_or_else(|cause| LinkState::Failed(Instant::now(), cause), LinkState::Open);
                 }
             };
             self.dialling.join(dial).await;
@@ -154,7 +156,7 @@ impl Link {
         }
     }
 
-    async fn open(&self) -> Result<Open, Cause> {
+    async fn open(&self) -> Result<OpenLink, Cause> {
         let dial = || dial(&self.info, &self.terms);
         let (direct, second) = match self.terms.replicas {
             Replicas::Exactly(1..) => {
@@ -181,14 +183,14 @@ impl Link {
         }
         let replicated =
             second.map(|second| Replicated::new(second, self.quorum.clone(), self.terms.waiting.clone()));
-        Ok(Open { direct, replicated, cannot_wait })
+        Ok(OpenLink { direct, replicated, cannot_wait })
     }
 
     /// Calls that are in flight keep `old` until they end.
-    fn close(&self, old: &Arc<Open>) {
+    fn close(&self, old: &Arc<OpenLink>) {
         let mut state = self.state.lock();
-        if matches!(&*state, State::Open(open) if Arc::ptr_eq(open, old)) {
-            *state = State::Closed;
+        if matches!(&*state, LinkState::Open(open) if Arc::ptr_eq(open, old)) {
+            *state = LinkState::Closed;
         }
     }
 }
@@ -206,7 +208,7 @@ async fn ask(pipe: &Pipe, words: &[&[u8]]) -> Result<Option<Value>, Cause> {
 /// Dropped only when a call is given up on, which is the one sign of a silently dead connection.
 struct Watch<'a> {
     link: &'a Link,
-    open: &'a Arc<Open>,
+    open: &'a Arc<OpenLink>,
     pipe: &'a Pipe,
     replies: u64,
     since: Instant,

@@ -20,7 +20,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::dialect::{Fault, SqlError, Tried};
+use super::dialect::{SqlError, SqlFault, Tried};
 
 /// A connection that has been idle for this long is closed.
 pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(10);
@@ -32,7 +32,7 @@ const PING_PATIENCE: Duration = Duration::from_millis(100);
 const STATEMENT_PATIENCE: u32 = 3;
 /// A serverless database takes seconds to wake.
 const DIAL_PATIENCE: Duration = Duration::from_secs(10);
-/// After a dial has failed: with no connection, and with some to make do with.
+/// The pause after a failed dial: while the store has no connection, and while it has some to make do with.
 const REDIAL_AFTER: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(5)];
 /// How long a caller queues at a server that has no connection to spare, before it is told so.
 const FULL_PATIENCE: Duration = Duration::from_secs(5);
@@ -45,7 +45,7 @@ pub(super) trait Session: Send + Sized + 'static {
 
     fn into_connection(self) -> Self::Connection;
 
-    fn fault(error: &sqlx::Error) -> Fault;
+    fn fault(error: &sqlx::Error) -> SqlFault;
 
     /// The server's process that has its statement. `None` if closing the connection is sure to end that.
     fn backend(&self) -> Option<Backend> {
@@ -66,7 +66,7 @@ pub(super) struct Backend {
     pub is_reusable: bool,
 }
 
-/// Takes whether the store has no connection at all.
+/// Opens a connection. Its argument says whether the store has none at all.
 type Dial<S> = dyn Fn(bool) -> BoxFuture<'static, sqlx::Result<S>> + Send + Sync;
 
 pub(super) struct Connections<S> {
@@ -81,7 +81,7 @@ pub(super) struct Connections<S> {
 
 struct PoolState<S> {
     limit: usize,
-    /// The most recently used is last, so that those which are not needed grow old.
+    /// The most recently used is last, and is taken first. So connections that are not needed stay idle, and are closed.
     idle: Vec<(Instant, S)>,
     lent: usize,
     dialling: bool,
@@ -92,7 +92,7 @@ struct PoolState<S> {
     needed_until: Instant,
 }
 
-enum Next<S> {
+enum BorrowMove<S> {
     Use(Duration, S),
     Dial,
     Wait,
@@ -132,7 +132,7 @@ impl<S: Session> Connections<S> {
     /// For a connection in doubt that has not answered. Whatever silenced it has probably silenced the other idle ones.
     fn give_up_on_idle(&self) -> SqlError {
         self.state.lock().idle.clear();
-        SqlError::new(Fault::Broken, std::io::Error::from(std::io::ErrorKind::TimedOut).into())
+        SqlError::new(SqlFault::Broken, std::io::Error::from(std::io::ErrorKind::TimedOut).into())
     }
 
     #[cfg(feature = "postgres")]
@@ -187,7 +187,7 @@ impl<S: Session> Connections<S> {
     }
 
     /// A connection for a short statement that is safe to repeat. If the connection is in doubt, that statement is its
-    /// test, and fails as [`Fault::Broken`] unless it is soon answered.
+    /// test, and fails as [`SqlFault::Broken`] unless it is soon answered.
     pub async fn borrow_untested(self: &Arc<Self>) -> Tried<Lent<S>> {
         let _first = self.queue.lock().await;
         let since = Instant::now();
@@ -198,14 +198,14 @@ impl<S: Session> Connections<S> {
                 (state.next(since), state.latest_dial.1)
             };
             match next {
-                Next::Use(idle, session) => {
+                BorrowMove::Use(idle, session) => {
                     let patience =
                         (idle >= TRUSTED).then(|| PING_PATIENCE.max(dial_time) * STATEMENT_PATIENCE);
                     return Ok(Lent { session: Some(session), is_busy: false, patience, from: self.clone() });
                 }
-                Next::Dial => drop(tokio::spawn(Dialling(self.clone()).run())),
-                Next::Wait => {}
-                Next::Fail(failure) => return Err(failure),
+                BorrowMove::Dial => drop(tokio::spawn(Dialling(self.clone()).run())),
+                BorrowMove::Wait => {}
+                BorrowMove::Fail(failure) => return Err(failure),
             }
             _ = timeout(REDIAL_AFTER[0], changed).await;
         }
@@ -222,27 +222,27 @@ impl<S> PoolState<S> {
         self.idle.extract_if(..spare, |(since, _)| since.elapsed() > IDLE_LIMIT).collect()
     }
 
-    fn next(&mut self, waiting_since: Instant) -> Next<S> {
+    fn next(&mut self, waiting_since: Instant) -> BorrowMove<S> {
         if let Some((since, session)) = self.idle.pop() {
             self.lent += 1;
-            return Next::Use(since.elapsed(), session);
+            return BorrowMove::Use(since.elapsed(), session);
         }
         let pause = REDIAL_AFTER[usize::from(self.lent > 0)];
         match self.failed.as_ref().filter(|(at, _)| at.elapsed() < pause) {
             Some((_, failure)) if self.lent == 0 => match failure.fault {
-                Fault::Busy if waiting_since.elapsed() < FULL_PATIENCE => Next::Wait,
-                _ => Next::Fail(SqlError { fault: Fault::Unreachable, ..failure.clone() }),
+                SqlFault::Busy if waiting_since.elapsed() < FULL_PATIENCE => BorrowMove::Wait,
+                _ => BorrowMove::Fail(SqlError { fault: SqlFault::Unreachable, ..failure.clone() }),
             },
             None if !self.dialling && self.lent < self.limit => {
                 self.dialling = true;
-                Next::Dial
+                BorrowMove::Dial
             }
-            _ => Next::Wait,
+            _ => BorrowMove::Wait,
         }
     }
 }
 
-/// A task of its own, so that no caller's deadline cancels it.
+/// A dial, which runs in a task of its own so that no caller's deadline cancels it.
 struct Dialling<S>(Arc<Connections<S>>);
 
 impl<S: Session> Dialling<S> {
@@ -260,7 +260,7 @@ impl<S: Session> Dialling<S> {
             }
             Err(error) => {
                 let failure = SqlError::new(S::fault(&error), error);
-                if failure.fault == Fault::Busy && state.failed.is_none() {
+                if failure.fault == SqlFault::Busy && state.failed.is_none() {
                     tracing::warn!(error = %failure.error, "the database has no connection to spare; requests queue");
                 }
                 state.failed = Some((now, failure));
@@ -287,7 +287,7 @@ async fn close_idle<S: Session>(connections: Weak<Connections<S>>) {
     }
 }
 
-/// With a goodbye, or the server would log a broken connection.
+/// Says goodbye before closing, or the server would log a broken connection.
 async fn close(session: impl Session) {
     _ = timeout(PING_PATIENCE, session.into_connection().close()).await;
 }
@@ -306,7 +306,7 @@ pub(super) struct Lent<S: Session> {
 impl<S: Session> Lent<S> {
     pub async fn run<T>(&mut self, work: impl AsyncFnOnce(&mut S) -> sqlx::Result<T>) -> Tried<T> {
         let session = self.session.as_mut().filter(|_| !self.is_busy);
-        let session = session.ok_or_else(|| SqlError::new(Fault::Broken, sqlx::Error::PoolClosed))?;
+        let session = session.ok_or_else(|| SqlError::new(SqlFault::Broken, sqlx::Error::PoolClosed))?;
         self.is_busy = true;
         let work = work(session);
         let result = match self.patience.take() {
@@ -315,7 +315,7 @@ impl<S: Session> Lent<S> {
         };
         let tried = result.map_err(|error| SqlError::new(S::fault(&error), error));
         self.is_busy = false;
-        self.session.take_if(|_| matches!(tried, Err(SqlError { fault: Fault::Broken, .. })));
+        self.session.take_if(|_| matches!(tried, Err(SqlError { fault: SqlFault::Broken, .. })));
         tried
     }
 

@@ -26,7 +26,7 @@ use crate::{
         sql::{
             columns::Columns,
             connections::Connections,
-            dialect::{Call, Tried, Write},
+            dialect::{TableCall, Tried, Write},
         },
     },
 };
@@ -67,7 +67,7 @@ impl Database {
         }
     }
 
-    pub fn writing(&self, statement: &'static str, calls: &[Call]) -> Statement {
+    pub fn writing(&self, statement: &'static str, calls: &[TableCall]) -> Statement {
         fn each<'a, R, T>(rows: &'a [R], column: impl Fn(&'a R) -> T) -> Vec<T> {
             rows.iter().map(column).collect()
         }
@@ -91,7 +91,7 @@ impl Database {
     }
 
     /// As [`writing`](Self::writing), for a statement that also takes the calls' changes to the index.
-    pub fn writing_indexed(&self, statement: &'static str, calls: &[Call]) -> Statement {
+    pub fn writing_indexed(&self, statement: &'static str, calls: &[TableCall]) -> Statement {
         let listed = calls.iter().filter_map(|call| {
             let (id, delay) = call.listed.as_ref()?;
             Some((id.as_str(), Some(*delay), call.id.to_string()))
@@ -102,7 +102,7 @@ impl Database {
         self.writing(statement, calls).bind(entries).bind(delays).bind(records)
     }
 
-    pub fn writing_lone(&self, statement: &'static str, call: &Call, write: &Write) -> Statement {
+    pub fn writing_lone(&self, statement: &'static str, call: &TableCall, write: &Write) -> Statement {
         let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
         self.expect_renewal(lease);
         let statement = sqlx::query(statement).bind(call.id.to_string()).bind(state);
@@ -116,13 +116,13 @@ impl Database {
 }
 
 /// The bytes of its record that the row does not have already.
-fn sent(call: &Call) -> Cow<'_, [u8]> {
+fn sent(call: &TableCall) -> Cow<'_, [u8]> {
     match (&call.write, call.kept) {
         (Some(write), Some(kept)) => Cow::Owned(write.record.addition(kept)),
         (write, _) => Cow::Borrowed(write.as_ref().map_or(&[], |write| write.record.as_bytes())),
     }
 }
 
-pub(super) fn ids(calls: &[Call]) -> Vec<String> {
+pub(super) fn ids(calls: &[TableCall]) -> Vec<String> {
     calls.iter().map(|call| call.id.to_string()).collect()
 }

@@ -16,7 +16,7 @@ use crate::{
         sql::{
             columns::Columns,
             connections::Lent,
-            dialect::{Call, Dialect, Kind, PAGE, Reply, SWEEP_BATCH, Tried, stored},
+            dialect::{Dialect, PAGE, Reply, SWEEP_BATCH, StatementKind, TableCall, Tried, stored},
         },
     },
 };
@@ -26,40 +26,42 @@ impl Dialect for Database {
 
     type Turn = Lent<PgSession>;
 
-    async fn turn(&self, _: Kind) -> Tried<Self::Turn> {
+    async fn turn(&self, _: StatementKind) -> Tried<Self::Turn> {
         self.own.borrow_untested().await
     }
 
-    async fn run(&self, mut lent: Self::Turn, kind: Kind, calls: &[Call]) -> Tried<Vec<Reply>> {
-        let lone = Call::lone(calls);
+    async fn run(&self, mut lent: Self::Turn, kind: StatementKind, calls: &[TableCall]) -> Tried<Vec<Reply>> {
+        let lone = TableCall::lone(calls);
         if let Some((call, write)) =
-            lone.filter(|(_, write)| kind == Kind::Update && write.expected.is_some())
+            lone.filter(|(_, write)| kind == StatementKind::Update && write.expected.is_some())
         {
             let update = self.writing_lone(statements::UPDATE_LONE, call, write);
             if !lent.run(async |session| session.fetch(update).await).await?.is_empty() {
                 return Ok(vec![Reply::Written]);
             }
         }
-        let changes_index = calls.iter().any(Call::changes_index);
+        let changes_index = calls.iter().any(TableCall::changes_index);
         let (statement, usual) = match kind {
-            Kind::Read => (sqlx::query(statements::READ).bind(ids(calls)), Reply::Nothing),
-            Kind::Insert if changes_index => {
+            StatementKind::Read => (sqlx::query(statements::READ).bind(ids(calls)), Reply::Nothing),
+            StatementKind::Insert if changes_index => {
                 (self.writing_indexed(statements::INSERT_INDEXED, calls), Reply::Written)
             }
-            Kind::Update if calls.iter().any(|call| call.unlisted.is_some()) => {
+            StatementKind::Update if calls.iter().any(|call| call.unlisted.is_some()) => {
                 (self.writing_indexed(statements::UPDATE_INDEXED, calls), Reply::Written)
             }
-            Kind::Update if changes_index => {
+            StatementKind::Update if changes_index => {
                 (self.writing_indexed(statements::UPDATE_LISTED, calls), Reply::Written)
             }
-            Kind::Insert => match lone {
+            StatementKind::Insert => match lone {
                 Some((call, write)) => {
                     (self.writing_lone(statements::INSERT_LONE, call, write), Reply::Written)
                 }
                 None => (self.writing(statements::INSERT, calls), Reply::Written),
             },
-            Kind::Update => (self.writing(statements::UPDATE, calls), Reply::Written),
-            Kind::Renew => return lent.run(async |session| self.renew_aside(session, calls).await).await,
+            StatementKind::Update => (self.writing(statements::UPDATE, calls), Reply::Written),
+            StatementKind::Renew => {
+                return lent.run(async |session| self.renew_aside(session, calls).await).await;
+            }
         };
         lent.run(async |session| {
             let mut replies = vec![usual; calls.len()];
@@ -121,7 +123,7 @@ impl Dialect for Database {
 
 impl Database {
     /// One by one, since there are no more than the pool has transactions.
-    async fn renew_aside(&self, session: &mut PgSession, calls: &[Call]) -> sqlx::Result<Vec<Reply>> {
+    async fn renew_aside(&self, session: &mut PgSession, calls: &[TableCall]) -> sqlx::Result<Vec<Reply>> {
         let mut replies = Vec::new();
         for (id, write) in calls.iter().filter_map(|call| Some((call.id, call.write.as_ref()?))) {
             let Columns { lease, life, .. } = Columns::of(write);
@@ -138,14 +140,14 @@ impl Database {
     }
 }
 
-fn reply(kind: Kind, row: &PgRow) -> sqlx::Result<Reply> {
+fn reply(kind: StatementKind, row: &PgRow) -> sqlx::Result<Reply> {
     Ok(match kind {
-        Kind::Read => Reply::Found(stored(row.try_get(1)?, row.try_get(2)?)),
+        StatementKind::Read => Reply::Found(stored(row.try_get(1)?, row.try_get(2)?)),
         // An insert's caller has no use for the time that is left.
-        Kind::Insert => {
+        StatementKind::Insert => {
             row.try_get::<Option<_>, _>(1)?.map_or(Reply::Nothing, |found| Reply::Found(stored(found, 0)))
         }
-        Kind::Update | Kind::Renew => {
+        StatementKind::Update | StatementKind::Renew => {
             row.try_get::<Option<bool>, _>(1)?.map_or(Reply::Nothing, |_| Reply::Again)
         }
     })

@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout};
 use super::statements::{SETTINGS, UPDATE, UPDATE_LONE};
 use crate::store::sql::{
     connections::{Backend, Session},
-    dialect::Fault,
+    dialect::SqlFault,
 };
 
 /// Whether the server got a parameter from our own start-up packet, how old its process is, and
@@ -62,7 +62,7 @@ impl PgSession {
         let options = (*pool.connect_options()).clone().disable_statement_logging();
         let single = pool.options().clone().min_connections(0).idle_timeout(None).max_lifetime(None);
         let mut connection = match connect(single.connect_lazy_with(options)).await {
-            Err(full) if has_none && Self::fault(&full) == Fault::Busy && pool.size() > 0 => {
+            Err(full) if has_none && Self::fault(&full) == SqlFault::Busy && pool.size() > 0 => {
                 timeout(POOL_PATIENCE, pool.acquire()).await.ok().and_then(Result::ok).ok_or(full)?.detach()
             }
             connection => connection?,
@@ -71,7 +71,7 @@ impl PgSession {
         let (from_us, age, has_table, backend) = match sqlx::raw_sql(ORIGIN).fetch_one(&mut connection).await
         {
             Ok(row) => <(Option<bool>, Option<f64>, bool, Option<i32>)>::from_row(&row)?,
-            Err(error) if Self::fault(&error) == Fault::Refused => (None, None, false, None),
+            Err(error) if Self::fault(&error) == SqlFault::Refused => (None, None, false, None),
             Err(error) => return Err(error),
         };
         let direct = from_us == Some(true) && age.is_none_or(|age| age <= since.elapsed().as_secs_f64());
@@ -112,7 +112,7 @@ impl PgSession {
         };
         match &rows {
             Ok(_) => _ = self.connection.execute("COMMIT").await?,
-            Err(error) if Self::fault(error) == Fault::Broken => {}
+            Err(error) if Self::fault(error) == SqlFault::Broken => {}
             Err(_) => _ = self.connection.execute("ROLLBACK").await?,
         }
         rows
@@ -148,24 +148,24 @@ impl Session for PgSession {
     async fn is_at_work(&mut self, backend: Backend) -> sqlx::Result<bool> {
         match self.fetch(sqlx::query(IS_AT_WORK).bind(backend.id)).await {
             // A server that will not say must not cost the store a connection for good.
-            Err(error) if Self::fault(&error) == Fault::Refused => Ok(false),
+            Err(error) if Self::fault(&error) == SqlFault::Refused => Ok(false),
             locks => Ok(!locks?.is_empty()),
         }
     }
 
-    fn fault(error: &sqlx::Error) -> Fault {
-        match State::of(error) {
-            State::LockTimeout | State::Deadlock => Fault::Locked,
-            State::TooManyConnections => Fault::Busy,
-            State::Disconnected | State::ReadOnly => Fault::Broken,
-            State::NoTransaction | State::Other => Fault::Refused,
+    fn fault(error: &sqlx::Error) -> SqlFault {
+        match SqlState::of(error) {
+            SqlState::LockTimeout | SqlState::Deadlock => SqlFault::Locked,
+            SqlState::TooManyConnections => SqlFault::Busy,
+            SqlState::Disconnected | SqlState::ReadOnly => SqlFault::Broken,
+            SqlState::NoTransaction | SqlState::Other => SqlFault::Refused,
         }
     }
 }
 
 /// The SQLSTATEs that matter here.
 #[derive(PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum SqlState {
     LockTimeout,
     Deadlock,
     TooManyConnections,
@@ -177,7 +177,7 @@ pub(super) enum State {
     Other,
 }
 
-impl State {
+impl SqlState {
     pub fn of(error: &sqlx::Error) -> Self {
         match error.as_database_error().and_then(sqlx::error::DatabaseError::code).as_deref() {
             Some("55P03") => Self::LockTimeout,

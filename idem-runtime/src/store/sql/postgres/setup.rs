@@ -7,7 +7,7 @@ use crate::store::{
     Finding, Severity, Topic,
     sql::{
         connections::Session,
-        dialect::{Fault, SqlError, Tried, schema_finding},
+        dialect::{SqlError, SqlFault, Tried, schema_finding},
     },
 };
 
@@ -86,7 +86,7 @@ pub(super) async fn check(database: &Database) -> Tried<Vec<Finding>> {
     let selected = database.fetch(sqlx::query(statements::HAS_EVERY_COLUMN), |_| Ok(())).await;
     // A refusal for want of a right is better told by the finding that names them all.
     let denied = rights.iter().any(|finding| finding.severity == Severity::Error);
-    if !(denied && matches!(selected, Err(SqlError { fault: Fault::Refused, .. }))) {
+    if !(denied && matches!(selected, Err(SqlError { fault: SqlFault::Refused, .. }))) {
         findings.push(schema_finding(selected)?);
     }
     findings.extend(rights);
@@ -104,7 +104,7 @@ async fn try_writes(database: &Database) -> Tried<Option<Finding>> {
         [database.writing(statements::INSERT, &[]), database.writing(statements::UPDATE, &[]), upsert]
     {
         if let Err(failure) = database.fetch(statement, |_| Ok(())).await {
-            let SqlError { fault: Fault::Refused, error } = failure else { return Err(failure) };
+            let SqlError { fault: SqlFault::Refused, error } = failure else { return Err(failure) };
             let message = format!("this role cannot write idem_records as an application must: {error}");
             return Ok(Some(Finding::new(Topic::Rights, Severity::Error, message)));
         }

@@ -6,7 +6,7 @@ use futures_util::future::{BoxFuture, select};
 use sqlx::{AssertSqlSafe, Executor, PgConnection, PgPool, Postgres, Row, pool::PoolConnection};
 use tokio::time::{sleep, timeout};
 
-use super::{database::Database, session::State, statements};
+use super::{database::Database, session::SqlState, statements};
 use crate::{
     format::{id::RecordId, write::Commit},
     store::{
@@ -173,7 +173,7 @@ impl Guard<Postgres> for InTransaction {
     ) -> BoxFuture<'a, sqlx::Result<Commit>> {
         Box::pin(async move {
             match self.write(connection, write).await {
-                Err(error) if State::of(&error) == State::NoTransaction => Ok(Commit::Aborted),
+                Err(error) if SqlState::of(&error) == SqlState::NoTransaction => Ok(Commit::Aborted),
                 commit => commit,
             }
         })

@@ -25,7 +25,8 @@ use crate::{
             columns::{Columns, signed_millis},
             connections::{Connections, Lent},
             dialect::{
-                Call, Dialect, Fault, Kind, PAGE, Reply, SWEEP_BATCH, SqlError, Tried, schema_finding, stored,
+                Dialect, PAGE, Reply, SWEEP_BATCH, SqlError, SqlFault, StatementKind, TableCall, Tried,
+                schema_finding, stored,
             },
         },
     },
@@ -55,12 +56,12 @@ pub(super) struct Turn {
 impl Database {
     /// For a statement that needs no write lock on the main file.
     async fn fetch<T>(&self, statement: Statement, read: fn(&SqliteRow) -> sqlx::Result<T>) -> Tried<Vec<T>> {
-        self.turn(Kind::Read).await?.fetch(statement, read).await
+        self.turn(StatementKind::Read).await?.fetch(statement, read).await
     }
 
     /// For a statement that writes this many rows outside a group.
     async fn change(&self, statement: Statement, rows: usize) -> Tried<()> {
-        let mut turn = self.turn(Kind::Update).await?;
+        let mut turn = self.turn(StatementKind::Update).await?;
         if let Some(writing) = &mut turn.writing {
             writing.let_others_in(rows > 1).await;
         }
@@ -83,8 +84,8 @@ impl Turn {
         Ok(in_order(ids, rows.into_iter().map(|(id, found)| (id, Reply::Found(found)))))
     }
 
-    async fn renew(&mut self, ids: &[String], calls: &[Call]) -> Tried<Vec<Reply>> {
-        let lease = |(id, call): (_, &Call)| {
+    async fn renew(&mut self, ids: &[String], calls: &[TableCall]) -> Tried<Vec<Reply>> {
+        let lease = |(id, call): (_, &TableCall)| {
             let write = call.write.as_ref()?;
             Some((id, hex::encode_upper(write.record.revision().to_bytes()), signed_millis(write.life)))
         };
@@ -94,9 +95,9 @@ impl Turn {
         Ok(in_order(ids, renewed.into_iter().map(|id| (id, Reply::Written))))
     }
 
-    async fn write(&mut self, ids: &[String], calls: &[Call]) -> Tried<Vec<Reply>> {
+    async fn write(&mut self, ids: &[String], calls: &[TableCall]) -> Tried<Vec<Reply>> {
         let write = async |session: &mut SqliteSession| {
-            if !calls.iter().any(Call::changes_index) {
+            if !calls.iter().any(TableCall::changes_index) {
                 return write_records(&mut session.0, ids, calls).await;
             }
             let mut transaction = session.0.begin().await?;
@@ -113,19 +114,19 @@ impl Dialect for Database {
 
     type Turn = Turn;
 
-    async fn turn(&self, kind: Kind) -> Tried<Turn> {
+    async fn turn(&self, kind: StatementKind) -> Tried<Turn> {
         let mut lent = self.own.borrow().await?;
-        if kind != Kind::Update {
+        if kind != StatementKind::Update {
             return Ok(Turn { lent, writing: None, held: None });
         }
-        // The pool comes first, as it does for a transaction: its holder may need the lock.
+        // The pool is taken before the write lock, as a transaction takes them. The other order could deadlock.
         let held = self.writer.hold(&self.pool, &mut lent).await;
         Ok(Turn { lent, writing: Some(self.writer.turn().await), held })
     }
 
-    async fn run(&self, mut turn: Turn, kind: Kind, calls: &[Call]) -> Tried<Vec<Reply>> {
+    async fn run(&self, mut turn: Turn, kind: StatementKind, calls: &[TableCall]) -> Tried<Vec<Reply>> {
         let ids: Vec<_> = calls.iter().map(|call| call.id.to_string()).collect();
-        if kind == Kind::Renew {
+        if kind == StatementKind::Renew {
             return turn.renew(&ids, calls).await;
         }
         if let Some(writing) = &mut turn.writing {
@@ -139,19 +140,19 @@ impl Dialect for Database {
         }
         // An insert only reads here, so that a replay never waits for the write lock. A lone one that
         // is probably new, and finds the lock free, saves itself the read.
-        if kind == Kind::Insert
+        if kind == StatementKind::Insert
             && calls.len() == 1
             && self.latest_key_was_new.load(Relaxed)
             && let Some(_writing) = self.writer.turn_if_free(&self.pool)
         {
             match turn.write(&ids, calls).await {
                 Ok(replies) if matches!(replies[..], [Reply::Written]) => return Ok(replies),
-                Err(failure) if failure.fault == Fault::Broken => return Err(failure),
+                Err(failure) if failure.fault == SqlFault::Broken => return Err(failure),
                 _ => {}
             }
         }
         let replies = turn.read(&ids).await?;
-        if kind == Kind::Insert {
+        if kind == StatementKind::Insert {
             self.latest_key_was_new.store(matches!(replies[..], [Reply::Nothing]), Relaxed);
         }
         Ok(replies)
@@ -180,7 +181,7 @@ impl Dialect for Database {
     }
 
     async fn due_entries(&self, fronts: &[String], limit: u16) -> Tried<Vec<(String, i64)>> {
-        let mut turn = self.turn(Kind::Read).await?;
+        let mut turn = self.turn(StatementKind::Read).await?;
         let mut rows = Vec::new();
         for front in fronts {
             let due = sqlx::query(statements::DUE_ENTRIES).bind(front).bind(limit);
@@ -196,7 +197,7 @@ impl Dialect for Database {
             return Ok(leases);
         }
         let sweep = sqlx::query(statements::SWEEP).bind(SWEEP_BATCH);
-        Ok(self.turn(Kind::Update).await?.fetch(sweep, |_| Ok(())).await?.len().max(leases))
+        Ok(self.turn(StatementKind::Update).await?.fetch(sweep, |_| Ok(())).await?.len().max(leases))
     }
 
     async fn create_table(&self) -> Tried<()> {
@@ -210,7 +211,7 @@ impl Dialect for Database {
         let usable = schema.severity == Severity::Ok;
         findings.push(schema);
         if usable
-            && let Err(SqlError { fault: Fault::Refused, error }) =
+            && let Err(SqlError { fault: SqlFault::Refused, error }) =
                 self.fetch(sqlx::query(statements::CAN_WRITE), |_| Ok(())).await
         {
             let message = format!("the file cannot be written, which an application needs: {error}");
@@ -223,9 +224,9 @@ impl Dialect for Database {
 async fn write_records(
     connection: &mut SqliteConnection,
     ids: &[String],
-    calls: &[Call],
+    calls: &[TableCall],
 ) -> sqlx::Result<Vec<Reply>> {
-    if let [Call { write: Some(write), .. }] = calls {
+    if let [TableCall { write: Some(write), .. }] = calls {
         let sql = if write.expected.is_some() { statements::UPDATE_LONE } else { statements::INSERT_LONE };
         if connection.execute(bound(sql, ids, calls)).await?.rows_affected() > 0 {
             return Ok(vec![Reply::Written]);
@@ -241,7 +242,7 @@ async fn write_records(
 /// Makes the changes to the index of those `calls` whose records were written.
 async fn change_index(
     connection: &mut SqliteConnection,
-    calls: &[Call],
+    calls: &[TableCall],
     replies: &[Reply],
 ) -> sqlx::Result<()> {
     let written = || calls.iter().zip(replies).filter(|(_, reply)| matches!(reply, Reply::Written));
@@ -277,7 +278,7 @@ fn found(row: &SqliteRow) -> sqlx::Result<(String, Stored)> {
 }
 
 /// SQLite takes the values that are not given, those of the padding, as NULL.
-fn bound(sql: &'static str, ids: &[String], calls: &[Call]) -> Statement {
+fn bound(sql: &'static str, ids: &[String], calls: &[TableCall]) -> Statement {
     let writes = ids.iter().zip(calls).filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
     writes.fold(sqlx::query(sql), |statement, (id, write)| {
         let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);

@@ -9,7 +9,7 @@ use sqlx::{
 use tokio::time::sleep;
 
 use super::statements;
-use crate::store::sql::{connections::Session, dialect::Fault};
+use crate::store::sql::{connections::Session, dialect::SqlFault};
 
 /// Short, because a wait inside SQLite cannot be cancelled.
 pub(super) const BUSY_TIMEOUT: Duration = Duration::from_millis(2);
@@ -31,7 +31,7 @@ impl SqliteSession {
         };
         loop {
             match open().await {
-                Err(error) if Self::fault(&error) == Fault::Busy => {
+                Err(error) if Self::fault(&error) == SqlFault::Busy => {
                     sleep(BUSY_TIMEOUT * rand::random_range(1..4)).await;
                 }
                 opened => return opened,
@@ -51,16 +51,16 @@ impl Session for SqliteSession {
         self.0
     }
 
-    fn fault(error: &sqlx::Error) -> Fault {
+    fn fault(error: &sqlx::Error) -> SqlFault {
         const BUSY: i32 = 5;
         const IO_ERROR: i32 = 10;
         let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
         match code.map(|extended| extended & 0xff) {
-            Some(BUSY) => Fault::Busy,
+            Some(BUSY) => SqlFault::Busy,
             // A column takes a value of any type, so one row may not decode.
-            None if matches!(error, sqlx::Error::ColumnDecode { .. }) => Fault::Refused,
-            Some(IO_ERROR) | None => Fault::Broken,
-            Some(_) => Fault::Refused,
+            None if matches!(error, sqlx::Error::ColumnDecode { .. }) => SqlFault::Refused,
+            Some(IO_ERROR) | None => SqlFault::Broken,
+            Some(_) => SqlFault::Refused,
         }
     }
 }

@@ -28,7 +28,7 @@ use crate::{
         sql::{
             columns::Columns,
             connections::Session,
-            dialect::{Fault, Write},
+            dialect::{SqlFault, Write},
             transaction::{Guard, Open},
         },
         transactions::Lender,
@@ -93,7 +93,7 @@ async fn lock(mut connection: PoolConnection<Sqlite>) -> sqlx::Result<Transactio
 }
 
 fn is_busy(error: &sqlx::Error) -> bool {
-    SqliteSession::fault(error) == Fault::Busy
+    SqliteSession::fault(error) == SqlFault::Busy
 }
 
 struct Locked {
@@ -113,7 +113,9 @@ impl Guard<Sqlite> for Locked {
         Box::pin(async move {
             // The savepoint went with the transaction, if that has ended.
             match connection.execute("PRAGMA query_only = OFF; RELEASE idem").await {
-                Err(error) if SqliteSession::fault(&error) == Fault::Refused => return Ok(Commit::Aborted),
+                Err(error) if SqliteSession::fault(&error) == SqlFault::Refused => {
+                    return Ok(Commit::Aborted);
+                }
                 released => released?,
             };
             self.may_commit.store(true, SeqCst);
