@@ -103,7 +103,7 @@ pub fn format_3(data: &[u8]) {
     use crate::{
         format::{application::Application, record::Token, write::Stored},
         protocol::{
-            claim::{Claim, Next, Request},
+            claim::{Claim, ClaimMove, Request},
             policy::{OnCrash, Policy},
             settle,
             undo::{Trail, plan},
@@ -120,7 +120,7 @@ pub fn format_3(data: &[u8]) {
     let application = Application::Unrecorded;
     let request = Request { fingerprint, policy, key: "", method: "", path: "", application };
     let claim = Claim { request: &request, saved: None, token, now: found.remaining };
-    assert!(matches!(claim.meet(&found.record, Some(found.remaining), |_| false), Ok(Next::Answer(_))));
+    assert!(matches!(claim.meet(&found.record, Some(found.remaining), |_| false), Ok(ClaimMove::Answer(_))));
     assert!(settle::release(&found, token, true).is_err());
     assert!(settle::retry(&found, token).ok().is_none_or(|write| write.record.is_undoing()));
     assert!(plan(&found.record, &Trail::default()).is_err());

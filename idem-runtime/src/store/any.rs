@@ -34,11 +34,13 @@ macro_rules! forwarding {
         ---
         $(fn $getter:ident() -> $value:ty;)*
     ) => {
+        #[allow(clippy::elidable_lifetime_names, reason = "the methods that borrow an argument need it")]
         pub(crate) trait DynStore: Send + Sync {
             $(fn $call<'a>(&'a self, $($argument: $(&'a $borrowed)? $($owned)?),*) -> BoxFuture<'a, Result<$reply, StoreError>>;)*
             $(fn $getter(&self) -> $value;)*
         }
 
+        #[allow(clippy::elidable_lifetime_names)]
         impl<S: Store> DynStore for S {
             $(fn $call<'a>(&'a self, $($argument: $(&'a $borrowed)? $($owned)?),*) -> BoxFuture<'a, Result<$reply, StoreError>> {
                 Box::pin(Store::$call(self, $($argument),*))

@@ -35,9 +35,9 @@ const SWEEP_PERIOD: Duration = Duration::from_secs(1);
 /// Expired records are freed in the background. When the store is full it refuses new keys, and
 /// never evicts a live record. Clones share their records.
 #[derive(Clone)]
-pub struct MemoryStore(Arc<Shards>);
+pub struct MemoryStore(Arc<MemoryTable>);
 
-struct Shards {
+struct MemoryTable {
     /// One for each first byte of an id.
     shards: [Mutex<Shard>; 256],
     used: AtomicUsize,
@@ -71,7 +71,7 @@ impl MemoryStore {
     /// running at that moment still store their responses.
     #[must_use]
     pub fn with_capacity(bytes: usize) -> Self {
-        Self(Arc::new(Shards {
+        Self(Arc::new(MemoryTable {
             shards: std::array::from_fn(|_| Mutex::default()),
             used: AtomicUsize::new(0),
             capacity: bytes,
@@ -110,7 +110,7 @@ impl fmt::Debug for MemoryStore {
     }
 }
 
-impl Shards {
+impl MemoryTable {
     fn now(&self) -> u64 {
         millis(self.epoch.elapsed())
     }
@@ -242,7 +242,7 @@ impl IndexedWrites for MemoryStore {
     }
 }
 
-struct Sweeper(Weak<Shards>);
+struct Sweeper(Weak<MemoryTable>);
 
 impl Sweeper {
     async fn run(self) {
