@@ -82,14 +82,23 @@ struct Receipt {
 struct User(String);
 
 fn user(headers: &HeaderMap) -> Option<String> {
-    Some(headers.get(AUTHORIZATION)?.to_str().ok()?.strip_prefix("Bearer ")?.to_owned())
+    Some(
+        headers
+            .get(AUTHORIZATION)?
+            .to_str()
+            .ok()?
+            .strip_prefix("Bearer ")?
+            .to_owned(),
+    )
 }
 
 impl<S: Sync> FromRequestParts<S> for User {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
-        user(&parts.headers).map(Self).ok_or(StatusCode::UNAUTHORIZED)
+        user(&parts.headers)
+            .map(Self)
+            .ok_or(StatusCode::UNAUTHORIZED)
     }
 }
 
@@ -98,7 +107,13 @@ async fn bare(user: User, Json(order): Json<Order>) -> (StatusCode, Json<Receipt
     let id = 1_000_000_000 + RUNS.fetch_add(1, Relaxed);
     (
         StatusCode::CREATED,
-        Json(Receipt { id, status: "settled", customer: user.0, created: "2026-01-01T12:00:00Z", order }),
+        Json(Receipt {
+            id,
+            status: "settled",
+            customer: user.0,
+            created: "2026-01-01T12:00:00Z",
+            order,
+        }),
     )
 }
 
@@ -120,10 +135,16 @@ async fn stepped(
     order: Json<Order>,
 ) -> Result<(StatusCode, Json<Receipt>), StatusCode> {
     let nothing = || async { Ok::<_, StatusCode>(7) };
-    for (step, undo) in [("reserve", Some("put back")), ("charge", Some("refund")), ("order", None)] {
+    for (step, undo) in [
+        ("reserve", Some("put back")),
+        ("charge", Some("refund")),
+        ("order", None),
+    ] {
         attempt.step(step, nothing()).await?;
         if let Some(undo) = undo.filter(|_| has_undos) {
-            attempt.undo(undo, async move |attempt| attempt.step(undo, nothing()).await)?;
+            attempt.undo(undo, async move |attempt| {
+                attempt.step(undo, nothing()).await
+            })?;
         }
     }
     Ok(bare(user, order).await)
@@ -135,7 +156,9 @@ async fn guard(user: User, request: Request<Body>, next: Next) -> Response {
 }
 
 pub fn with_idem(idem: &Idempotency) -> Router {
-    Router::new().route("/pay", post(guarded)).layer(idem.layer())
+    Router::new()
+        .route("/pay", post(guarded))
+        .layer(idem.layer())
 }
 
 pub async fn router(way: Way, url: &str) -> Router {
@@ -153,7 +176,10 @@ pub async fn router(way: Way, url: &str) -> Router {
             .route("/pay", post(redis_recipe::pay))
             .with_state(client().get_connection_manager().await.unwrap()),
         Way::Peer => {
-            let store = idempotent::valkey::ValkeyStore::with_client(client()).try_build().await.unwrap();
+            let store = idempotent::valkey::ValkeyStore::with_client(client())
+                .try_build()
+                .await
+                .unwrap();
             let layer = idempotent::middleware::IdempotencyLayer::new(store)
                 .require_key(true)
                 .scope(|parts| user(&parts.headers));
@@ -163,16 +189,24 @@ pub async fn router(way: Way, url: &str) -> Router {
         Way::Resume => {
             let idem = Idempotency::connect(url).await.unwrap();
             idem.resume("pay", resumable, ());
-            Router::new().route("/pay", post(resumable)).layer(idem.layer())
+            Router::new()
+                .route("/pay", post(resumable))
+                .layer(idem.layer())
         }
         Way::Steps | Way::Undos => {
             let (idem, has_undos) = (Idempotency::connect(url).await.unwrap(), way == Way::Undos);
             idem.resume("pay", stepped, has_undos);
-            Router::new().route("/pay", post(stepped)).layer(idem.layer()).with_state(has_undos)
+            Router::new()
+                .route("/pay", post(stepped))
+                .layer(idem.layer())
+                .with_state(has_undos)
         }
         Way::Middleware => {
             let idem = Idempotency::connect(url).await.unwrap();
-            Router::new().route("/pay", post(bare)).route_layer(from_fn(guard)).layer(idem.layer())
+            Router::new()
+                .route("/pay", post(bare))
+                .route_layer(from_fn(guard))
+                .layer(idem.layer())
         }
         Way::Sealed => {
             let store = idem_runtime::store::connect(url).await.unwrap();
@@ -187,7 +221,10 @@ pub fn request(key: u64) -> Request<Body> {
         .header(AUTHORIZATION, "Bearer alice")
         .header("content-type", "application/json");
     request
-        .header("idempotency-key", format!("6a6c1b87-ff63-48b1-9e65-{key:012}"))
+        .header(
+            "idempotency-key",
+            format!("6a6c1b87-ff63-48b1-9e65-{key:012}"),
+        )
         .body(REQUEST.into())
         .unwrap()
 }
@@ -205,6 +242,10 @@ pub fn wrk(url: &str, connections: u64, seconds: u32, keys: u64) -> Command {
 pub fn spread(values: impl IntoIterator<Item = f64>, digits: usize) -> String {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    let (median, least, most) = (values[values.len() / 2], values[0], values[values.len() - 1]);
+    let (median, least, most) = (
+        values[values.len() / 2],
+        values[0],
+        values[values.len() - 1],
+    );
     format!("{median:.digits$} ({least:.digits$} to {most:.digits$})")
 }

@@ -49,13 +49,20 @@ struct Database {
 
 /// By default sqlx pings before every statement, which would flatter idem.
 fn pool<D: sqlx::Database>(connections: u32) -> PoolOptions<D> {
-    PoolOptions::new().max_connections(connections).test_before_acquire(false)
+    PoolOptions::new()
+        .max_connections(connections)
+        .test_before_acquire(false)
 }
 
 pub async fn router(url: &str, grouped: bool) -> Router {
     let pool = if url.starts_with("sqlite") {
-        let options = url.parse::<SqliteConnectOptions>().unwrap().create_if_missing(true);
-        let options = options.journal_mode(SqliteJournalMode::Wal).synchronous(SqliteSynchronous::Full);
+        let options = url
+            .parse::<SqliteConnectOptions>()
+            .unwrap()
+            .create_if_missing(true);
+        let options = options
+            .journal_mode(SqliteJournalMode::Wal)
+            .synchronous(SqliteSynchronous::Full);
         let pool = pool(1).connect_with(options).await.unwrap();
         sqlx::query(TABLE).execute(&pool).await.unwrap();
         Pool::Sqlite(pool)
@@ -73,7 +80,9 @@ pub async fn router(url: &str, grouped: bool) -> Router {
         (Pool::Postgres(_), claims) => [claims, queue()],
         (Pool::Sqlite(_), both) => [both.clone(), both],
     });
-    Router::new().route("/pay", post(pay)).with_state(Database { pool, queues })
+    Router::new()
+        .route("/pay", post(pay))
+        .with_state(Database { pool, queues })
 }
 
 async fn pay(
@@ -83,9 +92,14 @@ async fn pay(
     body: Bytes,
 ) -> Result<Response, StatusCode> {
     let order = Json::from_bytes(&body).map_err(|_| StatusCode::BAD_REQUEST)?;
-    let key =
-        headers.get("idempotency-key").and_then(|key| key.to_str().ok()).ok_or(StatusCode::BAD_REQUEST)?;
-    let (key, hash) = (format!("{}:{key}", user.0), hex::encode(Sha256::digest(&body)));
+    let key = headers
+        .get("idempotency-key")
+        .and_then(|key| key.to_str().ok())
+        .ok_or(StatusCode::BAD_REQUEST)?;
+    let (key, hash) = (
+        format!("{}:{key}", user.0),
+        hex::encode(Sha256::digest(&body)),
+    );
 
     let response = if database.write(Kind::Claim, &key, &hash).await {
         let response = serde_json::to_string(&bare(user, order).await.1.0).unwrap();
@@ -93,15 +107,27 @@ async fn pay(
         response
     } else {
         let (found, response): (String, Option<String>) = match &database.pool {
-            Pool::Postgres(pool) => sqlx::query_as(READ).bind(&key).fetch_one(pool).await.unwrap(),
-            Pool::Sqlite(pool) => sqlx::query_as(READ).bind(&key).fetch_one(pool).await.unwrap(),
+            Pool::Postgres(pool) => sqlx::query_as(READ)
+                .bind(&key)
+                .fetch_one(pool)
+                .await
+                .unwrap(),
+            Pool::Sqlite(pool) => sqlx::query_as(READ)
+                .bind(&key)
+                .fetch_one(pool)
+                .await
+                .unwrap(),
         };
         if found != hash {
             return Err(StatusCode::UNPROCESSABLE_ENTITY);
         }
         response.ok_or(StatusCode::CONFLICT)?
     };
-    Ok((StatusCode::CREATED, [(CONTENT_TYPE, HeaderValue::from_static("application/json"))], response)
+    Ok((
+        StatusCode::CREATED,
+        [(CONTENT_TYPE, HeaderValue::from_static("application/json"))],
+        response,
+    )
         .into_response())
 }
 
@@ -114,12 +140,20 @@ impl Database {
         }
         let sql = if kind == Kind::Claim { CLAIM } else { COMPLETE };
         let rows = match &self.pool {
-            Pool::Postgres(pool) => {
-                sqlx::query(sql).bind(key).bind(value).execute(pool).await.unwrap().rows_affected()
-            }
-            Pool::Sqlite(pool) => {
-                sqlx::query(sql).bind(key).bind(value).execute(pool).await.unwrap().rows_affected()
-            }
+            Pool::Postgres(pool) => sqlx::query(sql)
+                .bind(key)
+                .bind(value)
+                .execute(pool)
+                .await
+                .unwrap()
+                .rows_affected(),
+            Pool::Sqlite(pool) => sqlx::query(sql)
+                .bind(key)
+                .bind(value)
+                .execute(pool)
+                .await
+                .unwrap()
+                .rows_affected(),
         };
         rows == 1
     }
@@ -137,11 +171,16 @@ async fn commit_groups(pool: Pool, mut queue: mpsc::UnboundedReceiver<Write>) {
             (_, connection) => sqlite_group(connection.as_mut().unwrap(), &writes).await,
         };
         let written: HashSet<_> = written.unwrap().into_iter().collect();
-        writes.drain(..).for_each(|Write(_, key, _, reply)| _ = reply.send(written.contains(&key)));
+        writes
+            .drain(..)
+            .for_each(|Write(_, key, _, reply)| _ = reply.send(written.contains(&key)));
     }
 }
 
-async fn postgres_group(connection: &mut sqlx::PgConnection, writes: &[Write]) -> sqlx::Result<Vec<String>> {
+async fn postgres_group(
+    connection: &mut sqlx::PgConnection,
+    writes: &[Write],
+) -> sqlx::Result<Vec<String>> {
     let sql = match writes[0].0 {
         Kind::Claim => {
             "INSERT INTO recipe (key, hash) SELECT * FROM unnest($1::text[], $2::text[])
@@ -153,8 +192,13 @@ async fn postgres_group(connection: &mut sqlx::PgConnection, writes: &[Write]) -
              ON CONFLICT (key) DO UPDATE SET response = excluded.response RETURNING key"
         }
     };
-    let (keys, values): (Vec<_>, Vec<_>) = writes.iter().map(|write| (&*write.1, &*write.2)).unzip();
-    sqlx::query_scalar(sql).bind(keys).bind(values).fetch_all(connection).await
+    let (keys, values): (Vec<_>, Vec<_>) =
+        writes.iter().map(|write| (&*write.1, &*write.2)).unzip();
+    sqlx::query_scalar(sql)
+        .bind(keys)
+        .bind(values)
+        .fetch_all(connection)
+        .await
 }
 
 async fn sqlite_group(
@@ -163,7 +207,11 @@ async fn sqlite_group(
 ) -> sqlx::Result<Vec<String>> {
     let (mut transaction, mut written) = (sqlx::Connection::begin(connection).await?, Vec::new());
     for (kind, head, tail) in [
-        (Kind::Claim, "INSERT INTO recipe (key, hash) ", " ON CONFLICT DO NOTHING RETURNING key"),
+        (
+            Kind::Claim,
+            "INSERT INTO recipe (key, hash) ",
+            " ON CONFLICT DO NOTHING RETURNING key",
+        ),
         (
             Kind::Complete,
             "UPDATE recipe SET response = column2 FROM (",
@@ -173,9 +221,15 @@ async fn sqlite_group(
         let rows: Vec<_> = writes.iter().filter(|write| write.0 == kind).collect();
         if !rows.is_empty() {
             let mut sql = QueryBuilder::new(head);
-            sql.push_values(rows, |mut row, write| _ = row.push_bind(&write.1).push_bind(&write.2))
-                .push(tail);
-            written.extend(sql.build_query_scalar::<String>().fetch_all(&mut *transaction).await?);
+            sql.push_values(rows, |mut row, write| {
+                _ = row.push_bind(&write.1).push_bind(&write.2)
+            })
+            .push(tail);
+            written.extend(
+                sql.build_query_scalar::<String>()
+                    .fetch_all(&mut *transaction)
+                    .await?,
+            );
         }
     }
     transaction.commit().await?;

@@ -21,15 +21,22 @@ const THREE: [&str; 3] = ["reserve", "charge", "order"];
 type Reply = Result<(StatusCode, Json<Receipt>), StatusCode>;
 
 pub async fn write(tx: &mut PgConnection, sku: &str) -> Result<i64, StatusCode> {
-    Ok(sqlx::query_scalar("INSERT INTO lines (sku) VALUES ($1) RETURNING id")
-        .bind(sku)
-        .fetch_one(tx)
-        .await
-        .unwrap())
+    Ok(
+        sqlx::query_scalar("INSERT INTO lines (sku) VALUES ($1) RETURNING id")
+            .bind(sku)
+            .fetch_one(tx)
+            .await
+            .unwrap(),
+    )
 }
 
 #[idempotent(scope = user.0, on_crash = rerun)]
-async fn plain(user: User, State(db): State<PgPool>, attempt: Attempt, order: Json<Order>) -> Reply {
+async fn plain(
+    user: User,
+    State(db): State<PgPool>,
+    attempt: Attempt,
+    order: Json<Order>,
+) -> Reply {
     let step = attempt.step("order", async {
         let mut tx = db.begin().await.unwrap();
         let id = write(&mut tx, &order.sku).await;
@@ -42,22 +49,37 @@ async fn plain(user: User, State(db): State<PgPool>, attempt: Attempt, order: Js
 
 #[idempotent(scope = user.0, on_crash = rerun)]
 async fn one(user: User, State(db): State<PgPool>, attempt: Attempt, order: Json<Order>) -> Reply {
-    attempt.step_in("order", &db, async |tx| write(tx, &order.sku).await).await?;
+    attempt
+        .step_in("order", &db, async |tx| write(tx, &order.sku).await)
+        .await?;
     Ok(bare(user, order).await)
 }
 
 /// With `resume`, since the peer also finishes a request with no client.
 #[idempotent(scope = user.0, on_crash = resume)]
-async fn three(user: User, State(db): State<PgPool>, attempt: Attempt, order: Json<Order>) -> Reply {
+async fn three(
+    user: User,
+    State(db): State<PgPool>,
+    attempt: Attempt,
+    order: Json<Order>,
+) -> Reply {
     for name in THREE {
-        attempt.step_in(name, &db, async |tx| write(tx, &order.sku).await).await?;
+        attempt
+            .step_in(name, &db, async |tx| write(tx, &order.sku).await)
+            .await?;
     }
     Ok(bare(user, order).await)
 }
 
 #[durare::transaction]
 async fn line(ctx: &DurableContext, tx: &mut Tx<'_>, sku: String) -> durare::Result<i64> {
-    Ok(tx.query_one("INSERT INTO lines (sku) VALUES (?) RETURNING id", &params![sku]).await?.get("id"))
+    Ok(tx
+        .query_one(
+            "INSERT INTO lines (sku) VALUES (?) RETURNING id",
+            &params![sku],
+        )
+        .await?
+        .get("id"))
 }
 
 #[durare::workflow]
@@ -74,8 +96,15 @@ async fn peer(
     headers: HeaderMap,
     order: Json<Order>,
 ) -> Reply {
-    let id = format!("{}:{}", user.0, headers["idempotency-key"].to_str().unwrap());
-    let started = engine.start_with(Checkout, order.0, WorkflowOptions::with_id(id)).await.unwrap();
+    let id = format!(
+        "{}:{}",
+        user.0,
+        headers["idempotency-key"].to_str().unwrap()
+    );
+    let started = engine
+        .start_with(Checkout, order.0, WorkflowOptions::with_id(id))
+        .await
+        .unwrap();
     Ok(bare(user, Json(started.await.unwrap())).await)
 }
 
@@ -85,12 +114,21 @@ pub async fn router(way: Way, store_url: &str) -> Router {
         // It keeps one connection to listen on.
         let pool = sqlx08::postgres::PgPoolOptions::new().max_connections(CONNECTIONS + 1);
         let pool = pool.test_before_acquire(false).connect(&url).await.unwrap();
-        let engine = DurableEngine::new(Arc::new(PostgresProvider::from_pool(pool))).await.unwrap();
+        let engine = DurableEngine::new(Arc::new(PostgresProvider::from_pool(pool)))
+            .await
+            .unwrap();
         engine.launch().await.unwrap();
-        return Router::new().route("/pay", post(peer)).with_state(Arc::new(engine));
+        return Router::new()
+            .route("/pay", post(peer))
+            .with_state(Arc::new(engine));
     }
-    let db = PgPoolOptions::new().max_connections(CONNECTIONS).test_before_acquire(false);
-    let (db, idem) = (db.connect(&url).await.unwrap(), Idempotency::connect(store_url).await.unwrap());
+    let db = PgPoolOptions::new()
+        .max_connections(CONNECTIONS)
+        .test_before_acquire(false);
+    let (db, idem) = (
+        db.connect(&url).await.unwrap(),
+        Idempotency::connect(store_url).await.unwrap(),
+    );
     let route = match way {
         Way::Step => post(plain),
         Way::StepIn => post(one),
@@ -99,5 +137,8 @@ pub async fn router(way: Way, store_url: &str) -> Router {
             post(three)
         }
     };
-    Router::new().route("/pay", route).layer(idem.layer()).with_state(db)
+    Router::new()
+        .route("/pay", route)
+        .layer(idem.layer())
+        .with_state(db)
 }

@@ -10,9 +10,15 @@ use crate::{
 
 pub fn handler(handler: &Handler) -> syn::Result<()> {
     if let Some(again) = handler.attrs.iter().find(|attr| is_ours(attr)) {
-        Err(Error::new_spanned(again, "#[idempotent] appears twice: put all the options in one attribute"))
+        Err(Error::new_spanned(
+            again,
+            "#[idempotent] appears twice: put all the options in one attribute",
+        ))
     } else if handler.sig.asyncness.is_none() {
-        Err(Error::new_spanned(handler.sig.fn_token, "an #[idempotent] handler is async: write `async fn`"))
+        Err(Error::new_spanned(
+            handler.sig.fn_token,
+            "an #[idempotent] handler is async: write `async fn`",
+        ))
     } else if let Some(FnArg::Receiver(receiver)) = handler.sig.inputs.first() {
         Err(Error::new_spanned(
             receiver,
@@ -30,13 +36,18 @@ pub fn options(options: &Options, handler: &Handler) -> syn::Result<()> {
         return Err(Error::new(resume, fault));
     }
     if let Some(undo) = options.on_give_up.filter(|_| options.resume().is_none()) {
-        let fault =
-            "`on_give_up` needs `on_crash = resume`, since only a request that is resumed is ever given up";
+        let fault = "`on_give_up` needs `on_crash = resume`, since only a request that is resumed is ever given up";
         return Err(Error::new(undo, fault));
     }
-    if let Some(name) = options.unguarded.as_ref().filter(|name| name.unraw() == handler.sig.ident.unraw()) {
-        let fault =
-            format!("the handler itself is called `{name}`: write `unguarded = {}_unguarded`", name.unraw());
+    if let Some(name) = options
+        .unguarded
+        .as_ref()
+        .filter(|name| name.unraw() == handler.sig.ident.unraw())
+    {
+        let fault = format!(
+            "the handler itself is called `{name}`: write `unguarded = {}_unguarded`",
+            name.unraw()
+        );
         return Err(Error::new(name.span(), fault));
     }
     expressions(options, handler)
@@ -44,16 +55,32 @@ pub fn options(options: &Options, handler: &Handler) -> syn::Result<()> {
 
 fn expressions(options: &Options, handler: &Handler) -> syn::Result<()> {
     let bindings = handler.bindings();
-    for (option, expr) in
-        [("scope", &options.scope), ("key", &options.key), ("fingerprint", &options.fingerprint)]
-    {
+    for (option, expr) in [
+        ("scope", &options.scope),
+        ("key", &options.key),
+        ("fingerprint", &options.fingerprint),
+    ] {
         let Some(expr) = expr else { continue };
         let parts = parts(expr.clone());
         if parts.is_empty() && option != "fingerprint" {
-            return Err(Error::new_spanned(expr, format!("`{option}` is empty: name a parameter")));
+            return Err(Error::new_spanned(
+                expr,
+                format!("`{option}` is empty: name a parameter"),
+            ));
         }
-        parts.iter().try_for_each(|part| expression(option, part, &bindings))?;
-        if let ("key", [Expr::Lit(ExprLit { lit: Lit::Str(text), .. })]) = (option, &parts[..]) {
+        parts
+            .iter()
+            .try_for_each(|part| expression(option, part, &bindings))?;
+        if let (
+            "key",
+            [
+                Expr::Lit(ExprLit {
+                    lit: Lit::Str(text),
+                    ..
+                }),
+            ],
+        ) = (option, &parts[..])
+        {
             let fault = format!(
                 "in quotes this is the same key for every request: to read a header, write `header = {}`",
                 text.token()
@@ -81,19 +108,31 @@ fn expression(option: &str, expr: &Expr, bindings: &[Ident]) -> syn::Result<()> 
     let is_bound = |name: &str| bindings.iter().any(|binding| binding == name);
     if option == "scope" && is_global(expr) {
         let fault = "`scope = global` shares keys between all callers, but a parameter is also called `global`: rename the parameter";
-        return if is_bound("global") { Err(Error::new_spanned(expr, fault)) } else { Ok(()) };
+        return if is_bound("global") {
+            Err(Error::new_spanned(expr, fault))
+        } else {
+            Ok(())
+        };
     }
-    if let Expr::Lit(ExprLit { lit: Lit::Str(text), .. }) = expr {
+    if let Expr::Lit(ExprLit {
+        lit: Lit::Str(text),
+        ..
+    }) = expr
+    {
         let meant = text.value();
         if meant == "global" || meant.split('.').next().is_some_and(is_bound) {
-            let fault =
-                format!("in quotes this is the same text for every request: write `{option} = {meant}`");
+            let fault = format!(
+                "in quotes this is the same text for every request: write `{option} = {meant}`"
+            );
             return Err(Error::new(text.span(), fault));
         }
     }
     // A capital marks a constant or a static, which only the compiler can look up.
     match root(expr).map(Ident::unraw) {
-        Some(name) if !is_bound(&name.to_string()) && !name.to_string().starts_with(char::is_uppercase) => {
+        Some(name)
+            if !is_bound(&name.to_string())
+                && !name.to_string().starts_with(char::is_uppercase) =>
+        {
             Err(no_such_parameter(option, &name, bindings))
         }
         _ => Ok(()),
@@ -116,9 +155,15 @@ fn root(expr: &Expr) -> Option<&Ident> {
 }
 
 fn no_such_parameter(option: &str, name: &Ident, bindings: &[Ident]) -> Error {
-    let names: Vec<_> = bindings.iter().map(|binding| format!("`{binding}`")).collect();
-    let known =
-        if names.is_empty() { "it has none".to_owned() } else { format!("it has {}", names.join(", ")) };
+    let names: Vec<_> = bindings
+        .iter()
+        .map(|binding| format!("`{binding}`"))
+        .collect();
+    let known = if names.is_empty() {
+        "it has none".to_owned()
+    } else {
+        format!("it has {}", names.join(", "))
+    };
     let fix = if option == "scope" {
         format!(
             "add the extractor that says who is calling, such as `{name}: AuthUser` or `Extension({name}): Extension<User>`"
@@ -126,5 +171,8 @@ fn no_such_parameter(option: &str, name: &Ident, bindings: &[Ident]) -> Error {
     } else {
         format!("name one of them, or add an extractor such as `Json({name}): Json<_>`")
     };
-    Error::new(name.span(), format!("the handler has no parameter called `{name}`: {known}\n\n{fix}"))
+    Error::new(
+        name.span(),
+        format!("the handler has no parameter called `{name}`: {known}\n\n{fix}"),
+    )
 }

@@ -21,8 +21,8 @@
 use proc_macro2::{Literal, Span, TokenStream};
 use quote::{ToTokens, format_ident, quote, quote_spanned};
 use syn::{
-    Attribute, Expr, ExprReference, FnArg, Ident, Meta, Pat, PatType, ReturnType, Type, parse_quote,
-    parse_quote_spanned,
+    Attribute, Expr, ExprReference, FnArg, Ident, Meta, Pat, PatType, ReturnType, Type,
+    parse_quote, parse_quote_spanned,
     spanned::Spanned,
     visit_mut::{self, VisitMut},
 };
@@ -47,28 +47,53 @@ pub fn expand(options: &Options, mut handler: Handler) -> TokenStream {
     // Which parameter is last depends on the `cfg`, so there is one function for each answer.
     // With `resume`, the return type depends on every parameter.
     let count = handler.sig.inputs.len();
-    let mut deciding = if options.resume().is_some() { 0..count } else { count - 1..count };
+    let mut deciding = if options.resume().is_some() {
+        0..count
+    } else {
+        count - 1..count
+    };
     if let Some((at, condition)) = deciding.find_map(|at| Some((at, take_cfg(&mut handler, at)?))) {
         let mut without = handler.clone();
-        let others = handler.sig.inputs.iter().enumerate().filter(|(index, _)| *index != at);
+        let others = handler
+            .sig
+            .inputs
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| *index != at);
         without.sig.inputs = others.map(|(_, input)| input.clone()).collect();
         handler.attrs.push(parse_quote!(#[cfg(#condition)]));
         without.attrs.push(parse_quote!(#[cfg(not(#condition))]));
-        return [handler, without].into_iter().map(|handler| expand(options, handler)).collect();
+        return [handler, without]
+            .into_iter()
+            .map(|handler| expand(options, handler))
+            .collect();
     }
 
     let is_middleware = middleware::is_middleware(&handler);
-    let Handler { mut attrs, vis, mut sig, body } = handler;
+    let Handler {
+        mut attrs,
+        vis,
+        mut sig,
+        body,
+    } = handler;
     let krate = options.krate();
     let private = quote!(#krate::__private);
     attrs.iter_mut().for_each(allow_unused_async);
 
     let mut parameters: Vec<_> = sig.inputs.iter_mut().filter_map(typed).collect();
-    let bindings: TokenStream =
-        parameters.iter_mut().enumerate().map(|(index, parameter)| rebind(index, parameter)).collect();
-    let written: Vec<_> =
-        parameters.iter().enumerate().map(|(index, p)| (argument(index), (*p.ty).clone())).collect();
-    let wrapped = parameters.len().saturating_sub(if is_middleware { 2 } else { 1 });
+    let bindings: TokenStream = parameters
+        .iter_mut()
+        .enumerate()
+        .map(|(index, parameter)| rebind(index, parameter))
+        .collect();
+    let written: Vec<_> = parameters
+        .iter()
+        .enumerate()
+        .map(|(index, p)| (argument(index), (*p.ty).clone()))
+        .collect();
+    let wrapped = parameters
+        .len()
+        .saturating_sub(if is_middleware { 2 } else { 1 });
     let last = argument(wrapped);
     if let Some(PatType { ty, .. }) = parameters.get_mut(wrapped) {
         let head = head(options, is_middleware, &private).into_iter();
@@ -103,11 +128,21 @@ pub fn expand(options: &Options, mut handler: Handler) -> TokenStream {
             match () { () => #body }
         })
     };
-    let (by, statements) = options.resume().map(|_| resume::saving(&written, &run, &private)).unzip();
+    let (by, statements) = options
+        .resume()
+        .map(|_| resume::saving(&written, &run, &private))
+        .unzip();
     let by = by.into_iter();
     let statements = statements.unwrap_or(run);
-    sig.output = parse_quote!(-> #private::Running<impl ::core::future::Future<Output = #output> #(, #by)*>);
-    Handler { attrs, vis, sig, body: Body { statements, ..body } }.into_token_stream()
+    sig.output =
+        parse_quote!(-> #private::Running<impl ::core::future::Future<Output = #output> #(, #by)*>);
+    Handler {
+        attrs,
+        vis,
+        sig,
+        body: Body { statements, ..body },
+    }
+    .into_token_stream()
 }
 
 fn typed(input: &mut FnArg) -> Option<&mut PatType> {
@@ -136,8 +171,10 @@ fn rebind(index: usize, parameter: &mut PatType) -> TokenStream {
 
     // As in any async fn, what a pattern leaves unbound lives until the body ends.
     let cfgs = &parameter.attrs;
-    let by_value = matches!(&pattern, Pat::Ident(name) if name.by_ref.is_none() && name.subpat.is_none());
-    let hold = (!by_value).then(|| quote_spanned!(Span::mixed_site()=> #(#cfgs)* let mut #name = #name;));
+    let by_value =
+        matches!(&pattern, Pat::Ident(name) if name.by_ref.is_none() && name.subpat.is_none());
+    let hold =
+        (!by_value).then(|| quote_spanned!(Span::mixed_site()=> #(#cfgs)* let mut #name = #name;));
     // Clippy allows `_guard` as a parameter, but not as a plain `let`.
     let value = match &pattern {
         Pat::Ident(guard) if guard.ident.to_string().starts_with('_') => {
@@ -177,16 +214,22 @@ fn head(options: &Options, is_middleware: bool, private: &TokenStream) -> Option
         (is_middleware, quote!(Middleware)),
         (options.resume().is_some(), quote!(Resumes)),
     ];
-    wrappers.into_iter().filter(|(is_given, _)| *is_given).fold(head, |head, (_, wrapper)| {
-        let head = head.unwrap_or_else(|| quote!(#private::DefaultHeader));
-        Some(quote!(#private::#wrapper<#head>))
-    })
+    wrappers
+        .into_iter()
+        .filter(|(is_given, _)| *is_given)
+        .fold(head, |head, (_, wrapper)| {
+            let head = head.unwrap_or_else(|| quote!(#private::DefaultHeader));
+            Some(quote!(#private::#wrapper<#head>))
+        })
 }
 
 /// One method call for each option that was given.
 fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
     let scopes = options.scope.clone().map(parts).unwrap_or_default();
-    let scopes = scopes.into_iter().filter(|part| !is_global(part)).map(borrowed);
+    let scopes = scopes
+        .into_iter()
+        .filter(|part| !is_global(part))
+        .map(borrowed);
     let [key, fingerprint] =
         [&options.key, &options.fingerprint].map(|expr| expr.clone().map(borrowed).into_iter());
     let [ttl, lease, wait] = [&options.ttl, &options.lease, &options.wait].map(Option::iter);
@@ -198,7 +241,10 @@ fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
             quote!(&[#(#ranges),*])
         })
     });
-    let ignore_query = options.ignore_query.iter().map(|names| quote!(&[#(#names),*]));
+    let ignore_query = options
+        .ignore_query
+        .iter()
+        .map(|names| quote!(&[#(#names),*]));
     let on_crash = options.on_crash.iter().map(|on_crash| match on_crash {
         OnCrash::Refuse => quote!(#krate::OnCrash::Refuse),
         OnCrash::Rerun | OnCrash::Resume(_) => quote!(#krate::OnCrash::Rerun),
@@ -217,13 +263,19 @@ fn borrowed(expr: Expr) -> Expr {
     let expr = match ungrouped(expr) {
         Expr::Paren(inner) => return borrowed(*inner.expr),
         Expr::Tuple(mut tuple) => {
-            tuple.elems.iter_mut().for_each(|element| *element = borrowed(element.clone()));
+            tuple
+                .elems
+                .iter_mut()
+                .for_each(|element| *element = borrowed(element.clone()));
             Expr::Tuple(tuple)
         }
         other => other,
     };
     let reference: ExprReference = parse_quote_spanned!(span=> &());
-    Expr::Reference(ExprReference { expr: Box::new(expr), ..reference })
+    Expr::Reference(ExprReference {
+        expr: Box::new(expr),
+        ..reference
+    })
 }
 
 impl ToTokens for Time {

@@ -3,7 +3,8 @@
 use proc_macro2::{Span, TokenStream};
 use quote::ToTokens;
 use syn::{
-    AttrStyle, Attribute, Error, Expr, FnArg, Ident, Item, PatIdent, Signature, Stmt, Visibility, braced,
+    AttrStyle, Attribute, Error, Expr, FnArg, Ident, Item, PatIdent, Signature, Stmt, Visibility,
+    braced,
     ext::IdentExt,
     parse::{Parse, ParseStream},
     parse_quote, token,
@@ -77,7 +78,10 @@ fn is_closure(item: TokenStream) -> bool {
 }
 
 pub fn is_ours(attr: &Attribute) -> bool {
-    attr.path().segments.last().is_some_and(|segment| segment.ident == "idempotent")
+    attr.path()
+        .segments
+        .last()
+        .is_some_and(|segment| segment.ident == "idempotent")
 }
 
 impl Parse for Handler {
@@ -89,20 +93,37 @@ impl Parse for Handler {
         let braces = braced!(content in input);
         // The body becomes an inner block, which may not have inner attributes.
         let inner = content.call(Attribute::parse_inner)?;
-        attrs.extend(inner.into_iter().map(|attr| Attribute { style: AttrStyle::Outer, ..attr }));
-        Ok(Self { attrs, vis, sig, body: Body { braces, statements: content.parse()? } })
+        attrs.extend(inner.into_iter().map(|attr| Attribute {
+            style: AttrStyle::Outer,
+            ..attr
+        }));
+        Ok(Self {
+            attrs,
+            vis,
+            sig,
+            body: Body {
+                braces,
+                statements: content.parse()?,
+            },
+        })
     }
 }
 
 impl ToTokens for Handler {
     fn to_tokens(&self, tokens: &mut TokenStream) {
-        let Self { attrs, vis, sig, body } = self;
+        let Self {
+            attrs,
+            vis,
+            sig,
+            body,
+        } = self;
         tokens.extend(quote::quote!(#(#attrs)* #vis #sig #body));
     }
 }
 
 impl ToTokens for Body {
     fn to_tokens(&self, tokens: &mut TokenStream) {
-        self.braces.surround(tokens, |tokens| self.statements.to_tokens(tokens));
+        self.braces
+            .surround(tokens, |tokens| self.statements.to_tokens(tokens));
     }
 }

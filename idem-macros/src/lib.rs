@@ -18,7 +18,10 @@ use quote::{ToTokens, quote};
 use crate::{handler::Handler, options::Options};
 
 #[proc_macro_attribute]
-pub fn idempotent(args: proc_macro::TokenStream, item: proc_macro::TokenStream) -> proc_macro::TokenStream {
+pub fn idempotent(
+    args: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
     attribute(&args.into(), item.into()).into()
 }
 

@@ -7,17 +7,29 @@ use std::time::Duration;
 pub const MAX_HEADER_LEN: usize = 64;
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let mut units = text.split(|c: char| !c.is_alphabetic()).filter(|unit| !unit.is_empty()).peekable();
+    let mut units = text
+        .split(|c: char| !c.is_alphabetic())
+        .filter(|unit| !unit.is_empty())
+        .peekable();
     if units.peek().is_none() && text.trim().parse::<f64>().is_ok() {
         return Err("this duration has no unit: add ms, s, m, h or d".into());
     }
-    if units.any(|unit| matches!(unit, "M" | "month" | "months" | "y" | "yr" | "yrs" | "year" | "years")) {
-        return Err("months and years vary in length: count in minutes (m), hours (h) or days (d)".into());
+    if units.any(|unit| {
+        matches!(
+            unit,
+            "M" | "month" | "months" | "y" | "yr" | "yrs" | "year" | "years"
+        )
+    }) {
+        return Err(
+            "months and years vary in length: count in minutes (m), hours (h) or days (d)".into(),
+        );
     }
     match humantime::parse_duration(text) {
         Ok(Duration::ZERO) => Err("a duration must be longer than zero".into()),
         Ok(duration) => Ok(duration),
-        Err(_) => Err(format!("{text:?} is not a duration: write a number and then ms, s, m, h or d")),
+        Err(_) => Err(format!(
+            "{text:?} is not a duration: write a number and then ms, s, m, h or d"
+        )),
     }
 }
 
@@ -38,7 +50,12 @@ pub fn size(text: &str) -> Result<u64, String> {
         "GiB" => 1 << 30,
         _ => return Err(fault()),
     };
-    number.parse().ok().and_then(|number| unit.checked_mul(number)).filter(|size| *size > 0).ok_or_else(fault)
+    number
+        .parse()
+        .ok()
+        .and_then(|number| unit.checked_mul(number))
+        .filter(|size| *size > 0)
+        .ok_or_else(fault)
 }
 
 /// The value of `cache`, as inclusive ranges.
@@ -46,8 +63,9 @@ pub fn final_statuses(list: &str) -> Result<Vec<(u16, u16)>, String> {
     if list.trim() == "all" {
         return Ok(vec![(100, 999)]);
     }
-    let ranges = statuses(list)
-        .map_err(|item| format!(r#"{item:?} is not a status or a class of them: write "all", or a list"#))?;
+    let ranges = statuses(list).map_err(|item| {
+        format!(r#"{item:?} is not a status or a class of them: write "all", or a list"#)
+    })?;
     if !ranges.iter().any(|(first, _)| (200..400).contains(first)) {
         return Err("with this list every success would run again: name the successes too".into());
     }
@@ -76,15 +94,22 @@ fn statuses(list: &str) -> Result<Vec<(u16, u16)>, &str> {
         [b'1'..=b'5', _, _] => item.parse().ok().map(|status| (status, status)),
         _ => None,
     };
-    list.split(',').map(str::trim).map(|item| range(item).ok_or(item)).collect()
+    list.split(',')
+        .map(str::trim)
+        .map(|item| range(item).ok_or(item))
+        .collect()
 }
 
 pub fn header_name(name: &str) -> Result<String, String> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "!#$%&'*+-.^_`|~".contains(c);
     match name.chars().find(|c| !allowed(*c)) {
-        Some(c) => Err(format!("a header's name cannot contain {c:?}: use letters, digits and hyphens")),
+        Some(c) => Err(format!(
+            "a header's name cannot contain {c:?}: use letters, digits and hyphens"
+        )),
         None if (1..=MAX_HEADER_LEN).contains(&name.len()) => Ok(name.to_owned()),
-        None => Err(format!("a header's name has 1 to {MAX_HEADER_LEN} characters")),
+        None => Err(format!(
+            "a header's name has 1 to {MAX_HEADER_LEN} characters"
+        )),
     }
 }
 
@@ -101,7 +126,9 @@ pub fn query_names(list: &str) -> Result<Vec<String>, String> {
         _ if name.is_empty() => {
             Err("a name is empty: list the query's names, with commas between them".into())
         }
-        Some(c) => Err(format!("{name:?} has {c:?}: write each name in full, decoded and with no value")),
+        Some(c) => Err(format!(
+            "{name:?} has {c:?}: write each name in full, decoded and with no value"
+        )),
         None => Ok(name.to_owned()),
     };
     list.split(',').map(str::trim).map(name).collect()
@@ -113,9 +140,12 @@ mod tests {
 
     #[test]
     fn durations() {
-        for (text, millis) in
-            [("24h", 86_400_000), ("1m 30s", 90_000), ("250ms", 250), ("7days", 604_800_000)]
-        {
+        for (text, millis) in [
+            ("24h", 86_400_000),
+            ("1m 30s", 90_000),
+            ("250ms", 250),
+            ("7days", 604_800_000),
+        ] {
             assert_eq!(duration(text), Ok(Duration::from_millis(millis)));
         }
         for text in [
@@ -138,7 +168,12 @@ mod tests {
 
     #[test]
     fn sizes() {
-        for (text, bytes) in [("1MiB", 1 << 20), ("64 kB", 64_000), ("1B", 1), ("2GiB", 2 << 30)] {
+        for (text, bytes) in [
+            ("1MiB", 1 << 20),
+            ("64 kB", 64_000),
+            ("1B", 1),
+            ("2GiB", 2 << 30),
+        ] {
             assert_eq!(size(text), Ok(bytes));
         }
         for text in ["", "1", "0B", "MiB", "1.5MB", "1mb", "99999999999GiB"] {
@@ -148,12 +183,29 @@ mod tests {
 
     #[test]
     fn status_lists() {
-        assert_eq!(final_statuses("2xx,3xx , 402"), Ok(vec![(200, 299), (300, 399), (402, 402)]));
+        assert_eq!(
+            final_statuses("2xx,3xx , 402"),
+            Ok(vec![(200, 299), (300, 399), (402, 402)])
+        );
         assert_eq!(final_statuses("303"), Ok(vec![(303, 303)]));
-        for text in ["", "2xx,", "6xx", "20x", "2000", "all, 200", "099", "2é", "402", "1xx, 4xx, 5xx"] {
+        for text in [
+            "",
+            "2xx,",
+            "6xx",
+            "20x",
+            "2000",
+            "all, 200",
+            "099",
+            "2é",
+            "402",
+            "1xx, 4xx, 5xx",
+        ] {
             assert!(final_statuses(text).is_err(), "{text}");
         }
-        assert_eq!(retryable_statuses("5xx, 408"), Ok(vec![(500, 599), (408, 408)]));
+        assert_eq!(
+            retryable_statuses("5xx, 408"),
+            Ok(vec![(500, 599), (408, 408)])
+        );
         for text in ["", "all", "5xx, 202", "3xx"] {
             assert!(retryable_statuses(text).is_err(), "{text}");
         }

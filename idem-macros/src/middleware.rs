@@ -8,7 +8,15 @@ use syn::{Error, FnArg, Ident, Pat, PatType, Type, parse_quote};
 use crate::handler::Handler;
 
 /// A handler takes these only as its last parameter.
-const TAKE_THE_REQUEST: [&str; 7] = ["Request", "Body", "Bytes", "String", "Json", "Form", "Multipart"];
+const TAKE_THE_REQUEST: [&str; 7] = [
+    "Request",
+    "Body",
+    "Bytes",
+    "String",
+    "Json",
+    "Form",
+    "Multipart",
+];
 
 pub fn is_middleware(handler: &Handler) -> bool {
     place_of_next(handler).is_some()
@@ -25,11 +33,19 @@ pub fn misordered(handler: &mut Handler) -> Option<Error> {
     let fault = "a middleware's last two parameters are the request and `Next`: write `request: Request, next: Next` after the others";
     let error = Error::new_spanned(&inputs[next], fault);
     let last_two = [
-        request.map_or(parse_quote!(_: ::axum::extract::Request), |at| inputs[at].clone()),
+        request.map_or(parse_quote!(_: ::axum::extract::Request), |at| {
+            inputs[at].clone()
+        }),
         inputs[next].clone(),
     ];
-    let others = inputs.iter().enumerate().filter(|(at, _)| *at != next && Some(*at) != request);
-    *inputs = others.map(|(_, input)| input.clone()).chain(last_two).collect();
+    let others = inputs
+        .iter()
+        .enumerate()
+        .filter(|(at, _)| *at != next && Some(*at) != request);
+    *inputs = others
+        .map(|(_, input)| input.clone())
+        .chain(last_two)
+        .collect();
     Some(error)
 }
 
@@ -45,17 +61,27 @@ fn place_of_next(handler: &Handler) -> Option<usize> {
 }
 
 fn takes_the_request(input: &FnArg) -> bool {
-    path_of(input).last().is_some_and(|name| TAKE_THE_REQUEST.iter().any(|known| name == known))
+    path_of(input)
+        .last()
+        .is_some_and(|name| TAKE_THE_REQUEST.iter().any(|known| name == known))
 }
 
 fn path_of(input: &FnArg) -> Vec<Ident> {
-    let FnArg::Typed(PatType { ty, .. }) = input else { return Vec::new() };
+    let FnArg::Typed(PatType { ty, .. }) = input else {
+        return Vec::new();
+    };
     let mut ty = &**ty;
     while let Type::Group(group) = ty {
         ty = &group.elem;
     }
-    let Type::Path(path) = ty else { return Vec::new() };
-    path.path.segments.iter().map(|segment| segment.ident.clone()).collect()
+    let Type::Path(path) = ty else {
+        return Vec::new();
+    };
+    path.path
+        .segments
+        .iter()
+        .map(|segment| segment.ident.clone())
+        .collect()
 }
 
 /// Whether `body` has `next.run`.
@@ -63,5 +89,7 @@ fn is_run(next: &Ident, body: TokenStream) -> bool {
     let tokens: Vec<_> = body.into_iter().collect();
     let is_call = |three: &[TokenTree]| matches!(three, [TokenTree::Ident(name), TokenTree::Punct(_), TokenTree::Ident(method)] if name == next && method == "run");
     tokens.windows(3).any(is_call)
-        || tokens.iter().any(|token| matches!(token, TokenTree::Group(group) if is_run(next, group.stream())))
+        || tokens
+            .iter()
+            .any(|token| matches!(token, TokenTree::Group(group) if is_run(next, group.stream())))
 }

@@ -79,12 +79,18 @@ pub enum OnCrash {
 
 impl Options {
     pub fn krate(&self) -> Path {
-        self.krate.clone().unwrap_or_else(|| parse_quote!(::idem_runtime))
+        self.krate
+            .clone()
+            .unwrap_or_else(|| parse_quote!(::idem_runtime))
     }
 
     /// Where `resume` is written, if it is.
     pub fn resume(&self) -> Option<Span> {
-        if let Some(OnCrash::Resume(span)) = self.on_crash { Some(span) } else { None }
+        if let Some(OnCrash::Resume(span)) = self.on_crash {
+            Some(span)
+        } else {
+            None
+        }
     }
 
     fn set(&mut self, name: &Ident, input: ParseStream<'_>) -> syn::Result<()> {
@@ -101,10 +107,16 @@ impl Options {
             };
         }
         if input.parse::<Token![=]>().is_err() || input.is_empty() || input.peek(Token![,]) {
-            return Err(Error::new(name.span(), format!("`{name}` needs a value, as in `{example}`")));
+            return Err(Error::new(
+                name.span(),
+                format!("`{name}` needs a value, as in `{example}`"),
+            ));
         }
 
-        let value = Value { expr: ungrouped(input.parse()?), example };
+        let value = Value {
+            expr: ungrouped(input.parse()?),
+            example,
+        };
         match &*text {
             "scope" => self.scope = Some(value.expr),
             "key" => self.key = Some(value.expr),
@@ -139,10 +151,16 @@ impl Parse for Options {
         let mut seen = Vec::new();
         while !input.is_empty() {
             let name = input.call(Ident::parse_any).map_err(|error| {
-                Error::new(error.span(), r#"expected an option, as in `ttl = "24h", scope = user`"#)
+                Error::new(
+                    error.span(),
+                    r#"expected an option, as in `ttl = "24h", scope = user`"#,
+                )
             })?;
             if seen.contains(&name) {
-                return Err(Error::new(name.span(), format!("`{name}` is given twice: keep one")));
+                return Err(Error::new(
+                    name.span(),
+                    format!("`{name}` is given twice: keep one"),
+                ));
             } else if name == MOVED {
                 options.moved = true;
             } else {
@@ -164,10 +182,20 @@ fn unknown(name: &Ident) -> Error {
     let text = name.to_string();
     let names = OPTIONS.map(|(name, _)| name);
     let distance = |known: &&str| strsim::damerau_levenshtein(&text.to_lowercase(), known);
-    let nearest =
-        names.into_iter().min_by_key(distance).filter(|known| distance(known) <= known.len().div_ceil(3));
-    let hint = nearest.map(|known| format!(": did you mean `{known}`?")).unwrap_or_default();
-    Error::new(name.span(), format!("unknown option `{name}`{hint}\n\nthe options are {}", names.join(", ")))
+    let nearest = names
+        .into_iter()
+        .min_by_key(distance)
+        .filter(|known| distance(known) <= known.len().div_ceil(3));
+    let hint = nearest
+        .map(|known| format!(": did you mean `{known}`?"))
+        .unwrap_or_default();
+    Error::new(
+        name.span(),
+        format!(
+            "unknown option `{name}`{hint}\n\nthe options are {}",
+            names.join(", ")
+        ),
+    )
 }
 
 /// Looks through the invisible group around a `macro_rules!` fragment.
@@ -190,19 +218,21 @@ impl Value {
 
     fn string<T>(&self, parse: fn(&str) -> Result<T, String>) -> syn::Result<T> {
         match &self.expr {
-            Expr::Lit(ExprLit { lit: Lit::Str(text), .. }) => {
-                parse(&text.value()).map_err(|fault| self.error(&fault))
-            }
+            Expr::Lit(ExprLit {
+                lit: Lit::Str(text),
+                ..
+            }) => parse(&text.value()).map_err(|fault| self.error(&fault)),
             _ => Err(self.error("expected a string in quotes")),
         }
     }
 
     fn time(self) -> syn::Result<Time> {
         match &self.expr {
-            Expr::Lit(ExprLit { lit: Lit::Str(_), .. }) => self.string(literals::duration).map(Time::Literal),
-            Expr::Lit(_) => {
-                Err(self.error("a duration is a `Duration` expression, or a number and a unit in quotes"))
-            }
+            Expr::Lit(ExprLit {
+                lit: Lit::Str(_), ..
+            }) => self.string(literals::duration).map(Time::Literal),
+            Expr::Lit(_) => Err(self
+                .error("a duration is a `Duration` expression, or a number and a unit in quotes")),
             _ => Ok(Time::Expression(self.expr)),
         }
     }

@@ -21,7 +21,11 @@ pub fn saving(
     let types = parameters.iter().map(|(_, ty)| ty);
     let values = parameters.iter().enumerate().map(|(index, (name, ty))| {
         // An error covers its expression from the first token to the last, so these lie on the type's.
-        let spans: Vec<_> = ty.to_token_stream().into_iter().map(|token| token.span()).collect();
+        let spans: Vec<_> = ty
+            .to_token_stream()
+            .into_iter()
+            .map(|token| token.span())
+            .collect();
         let [first, last] = [spans.first(), spans.last()]
             .map(|span| span.map_or(name.span(), |span| span.resolved_at(Span::mixed_site())));
         let named = |span| Ident::new(&name.to_string(), span);

@@ -13,9 +13,14 @@ pub fn copy(name: Ident, handler: &Handler) -> TokenStream {
     }
     let mut copy = handler.clone().into_fallback();
     // Any other attribute describes a route.
-    let is_instrument =
-        |attr: &Attribute| attr.path().segments.last().is_some_and(|last| last.ident == "instrument");
-    copy.attrs.retain(|attr| is_inert(attr) || is_instrument(attr));
+    let is_instrument = |attr: &Attribute| {
+        attr.path()
+            .segments
+            .last()
+            .is_some_and(|last| last.ident == "instrument")
+    };
+    copy.attrs
+        .retain(|attr| is_inert(attr) || is_instrument(attr));
     for attr in &mut copy.attrs {
         // The handler answers for each expectation.
         if let Meta::List(list) = &mut attr.meta
@@ -25,7 +30,8 @@ pub fn copy(name: Ident, handler: &Handler) -> TokenStream {
         }
     }
     // Only tests may call it, and it must stay `async` to match the handler.
-    copy.attrs.push(parse_quote!(#[allow(dead_code, clippy::unused_async)]));
+    copy.attrs
+        .push(parse_quote!(#[allow(dead_code, clippy::unused_async)]));
     copy.sig.ident = name;
     copy.into_token_stream()
 }
@@ -33,12 +39,12 @@ pub fn copy(name: Ident, handler: &Handler) -> TokenStream {
 /// For options that did not parse, so that calls to the copy add no errors of their own.
 pub fn name_in(args: &TokenStream) -> Option<Ident> {
     let tokens: Vec<_> = args.clone().into_iter().collect();
-    tokens.split(|token| matches!(token, TokenTree::Punct(comma) if comma.as_char() == ',')).find_map(
-        |option| match option {
+    tokens
+        .split(|token| matches!(token, TokenTree::Punct(comma) if comma.as_char() == ','))
+        .find_map(|option| match option {
             [TokenTree::Ident(option), _, TokenTree::Ident(name)] if option == "unguarded" => {
                 syn::parse2(name.to_token_stream()).ok()
             }
             _ => None,
-        },
-    )
+        })
 }

@@ -8,7 +8,15 @@ use crate::format::{
 };
 
 fn of(content_type: &[u8], bytes: &[u8]) -> Fingerprint {
-    Fingerprint::of_request("POST", "/", "", Payload::Body { content_type, bytes })
+    Fingerprint::of_request(
+        "POST",
+        "/",
+        "",
+        Payload::Body {
+            content_type,
+            bytes,
+        },
+    )
 }
 
 /// White space is ignored in whatever `serde_json` accepts, and counts in whatever is not JSON.
@@ -28,13 +36,25 @@ pub fn form(data: &[u8]) {
 /// Any content may be a part, under any boundary that it does not contain.
 pub fn multipart(data: &[u8]) {
     let under = |boundary: &str| {
-        let body =
-            [format!("--{boundary}\r\n").as_bytes(), data, format!("\r\n--{boundary}--").as_bytes()].concat();
-        of(format!("multipart/form-data; boundary={boundary}").as_bytes(), &body)
+        let body = [
+            format!("--{boundary}\r\n").as_bytes(),
+            data,
+            format!("\r\n--{boundary}--").as_bytes(),
+        ]
+        .concat();
+        of(
+            format!("multipart/form-data; boundary={boundary}").as_bytes(),
+            &body,
+        )
     };
     let one = under("b");
     let other = under("c");
-    assert!(one == other || data.windows(3).any(|window| window == b"--b" || window == b"--c"));
+    assert!(
+        one == other
+            || data
+                .windows(3)
+                .any(|window| window == b"--b" || window == b"--c")
+    );
     let kind = b"multipart/form-data; boundary=b";
     assert_ne!(of(kind, data), of(kind, &[data, b"x"].concat()));
 }
@@ -47,10 +67,16 @@ pub fn media_type(data: &[u8]) {
 /// A key that is accepted is the same key when quoted, and when repeated.
 pub fn key(data: &[u8]) {
     if let Some(Ok(key)) = Key::from_header([data]) {
-        let quoted = format!("\"{}\"", key.as_str().replace('\\', "\\\\").replace('"', "\\\""));
+        let quoted = format!(
+            "\"{}\"",
+            key.as_str().replace('\\', "\\\\").replace('"', "\\\"")
+        );
         for value in [format!("{quoted}, {quoted}"), quoted] {
             assert_eq!(
-                Key::from_header([value]).and_then(Result::ok).as_ref().map(Key::as_str),
+                Key::from_header([value])
+                    .and_then(Result::ok)
+                    .as_ref()
+                    .map(Key::as_str),
                 Some(key.as_str())
             );
         }
@@ -69,7 +95,10 @@ pub fn record(data: &[u8]) {
             assert!(progress.steps.origin().is_some() || read == Some(origin));
         }
         if let Ok(response) = response::decode(record.clone()) {
-            assert_eq!(contents.response().map(|stored| stored.body), Some(&response.body()[..]));
+            assert_eq!(
+                contents.response().map(|stored| stored.body),
+                Some(&response.body()[..])
+            );
         }
     }
 }
@@ -85,7 +114,13 @@ pub fn format_2(data: &[u8]) {
     record(&bytes);
     let record = Record::from_bytes(&bytes);
     assert_eq!(cipher.open(id, &record), None);
-    let Some(resumption) = record.decode().ok().and_then(|contents| contents.resumption()) else { return };
+    let Some(resumption) = record
+        .decode()
+        .ok()
+        .and_then(|contents| contents.resumption())
+    else {
+        return;
+    };
     if let Some(saved) = parameters::decode(resumption.parameters) {
         let mut again = Vec::new();
         for (kind, bytes) in &saved {
@@ -95,7 +130,10 @@ pub fn format_2(data: &[u8]) {
     }
     let sealed = cipher.seal(id, &record, [3; 24]);
     let open = |id| sealed.as_ref().and_then(|sealed| cipher.open(id, sealed));
-    assert_eq!((open(id), open(RecordId::from_bytes([3; 16]))), (Some(record), None));
+    assert_eq!(
+        (open(id), open(RecordId::from_bytes([3; 16]))),
+        (Some(record), None)
+    );
 }
 
 /// Format 3. Whatever reads as a request that is being undone is never run by a client, nor released.
@@ -112,17 +150,44 @@ pub fn format_3(data: &[u8]) {
 
     let bytes = [&[3], data].concat();
     record(&bytes);
-    let found = Stored::new(Record::from_bytes(&bytes), std::time::Duration::from_secs(1));
-    let Ok(contents) = found.record.decode() else { return };
-    let policy = Policy { on_crash: OnCrash::Rerun, ..Policy::default() };
+    let found = Stored::new(
+        Record::from_bytes(&bytes),
+        std::time::Duration::from_secs(1),
+    );
+    let Ok(contents) = found.record.decode() else {
+        return;
+    };
+    let policy = Policy {
+        on_crash: OnCrash::Rerun,
+        ..Policy::default()
+    };
     let token = Token(!contents.revision.owner.0);
     let fingerprint = contents.fingerprint;
     let application = Application::Unrecorded;
-    let request = Request { fingerprint, policy, key: "", method: "", path: "", application };
-    let claim = Claim { request: &request, saved: None, token, now: found.remaining };
-    assert!(matches!(claim.meet(&found.record, Some(found.remaining), |_| false), Ok(ClaimMove::Answer(_))));
+    let request = Request {
+        fingerprint,
+        policy,
+        key: "",
+        method: "",
+        path: "",
+        application,
+    };
+    let claim = Claim {
+        request: &request,
+        saved: None,
+        token,
+        now: found.remaining,
+    };
+    assert!(matches!(
+        claim.meet(&found.record, Some(found.remaining), |_| false),
+        Ok(ClaimMove::Answer(_))
+    ));
     assert!(settle::release(&found, token, true).is_err());
-    assert!(settle::retry(&found, token).ok().is_none_or(|write| write.record.is_undoing()));
+    assert!(
+        settle::retry(&found, token)
+            .ok()
+            .is_none_or(|write| write.record.is_undoing())
+    );
     assert!(plan(&found.record, &Trail::default()).is_err());
 }
 
@@ -141,18 +206,30 @@ pub fn redis_url(data: &[u8]) {
 fn the_properties_hold_on_mutated_samples() {
     use crate::format::golden;
     type Target = fn(&[u8]);
-    let [record, left_to_client, with_trailers] =
-        [golden::COMPLETED, golden::LEFT_TO_CLIENT, golden::WITH_TRAILERS]
-            .map(|golden| hex::decode(golden).unwrap());
+    let [record, left_to_client, with_trailers] = [
+        golden::COMPLETED,
+        golden::LEFT_TO_CLIENT,
+        golden::WITH_TRAILERS,
+    ]
+    .map(|golden| hex::decode(golden).unwrap());
     #[cfg(feature = "encryption")]
-    let [resumable, marked, sealed] =
-        [golden::RESUMABLE, golden::MARKED, golden::SEALED].map(|golden| hex::decode(&golden[2..]).unwrap());
+    let [resumable, marked, sealed] = [golden::RESUMABLE, golden::MARKED, golden::SEALED]
+        .map(|golden| hex::decode(&golden[2..]).unwrap());
     let undoing = hex::decode(&golden::UNDOING[2..]).unwrap();
     let samples: &[(Target, &[u8])] = &[
-        (json, br#"{"b":[1.50e+2,-0,null,true],"a":"\u00f1\ud83d\ude00\n"}"#),
+        (
+            json,
+            br#"{"b":[1.50e+2,-0,null,true],"a":"\u00f1\ud83d\ude00\n"}"#,
+        ),
         (form, b"city=New+York&zip=%31&flag"),
-        (multipart, b"--b\r\nContent-Type: a\r\n\r\ntext\r\n--b--\r\n"),
-        (media_type, br#"multipart/x+json; charset="UTF-8"; boundary="a\"b""#),
+        (
+            multipart,
+            b"--b\r\nContent-Type: a\r\n\r\ntext\r\n--b--\r\n",
+        ),
+        (
+            media_type,
+            br#"multipart/x+json; charset="UTF-8"; boundary="a\"b""#,
+        ),
         (key, br#""a\"b\\c""#),
         (self::record, &record),
         (self::record, &left_to_client),

@@ -63,7 +63,10 @@ impl Idempotency {
     /// # Ok(()) }
     /// ```
     pub fn builder(store: impl Store) -> Builder {
-        let queueing = store.transactions().map(|lent| lent.0.queueing()).unwrap_or_default();
+        let queueing = store
+            .transactions()
+            .map(|lent| lent.0.queueing())
+            .unwrap_or_default();
         let deadline = bounded(queueing.max(Duration::from_secs(1)));
         Builder {
             store: TimedStore::new(AnyStore::new(store), deadline),
@@ -71,7 +74,10 @@ impl Idempotency {
             program: None,
             detach_limit: Duration::from_mins(5),
             resume_limit: 64,
-            renderer: Renderer { key_reused_status: Code::KeyReused.status(), custom: None },
+            renderer: Renderer {
+                key_reused_status: Code::KeyReused.status(),
+                custom: None,
+            },
             replay_set_cookie: false,
         }
     }
@@ -174,7 +180,9 @@ impl Idempotency {
 
 impl fmt::Debug for Idempotency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Idempotency").field("prefix", &self.0.engine.prefix).finish_non_exhaustive()
+        f.debug_struct("Idempotency")
+            .field("prefix", &self.0.engine.prefix)
+            .finish_non_exhaustive()
     }
 }
 
@@ -305,16 +313,30 @@ impl Builder {
     }
 
     pub(crate) fn build_with(self, adjust: impl FnOnce(&mut Engine)) -> Idempotency {
-        let Self { store, prefix, program, detach_limit, resume_limit, renderer, replay_set_cookie } = self;
+        let Self {
+            store,
+            prefix,
+            program,
+            detach_limit,
+            resume_limit,
+            renderer,
+            replay_set_cookie,
+        } = self;
         let mut engine = Engine::new(store, prefix, detach_limit, resume_limit);
         engine.program = program;
         adjust(&mut engine);
-        Idempotency(Arc::new(Settings { engine: Arc::new(engine), renderer, replay_set_cookie }))
+        Idempotency(Arc::new(Settings {
+            engine: Arc::new(engine),
+            renderer,
+            replay_set_cookie,
+        }))
     }
 }
 
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Builder").field("prefix", &self.prefix).finish_non_exhaustive()
+        f.debug_struct("Builder")
+            .field("prefix", &self.prefix)
+            .finish_non_exhaustive()
     }
 }

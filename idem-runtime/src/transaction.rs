@@ -54,8 +54,13 @@ impl Attempt {
     /// or another attempt has taken over.
     pub async fn transaction<DB: Database>(&self) -> Result<Transaction<DB>, AttemptError> {
         let (open, attempt) = self.lend(TypeId::of::<DB>()).await?;
-        let open = (open as Box<dyn Any>).downcast().map_err(|_| AttemptError::NoTransaction)?;
-        Ok(Transaction { open: Some(open), attempt })
+        let open = (open as Box<dyn Any>)
+            .downcast()
+            .map_err(|_| AttemptError::NoTransaction)?;
+        Ok(Transaction {
+            open: Some(open),
+            attempt,
+        })
     }
 }
 
@@ -83,6 +88,8 @@ impl<DB: Database> DerefMut for Transaction<DB> {
 
 impl<DB: Database> fmt::Debug for Transaction<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Transaction").field("database", &DB::NAME).finish_non_exhaustive()
+        f.debug_struct("Transaction")
+            .field("database", &DB::NAME)
+            .finish_non_exhaustive()
     }
 }

@@ -14,7 +14,9 @@ use idem_runtime::{Attempt, Idempotency, idempotent, testing::crashes};
 #[idempotent(scope = global, on_crash = resume, lease = "1h")]
 async fn pay(State(steps): State<u32>, attempt: Attempt) -> Result<(), StatusCode> {
     for step in 0..steps {
-        attempt.step(&step.to_string(), async { Ok::<_, StatusCode>(step) }).await?;
+        attempt
+            .step(&step.to_string(), async { Ok::<_, StatusCode>(step) })
+            .await?;
     }
     Ok(())
 }
@@ -23,11 +25,17 @@ async fn pay(State(steps): State<u32>, attempt: Attempt) -> Result<(), StatusCod
 async fn crash_test(steps: u32) -> (u32, f64) {
     let routes = |idem: &Idempotency| {
         idem.resume("pay", pay, steps);
-        Router::new().route("/pay", post(pay)).layer(idem.layer()).with_state(steps)
+        Router::new()
+            .route("/pay", post(pay))
+            .layer(idem.layer())
+            .with_state(steps)
     };
     let (since, mut turns) = (Instant::now(), 0);
     for crash in crashes() {
-        let request = Request::post("/pay").header("Idempotency-Key", "k").body(Body::empty()).unwrap();
+        let request = Request::post("/pay")
+            .header("Idempotency-Key", "k")
+            .body(Body::empty())
+            .unwrap();
         assert_eq!(crash.run(routes, request).await.status(), StatusCode::OK);
         turns += 1;
     }
@@ -43,7 +51,9 @@ async fn main() {
             rounds.push(crash_test(steps).await);
         }
         rounds.sort_by(|one, other| one.1.total_cmp(&other.1));
-        let [(turns, least), _, (_, median), _, (_, most)] = rounds[..] else { unreachable!() };
+        let [(turns, least), _, (_, median), _, (_, most)] = rounds[..] else {
+            unreachable!()
+        };
         println!("| {steps} | {turns} | {median:.2} ({least:.2} to {most:.2}) |");
     }
 }

@@ -19,7 +19,9 @@ async fn pay() -> String {
 
 #[tokio::main]
 async fn main() -> std::io::Result<()> {
-    let app = Router::new().route("/pay", post(pay)).layer(Idempotency::memory().layer());
+    let app = Router::new()
+        .route("/pay", post(pay))
+        .layer(Idempotency::memory().layer());
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     tokio::spawn(axum::serve(listener, app).into_future());
@@ -27,7 +29,9 @@ async fn main() -> std::io::Result<()> {
     for is_retry in [false, true] {
         let (mut socket, mut reply) = (TcpStream::connect(address).await?, String::new());
         socket
-            .write_all(b"POST /pay HTTP/1.1\r\nHost: a\r\nIdempotency-Key: k\r\nConnection: close\r\n\r\n")
+            .write_all(
+                b"POST /pay HTTP/1.1\r\nHost: a\r\nIdempotency-Key: k\r\nConnection: close\r\n\r\n",
+            )
             .await?;
         socket.read_to_string(&mut reply).await?;
         assert!(

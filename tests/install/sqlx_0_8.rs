@@ -7,7 +7,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (url, mut runs) = ("sqlite://shop.db", Vec::new());
     let idem = Idempotency::connect(url).await?;
     let pool = sqlx::SqlitePool::connect(url).await?;
-    sqlx::query("CREATE TABLE orders (id INTEGER PRIMARY KEY)").execute(&pool).await?;
+    sqlx::query("CREATE TABLE orders (id INTEGER PRIMARY KEY)")
+        .execute(&pool)
+        .await?;
     for _ in 0..2 {
         let pool = pool.clone();
         let order = async move |_attempt: Attempt| {
@@ -15,7 +17,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             _attempt.transaction::<sqlx::Sqlite>().await.unwrap();
             #[cfg(feature = "step_in")]
             _attempt
-                .step_in("order", &pool, async |_| Ok::<_, idem_runtime::AttemptError>(()))
+                .step_in("order", &pool, async |_| {
+                    Ok::<_, idem_runtime::AttemptError>(())
+                })
                 .await
                 .unwrap();
             sqlx::query_scalar::<_, i64>("INSERT INTO orders VALUES (NULL) RETURNING id")

@@ -11,21 +11,28 @@ fn root() -> &'static Path {
 
 fn pages_under(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
-        Ok(entries) => entries.flat_map(|entry| pages_under(&entry.unwrap().path())).collect(),
-        Err(_) if path.extension().is_some_and(|extension| extension == "md") => vec![path.to_owned()],
+        Ok(entries) => entries
+            .flat_map(|entry| pages_under(&entry.unwrap().path()))
+            .collect(),
+        Err(_) if path.extension().is_some_and(|extension| extension == "md") => {
+            vec![path.to_owned()]
+        }
         Err(_) => Vec::new(),
     }
 }
 
 fn pages() -> impl Iterator<Item = (PathBuf, String)> {
-    let paths =
-        ["README.md", "CHANGELOG.md", "docs"].into_iter().flat_map(|path| pages_under(&root().join(path)));
+    let paths = ["README.md", "CHANGELOG.md", "docs"]
+        .into_iter()
+        .flat_map(|path| pages_under(&root().join(path)));
     paths.map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
 }
 
 fn has_heading(page: &Path, anchor: &str) -> bool {
     let text = fs::read_to_string(page).unwrap().to_lowercase();
-    let mut headings = text.lines().filter_map(|line| line.strip_prefix('#')?.split_once(' '));
+    let mut headings = text
+        .lines()
+        .filter_map(|line| line.strip_prefix('#')?.split_once(' '));
     headings.any(|(_, heading)| heading.replace(['`', ','], "").replace(' ', "-") == anchor)
 }
 
@@ -33,10 +40,17 @@ fn has_heading(page: &Path, anchor: &str) -> bool {
 fn every_link_leads_to_a_file_and_a_heading() {
     let mut checked = 0;
     for (page, text) in pages() {
-        let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+        let links = text
+            .split("](")
+            .skip(1)
+            .filter_map(|rest| rest.split(')').next());
         for link in links.filter(|link| !link.starts_with("https://")) {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
-            let target = if file.is_empty() { page.clone() } else { page.parent().unwrap().join(file) };
+            let target = if file.is_empty() {
+                page.clone()
+            } else {
+                page.parent().unwrap().join(file)
+            };
             let leads = target.exists() && (anchor.is_empty() || has_heading(&target, anchor));
             assert!(leads, "{} links to {link}", page.display());
             checked += 1;
@@ -50,6 +64,9 @@ fn every_page_with_rust_is_a_doctest() {
     let doctests = include_str!("../src/lib.rs");
     for (page, _) in pages().filter(|(_, text)| text.contains("```rust")) {
         let name = format!("\"{}\"", page.strip_prefix(root()).unwrap().display());
-        assert!(doctests.contains(&name), "add {name} to `pages!` in tests/src/lib.rs");
+        assert!(
+            doctests.contains(&name),
+            "add {name} to `pages!` in tests/src/lib.rs"
+        );
     }
 }

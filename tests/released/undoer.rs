@@ -46,16 +46,26 @@ impl Database {
     ) -> Result<String, StatusCode> {
         let insert = "INSERT INTO orders VALUES ($1, $2)";
         let receipt = |inserted: sqlx::Result<()>| {
-            inserted.map(|()| format!("by {}", std::process::id())).or(Err(StatusCode::SERVICE_UNAVAILABLE))
+            inserted
+                .map(|()| format!("by {}", std::process::id()))
+                .or(Err(StatusCode::SERVICE_UNAVAILABLE))
         };
         match self {
             Self::Postgres(db) => {
                 let insert = sqlx::query(insert).bind(word).bind(entry);
-                attempt.step_in(step, db, async |tx| receipt(insert.execute(tx).await.map(drop))).await
+                attempt
+                    .step_in(step, db, async |tx| {
+                        receipt(insert.execute(tx).await.map(drop))
+                    })
+                    .await
             }
             Self::Sqlite(db) => {
                 let insert = sqlx::query(insert).bind(word).bind(entry);
-                attempt.step_in(step, db, async |tx| receipt(insert.execute(tx).await.map(drop))).await
+                attempt
+                    .step_in(step, db, async |tx| {
+                        receipt(insert.execute(tx).await.map(drop))
+                    })
+                    .await
             }
         }
     }
@@ -67,7 +77,10 @@ async fn order(
     attempt: Attempt,
     Path(word): Path<String>,
 ) -> Result<String, StatusCode> {
-    let (fails, id) = (std::env::var_os("FAILS").is_some(), attempt.record_id().unwrap());
+    let (fails, id) = (
+        std::env::var_os("FAILS").is_some(),
+        attempt.record_id().unwrap(),
+    );
     let claim = shop.store.read(id).await.unwrap().unwrap();
     let hold = shop.db.book(&attempt, "reserve", &word, "reserved").await?;
     let (db, own) = (shop.db.clone(), word.clone());
@@ -83,8 +96,20 @@ async fn order(
         "waiting" if fails => Err(StatusCode::BAD_GATEWAY),
         // As if the process had died between the step's commit and its save.
         "crashed" if fails => {
-            let saved = shop.store.read(id).await.unwrap().unwrap().record.revision();
-            assert!(shop.store.replace(id, saved, &claim.record, claim.remaining).await.unwrap());
+            let saved = shop
+                .store
+                .read(id)
+                .await
+                .unwrap()
+                .unwrap()
+                .record
+                .revision();
+            assert!(
+                shop.store
+                    .replace(id, saved, &claim.record, claim.remaining)
+                    .await
+                    .unwrap()
+            );
             std::process::exit(1)
         }
         _ => Ok(hold),
@@ -94,10 +119,19 @@ async fn order(
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let store = store::connect(&std::env::var("IDEM_URL")?).await?;
-    let idem = Idempotency::builder(store.clone()).store_deadline(Duration::from_secs(20)).build();
-    let shop = Shop { db: Database::connect(&std::env::var("DATABASE_URL")?).await?, store };
+    let idem = Idempotency::builder(store.clone())
+        .store_deadline(Duration::from_secs(20))
+        .build();
+    let shop = Shop {
+        db: Database::connect(&std::env::var("DATABASE_URL")?).await?,
+        store,
+    };
     idem.resume("order", order, shop.clone());
-    let router = Router::new().route("/order/{word}", post(order)).layer(idem.layer()).with_state(shop);
-    let listener = tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
+    let router = Router::new()
+        .route("/order/{word}", post(order))
+        .layer(idem.layer())
+        .with_state(shop);
+    let listener =
+        tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
     Ok(axum::serve(listener, router).await?)
 }

@@ -19,8 +19,11 @@ pub struct Browser {
 impl Browser {
     pub async fn open(url: &str) -> Self {
         let (port, profile) = (free_port(), TempDir::new().unwrap());
-        let driver =
-            Process::spawn(Command::new("chromedriver").arg(format!("--port={port}")).process_group(0));
+        let driver = Process::spawn(
+            Command::new("chromedriver")
+                .arg(format!("--port={port}"))
+                .process_group(0),
+        );
         let mut args = format!(
             "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
              --disable-sync --disable-dev-shm-usage --no-proxy-server --window-size=1180,1100 --user-data-dir={}",
@@ -31,10 +34,17 @@ impl Browser {
             args += " --no-sandbox";
         }
         let driver = driver.listening(port).await;
-        let mut browser =
-            Self { client: Client::new(port), session: String::new(), driver, _profile: profile };
-        let options = json!({ "goog:chromeOptions": { "args": args.split(' ').collect::<Vec<_>>() } });
-        let session = browser.command("", json!({ "capabilities": { "alwaysMatch": options } })).await;
+        let mut browser = Self {
+            client: Client::new(port),
+            session: String::new(),
+            driver,
+            _profile: profile,
+        };
+        let options =
+            json!({ "goog:chromeOptions": { "args": args.split(' ').collect::<Vec<_>>() } });
+        let session = browser
+            .command("", json!({ "capabilities": { "alwaysMatch": options } }))
+            .await;
         browser.session = format!("/{}", session["sessionId"].as_str().unwrap());
         browser.command("/url", json!({ "url": url })).await;
         browser
@@ -70,13 +80,26 @@ impl Browser {
 
     /// Calls a method of the `DevTools` protocol.
     pub async fn devtools(&self, method: &str, parameters: Value) {
-        self.command("/goog/cdp/execute", json!({ "cmd": method, "params": parameters })).await;
+        self.command(
+            "/goog/cdp/execute",
+            json!({ "cmd": method, "params": parameters }),
+        )
+        .await;
     }
 
     pub async fn click(&self, selector: &str) {
-        let found = self.command("/element", json!({ "using": "css selector", "value": selector })).await;
-        let element = found.as_object().and_then(|found| found.values().next()?.as_str()).unwrap();
-        self.command(&format!("/element/{element}/click"), json!({})).await;
+        let found = self
+            .command(
+                "/element",
+                json!({ "using": "css selector", "value": selector }),
+            )
+            .await;
+        let element = found
+            .as_object()
+            .and_then(|found| found.values().next()?.as_str())
+            .unwrap();
+        self.command(&format!("/element/{element}/click"), json!({}))
+            .await;
     }
 
     pub async fn reload(&self) {
@@ -84,8 +107,13 @@ impl Browser {
     }
 
     pub async fn screenshot(&self) -> Vec<u8> {
-        let reply = self.client.request("GET", &format!("/session{}/screenshot", self.session)).await;
-        BASE64_STANDARD.decode(reply.json()["value"].as_str().unwrap()).unwrap()
+        let reply = self
+            .client
+            .request("GET", &format!("/session{}/screenshot", self.session))
+            .await;
+        BASE64_STANDARD
+            .decode(reply.json()["value"].as_str().unwrap())
+            .unwrap()
     }
 }
 

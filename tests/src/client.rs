@@ -44,7 +44,11 @@ impl Server {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let client = Client::new(listener.local_addr().unwrap().port());
         let listener = listener.tap_io(|socket| _ = socket.set_nodelay(true));
-        Self { client, in_flight, task: tokio::spawn(async { axum::serve(listener, router).await.unwrap() }) }
+        Self {
+            client,
+            in_flight,
+            task: tokio::spawn(async { axum::serve(listener, router).await.unwrap() }),
+        }
     }
 
     /// Waits until the server is working for exactly this many clients.
@@ -86,9 +90,14 @@ impl Client {
     }
 
     fn with(port: u16, builder: reqwest::ClientBuilder) -> Self {
-        let builder =
-            builder.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(Duration::from_mins(1));
-        Self { port, http: builder.build().unwrap() }
+        let builder = builder
+            .no_proxy()
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(Duration::from_mins(1));
+        Self {
+            port,
+            http: builder.build().unwrap(),
+        }
     }
 
     pub fn url(&self, path: &str) -> String {
@@ -106,7 +115,11 @@ impl Client {
     /// Retries as a client should, and returns the first answer that is not a 409 or a 503.
     pub async fn retry(&self, path: &str, key: &str) -> Reply {
         crate::eventually("a retry is answered", async || {
-            self.post(path, key).send().await.ok().filter(|reply| !matches!(reply.status, 409 | 503))
+            self.post(path, key)
+                .send()
+                .await
+                .ok()
+                .filter(|reply| !matches!(reply.status, 409 | 503))
         })
         .await
     }
@@ -131,7 +144,11 @@ impl Call {
     pub async fn send(self) -> reqwest::Result<Reply> {
         let response = self.0.send().await?;
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
-        Ok(Reply { status, headers, body: response.bytes().await? })
+        Ok(Reply {
+            status,
+            headers,
+            body: response.bytes().await?,
+        })
     }
 
     /// Sends it in the background. Aborting the task hangs up.
@@ -167,9 +184,17 @@ impl Reply {
 
     /// The status, and then `replayed`, a rejection's code, or nothing for a handler's own answer.
     pub fn verdict(&self) -> String {
-        if self.headers.get("idempotent-replayed").is_some_and(|value| value == "true") {
+        if self
+            .headers
+            .get("idempotent-replayed")
+            .is_some_and(|value| value == "true")
+        {
             format!("{} replayed", self.status)
-        } else if self.headers.get("content-type").is_some_and(|value| value == "application/problem+json") {
+        } else if self
+            .headers
+            .get("content-type")
+            .is_some_and(|value| value == "application/problem+json")
+        {
             format!("{} {}", self.status, self.json()["code"].as_str().unwrap())
         } else {
             self.status.to_string()
@@ -178,7 +203,12 @@ impl Reply {
 
     #[track_caller]
     pub fn is(self, verdict: &str) -> Self {
-        assert_eq!(self.verdict(), verdict, "{:.500}", String::from_utf8_lossy(&self.body));
+        assert_eq!(
+            self.verdict(),
+            verdict,
+            "{:.500}",
+            String::from_utf8_lossy(&self.body)
+        );
         self
     }
 

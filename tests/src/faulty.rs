@@ -62,7 +62,10 @@ impl Faulty {
     }
 
     pub fn with_index(self) -> Self {
-        Self { has_index: true, ..self }
+        Self {
+            has_index: true,
+            ..self
+        }
     }
 
     pub fn with_max_record(self, max_record: usize) -> Self {
@@ -71,12 +74,18 @@ impl Faulty {
 
     /// It serves one call after another, and takes as long over one that was given up on.
     pub fn taking(self, each: Duration) -> Self {
-        Self { queue: Some((each, Arc::new(Instant::now().into()))), ..self }
+        Self {
+            queue: Some((each, Arc::new(Instant::now().into()))),
+            ..self
+        }
     }
 
     /// Each call takes this long, however many there are.
     pub fn away(self, distance: Duration) -> Self {
-        Self { distance: Arc::new(distance.into()), ..self }
+        Self {
+            distance: Arc::new(distance.into()),
+            ..self
+        }
     }
 
     /// Changes the distance of a store that is in use.
@@ -90,7 +99,11 @@ impl Faulty {
 
     /// No call is answered from now on, so to its peers the process has crashed.
     pub fn cut_off(&self) {
-        self.ops.lock().unwrap().iter_mut().for_each(|(fault, _)| *fault = Fault::Hangs);
+        self.ops
+            .lock()
+            .unwrap()
+            .iter_mut()
+            .for_each(|(fault, _)| *fault = Fault::Hangs);
     }
 
     /// How many calls have started.
@@ -138,7 +151,8 @@ impl Store for Faulty {
         record: &Record,
         life: Duration,
     ) -> Result<Option<Record>, StoreError> {
-        self.call(Op::Insert, || self.inner.insert(id, record, life)).await
+        self.call(Op::Insert, || self.inner.insert(id, record, life))
+            .await
     }
 
     async fn replace(
@@ -148,11 +162,20 @@ impl Store for Faulty {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.call(Op::Replace, || self.inner.replace(id, expected, record, life)).await
+        self.call(Op::Replace, || {
+            self.inner.replace(id, expected, record, life)
+        })
+        .await
     }
 
-    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
-        self.call(Op::Renew, || self.inner.renew(id, record, life)).await
+    async fn renew(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool, StoreError> {
+        self.call(Op::Renew, || self.inner.renew(id, record, life))
+            .await
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
@@ -186,14 +209,28 @@ impl Index for Faulty {
         queue: Queue,
         entries: &'a [(Entry, Duration)],
     ) -> BoxFuture<'a, Result<(), StoreError>> {
-        Box::pin(self.call(Op::Put, move || self.inner.index().unwrap().put(queue, entries)))
+        Box::pin(self.call(Op::Put, move || {
+            self.inner.index().unwrap().put(queue, entries)
+        }))
     }
 
-    fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), StoreError>> {
-        Box::pin(self.call(Op::Remove, move || self.inner.index().unwrap().remove(queue, entries)))
+    fn remove<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [Entry],
+    ) -> BoxFuture<'a, Result<(), StoreError>> {
+        Box::pin(self.call(Op::Remove, move || {
+            self.inner.index().unwrap().remove(queue, entries)
+        }))
     }
 
-    fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
-        Box::pin(self.call(Op::Due, move || self.inner.index().unwrap().due(queue, limit)))
+    fn due(
+        &self,
+        queue: Queue,
+        limit: u16,
+    ) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
+        Box::pin(self.call(Op::Due, move || {
+            self.inner.index().unwrap().due(queue, limit)
+        }))
     }
 }

@@ -35,8 +35,8 @@ pub use self::{
     process::{Process, Signal, free_port},
     proxy::Proxy,
     servers::{
-        Backend, Certificates, Cluster, Dynalite, Flavour, Kind, PgBouncer, Postgres, Redis, Sentinels,
-        Setup, connect, installed, store_env,
+        Backend, Certificates, Cluster, Dynalite, Flavour, Kind, PgBouncer, Postgres, Redis,
+        Sentinels, Setup, connect, installed, store_env,
     },
 };
 
@@ -47,7 +47,10 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
         if let Some(value) = check().await {
             return value;
         }
-        assert!(since.elapsed() < Duration::from_mins(1), "gave up waiting until {what}");
+        assert!(
+            since.elapsed() < Duration::from_mins(1),
+            "gave up waiting until {what}"
+        );
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }

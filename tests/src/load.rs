@@ -26,16 +26,23 @@ impl Load {
             let (app, counts) = (app.clone(), counts.clone());
             tasks.spawn(async move {
                 loop {
-                    let request =
-                        Request::post(path).header("Idempotency-Key", fastrand::u128(..).to_string());
-                    let status =
-                        app.clone().oneshot(request.body(Body::empty()).unwrap()).await.unwrap().status();
+                    let request = Request::post(path)
+                        .header("Idempotency-Key", fastrand::u128(..).to_string());
+                    let status = app
+                        .clone()
+                        .oneshot(request.body(Body::empty()).unwrap())
+                        .await
+                        .unwrap()
+                        .status();
                     counts[usize::from(!status.is_success())].fetch_add(1, Relaxed);
                     tokio::task::yield_now().await;
                 }
             });
         }
-        Self { counts, _clients: tasks }
+        Self {
+            counts,
+            _clients: tasks,
+        }
     }
 
     /// How many succeed over the next `time`, and how many do not.

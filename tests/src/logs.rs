@@ -27,20 +27,30 @@ impl Logs {
     /// The lines of this level that have every one of `words`.
     pub fn count(&self, level: &str, words: &[&str]) -> usize {
         let text = self.text();
-        let of_level = text.lines().filter(|line| line.split_whitespace().nth(1) == Some(level));
-        of_level.filter(|line| words.iter().all(|word| line.contains(word))).count()
+        let of_level = text
+            .lines()
+            .filter(|line| line.split_whitespace().nth(1) == Some(level));
+        of_level
+            .filter(|line| words.iter().all(|word| line.contains(word)))
+            .count()
     }
 
     #[track_caller]
     pub fn assert_has(&self, text: &str) {
-        assert!(self.text().contains(text), "no {text:?} in:\n{}", self.text());
+        assert!(
+            self.text().contains(text),
+            "no {text:?} in:\n{}",
+            self.text()
+        );
     }
 }
 
 impl io::Write for Logs {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         _ = TEXT.try_with(|text| {
-            text.borrow_mut().as_mut().map(|text| text.push_str(&String::from_utf8_lossy(bytes)))
+            text.borrow_mut()
+                .as_mut()
+                .map(|text| text.push_str(&String::from_utf8_lossy(bytes)))
         });
         Ok(bytes.len())
     }

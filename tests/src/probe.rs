@@ -17,7 +17,10 @@ struct State {
 impl Probe {
     /// A probe whose runs each wait for [`release`](Self::release).
     pub fn holding() -> Self {
-        Self(watch::Sender::new(State { holding: true, ..State::default() }))
+        Self(watch::Sender::new(State {
+            holding: true,
+            ..State::default()
+        }))
     }
 
     /// Counts a run, and returns its number, from 1.
@@ -44,7 +47,8 @@ impl Probe {
     }
 
     pub fn release(&self, number: usize) {
-        self.0.send_modify(|state| _ = state.released.insert(number));
+        self.0
+            .send_modify(|state| _ = state.released.insert(number));
     }
 
     pub fn release_all(&self) {

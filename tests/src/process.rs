@@ -40,14 +40,22 @@ impl Process {
     pub fn spawn(command: &mut Command) -> Self {
         let output = NamedTempFile::new().unwrap();
         let log = || File::options().append(true).open(output.path()).unwrap();
-        let child =
-            command.stdin(Stdio::null()).stdout(log()).stderr(log()).spawn().unwrap_or_else(|error| {
+        let child = command
+            .stdin(Stdio::null())
+            .stdout(log())
+            .stderr(log())
+            .spawn()
+            .unwrap_or_else(|error| {
                 panic!(
                     "cannot start {}: {error}. `tests/run` installs what is missing",
                     command.get_program().display()
                 )
             });
-        Self { child, output, stop_with: Signal::KILL }
+        Self {
+            child,
+            output,
+            stop_with: Signal::KILL,
+        }
     }
 
     /// For a server that must stop its own children.
@@ -60,7 +68,9 @@ impl Process {
     pub async fn listening(mut self, port: u16) -> Self {
         crate::until("a server listens", async || {
             assert!(!self.has_exited(), "a server exited:\n{}", self.output());
-            tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()
+            tokio::net::TcpStream::connect(("127.0.0.1", port))
+                .await
+                .is_ok()
         })
         .await;
         self
@@ -88,7 +98,9 @@ impl Process {
 
     /// Waits for it to end by itself, and returns whether it succeeded.
     pub async fn succeeds(&mut self) -> bool {
-        crate::eventually("a process exits", async || self.child.try_wait().unwrap()).await.success()
+        crate::eventually("a process exits", async || self.child.try_wait().unwrap())
+            .await
+            .success()
     }
 
     pub fn output(&self) -> String {
@@ -103,7 +115,11 @@ impl Drop for Process {
             let output = self.output();
             let skipped = output.lines().count().saturating_sub(20);
             let ending: Vec<_> = output.lines().skip(skipped).collect();
-            eprintln!("The last words of process {}:\n{}", self.id(), ending.join("\n"));
+            eprintln!(
+                "The last words of process {}:\n{}",
+                self.id(),
+                ending.join("\n")
+            );
         }
     }
 }

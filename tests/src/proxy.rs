@@ -45,9 +45,16 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (port, shared) = (
             listener.local_addr().unwrap().port(),
-            Arc::new(Shared { target: target.into(), ..Shared::default() }),
+            Arc::new(Shared {
+                target: target.into(),
+                ..Shared::default()
+            }),
         );
-        Self { port, task: tokio::spawn(shared.clone().accept(listener)), shared }
+        Self {
+            port,
+            task: tokio::spawn(shared.clone().accept(listener)),
+            shared,
+        }
     }
 
     /// Closes every open connection, and refuses new ones for this long. What has reached the server goes on there.
@@ -57,7 +64,9 @@ impl Proxy {
         // A socket that does not listen keeps the port meanwhile.
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_reuseaddr(true).unwrap();
-        socket.bind((Ipv4Addr::LOCALHOST, self.port).into()).unwrap();
+        socket
+            .bind((Ipv4Addr::LOCALHOST, self.port).into())
+            .unwrap();
         self.cut();
         tokio::time::sleep(outage).await;
         self.task = tokio::spawn(self.shared.clone().accept(socket.listen(1024).unwrap()));
@@ -70,7 +79,9 @@ impl Proxy {
 
     /// Open connections stay open, and carry nothing. New ones work.
     pub fn silence(&self) {
-        self.shared.silent_below.store(self.shared.accepted.load(SeqCst), SeqCst);
+        self.shared
+            .silent_below
+            .store(self.shared.accepted.load(SeqCst), SeqCst);
     }
 
     /// While on, requests still arrive, and the first reply closes its connection instead.
@@ -99,7 +110,10 @@ impl Proxy {
 
     fn add_rewrite(&self, from: &[u8], to: &[u8], is_reply: bool) {
         assert_eq!(from.len(), to.len());
-        self.shared.rewrites[usize::from(is_reply)].lock().unwrap().push([from.into(), to.into()]);
+        self.shared.rewrites[usize::from(is_reply)]
+            .lock()
+            .unwrap()
+            .push([from.into(), to.into()]);
     }
 
     /// How many bytes clients have sent.

@@ -45,7 +45,12 @@ pub enum Fate {
 
 impl Fate {
     pub fn of(intent: u64) -> Self {
-        [Self::Sold, Self::Declined, Self::Refused, Self::NeverWritten][(intent % 4) as usize]
+        [
+            Self::Sold,
+            Self::Declined,
+            Self::Refused,
+            Self::NeverWritten,
+        ][(intent % 4) as usize]
     }
 }
 
@@ -83,7 +88,10 @@ impl Ledger {
         let effects = Arc::<Mutex<Effects>>::default();
         let book = effects.clone();
         let record = async move |Json(event): Json<Event>| {
-            let id = event.downstream_key.clone().unwrap_or_else(|| fastrand::u128(..).to_string());
+            let id = event
+                .downstream_key
+                .clone()
+                .unwrap_or_else(|| fastrand::u128(..).to_string());
             if event.downstream_key.is_some() || event.point == Point::Charged {
                 book.lock()
                     .unwrap()
@@ -91,24 +99,37 @@ impl Ledger {
                     .or_default()
                     .insert(id.clone());
             }
-            if hook(event).await { Ok(id) } else { Err(StatusCode::PAYMENT_REQUIRED) }
+            if hook(event).await {
+                Ok(id)
+            } else {
+                Err(StatusCode::PAYMENT_REQUIRED)
+            }
         };
-        Self { server: Server::start(Router::new().route("/", post(record))).await, effects }
+        Self {
+            server: Server::start(Router::new().route("/", post(record))).await,
+            effects,
+        }
     }
 
     /// Has `probe` hold the first handler that reaches the point in `trap`.
     pub async fn holding(probe: &Probe, trap: &Arc<Mutex<Option<Point>>>) -> Self {
         let (probe, trap) = (probe.clone(), trap.clone());
         Self::start(move |event| {
-            let (probe, sprung) =
-                (probe.clone(), trap.lock().unwrap().take_if(|point| *point == event.point));
+            let (probe, sprung) = (
+                probe.clone(),
+                trap.lock().unwrap().take_if(|point| *point == event.point),
+            );
             Box::pin(async move { sprung.is_none() || probe.run().await > 0 })
         })
         .await
     }
 
     pub fn effects(&self, point: Point, intent: &str) -> usize {
-        self.effects.lock().unwrap().get(&(point, intent.to_owned())).map_or(0, HashSet::len)
+        self.effects
+            .lock()
+            .unwrap()
+            .get(&(point, intent.to_owned()))
+            .map_or(0, HashSet::len)
     }
 }
 
@@ -152,10 +173,14 @@ pub async fn sql(url: &str, statement: &str) -> Vec<String> {
     use sqlx::Row;
     let statement = sqlx::raw_sql(AssertSqlSafe(statement));
     if url.starts_with("sqlite:") {
-        let rows = statement.fetch_all(&mut SqliteConnection::connect(url).await.unwrap()).await;
+        let rows = statement
+            .fetch_all(&mut SqliteConnection::connect(url).await.unwrap())
+            .await;
         rows.unwrap().iter().map(|row| row.get(0)).collect()
     } else {
-        let rows = statement.fetch_all(&mut PgConnection::connect(url).await.unwrap()).await;
+        let rows = statement
+            .fetch_all(&mut PgConnection::connect(url).await.unwrap())
+            .await;
         rows.unwrap().iter().map(|row| row.get(0)).collect()
     }
 }

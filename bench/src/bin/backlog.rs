@@ -24,7 +24,9 @@ type Resumed = watch::Sender<u64>;
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn pay(State(resumed): State<Resumed>, attempt: Attempt) -> Result<(), StatusCode> {
-    attempt.step("charge", async { Ok::<_, StatusCode>(()) }).await?;
+    attempt
+        .step("charge", async { Ok::<_, StatusCode>(()) })
+        .await?;
     if !attempt.is_resumed() {
         return Err(StatusCode::BAD_GATEWAY);
     }
@@ -39,16 +41,30 @@ async fn pile_up(url: &str, first_key: u64) {
     let idem = Idempotency::connect(url).await.unwrap();
     idem.resume("pay", pay, Resumed::default());
     idem.shutdown().await;
-    let app = Router::new().route("/pay", post(pay)).layer(idem.layer()).with_state(Resumed::default());
-    let fail = async |key| assert_eq!(app.clone().oneshot(request(key)).await.unwrap().status(), 502);
-    stream::iter(first_key..first_key + BACKLOG).for_each_concurrent(64, fail).await;
+    let app = Router::new()
+        .route("/pay", post(pay))
+        .layer(idem.layer())
+        .with_state(Resumed::default());
+    let fail = async |key| {
+        assert_eq!(
+            app.clone().oneshot(request(key)).await.unwrap().status(),
+            502
+        )
+    };
+    stream::iter(first_key..first_key + BACKLOG)
+        .for_each_concurrent(64, fail)
+        .await;
 }
 
 /// The backlog's requests a second, and live ones meanwhile.
 async fn work_off(idem: &Idempotency) -> (f64, f64) {
     let (resumed, before, since) = (Resumed::default(), runs(), Instant::now());
     idem.resume("pay", pay, resumed.clone());
-    resumed.subscribe().wait_for(|count| *count >= BACKLOG).await.unwrap();
+    resumed
+        .subscribe()
+        .wait_for(|count| *count >= BACKLOG)
+        .await
+        .unwrap();
     let (seconds, live) = (since.elapsed().as_secs_f64(), runs() - before);
     (BACKLOG as f64 / seconds, live as f64 / seconds)
 }
@@ -67,14 +83,23 @@ async fn round(url: &str) -> [f64; 4] {
     idem.shutdown().await;
 
     pile_up(url, BACKLOG).await;
-    let (idem, listener) =
-        (Idempotency::connect(url).await.unwrap(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (idem, listener) = (
+        Idempotency::connect(url).await.unwrap(),
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+    );
     let address = format!("http://{}/", listener.local_addr().unwrap());
-    let serve = axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), with_idem(&idem));
-    let (server, load) = (tokio::spawn(serve.into_future()), Process::spawn(&mut wrk(&address, 64, 300, 0)));
+    let serve = axum::serve(
+        listener.tap_io(|socket| _ = socket.set_nodelay(true)),
+        with_idem(&idem),
+    );
+    let (server, load) = (
+        tokio::spawn(serve.into_future()),
+        Process::spawn(&mut wrk(&address, 64, 300, 0)),
+    );
     // The first second opens connections.
     live_rate().await;
-    let (before, (beside, live), after) = (live_rate().await, work_off(&idem).await, live_rate().await);
+    let (before, (beside, live), after) =
+        (live_rate().await, work_off(&idem).await, live_rate().await);
     drop(load);
     server.abort();
     idem.shutdown().await;
@@ -98,7 +123,12 @@ async fn main() {
                 round(&Backend::start(kind).await.url).await
             });
         }
-        let column = |at: usize| spread(all.iter().map(|round| round[at]), if at == 0 { 0 } else { 2 });
+        let column = |at: usize| {
+            spread(
+                all.iter().map(|round| round[at]),
+                if at == 0 { 0 } else { 2 },
+            )
+        };
         println!("| {kind:?} | {} |", [0, 1, 2, 3].map(column).join(" | "));
     }
 }

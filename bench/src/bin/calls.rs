@@ -18,14 +18,25 @@ struct Args {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let Args { way, store_url, requests, replay } = Args::parse();
-    let (app, mut clients) = (router(way, &store_url).await.with_state(()), tokio::task::JoinSet::new());
+    let Args {
+        way,
+        store_url,
+        requests,
+        replay,
+    } = Args::parse();
+    let (app, mut clients) = (
+        router(way, &store_url).await.with_state(()),
+        tokio::task::JoinSet::new(),
+    );
     for client in 0..64 {
         let app = app.clone();
         clients.spawn(async move {
             for sent in 0..requests {
                 let key = client * requests + if replay { 0 } else { sent };
-                assert_eq!(app.clone().oneshot(request(key)).await.unwrap().status(), 201);
+                assert_eq!(
+                    app.clone().oneshot(request(key)).await.unwrap().status(),
+                    201
+                );
             }
         });
     }

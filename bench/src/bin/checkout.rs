@@ -24,14 +24,24 @@ static REPLIES: AtomicU32 = AtomicU32::new(0);
 #[idempotent(scope = global, on_crash = resume, on_give_up = undo, unguarded = unguarded)]
 async fn checkout(State(db): State<PgPool>, attempt: Attempt) -> Result<StatusCode, StatusCode> {
     let gateway = || async { Ok::<_, StatusCode>(7) };
-    attempt.step_in("reserve", &db, async |tx| steps::write(tx, "held").await).await?;
+    attempt
+        .step_in("reserve", &db, async |tx| steps::write(tx, "held").await)
+        .await?;
     let pool = db.clone();
     attempt.undo("put back", async move |attempt| {
-        attempt.step_in("release", &pool, async |tx| steps::write(tx, "released").await).await
+        attempt
+            .step_in("release", &pool, async |tx| {
+                steps::write(tx, "released").await
+            })
+            .await
     })?;
-    attempt.undo("refund", async move |attempt| attempt.step("cancel", gateway()).await)?;
+    attempt.undo("refund", async move |attempt| {
+        attempt.step("cancel", gateway()).await
+    })?;
     attempt.step("charge", gateway()).await?;
-    attempt.step_in("order", &db, async |tx| steps::write(tx, "sold").await).await?;
+    attempt
+        .step_in("order", &db, async |tx| steps::write(tx, "sold").await)
+        .await?;
     Ok(StatusCode::CREATED)
 }
 
@@ -53,7 +63,10 @@ fn far(url: &str, port: u16) -> String {
         }
     };
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let url = url.replace(&port.to_string(), &listener.local_addr().unwrap().port().to_string());
+    let url = url.replace(
+        &port.to_string(),
+        &listener.local_addr().unwrap().port().to_string(),
+    );
     thread::spawn(move || {
         for client in listener.incoming().flatten() {
             let server = TcpStream::connect(("127.0.0.1", port)).unwrap();
@@ -70,7 +83,10 @@ async fn time(app: &Router, round: u64) -> (f64, f64) {
     let (mut times, mut trips) = (Vec::new(), u32::MAX);
     for key in round * REQUESTS..(round + 1) * REQUESTS {
         let (before, since) = (REPLIES.load(Relaxed), Instant::now());
-        assert_eq!(app.clone().oneshot(request(key)).await.unwrap().status(), 201);
+        assert_eq!(
+            app.clone().oneshot(request(key)).await.unwrap().status(),
+            201
+        );
         times.push(since.elapsed());
         trips = trips.min(REPLIES.load(Relaxed) - before);
     }
@@ -87,22 +103,40 @@ async fn main() {
     for name in ["Redis", "Postgres"] {
         let (redis, postgres) = (Redis::start("").await, Postgres::start(&["fsync=on"]).await);
         sql(&postgres.url(), steps::TABLE).await;
-        let db = PgPoolOptions::new().test_before_acquire(false).connect(&postgres.url()).await.unwrap();
-        let url =
-            if name == "Redis" { far(&redis.url(), redis.port) } else { far(&postgres.url(), postgres.port) };
+        let db = PgPoolOptions::new()
+            .test_before_acquire(false)
+            .connect(&postgres.url())
+            .await
+            .unwrap();
+        let url = if name == "Redis" {
+            far(&redis.url(), redis.port)
+        } else {
+            far(&postgres.url(), postgres.port)
+        };
         let idem = Idempotency::connect(&url).await.unwrap();
         idem.resume("checkout", checkout, db.clone());
-        let guarded = Router::new().route("/pay", post(checkout)).layer(idem.layer()).with_state(db.clone());
+        let guarded = Router::new()
+            .route("/pay", post(checkout))
+            .layer(idem.layer())
+            .with_state(db.clone());
         let bare = Router::new().route("/pay", post(bare)).with_state(db);
 
         let mut all = Vec::new();
         for round in 0..ROUNDS {
-            let (without, first, replay) =
-                (time(&bare, round).await, time(&guarded, round).await, time(&guarded, round).await);
+            let (without, first, replay) = (
+                time(&bare, round).await,
+                time(&guarded, round).await,
+                time(&guarded, round).await,
+            );
             all.push([first.1, without.0, first.0 - without.0, replay.1, replay.0]);
         }
         let column = |(at, digits): (usize, _)| spread(all.iter().map(|round| round[at]), digits);
-        println!("| {name} | {} |", [(0, 0), (1, 1), (2, 1), (3, 0), (4, 1)].map(column).join(" | "));
+        println!(
+            "| {name} | {} |",
+            [(0, 0), (1, 1), (2, 1), (3, 0), (4, 1)]
+                .map(column)
+                .join(" | ")
+        );
         idem.shutdown().await;
     }
 }

@@ -14,7 +14,11 @@ fn source(attribute: &str) -> String {
             "async fn h{n}(Path(user): Path<u64>, Json(body): Json<B{n}>) -> Json<B{n}> {{ Json(body) }}"
         );
         writeln!(source, "#[derive(serde::Serialize, serde::Deserialize)] struct B{n} {{ a: String, b: u64 }}\n{attribute} {handler}").unwrap();
-        write!(routes, ".route(\"/{n}/{{user}}\", axum::routing::post(h{n}))").unwrap();
+        write!(
+            routes,
+            ".route(\"/{n}/{{user}}\", axum::routing::post(h{n}))"
+        )
+        .unwrap();
     }
     source
         + &format!(
@@ -23,7 +27,10 @@ fn source(attribute: &str) -> String {
 }
 
 fn main() {
-    let (bench, project) = (Path::new(env!("CARGO_MANIFEST_DIR")), tempfile::tempdir().unwrap());
+    let (bench, project) = (
+        Path::new(env!("CARGO_MANIFEST_DIR")),
+        tempfile::tempdir().unwrap(),
+    );
     let manifest = format!(
         "[package]\nname = 'handlers'\nedition = '2024'\n[dependencies]\naxum = '0.8'\nserde = {{ version = '1', features = ['derive'] }}\nidem-runtime = {{ path = '{}' }}",
         bench.with_file_name("idem-runtime").display()
@@ -41,13 +48,22 @@ fn main() {
                 .env("CARGO_INCREMENTAL", "0")
                 .env("CARGO_TARGET_DIR", bench.join("target/handlers"));
             let since = Instant::now();
-            assert!(cargo.current_dir(project.path()).status().unwrap().success());
+            assert!(
+                cargo
+                    .current_dir(project.path())
+                    .status()
+                    .unwrap()
+                    .success()
+            );
             since.elapsed().as_secs_f64()
         };
         seconds("");
         let rounds = [(); 5].map(|()| (seconds(""), seconds("#[idempotent(scope = user)]")));
-        let (plain, added, ratio) =
-            (rounds.map(|r| r.0), rounds.map(|r| r.1 - r.0), rounds.map(|r| r.1 / r.0));
+        let (plain, added, ratio) = (
+            rounds.map(|r| r.0),
+            rounds.map(|r| r.1 - r.0),
+            rounds.map(|r| r.1 / r.0),
+        );
         println!(
             "| `cargo {command}` | {} | {} | {} |",
             spread(plain, 1),

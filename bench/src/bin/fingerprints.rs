@@ -44,7 +44,10 @@ fn orders(size: usize) -> String {
 }
 
 fn fingerprint(content_type: &str, body: &str) {
-    let payload = Payload::Body { content_type: content_type.as_bytes(), bytes: black_box(body.as_bytes()) };
+    let payload = Payload::Body {
+        content_type: content_type.as_bytes(),
+        bytes: black_box(body.as_bytes()),
+    };
     black_box(Fingerprint::of_request("POST", "/", "", payload));
 }
 
@@ -59,10 +62,21 @@ fn megabytes_a_second(body: &str, work: impl Fn()) -> f64 {
 
 fn main() {
     println!("| JSON | Fingerprint, MB/s | Against parsing to a `Value` |\n|---|---|---|");
-    for (name, body) in [("1 kB", orders(1_000)), ("200 kB", orders(200_000)), ("2 MB", orders(2_000_000))] {
-        let parse = || drop(black_box(serde_json::from_str::<serde_json::Value>(&body).unwrap()));
+    for (name, body) in [
+        ("1 kB", orders(1_000)),
+        ("200 kB", orders(200_000)),
+        ("2 MB", orders(2_000_000)),
+    ] {
+        let parse = || {
+            drop(black_box(
+                serde_json::from_str::<serde_json::Value>(&body).unwrap(),
+            ))
+        };
         let rounds = [(); 7].map(|()| {
-            (megabytes_a_second(&body, || fingerprint(JSON, &body)), megabytes_a_second(&body, parse))
+            (
+                megabytes_a_second(&body, || fingerprint(JSON, &body)),
+                megabytes_a_second(&body, parse),
+            )
         });
         println!(
             "| {name} | {} | {} |",
@@ -75,23 +89,40 @@ fn main() {
     let shapes: [(&str, &str, Shape); 7] = [
         ("Orders", JSON, orders),
         ("One object, 100,000 members in 2 MB", JSON, |size| {
-            list(size, ["{", ",", "}"], |n| format!("\"k{n:07}\":{n:08}").replace(":0", ":1"))
-        }),
-        ("128 unsorted levels around one string", JSON, |size| {
-            format!("{}\"{}\"{}", "{\"b\":".repeat(128), "x".repeat(size), ",\"a\":0}".repeat(128))
-        }),
-        ("Many values, each 127 unsorted levels", JSON, |size| {
-            list(size, ["[", ",", "]"], |_| format!("{}0{}", "{\"b\":".repeat(127), ",\"a\":0}".repeat(127)))
-        }),
-        ("One huge exponent", JSON, |size| format!("1e{}", "9".repeat(size))),
-        ("A form, 200,000 pairs in 2 MB", "application/x-www-form-urlencoded", |size| {
-            list(size, ["", "&", ""], |n| format!("{n:07}=+"))
-        }),
-        ("Multipart, 35,000 parts in 2 MB", "multipart/form-data; boundary=b", |size| {
-            list(size, ["--b\r\n", "\r\n--b\r\n", "\r\n--b--"], |_| {
-                "Content-Disposition: form-data; name=\"a\"\r\n\r\ntext".into()
+            list(size, ["{", ",", "}"], |n| {
+                format!("\"k{n:07}\":{n:08}").replace(":0", ":1")
             })
         }),
+        ("128 unsorted levels around one string", JSON, |size| {
+            format!(
+                "{}\"{}\"{}",
+                "{\"b\":".repeat(128),
+                "x".repeat(size),
+                ",\"a\":0}".repeat(128)
+            )
+        }),
+        ("Many values, each 127 unsorted levels", JSON, |size| {
+            list(size, ["[", ",", "]"], |_| {
+                format!("{}0{}", "{\"b\":".repeat(127), ",\"a\":0}".repeat(127))
+            })
+        }),
+        ("One huge exponent", JSON, |size| {
+            format!("1e{}", "9".repeat(size))
+        }),
+        (
+            "A form, 200,000 pairs in 2 MB",
+            "application/x-www-form-urlencoded",
+            |size| list(size, ["", "&", ""], |n| format!("{n:07}=+")),
+        ),
+        (
+            "Multipart, 35,000 parts in 2 MB",
+            "multipart/form-data; boundary=b",
+            |size| {
+                list(size, ["--b\r\n", "\r\n--b\r\n", "\r\n--b--"], |_| {
+                    "Content-Disposition: form-data; name=\"a\"\r\n\r\ntext".into()
+                })
+            },
+        ),
     ];
     println!(
         "\n| Body | MB/s at 200 kB | MB/s at 2 MB | Peak memory a byte, at 200 kB | At 2 MB |\n|---|---|---|---|---|"
@@ -103,10 +134,17 @@ fn main() {
             fingerprint(content_type, &body);
             let peak = (HEAP.peak_usage() - before) as f64 / body.len() as f64;
             (
-                spread([(); 5].map(|()| megabytes_a_second(&body, || fingerprint(content_type, &body))), 0),
+                spread(
+                    [(); 5]
+                        .map(|()| megabytes_a_second(&body, || fingerprint(content_type, &body))),
+                    0,
+                ),
                 peak,
             )
         });
-        println!("| {name} | {} | {} | {:.1} | {:.1} |", small.0, large.0, small.1, large.1);
+        println!(
+            "| {name} | {} | {} | {:.1} | {:.1} |",
+            small.0, large.0, small.1, large.1
+        );
     }
 }

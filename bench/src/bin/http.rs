@@ -88,28 +88,62 @@ struct Sample {
 
 /// Runs wrk against a new server, and checks by counting what ran.
 async fn measure(way: Way, url: &str, database: &str, load: Load, seconds: u32) -> Sample {
-    let (replay, connections) = (load == Load::Replay, if load == Load::Lone { 1 } else { 64 });
-    let (port, server) = (free_port(), std::env::current_exe().unwrap().with_file_name("server"));
+    let (replay, connections) = (
+        load == Load::Replay,
+        if load == Load::Lone { 1 } else { 64 },
+    );
+    let (port, server) = (
+        free_port(),
+        std::env::current_exe().unwrap().with_file_name("server"),
+    );
     let args = [&format!("{way:?}").to_lowercase(), url, &port.to_string()];
-    let server = Process::spawn(Command::new(server).args(args).env("DATABASE_URL", database));
+    let server = Process::spawn(
+        Command::new(server)
+            .args(args)
+            .env("DATABASE_URL", database),
+    );
     let (_server, client) = (server.listening(port).await, Client::new(port));
     let keys = if replay { REPLAYED_KEYS } else { 0 };
     for key in 0..keys {
         let call = client.post("/pay", &format!("6a6c1b87-ff63-48b1-9e65-{key:012}"));
         assert_eq!(
-            call.header("Authorization", "Bearer alice").json(REQUEST).await.is("201").body.len(),
+            call.header("Authorization", "Bearer alice")
+                .json(REQUEST)
+                .await
+                .is("201")
+                .body
+                .len(),
             200
         );
     }
 
-    let output = wrk(&client.url("/"), connections, seconds, keys).output().expect("wrk is missing");
+    let output = wrk(&client.url("/"), connections, seconds, keys)
+        .output()
+        .expect("wrk is missing");
     let output = String::from_utf8(output.stdout).unwrap();
-    let numbers: Vec<u64> =
-        output.lines().last().unwrap().split('\t').map(|number| number.parse().unwrap()).collect();
-    let [requests, micros, p99, errors] = numbers[..] else { panic!("{output}") };
+    let numbers: Vec<u64> = output
+        .lines()
+        .last()
+        .unwrap()
+        .split('\t')
+        .map(|number| number.parse().unwrap())
+        .collect();
+    let [requests, micros, p99, errors] = numbers[..] else {
+        panic!("{output}")
+    };
 
-    let ran = client.request("GET", "/runs").await.text().parse::<u64>().unwrap() - keys;
-    let expected = if replay { 0..=0 } else { requests..=requests + connections };
+    let ran = client
+        .request("GET", "/runs")
+        .await
+        .text()
+        .parse::<u64>()
+        .unwrap()
+        - keys;
+    let expected = if replay {
+        0..=0
+    } else {
+        requests..=requests + connections
+    };
     assert!(
         errors == 0 && expected.contains(&ran),
         "{way:?} at {url}: {ran} runs, {errors} errors\n{output}"
@@ -125,19 +159,39 @@ async fn measure(way: Way, url: &str, database: &str, load: Load, seconds: u32) 
 /// Bytes of memory and microseconds of CPU, so far.
 async fn usage(redis: &Redis) -> (f64, f64) {
     let info: String = redis.run("INFO").await;
-    let field = |name| info.lines().find_map(|line| line.strip_prefix(name)).unwrap().parse::<f64>().unwrap();
-    (field("used_memory:"), (field("used_cpu_sys:") + field("used_cpu_user:")) * 1e6)
+    let field = |name| {
+        info.lines()
+            .find_map(|line| line.strip_prefix(name))
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+    };
+    (
+        field("used_memory:"),
+        (field("used_cpu_sys:") + field("used_cpu_user:")) * 1e6,
+    )
 }
 
 /// Only idem's table is measured.
 async fn bytes_a_row(way: Way, url: &str, size: &str) -> Option<f64> {
     let query = format!("SELECT CAST({size} / count(*) AS text) FROM idem_records");
-    if way == Way::Idem { sql(url, &query).await[0].parse().ok() } else { None }
+    if way == Way::Idem {
+        sql(url, &query).await[0].parse().ok()
+    } else {
+        None
+    }
 }
 
 async fn sample(store: Store, way: Way, load: Load, seconds: u32, postgres: &Postgres) -> Sample {
     let database = postgres.url();
-    sql(&database, &format!("DROP SCHEMA public CASCADE; CREATE SCHEMA public; {}", steps::TABLE)).await;
+    sql(
+        &database,
+        &format!(
+            "DROP SCHEMA public CASCADE; CREATE SCHEMA public; {}",
+            steps::TABLE
+        ),
+    )
+    .await;
     let run = async |url: &str| measure(way, url, &database, load, seconds).await;
     match store {
         Store::Memory => run("memory:").await,
@@ -154,8 +208,14 @@ async fn sample(store: Store, way: Way, load: Load, seconds: u32, postgres: &Pos
         Store::Pair | Store::Waiting => {
             let servers = Setup::PLAIN.replicated(1).await;
             // A new replica is sent nothing until it has reported once, and this waits for that.
-            idem_runtime::store::connect(&format!("{}?replicas=1", servers[0].url())).await.unwrap();
-            let query = if matches!(store, Store::Waiting) { "?replicas=1" } else { "?replicas=0" };
+            idem_runtime::store::connect(&format!("{}?replicas=1", servers[0].url()))
+                .await
+                .unwrap();
+            let query = if matches!(store, Store::Waiting) {
+                "?replicas=1"
+            } else {
+                "?replicas=0"
+            };
             run(&(servers[0].url() + query)).await
         }
         Store::Postgres => {
@@ -170,22 +230,32 @@ async fn sample(store: Store, way: Way, load: Load, seconds: u32, postgres: &Pos
             let url = format!("sqlite://{}/idem.db", folder.path().display());
             let size = "(SELECT page_count * page_size FROM pragma_page_count, pragma_page_size)";
             let sample = run(&url).await;
-            Sample { bytes: bytes_a_row(way, &url, size).await, ..sample }
+            Sample {
+                bytes: bytes_a_row(way, &url, size).await,
+                ..sample
+            }
         }
     }
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    let Args { rounds, seconds, only } = Args::parse();
+    let Args {
+        rounds,
+        seconds,
+        only,
+    } = Args::parse();
     let postgres = Postgres::start(&["fsync=on"]).await;
     let mut cases = Vec::new();
     for (store, way, loads) in CASES {
-        cases.extend(
-            loads
-                .iter()
-                .map(|load| (format!("{store:?}, {way:?}, {load:?}").to_lowercase(), store, way, *load)),
-        );
+        cases.extend(loads.iter().map(|load| {
+            (
+                format!("{store:?}, {way:?}, {load:?}").to_lowercase(),
+                store,
+                way,
+                *load,
+            )
+        }));
     }
     cases.retain(|(name, ..)| only.iter().any(|part| name.contains(part)));
 
@@ -194,9 +264,15 @@ async fn main() {
         eprintln!("round {} of {rounds}", round + 1);
         // Backwards in every other round, so that no case always follows the same one.
         for index in 0..cases.len() {
-            let (name, store, way, load) =
-                &cases[if round % 2 == 0 { index } else { cases.len() - 1 - index }];
-            samples.entry(name).or_default().push(sample(*store, *way, *load, seconds, &postgres).await);
+            let (name, store, way, load) = &cases[if round % 2 == 0 {
+                index
+            } else {
+                cases.len() - 1 - index
+            }];
+            samples
+                .entry(name)
+                .or_default()
+                .push(sample(*store, *way, *load, seconds, &postgres).await);
         }
     }
 
@@ -206,7 +282,11 @@ async fn main() {
     for (name, _, _, load) in &cases {
         let all = &samples[&**name];
         let cost = |of: fn(&Sample) -> Option<f64>| {
-            let values = all.iter().map(of).collect::<Option<Vec<_>>>().filter(|_| *load == Load::First);
+            let values = all
+                .iter()
+                .map(of)
+                .collect::<Option<Vec<_>>>()
+                .filter(|_| *load == Load::First);
             values.map(|values| spread(values, 0)).unwrap_or_default()
         };
         println!(
@@ -224,16 +304,44 @@ async fn main() {
         if let (Some(ours), Some(theirs)) = (samples.get(ours), samples.get(theirs)) {
             println!(
                 "| {title} | {} |",
-                spread(ours.iter().zip(theirs).map(|(a, b)| figure(a) / figure(b)), 2)
+                spread(
+                    ours.iter().zip(theirs).map(|(a, b)| figure(a) / figure(b)),
+                    2
+                )
             );
         }
     };
     for (title, ours, theirs, figure) in [
-        ("Redis, first request, against the peer", "redis, idem, first", "redis, peer, first", rate),
-        ("Redis, replay, against the peer", "redis, idem, replay", "redis, peer, replay", rate),
-        ("Redis, first request, against the recipe", "redis, idem, first", "redis, recipe, first", rate),
-        ("Redis, replay, against the recipe", "redis, idem, replay", "redis, recipe, replay", rate),
-        ("Redis, first request, replicas=1 against none", "waiting, idem, first", "pair, idem, first", rate),
+        (
+            "Redis, first request, against the peer",
+            "redis, idem, first",
+            "redis, peer, first",
+            rate,
+        ),
+        (
+            "Redis, replay, against the peer",
+            "redis, idem, replay",
+            "redis, peer, replay",
+            rate,
+        ),
+        (
+            "Redis, first request, against the recipe",
+            "redis, idem, first",
+            "redis, recipe, first",
+            rate,
+        ),
+        (
+            "Redis, replay, against the recipe",
+            "redis, idem, replay",
+            "redis, recipe, replay",
+            rate,
+        ),
+        (
+            "Redis, first request, replicas=1 against none",
+            "waiting, idem, first",
+            "pair, idem, first",
+            rate,
+        ),
         (
             "Postgres, first request, against the recipe",
             "postgres, idem, first",
@@ -246,19 +354,54 @@ async fn main() {
             "postgres, grouped, first",
             rate,
         ),
-        ("Postgres, replay, against the recipe", "postgres, idem, replay", "postgres, recipe, replay", rate),
+        (
+            "Postgres, replay, against the recipe",
+            "postgres, idem, replay",
+            "postgres, recipe, replay",
+            rate,
+        ),
         (
             "Postgres, one connection, against the recipe",
             "postgres, idem, lone",
             "postgres, recipe, lone",
             rate,
         ),
-        ("SQLite, first request, against the recipe", "sqlite, idem, first", "sqlite, recipe, first", rate),
-        ("SQLite, first request, against grouped", "sqlite, idem, first", "sqlite, grouped, first", rate),
-        ("SQLite, replay, against the recipe", "sqlite, idem, replay", "sqlite, recipe, replay", rate),
-        ("SQLite, one connection, against the recipe", "sqlite, idem, lone", "sqlite, recipe, lone", rate),
-        ("Three steps with two undos, against none", "redis, undos, first", "redis, steps, first", rate),
-        ("One step_in, against a plain step", "redis, stepin, first", "redis, step, first", rate),
+        (
+            "SQLite, first request, against the recipe",
+            "sqlite, idem, first",
+            "sqlite, recipe, first",
+            rate,
+        ),
+        (
+            "SQLite, first request, against grouped",
+            "sqlite, idem, first",
+            "sqlite, grouped, first",
+            rate,
+        ),
+        (
+            "SQLite, replay, against the recipe",
+            "sqlite, idem, replay",
+            "sqlite, recipe, replay",
+            rate,
+        ),
+        (
+            "SQLite, one connection, against the recipe",
+            "sqlite, idem, lone",
+            "sqlite, recipe, lone",
+            rate,
+        ),
+        (
+            "Three steps with two undos, against none",
+            "redis, undos, first",
+            "redis, steps, first",
+            rate,
+        ),
+        (
+            "One step_in, against a plain step",
+            "redis, stepin, first",
+            "redis, step, first",
+            rate,
+        ),
         (
             "Three step_in, on Redis, against durare",
             "redis, threesteps, first",
@@ -271,16 +414,41 @@ async fn main() {
             "postgres, durare, first",
             rate,
         ),
-        ("Memory, first request, against bare", "memory, idem, first", "memory, bare, first", rate),
-        ("Memory, replay, against bare", "memory, idem, replay", "memory, bare, first", rate),
-        ("Redis bytes a record, against the peer", "redis, idem, first", "redis, peer, first", size),
+        (
+            "Memory, first request, against bare",
+            "memory, idem, first",
+            "memory, bare, first",
+            rate,
+        ),
+        (
+            "Memory, replay, against bare",
+            "memory, idem, replay",
+            "memory, bare, first",
+            rate,
+        ),
+        (
+            "Redis bytes a record, against the peer",
+            "redis, idem, first",
+            "redis, peer, first",
+            size,
+        ),
     ] {
         ratio(title, ours, theirs, figure);
     }
-    for (way, feature) in [("resume", "resume"), ("sealed", "encryption"), ("middleware", "a middleware")] {
+    for (way, feature) in [
+        ("resume", "resume"),
+        ("sealed", "encryption"),
+        ("middleware", "a middleware"),
+    ] {
         for store in ["memory", "redis", "postgres", "sqlite"] {
-            let title = format!("{store}, first request, with {feature} against the plain attribute");
-            ratio(&title, &format!("{store}, {way}, first"), &format!("{store}, idem, first"), rate);
+            let title =
+                format!("{store}, first request, with {feature} against the plain attribute");
+            ratio(
+                &title,
+                &format!("{store}, {way}, first"),
+                &format!("{store}, idem, first"),
+                rate,
+            );
         }
     }
 }

@@ -19,7 +19,10 @@ const BATCH: u64 = 10_000;
 
 fn resident_bytes() -> f64 {
     let status = std::fs::read_to_string("/proc/self/status").expect("this benchmark needs Linux");
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap();
+    let line = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .unwrap();
     line.trim().trim_end_matches(" kB").parse::<f64>().unwrap() * 1024.0
 }
 
@@ -27,14 +30,20 @@ fn resident_bytes() -> f64 {
 async fn send(app: &Router, keys: impl Iterator<Item = u64>) -> f64 {
     let (since, mut sent) = (Instant::now(), 0.0);
     for key in keys {
-        assert_eq!(app.clone().oneshot(request(key)).await.unwrap().status(), 201);
+        assert_eq!(
+            app.clone().oneshot(request(key)).await.unwrap().status(),
+            201
+        );
         sent += 1.0;
     }
     sent / since.elapsed().as_secs_f64()
 }
 
 async fn filled(records: u64) -> Router {
-    let (app, before) = (with_idem(&Idempotency::memory()).with_state(()), resident_bytes());
+    let (app, before) = (
+        with_idem(&Idempotency::memory()).with_state(()),
+        resident_bytes(),
+    );
     send(&app, 0..records).await;
     println!(
         "{records} records: {:.0} resident bytes each, beyond the response",
@@ -44,7 +53,10 @@ async fn filled(records: u64) -> Router {
 }
 
 async fn growth() {
-    let stores = [(100_000, filled(100_000).await), (1_000_000, filled(1_000_000).await)];
+    let stores = [
+        (100_000, filled(100_000).await),
+        (1_000_000, filled(1_000_000).await),
+    ];
     let (mut first, mut replay) = (Vec::new(), Vec::new());
     for round in 0..7 {
         let mut rates = Vec::new();
@@ -71,7 +83,10 @@ async fn expiry() {
     let fill = async |ids: Range<u64>| {
         let end = Instant::now() + Duration::from_secs(3);
         for n in ids {
-            store.insert(id(n), &Record::from_bytes(&[1; 236]), end - Instant::now()).await.unwrap();
+            store
+                .insert(id(n), &Record::from_bytes(&[1; 236]), end - Instant::now())
+                .await
+                .unwrap();
         }
         resident_bytes()
     };
@@ -104,9 +119,13 @@ async fn upload() {
             most / 1_048_576.0
         );
     }
-    let app = Router::new().route("/", post(receive)).layer(Idempotency::memory().layer());
+    let app = Router::new()
+        .route("/", post(receive))
+        .layer(Idempotency::memory().layer());
     let chunks = stream::repeat_with(|| Ok::<_, String>(vec![1_u8; 100_000])).take(2000);
-    let request = Request::post("/").header("Idempotency-Key", "k").body(Body::from_stream(chunks));
+    let request = Request::post("/")
+        .header("Idempotency-Key", "k")
+        .body(Body::from_stream(chunks));
     assert_eq!(app.oneshot(request.unwrap()).await.unwrap().status(), 200);
 }
 

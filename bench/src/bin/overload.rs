@@ -25,9 +25,16 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-const FEW: Phase = Phase { clients: 50, warm_up: Duration::from_secs(2), counted: Duration::from_secs(5) };
-const CROWD: Phase =
-    Phase { clients: 15_000, warm_up: Duration::from_secs(5), counted: Duration::from_secs(10) };
+const FEW: Phase = Phase {
+    clients: 50,
+    warm_up: Duration::from_secs(2),
+    counted: Duration::from_secs(5),
+};
+const CROWD: Phase = Phase {
+    clients: 15_000,
+    warm_up: Duration::from_secs(5),
+    counted: Duration::from_secs(10),
+};
 /// A round fails after this long, and a busy process that has lost its parent ends.
 const LONGEST_ROUND: Duration = Duration::from_secs(120);
 /// No more clients connect at once, so that the server's listen backlog never overflows.
@@ -97,10 +104,19 @@ struct Connection {
 impl Connection {
     /// It waits for one reply, which shows that the server has accepted the socket.
     async fn open(port: u16) -> Self {
-        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await.unwrap();
+        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port))
+            .await
+            .unwrap();
         socket.set_nodelay(true).unwrap();
-        let mut connection = Self { socket, reply: Vec::with_capacity(1024) };
-        assert!(connection.succeeds(b"GET /runs HTTP/1.1\r\nHost: localhost\r\n\r\n").await);
+        let mut connection = Self {
+            socket,
+            reply: Vec::with_capacity(1024),
+        };
+        assert!(
+            connection
+                .succeeds(b"GET /runs HTTP/1.1\r\nHost: localhost\r\n\r\n")
+                .await
+        );
         connection
     }
 
@@ -120,7 +136,11 @@ impl Connection {
         write_new_payment(&mut request);
         loop {
             let is_good = self.succeeds(&request).await;
-            let count = if is_good { &answers.good } else { &answers.refused };
+            let count = if is_good {
+                &answers.good
+            } else {
+                &answers.refused
+            };
             count.fetch_add(1, Relaxed);
             if is_good || !same_key {
                 write_new_payment(&mut request);
@@ -133,8 +153,16 @@ impl Connection {
 fn reply_length(reply: &[u8]) -> Option<usize> {
     let head_length = memmem::find(reply, b"\r\n\r\n")? + 4;
     let head = str::from_utf8(&reply[..head_length]).unwrap();
-    let body_length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
-    Some(head_length + body_length.expect("a reply has no length").parse::<usize>().unwrap())
+    let body_length = head
+        .lines()
+        .find_map(|line| line.strip_prefix("content-length: "));
+    Some(
+        head_length
+            + body_length
+                .expect("a reply has no length")
+                .parse::<usize>()
+                .unwrap(),
+    )
 }
 
 fn write_new_payment(request: &mut Vec<u8>) {
@@ -152,7 +180,9 @@ fn write_new_payment(request: &mut Vec<u8>) {
 fn busy_processes(per_core: usize) -> Vec<Process> {
     let cores = std::thread::available_parallelism().unwrap().get();
     let program = std::env::current_exe().unwrap();
-    (0..cores * per_core).map(|_| Process::spawn(Command::new(&program).arg("--spin"))).collect()
+    (0..cores * per_core)
+        .map(|_| Process::spawn(Command::new(&program).arg("--spin")))
+        .collect()
 }
 
 async fn measure(phase: Phase, port: u16, args: &Args) -> Rates {
@@ -172,7 +202,10 @@ async fn measure(phase: Phase, port: u16, args: &Args) -> Rates {
     let since = Instant::now();
     sleep(phase.counted).await;
     let rate = |count: &AtomicU64| count.load(Relaxed) as f64 / since.elapsed().as_secs_f64();
-    let rates = Rates { good: rate(&answers.good), refused: rate(&answers.refused) };
+    let rates = Rates {
+        good: rate(&answers.good),
+        refused: rate(&answers.refused),
+    };
     assert!(clients.try_join_next().is_none(), "a client has failed");
     clients.shutdown().await;
     rates
@@ -182,9 +215,15 @@ async fn round(server: &Path, store_url: &str, args: &Args) -> Round {
     let port = free_port();
     let process = Process::spawn(Command::new(server).args(["idem", store_url, &port.to_string()]));
     let _process = process.listening(port).await;
-    let both =
-        async { Round { few: measure(FEW, port, args).await, crowd: measure(CROWD, port, args).await } };
-    timeout(LONGEST_ROUND, both).await.expect("a round took too long")
+    let both = async {
+        Round {
+            few: measure(FEW, port, args).await,
+            crowd: measure(CROWD, port, args).await,
+        }
+    };
+    timeout(LONGEST_ROUND, both)
+        .await
+        .expect("a round took too long")
 }
 
 /// The server inherits the limit, and each of the two processes holds one end of every socket.
@@ -192,8 +231,16 @@ fn raise_open_file_limit() {
     let needed = CROWD.clients as u64 + SPARE_FILES;
     let limit = getrlimit(Resource::Nofile);
     if limit.current.is_some_and(|current| current < needed) {
-        setrlimit(Resource::Nofile, Rlimit { current: Some(needed), ..limit })
-            .unwrap_or_else(|error| panic!("cannot raise the limit on open files to {needed}: {error}"));
+        setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: Some(needed),
+                ..limit
+            },
+        )
+        .unwrap_or_else(|error| {
+            panic!("cannot raise the limit on open files to {needed}: {error}")
+        });
     }
 }
 
@@ -206,8 +253,10 @@ async fn main() {
         return;
     }
     raise_open_file_limit();
-    let server =
-        args.server.clone().unwrap_or_else(|| std::env::current_exe().unwrap().with_file_name("server"));
+    let server = args
+        .server
+        .clone()
+        .unwrap_or_else(|| std::env::current_exe().unwrap().with_file_name("server"));
 
     println!(
         "| Store | 50 clients: good answers a second | Refusals | 15,000 clients: good answers a second | Refusals | Good answers, 15,000 against 50 |"

@@ -13,8 +13,19 @@ struct Args {
 
 #[tokio::main]
 async fn main() {
-    let Args { way, store_url, port } = Args::parse();
-    let app = router(way, &store_url).await.route("/runs", get(async || runs().to_string())).with_state(());
-    let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await.unwrap();
-    axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), app).await.unwrap();
+    let Args {
+        way,
+        store_url,
+        port,
+    } = Args::parse();
+    let app = router(way, &store_url)
+        .await
+        .route("/runs", get(async || runs().to_string()))
+        .with_state(());
+    let listener = tokio::net::TcpListener::bind(("127.0.0.1", port))
+        .await
+        .unwrap();
+    axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), app)
+        .await
+        .unwrap();
 }

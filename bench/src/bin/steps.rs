@@ -91,9 +91,20 @@ async fn step(attempt: &Attempt, name: &str, result_bytes: usize) -> Result<(), 
 
 #[idempotent(scope = global, on_crash = rerun, lease = "10m")]
 async fn parallel(attempt: Attempt, Path(steps): Path<usize>) -> Result<StatusCode, StatusCode> {
-    let fetch = async |number| step(&attempt, &format!("fetch {number:04}"), PARALLEL_RESULT_BYTES).await;
+    let fetch = async |number| {
+        step(
+            &attempt,
+            &format!("fetch {number:04}"),
+            PARALLEL_RESULT_BYTES,
+        )
+        .await
+    };
     // `try_join_all` polls up to 30 futures in another way than more, which would skew the ratio.
-    (0..steps).map(fetch).collect::<FuturesUnordered<_>>().try_collect::<()>().await?;
+    (0..steps)
+        .map(fetch)
+        .collect::<FuturesUnordered<_>>()
+        .try_collect::<()>()
+        .await?;
     Ok(StatusCode::CREATED)
 }
 
@@ -112,7 +123,9 @@ async fn in_a_row(
 }
 
 async fn start(url: &str) -> (Idempotency, Router) {
-    let idem = Idempotency::builder(connect(url).await).store_deadline(Duration::from_secs(60)).build();
+    let idem = Idempotency::builder(connect(url).await)
+        .store_deadline(Duration::from_secs(60))
+        .build();
     idem.resume("in a row", in_a_row, ());
     let app = Router::new()
         .route("/parallel/{steps}", post(parallel))
@@ -124,14 +137,23 @@ async fn start(url: &str) -> (Idempotency, Router) {
 async fn send(app: &Router, case: &Case, steps: usize) {
     let request = Request::post(format!("/{}/{steps}", case.route))
         .header("idempotency-key", NEXT_KEY.fetch_add(1, Relaxed));
-    let response = app.clone().oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
+    let response = app
+        .clone()
+        .oneshot(request.body(Body::empty()).unwrap())
+        .await
+        .unwrap();
     assert_eq!(response.status(), case.status);
-    axum::body::to_bytes(response.into_body(), usize::MAX).await.unwrap();
+    axum::body::to_bytes(response.into_body(), usize::MAX)
+        .await
+        .unwrap();
     assert_eq!(STEPS_RUN.swap(0, Relaxed), steps * case.runs_for_each_step);
 }
 
 fn cpu_millis() -> f64 {
-    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap().as_secs_f64() * 1e3
+    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime))
+        .unwrap()
+        .as_secs_f64()
+        * 1e3
 }
 
 /// One figure of each repeat, with the fewer steps and with the more.
@@ -150,7 +172,10 @@ impl Pairs {
             values[values.len() / 2]
         });
         let ratios = self.0.iter().map(|[fewer, more]| more / fewer);
-        format!("{fewer:.digits$} and {more:.digits$} | {}", spread(ratios, 1))
+        format!(
+            "{fewer:.digits$} and {more:.digits$} | {}",
+            spread(ratios, 1)
+        )
     }
 }
 
@@ -162,7 +187,10 @@ async fn cpu_and_heap(url: &str, case: &Case, repeats: usize) -> (Pairs, Pairs) 
         let heap_before = HEAP.current_usage();
         let cpu_before = cpu_millis();
         send(&app, case, steps).await;
-        (cpu_millis() - cpu_before, HEAP.peak_usage().saturating_sub(heap_before) as f64 / 1e3)
+        (
+            cpu_millis() - cpu_before,
+            HEAP.peak_usage().saturating_sub(heap_before) as f64 / 1e3,
+        )
     };
     // The first request opens connections and prepares statements.
     cost(case.fewer_steps).await;
@@ -189,7 +217,10 @@ async fn kilobytes_sent(proxy: &Proxy, proxy_url: &str, case: &Case, repeats: us
     cost(case.fewer_steps).await;
     let mut sent = Pairs::default();
     for _ in 0..repeats {
-        sent.0.push([cost(case.fewer_steps).await, cost(case.fewer_steps * GROWTH).await]);
+        sent.0.push([
+            cost(case.fewer_steps).await,
+            cost(case.fewer_steps * GROWTH).await,
+        ]);
     }
     idem.shutdown().await;
     sent
@@ -217,7 +248,9 @@ async fn print_rows(store: Store, url: &str, proxied: Option<(Proxy, String)>, r
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let Args { stores, repeats } = Args::parse();
-    println!("| Store | Case | Steps | CPU, ms | Ratio | Peak heap, kB | Ratio | Sent, kB | Ratio |");
+    println!(
+        "| Store | Case | Steps | CPU, ms | Ratio | Peak heap, kB | Ratio | Sent, kB | Ratio |"
+    );
     println!("|---|---|---|---|---|---|---|---|---|");
     for store in stores {
         match store {
@@ -230,7 +263,13 @@ async fn main() {
             }
             Store::Postgres => {
                 let postgres = Postgres::start(&[]).await;
-                print_rows(store, &postgres.url(), Some(postgres.proxied().await), repeats).await;
+                print_rows(
+                    store,
+                    &postgres.url(),
+                    Some(postgres.proxied().await),
+                    repeats,
+                )
+                .await;
             }
         }
     }

@@ -38,19 +38,36 @@ async fn commits(attempt: Attempt) -> Result<(), StatusCode> {
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn fails_once(attempt: Attempt) -> Result<(), StatusCode> {
-    attempt.step("charge", async { attempt.is_resumed().then_some(()).ok_or(StatusCode::BAD_GATEWAY) }).await
+    attempt
+        .step("charge", async {
+            attempt
+                .is_resumed()
+                .then_some(())
+                .ok_or(StatusCode::BAD_GATEWAY)
+        })
+        .await
 }
 
 fn routes(idem: &Idempotency) -> Router {
-    let routes = Router::new().route("/quick", post(quick)).route("/slow", post(slow));
-    routes.route("/commits", post(commits)).route("/fails", post(fails_once)).layer(idem.layer())
+    let routes = Router::new()
+        .route("/quick", post(quick))
+        .route("/slow", post(slow));
+    routes
+        .route("/commits", post(commits))
+        .route("/fails", post(fails_once))
+        .layer(idem.layer())
 }
 
 async fn ask(app: Router, path: &str, key: String) -> StatusCode {
-    app.oneshot(Request::post(path).header("Idempotency-Key", key).body(Body::empty()).unwrap())
-        .await
-        .unwrap()
-        .status()
+    app.oneshot(
+        Request::post(path)
+            .header("Idempotency-Key", key)
+            .body(Body::empty())
+            .unwrap(),
+    )
+    .await
+    .unwrap()
+    .status()
 }
 
 async fn rate(app: &Router, clients: usize) -> f64 {
@@ -60,18 +77,34 @@ async fn rate(app: &Router, clients: usize) -> f64 {
 }
 
 /// The most leases that are seen to have lapsed, and so could be taken over, while `work` goes on.
-async fn lapsed_during<T>(backend: &Backend, keys: usize, work: impl Future<Output = T>) -> (T, usize) {
-    let (admin, mut most) =
-        (Idempotency::builder(connect(&backend.url).await).store_deadline(SECOND * 30).build().admin(), 0);
+async fn lapsed_during<T>(
+    backend: &Backend,
+    keys: usize,
+    work: impl Future<Output = T>,
+) -> (T, usize) {
+    let (admin, mut most) = (
+        Idempotency::builder(connect(&backend.url).await)
+            .store_deadline(SECOND * 30)
+            .build()
+            .admin(),
+        0,
+    );
     let watch = async {
         loop {
             sleep(SECOND / 2).await;
             let inspect = |key| admin.inspect(admin.record_id("", Global, key).unwrap());
-            let reports: Vec<_> = futures_util::stream::FuturesUnordered::from_iter((0..keys).map(inspect))
-                .try_collect()
-                .await
-                .unwrap();
-            most = most.max(reports.iter().flatten().filter(|report| report.state == State::Unknown).count());
+            let reports: Vec<_> =
+                futures_util::stream::FuturesUnordered::from_iter((0..keys).map(inspect))
+                    .try_collect()
+                    .await
+                    .unwrap();
+            most = most.max(
+                reports
+                    .iter()
+                    .flatten()
+                    .filter(|report| report.state == State::Unknown)
+                    .count(),
+            );
         }
     };
     let output = tokio::select! { output = work => output, () = watch => unreachable!() };
@@ -88,22 +121,31 @@ async fn overload() {
         let mut lapsed_of_many = 0;
         for _ in 0..ROUNDS {
             let backend = Backend::start(kind).await;
-            let app = routes(&Idempotency::builder(Faulty::over(&backend.store).taking(EACH_CALL)).build());
-            let peak = rate(&app, PEAK_CLIENTS[0]).await.max(rate(&app, PEAK_CLIENTS[1]).await);
+            let app = routes(
+                &Idempotency::builder(Faulty::over(&backend.store).taking(EACH_CALL)).build(),
+            );
+            let peak = rate(&app, PEAK_CLIENTS[0])
+                .await
+                .max(rate(&app, PEAK_CLIENTS[1]).await);
             sleep(SECOND).await;
             (0..20).for_each(|key| drop(tokio::spawn(ask(app.clone(), "/slow", key.to_string()))));
             sleep(SECOND / 2).await;
-            let (rate_beyond, seen) = lapsed_during(&backend, 20, rate(&app, PEAK_CLIENTS[1] * 10)).await;
+            let (rate_beyond, seen) =
+                lapsed_during(&backend, 20, rate(&app, PEAK_CLIENTS[1] * 10)).await;
             slowed.push(rate_beyond / peak);
             lapsed += seen;
 
             let backend = Backend::start(kind).await;
             let app = routes(&Idempotency::builder(backend.store.clone()).build());
-            let handlers =
-                join_all((0..3000).map(|key| tokio::spawn(ask(app.clone(), "/slow", key.to_string()))));
+            let handlers = join_all(
+                (0..3000).map(|key| tokio::spawn(ask(app.clone(), "/slow", key.to_string()))),
+            );
             lapsed_of_many += lapsed_during(&backend, 3000, handlers).await.1;
         }
-        println!("| {kind:?} | {} | {lapsed} | {lapsed_of_many} |", spread(slowed, 2));
+        println!(
+            "| {kind:?} | {} | {lapsed} | {lapsed_of_many} |",
+            spread(slowed, 2)
+        );
     }
 }
 
@@ -111,7 +153,10 @@ async fn snapshot() {
     let (mut ratios, mut seconds) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
         let postgres = Postgres::start(&["fsync=on"]).await;
-        let (url, idem) = (postgres.url(), Idempotency::connect(&postgres.url()).await.unwrap());
+        let (url, idem) = (
+            postgres.url(),
+            Idempotency::connect(&postgres.url()).await.unwrap(),
+        );
         let mut dump = PgConnection::connect(&url).await.unwrap();
         dump.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM idem_records")
             .await
@@ -134,7 +179,10 @@ async fn snapshot() {
         let alone = rate(&app, 50).await;
         idem.resume("pay", fails_once, ());
         ratios.push(rate(&app, 50).await / alone);
-        let (since, id) = (Instant::now(), idem.admin().record_id("", Global, "k").unwrap());
+        let (since, id) = (
+            Instant::now(),
+            idem.admin().record_id("", Global, "k").unwrap(),
+        );
         ask(app, "/fails", "k".into()).await;
         until("it is resumed", async || {
             idem.admin().inspect(id).await.unwrap().unwrap().state == State::Completed
@@ -157,7 +205,9 @@ async fn distance() {
     proxy.delay(Duration::from_millis(200));
     let idem = Idempotency::connect(&url).await.unwrap();
     let report = async |what: &str, path, clients| {
-        let [served, refused] = Load::start(&routes(&idem), path, clients).count(SECOND * 20).await;
+        let [served, refused] = Load::start(&routes(&idem), path, clients)
+            .count(SECOND * 20)
+            .await;
         println!("200 ms away, {what}: {served} served, and {refused} refused");
     };
     sleep(SECOND * 27).await;

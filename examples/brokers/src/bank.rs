@@ -31,13 +31,23 @@ impl Bank {
     pub fn from_env() -> crate::Result<Self> {
         let url = std::env::var("BANK_URL").map_err(|_| "set BANK_URL")?;
         Ok(Self {
-            client: Client::builder().redirect(Policy::none()).timeout(Duration::from_mins(1)).build()?,
+            client: Client::builder()
+                .redirect(Policy::none())
+                .timeout(Duration::from_mins(1))
+                .build()?,
             url,
         })
     }
 
     pub async fn pay(&self, transfer: &Transfer) -> Result<(), BankError> {
-        match self.client.post(&self.url).json(transfer).send().await.map(|reply| reply.status()) {
+        match self
+            .client
+            .post(&self.url)
+            .json(transfer)
+            .send()
+            .await
+            .map(|reply| reply.status())
+        {
             Ok(status) if status.is_success() => Ok(()),
             Ok(StatusCode::TOO_MANY_REQUESTS) => Err(BankError::Away),
             Ok(status) if status.is_client_error() => Err(BankError::Refused(status)),

@@ -32,9 +32,18 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Make `key` when the payout is decided, and send the same one however often you send.
 pub async fn send(key: &str, body: &str) -> Result {
-    let headers = OwnedHeaders::new().insert(Header { key: KEY, value: Some(key) });
-    let record = FutureRecord::to(TOPIC).key(key).payload(body).headers(headers);
-    producer()?.send(record, PATIENCE).await.map_err(|(error, _)| error)?;
+    let headers = OwnedHeaders::new().insert(Header {
+        key: KEY,
+        value: Some(key),
+    });
+    let record = FutureRecord::to(TOPIC)
+        .key(key)
+        .payload(body)
+        .headers(headers);
+    producer()?
+        .send(record, PATIENCE)
+        .await
+        .map_err(|(error, _)| error)?;
     Ok(())
 }
 
@@ -61,8 +70,15 @@ pub async fn consume(payouts: &Payouts) -> Result {
             }
         };
         let key = message.headers().and_then(key).map(String::from_utf8_lossy);
-        let (disposition, why) = payouts.handle(key.as_deref(), message.payload().unwrap_or_default()).await;
-        tracing::info!(partition = message.partition(), offset = message.offset(), ?disposition, why);
+        let (disposition, why) = payouts
+            .handle(key.as_deref(), message.payload().unwrap_or_default())
+            .await;
+        tracing::info!(
+            partition = message.partition(),
+            offset = message.offset(),
+            ?disposition,
+            why
+        );
         let pause = pauses.remove(&message.partition()).unwrap_or(FIRST_PAUSE);
         // Either `?` ends the process, since a later offset would commit past this message.
         match disposition {
@@ -86,7 +102,10 @@ pub async fn consume(payouts: &Payouts) -> Result {
 /// rdkafka panics at a header whose name is not UTF-8, and has no other way to read one.
 fn key(headers: &BorrowedHeaders) -> Option<&[u8]> {
     let header = |at| catch_unwind(AssertUnwindSafe(|| headers.try_get(at))).ok()?;
-    (0..headers.count()).filter_map(header).rfind(|header| header.key == KEY)?.value
+    (0..headers.count())
+        .filter_map(header)
+        .rfind(|header| header.key == KEY)?
+        .value
 }
 
 /// Holds up this partition alone.
@@ -98,7 +117,12 @@ fn read_again_after(
     let mut partition = TopicPartitionList::new();
     partition.add_partition(TOPIC, message.partition());
     consumer.pause(&partition)?;
-    consumer.seek(TOPIC, message.partition(), Offset::Offset(message.offset()), PATIENCE)?;
+    consumer.seek(
+        TOPIC,
+        message.partition(),
+        Offset::Offset(message.offset()),
+        PATIENCE,
+    )?;
     let consumer = consumer.clone();
     tokio::spawn(async move {
         tokio::time::sleep(pause).await;
@@ -109,19 +133,42 @@ fn read_again_after(
     Ok(())
 }
 
-async fn dead_letter(producer: &FutureProducer, message: &BorrowedMessage<'_>, why: &str) -> Result {
+async fn dead_letter(
+    producer: &FutureProducer,
+    message: &BorrowedMessage<'_>,
+    why: &str,
+) -> Result {
     let letter = |headers: OwnedHeaders, why: &str| {
-        FutureRecord::to(DEAD_LETTERS).headers(headers.insert(Header { key: REASON, value: Some(why) }))
+        FutureRecord::to(DEAD_LETTERS).headers(headers.insert(Header {
+            key: REASON,
+            value: Some(why),
+        }))
     };
-    let whole = letter(message.headers().map(BorrowedHeaders::detach).unwrap_or_default(), why);
+    let whole = letter(
+        message
+            .headers()
+            .map(BorrowedHeaders::detach)
+            .unwrap_or_default(),
+        why,
+    );
     let mut sent = producer
-        .send(FutureRecord { key: message.key(), payload: message.payload(), ..whole }, PATIENCE)
+        .send(
+            FutureRecord {
+                key: message.key(),
+                payload: message.payload(),
+                ..whole
+            },
+            PATIENCE,
+        )
         .await;
     if let Err((KafkaError::MessageProduction(RDKafkaErrorCode::MessageSizeTooLarge), _)) = sent {
         let (partition, offset) = (message.partition(), message.offset());
-        let why =
-            format!("{why}. It is too large to copy: see {TOPIC}, partition {partition}, offset {offset}");
-        sent = producer.send(letter(OwnedHeaders::new(), &why), PATIENCE).await;
+        let why = format!(
+            "{why}. It is too large to copy: see {TOPIC}, partition {partition}, offset {offset}"
+        );
+        sent = producer
+            .send(letter(OwnedHeaders::new(), &why), PATIENCE)
+            .await;
     }
     sent.map_err(|(error, _)| error)?;
     Ok(())
@@ -133,7 +180,15 @@ fn producer() -> Result<FutureProducer> {
 }
 
 fn config(defaults: &[(&str, &str)]) -> ClientConfig {
-    let settings = std::env::var("KAFKA").unwrap_or_else(|_| "bootstrap.servers=127.0.0.1:9092".into());
-    let settings = settings.split_whitespace().map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    defaults.iter().copied().chain(settings).map(|(name, value)| (name.into(), value.into())).collect()
+    let settings =
+        std::env::var("KAFKA").unwrap_or_else(|_| "bootstrap.servers=127.0.0.1:9092".into());
+    let settings = settings
+        .split_whitespace()
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+    defaults
+        .iter()
+        .copied()
+        .chain(settings)
+        .map(|(name, value)| (name.into(), value.into()))
+        .collect()
 }

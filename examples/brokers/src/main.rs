@@ -26,7 +26,10 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 
 #[tokio::main]
 async fn main() -> Result {
-    tracing_subscriber::fmt().with_env_filter("warn,brokers=info").with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .with_env_filter("warn,brokers=info")
+        .with_writer(std::io::stderr)
+        .init();
     let args: Vec<_> = std::env::args().skip(1).collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["kafka", "send", key, body] => kafka::send(key, body).await,

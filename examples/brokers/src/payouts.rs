@@ -27,7 +27,13 @@ enum PayoutError {
 
 impl PayoutError {
     fn has_not_paid(&self) -> bool {
-        !matches!(self, Self::Bank { cause: BankError::Unconfirmed, .. })
+        !matches!(
+            self,
+            Self::Bank {
+                cause: BankError::Unconfirmed,
+                ..
+            }
+        )
     }
 
     /// The store counts the attempts, so a message that always fails cannot hold up a partition for ever.
@@ -46,15 +52,24 @@ impl Payouts {
     pub async fn from_env() -> crate::Result<Self> {
         let url = std::env::var("IDEM_URL").map_err(|_| "set IDEM_URL")?;
         let most_attempts = std::env::var("MOST_ATTEMPTS").map_or(Ok(20), |most| most.parse())?;
-        Ok(Self { idem: Idempotency::connect(&url).await?, bank: Bank::from_env()?, most_attempts })
+        Ok(Self {
+            idem: Idempotency::connect(&url).await?,
+            bank: Bank::from_env()?,
+            most_attempts,
+        })
     }
 
     /// Says what to do with the message, and why.
     pub async fn handle(&self, key: Option<&str>, body: &[u8]) -> (Disposition, String) {
-        let Err(error) = self.pay_once(key, body).await else { return (Disposition::Ack, "paid".into()) };
+        let Err(error) = self.pay_once(key, body).await else {
+            return (Disposition::Ack, "paid".into());
+        };
         // An error may quote the whole message.
         let why = error.to_string().chars().take(400).collect();
-        (error.disposition(|own| own.is_permanent(self.most_attempts)), why)
+        (
+            error.disposition(|own| own.is_permanent(self.most_attempts)),
+            why,
+        )
     }
 
     /// Waits for outcomes that the store has yet to confirm.
@@ -64,14 +79,25 @@ impl Payouts {
 
     async fn pay_once(&self, key: Option<&str>, body: &[u8]) -> Result<(), OnceError<PayoutError>> {
         let key = key.ok_or(OnceError::Failed(PayoutError::NoKey))?;
-        let transfer: Transfer =
-            serde_json::from_slice(body).map_err(PayoutError::Malformed).map_err(OnceError::Failed)?;
+        let transfer: Transfer = serde_json::from_slice(body)
+            .map_err(PayoutError::Malformed)
+            .map_err(OnceError::Failed)?;
         let (bank, payload) = (self.bank.clone(), transfer.clone());
-        let job = self.idem.once("payouts", key, &payload, async move |attempt| {
-            bank.pay(&transfer).await.map_err(|cause| PayoutError::Bank { cause, attempt: attempt.number() })
-        });
+        let job = self
+            .idem
+            .once("payouts", key, &payload, async move |attempt| {
+                bank.pay(&transfer)
+                    .await
+                    .map_err(|cause| PayoutError::Bank {
+                        cause,
+                        attempt: attempt.number(),
+                    })
+            });
         // If your bank takes a key, send it `attempt.downstream_key("transfer")` and add
         // `.on_crash(OnCrash::Rerun)`: a crash then leaves no dead letter.
-        job.ttl(TTL).lease(LEASE).retry_if(PayoutError::has_not_paid).await
+        job.ttl(TTL)
+            .lease(LEASE)
+            .retry_if(PayoutError::has_not_paid)
+            .await
     }
 }

@@ -22,7 +22,12 @@ const MOST_ATTRIBUTES: usize = 10;
 /// Make `key` when the payout is decided, and send the same one however often you send.
 pub async fn send(key: &str, body: &str) -> Result {
     let (sqs, queue) = connect().await?;
-    sqs.send_message().queue_url(queue).message_attributes(KEY, text(key)?).message_body(body).send().await?;
+    sqs.send_message()
+        .queue_url(queue)
+        .message_attributes(KEY, text(key)?)
+        .message_body(body)
+        .send()
+        .await?;
     Ok(())
 }
 
@@ -50,8 +55,16 @@ pub async fn consume(payouts: &Payouts) -> Result {
 
 /// One at a time, since the visibility timeout of a whole batch starts at once.
 async fn receive(sqs: &Client, queue: &str) -> Result<Option<Message>> {
-    let receive = sqs.receive_message().queue_url(queue).message_attribute_names("All").wait_time_seconds(20);
-    Ok(receive.send().await?.messages.and_then(|mut messages| messages.pop()))
+    let receive = sqs
+        .receive_message()
+        .queue_url(queue)
+        .message_attribute_names("All")
+        .wait_time_seconds(20);
+    Ok(receive
+        .send()
+        .await?
+        .messages
+        .and_then(|mut messages| messages.pop()))
 }
 
 async fn handle(
@@ -60,8 +73,12 @@ async fn handle(
     [queue, dead_letters]: [&str; 2],
     message: Message,
 ) -> Result {
-    let key = message.message_attributes().and_then(|all| all.get(KEY)?.string_value());
-    let (disposition, why) = payouts.handle(key, message.body().unwrap_or_default().as_bytes()).await;
+    let key = message
+        .message_attributes()
+        .and_then(|all| all.get(KEY)?.string_value());
+    let (disposition, why) = payouts
+        .handle(key, message.body().unwrap_or_default().as_bytes())
+        .await;
     tracing::info!(id = message.message_id(), ?disposition, why);
     match disposition {
         Disposition::Ack => {}
@@ -69,7 +86,11 @@ async fn handle(
         // It comes again when its visibility timeout has passed.
         Disposition::Retry => return Ok(()),
     }
-    sqs.delete_message().queue_url(queue).set_receipt_handle(message.receipt_handle).send().await?;
+    sqs.delete_message()
+        .queue_url(queue)
+        .set_receipt_handle(message.receipt_handle)
+        .send()
+        .await?;
     Ok(())
 }
 
@@ -79,24 +100,42 @@ async fn dead_letter(sqs: &Client, queue: &str, message: &Message, why: &str) ->
     if attributes.len() < MOST_ATTRIBUTES {
         attributes.insert(REASON.into(), text(why)?);
     }
-    let send = sqs.send_message().queue_url(queue).set_message_attributes(Some(attributes));
+    let send = sqs
+        .send_message()
+        .queue_url(queue)
+        .set_message_attributes(Some(attributes));
     send.set_message_body(message.body.clone()).send().await?;
     Ok(())
 }
 
 async fn connect() -> Result<(Client, String)> {
     // Longer than a long poll. The SDK itself would wait far longer on a connection that has fallen silent.
-    let timeouts = TimeoutConfig::builder().operation_attempt_timeout(Duration::from_secs(30)).build();
-    let sqs =
-        Client::new(&aws_config::defaults(BehaviorVersion::latest()).timeout_config(timeouts).load().await);
+    let timeouts = TimeoutConfig::builder()
+        .operation_attempt_timeout(Duration::from_secs(30))
+        .build();
+    let sqs = Client::new(
+        &aws_config::defaults(BehaviorVersion::latest())
+            .timeout_config(timeouts)
+            .load()
+            .await,
+    );
     let queue = url(&sqs, QUEUE).await?;
     Ok((sqs, queue))
 }
 
 async fn url(sqs: &Client, name: &str) -> Result<String> {
-    Ok(sqs.get_queue_url().queue_name(name).send().await?.queue_url.ok_or("SQS gave no URL")?)
+    Ok(sqs
+        .get_queue_url()
+        .queue_name(name)
+        .send()
+        .await?
+        .queue_url
+        .ok_or("SQS gave no URL")?)
 }
 
 fn text(value: &str) -> Result<MessageAttributeValue> {
-    Ok(MessageAttributeValue::builder().data_type("String").string_value(value).build()?)
+    Ok(MessageAttributeValue::builder()
+        .data_type("String")
+        .string_value(value)
+        .build()?)
 }

@@ -26,9 +26,14 @@ impl<S: Sync> FromRequestParts<S> for User {
     type Rejection = ShopError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ShopError> {
-        let token =
-            parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
+        let token = parts
+            .headers
+            .get(AUTHORIZATION)
+            .and_then(|value| value.to_str().ok()?.strip_prefix("Bearer "));
         let name = token.filter(|name| (1..=64).contains(&name.len()));
-        name.map(|name| Self { id: name.to_owned() }).ok_or(ShopError::SignedOut)
+        name.map(|name| Self {
+            id: name.to_owned(),
+        })
+        .ok_or(ShopError::SignedOut)
     }
 }

@@ -9,20 +9,29 @@ use crate::{Shop, auth::User, error::ShopError, orders::Order};
 pub async fn of_user(user: User, State(shop): State<Shop>) -> Result<Json<Value>, ShopError> {
     // A hold is the last thing to be settled, so what is read after it shows how.
     let holds = "SELECT purchase_key, charge_key, state FROM holds WHERE customer = ? ORDER BY id";
-    let holds: Vec<(Option<String>, String, String)> =
-        sqlx::query_as(holds).bind(&user.id).fetch_all(&shop.db).await?;
+    let holds: Vec<(Option<String>, String, String)> = sqlx::query_as(holds)
+        .bind(&user.id)
+        .fetch_all(&shop.db)
+        .await?;
     let orders = Order::all(&shop.db, &user).await?;
-    let resumed =
-        "SELECT id FROM orders JOIN outbox ON order_id = id WHERE customer = ? AND event = 'resumed'";
-    let resumed: Vec<i64> = sqlx::query_scalar(resumed).bind(&user.id).fetch_all(&shop.db).await?;
+    let resumed = "SELECT id FROM orders JOIN outbox ON order_id = id WHERE customer = ? AND event = 'resumed'";
+    let resumed: Vec<i64> = sqlx::query_scalar(resumed)
+        .bind(&user.id)
+        .fetch_all(&shop.db)
+        .await?;
     let ledger = shop.gateway.ledger(&user).await?;
 
     let hold = |(key, charge_key, state)| {
-        let charge = ledger.iter().find(|entry| entry.key == charge_key).map(|entry| &entry.id);
+        let charge = ledger
+            .iter()
+            .find(|entry| entry.key == charge_key)
+            .map(|entry| &entry.id);
         json!({ "key": key, "state": state, "charge": charge })
     };
     let holds: Vec<_> = holds.into_iter().map(hold).collect();
-    Ok(Json(json!({ "orders": orders, "resumed": resumed, "charges": ledger, "holds": holds })))
+    Ok(Json(
+        json!({ "orders": orders, "resumed": resumed, "charges": ledger, "holds": holds }),
+    ))
 }
 
 pub async fn products(State(shop): State<Shop>) -> Result<Json<Value>, ShopError> {

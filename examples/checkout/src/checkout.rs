@@ -21,14 +21,26 @@ pub async fn checkout(
     let hold = attempt.step_in("reserve", &shop.db, reserve).await?;
     let db = shop.db.clone();
     attempt.undo("put back", async move |attempt| {
-        attempt.step_in("release", &db, async |tx| hold.release(tx).await).await
+        attempt
+            .step_in("release", &db, async |tx| hold.release(tx).await)
+            .await
     })?;
 
     // A charge whose answer is lost may have happened, so its undo comes first.
     let (gateway, charge_key) = (shop.gateway.clone(), key.clone());
-    attempt.undo("refund", async move |attempt| attempt.step("cancel", gateway.cancel(&charge_key)).await)?;
-    let charge = attempt.step("charge", shop.gateway.charge(&key, &user, test_card, hold.cents)).await?;
+    attempt.undo("refund", async move |attempt| {
+        attempt.step("cancel", gateway.cancel(&charge_key)).await
+    })?;
+    let charge = attempt
+        .step(
+            "charge",
+            shop.gateway.charge(&key, &user, test_card, hold.cents),
+        )
+        .await?;
 
     let place = async |tx: &mut _| Order::place(tx, hold, &charge, &attempt).await;
-    Ok((StatusCode::CREATED, Json(attempt.step_in("order", &shop.db, place).await?)))
+    Ok((
+        StatusCode::CREATED,
+        Json(attempt.step_in("order", &shop.db, place).await?),
+    ))
 }

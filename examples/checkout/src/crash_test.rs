@@ -20,12 +20,23 @@ async fn always_ends(simulation: Option<&str>, expected: Ending) {
         let folder = TempDir::new().unwrap();
         let shop = Shop::open(folder.path().join("shop.db")).await.unwrap();
 
-        let response = crash.run(|idem| routes(idem, &shop), two_mugs(simulation)).await;
+        let response = crash
+            .run(|idem| routes(idem, &shop), two_mugs(simulation))
+            .await;
 
         let books = "SELECT (SELECT count(*) FROM gateway_ledger WHERE refund_key IS NULL), (SELECT count(*) FROM orders),
             10000 - stock FROM products WHERE sku = 'mug'";
-        let (charges_kept, orders, mugs_taken) = sqlx::query_as(books).fetch_one(&shop.db).await.unwrap();
-        assert_eq!(Ending { status: response.status().as_u16(), charges_kept, orders, mugs_taken }, expected);
+        let (charges_kept, orders, mugs_taken) =
+            sqlx::query_as(books).fetch_one(&shop.db).await.unwrap();
+        assert_eq!(
+            Ending {
+                status: response.status().as_u16(),
+                charges_kept,
+                orders,
+                mugs_taken
+            },
+            expected
+        );
     }
 }
 
@@ -37,20 +48,49 @@ fn two_mugs(simulation: Option<&str>) -> Request<Body> {
     if let Some(simulation) = simulation {
         request = request.header("X-Simulate", simulation);
     }
-    request.body(Body::from(r#"{"items":[{"sku":"mug","quantity":2}]}"#)).unwrap()
+    request
+        .body(Body::from(r#"{"items":[{"sku":"mug","quantity":2}]}"#))
+        .unwrap()
 }
 
 #[tokio::test]
 async fn a_good_card_is_charged_once_for_one_order() {
-    always_ends(None, Ending { status: 201, charges_kept: 1, orders: 1, mugs_taken: 2 }).await;
+    always_ends(
+        None,
+        Ending {
+            status: 201,
+            charges_kept: 1,
+            orders: 1,
+            mugs_taken: 2,
+        },
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn a_declined_card_puts_the_stock_back() {
-    always_ends(Some("decline"), Ending { status: 402, charges_kept: 0, orders: 0, mugs_taken: 0 }).await;
+    always_ends(
+        Some("decline"),
+        Ending {
+            status: 402,
+            charges_kept: 0,
+            orders: 0,
+            mugs_taken: 0,
+        },
+    )
+    .await;
 }
 
 #[tokio::test]
 async fn an_order_that_cannot_be_written_is_refunded() {
-    always_ends(Some("unwritable"), Ending { status: 422, charges_kept: 0, orders: 0, mugs_taken: 0 }).await;
+    always_ends(
+        Some("unwritable"),
+        Ending {
+            status: 422,
+            charges_kept: 0,
+            orders: 0,
+            mugs_taken: 0,
+        },
+    )
+    .await;
 }

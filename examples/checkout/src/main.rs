@@ -42,17 +42,27 @@ struct Shop {
 
 impl Shop {
     async fn open(file: impl AsRef<Path>) -> sqlx::Result<Self> {
-        let options = SqliteConnectOptions::new().filename(file).create_if_missing(true);
+        let options = SqliteConnectOptions::new()
+            .filename(file)
+            .create_if_missing(true);
         let db = SqlitePool::connect_with(options.journal_mode(SqliteJournalMode::Wal)).await?;
-        sqlx::raw_sql(include_str!("schema.sql")).execute(&db).await?;
-        Ok(Self { gateway: Gateway::open(db.clone()).await?, db })
+        sqlx::raw_sql(include_str!("schema.sql"))
+            .execute(&db)
+            .await?;
+        Ok(Self {
+            gateway: Gateway::open(db.clone()).await?,
+            db,
+        })
     }
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "info".into());
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .init();
     if let Err(error) = run().await {
         eprintln!("error: {error}");
         return ExitCode::FAILURE;
@@ -61,10 +71,13 @@ async fn main() -> ExitCode {
 }
 
 async fn run() -> Result<(), Box<dyn Error>> {
-    let port: u16 =
-        env::var("PORT").map_or(Ok(3000), |port| port.parse()).map_err(|_| "PORT is not a port number")?;
+    let port: u16 = env::var("PORT")
+        .map_or(Ok(3000), |port| port.parse())
+        .map_err(|_| "PORT is not a port number")?;
     let file = env::var("SHOP_DB").unwrap_or_else(|_| "checkout.db".into());
-    let shop = Shop::open(&file).await.map_err(|error| format!("cannot open {file}: {error}"))?;
+    let shop = Shop::open(&file)
+        .await
+        .map_err(|error| format!("cannot open {file}: {error}"))?;
     let metrics = metrics()?;
 
     let idem = match env::var("IDEM_URL").ok().filter(|url| !url.is_empty()) {
@@ -74,8 +87,8 @@ async fn run() -> Result<(), Box<dyn Error>> {
     let app = routes(&idem, &shop).merge(other_routes(metrics).with_state(shop));
 
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
-    let listener =
-        listener.map_err(|error| format!("cannot listen on port {port}: {error}. Set PORT to another"))?;
+    let listener = listener
+        .map_err(|error| format!("cannot listen on port {port}: {error}. Set PORT to another"))?;
     let (address, signal) = (listener.local_addr()?, stop_signal()?);
     println!(
         r#"The shop is open at http://{address}. Press Pay twice there, or run this twice:
@@ -83,7 +96,9 @@ async fn run() -> Result<(), Box<dyn Error>> {
 curl -i http://{address}/checkout -H 'Authorization: Bearer alice' -H 'Idempotency-Key: order-1' -H 'Content-Type: application/json' -d '{{"items":[{{"sku":"mug","quantity":1}}]}}'
 "#
     );
-    axum::serve(listener, app).with_graceful_shutdown(signal).await?;
+    axum::serve(listener, app)
+        .with_graceful_shutdown(signal)
+        .await?;
     // axum has waited for its connections. This waits for handlers that have no client.
     idem.shutdown().await;
     Ok(())
@@ -111,12 +126,19 @@ fn other_routes(metrics: PrometheusHandle) -> Router<Shop> {
         .route("/pay.js", script(include_str!("../page/pay.js")))
         .route("/view.js", script(include_str!("../page/view.js")))
         .route("/page.js", script(include_str!("../page/page.js")))
-        .route("/page.css", get(([(CONTENT_TYPE, "text/css")], include_str!("../page/page.css"))))
+        .route(
+            "/page.css",
+            get((
+                [(CONTENT_TYPE, "text/css")],
+                include_str!("../page/page.css"),
+            )),
+        )
 }
 
 fn metrics() -> Result<PrometheusHandle, Box<dyn Error>> {
-    let handle =
-        PrometheusBuilder::new().set_buckets(&[0.001, 0.005, 0.025, 0.1, 0.5, 1.0])?.install_recorder()?;
+    let handle = PrometheusBuilder::new()
+        .set_buckets(&[0.001, 0.005, 0.025, 0.1, 0.5, 1.0])?
+        .install_recorder()?;
     let upkeep = handle.clone();
     // Without this, samples pile up for as long as nobody scrapes.
     tokio::spawn(async move {
@@ -131,7 +153,10 @@ fn metrics() -> Result<PrometheusHandle, Box<dyn Error>> {
 #[cfg(unix)]
 fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}

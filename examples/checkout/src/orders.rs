@@ -31,11 +31,18 @@ impl Order {
         charge.card.trouble(attempt.number())?; // SIMULATED
 
         let customer = hold.sell(tx).await?;
-        let insert = sqlx::query("INSERT INTO orders (customer, charge, cents) VALUES (?, ?, ?) RETURNING *");
+        let insert = sqlx::query(
+            "INSERT INTO orders (customer, charge, cents) VALUES (?, ?, ?) RETURNING *",
+        );
         let insert = insert.bind(customer).bind(&charge.id).bind(charge.cents);
         let order = Self::read(&insert.fetch_one(&mut *tx).await?)?;
-        let lines = "INSERT INTO order_lines SELECT ?, sku, quantity FROM hold_lines WHERE hold_id = ?";
-        sqlx::query(lines).bind(order.id).bind(hold.id).execute(&mut *tx).await?;
+        let lines =
+            "INSERT INTO order_lines SELECT ?, sku, quantity FROM hold_lines WHERE hold_id = ?";
+        sqlx::query(lines)
+            .bind(order.id)
+            .bind(hold.id)
+            .execute(&mut *tx)
+            .await?;
         order.announce(tx, "placed").await?;
         // The customer was last told of a failure, or of nothing.
         if attempt.is_resumed() {
@@ -45,28 +52,45 @@ impl Order {
     }
 
     pub async fn find(db: &SqlitePool, user: &User, id: i64) -> Result<Self, ShopError> {
-        let find = sqlx::query("SELECT * FROM orders WHERE id = ? AND customer = ?").bind(id).bind(&user.id);
-        Ok(Self::read(&find.fetch_optional(db).await?.ok_or(ShopError::NoSuchOrder)?)?)
+        let find = sqlx::query("SELECT * FROM orders WHERE id = ? AND customer = ?")
+            .bind(id)
+            .bind(&user.id);
+        Ok(Self::read(
+            &find
+                .fetch_optional(db)
+                .await?
+                .ok_or(ShopError::NoSuchOrder)?,
+        )?)
     }
 
     pub async fn all(db: &SqlitePool, user: &User) -> sqlx::Result<Vec<Self>> {
-        let list = sqlx::query("SELECT * FROM orders WHERE customer = ? ORDER BY id").bind(&user.id);
+        let list =
+            sqlx::query("SELECT * FROM orders WHERE customer = ? ORDER BY id").bind(&user.id);
         list.fetch_all(db).await?.iter().map(Self::read).collect()
     }
 
     /// Marks it refunded and restocks it, unless that has been done.
     pub async fn refund(self, tx: &mut SqliteConnection) -> Result<Self, ShopError> {
-        let mark = sqlx::query("UPDATE orders SET refunded = 1 WHERE id = ? AND NOT refunded").bind(self.id);
+        let mark = sqlx::query("UPDATE orders SET refunded = 1 WHERE id = ? AND NOT refunded")
+            .bind(self.id);
         if mark.execute(&mut *tx).await?.rows_affected() == 1 {
             let restock = "UPDATE products SET stock = stock + quantity FROM order_lines l WHERE l.sku = products.sku AND order_id = ?";
             sqlx::query(restock).bind(self.id).execute(&mut *tx).await?;
             self.announce(tx, "refunded").await?;
         }
-        Ok(Self { refunded: true, ..self })
+        Ok(Self {
+            refunded: true,
+            ..self
+        })
     }
 
     async fn announce(&self, tx: &mut SqliteConnection, event: &str) -> sqlx::Result<()> {
-        sqlx::query("INSERT INTO outbox VALUES (?, ?)").bind(self.id).bind(event).execute(tx).await.map(drop)
+        sqlx::query("INSERT INTO outbox VALUES (?, ?)")
+            .bind(self.id)
+            .bind(event)
+            .execute(tx)
+            .await
+            .map(drop)
     }
 
     fn read(row: &SqliteRow) -> sqlx::Result<Self> {

@@ -18,6 +18,12 @@ pub async fn refund(
 ) -> Result<Json<Order>, ShopError> {
     let order = Order::find(&shop.db, &user, order_id).await?;
     let key = attempt.downstream_key("refund");
-    attempt.step("refund", shop.gateway.refund(&key, &order.charge)).await?;
-    Ok(Json(attempt.step_in("restock", &shop.db, async |tx| order.refund(tx).await).await?))
+    attempt
+        .step("refund", shop.gateway.refund(&key, &order.charge))
+        .await?;
+    Ok(Json(
+        attempt
+            .step_in("restock", &shop.db, async |tx| order.refund(tx).await)
+            .await?,
+    ))
 }

@@ -55,7 +55,9 @@ impl<S: Sync> FromRequestParts<S> for Card {
     type Rejection = ShopError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ShopError> {
-        let Some(header) = parts.headers.get("x-simulate") else { return Ok(Self::default()) };
+        let Some(header) = parts.headers.get("x-simulate") else {
+            return Ok(Self::default());
+        };
         let text = header.to_str().or(Err(ShopError::BadSimulation))?;
         Ok(match text.split_once(',') {
             Some((first, second)) => Self::Two(event(first)?, event(second)?),

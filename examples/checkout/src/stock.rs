@@ -34,22 +34,33 @@ impl Cart {
         purchase_key: Option<&str>,
         charge_key: &str,
     ) -> Result<Hold, ShopError> {
-        let products: HashSet<_> =
-            self.items.iter().filter(|line| line.quantity > 0).map(|line| &line.sku).collect();
+        let products: HashSet<_> = self
+            .items
+            .iter()
+            .filter(|line| line.quantity > 0)
+            .map(|line| &line.sku)
+            .collect();
         if products.len() != self.items.len() || !(1..=50).contains(&products.len()) {
             return Err(ShopError::BadCart);
         }
-        let hold = sqlx::query("INSERT INTO holds (customer, purchase_key, charge_key) VALUES (?, ?, ?)");
+        let hold =
+            sqlx::query("INSERT INTO holds (customer, purchase_key, charge_key) VALUES (?, ?, ?)");
         let hold = hold.bind(&user.id).bind(purchase_key).bind(charge_key);
         let (id, mut cents) = (hold.execute(&mut *tx).await?.last_insert_rowid(), 0);
         for Line { sku, quantity } in &self.items {
-            let take =
-                "UPDATE products SET stock = stock - ?2 WHERE sku = ?1 AND stock >= ?2 RETURNING cents * ?2";
-            let price: Option<i64> =
-                sqlx::query_scalar(take).bind(sku).bind(quantity).fetch_optional(&mut *tx).await?;
+            let take = "UPDATE products SET stock = stock - ?2 WHERE sku = ?1 AND stock >= ?2 RETURNING cents * ?2";
+            let price: Option<i64> = sqlx::query_scalar(take)
+                .bind(sku)
+                .bind(quantity)
+                .fetch_optional(&mut *tx)
+                .await?;
             cents += price.ok_or_else(|| ShopError::Unavailable(sku.clone()))?;
             let line = sqlx::query("INSERT INTO hold_lines VALUES (?, ?, ?)");
-            line.bind(id).bind(sku).bind(quantity).execute(&mut *tx).await?;
+            line.bind(id)
+                .bind(sku)
+                .bind(quantity)
+                .execute(&mut *tx)
+                .await?;
         }
         Ok(Hold { id, cents })
     }
@@ -58,8 +69,15 @@ impl Cart {
 impl Hold {
     /// Puts the stock back, if it is still held.
     pub async fn release(self, tx: &mut SqliteConnection) -> Result<(), ShopError> {
-        let release = sqlx::query("UPDATE holds SET state = 'released' WHERE id = ? AND state = 'held'");
-        if release.bind(self.id).execute(&mut *tx).await?.rows_affected() == 1 {
+        let release =
+            sqlx::query("UPDATE holds SET state = 'released' WHERE id = ? AND state = 'held'");
+        if release
+            .bind(self.id)
+            .execute(&mut *tx)
+            .await?
+            .rows_affected()
+            == 1
+        {
             let restock = "UPDATE products SET stock = stock + quantity FROM hold_lines l WHERE l.sku = products.sku AND hold_id = ?";
             sqlx::query(restock).bind(self.id).execute(tx).await?;
         }
@@ -68,7 +86,12 @@ impl Hold {
 
     /// Returns whose it was. A hold that has been released is no longer for sale.
     pub async fn sell(self, tx: &mut SqliteConnection) -> Result<String, ShopError> {
-        let update = "UPDATE holds SET state = 'sold' WHERE id = ? AND state = 'held' RETURNING customer";
-        sqlx::query_scalar(update).bind(self.id).fetch_optional(tx).await?.ok_or(ShopError::Unwritable)
+        let update =
+            "UPDATE holds SET state = 'sold' WHERE id = ? AND state = 'held' RETURNING customer";
+        sqlx::query_scalar(update)
+            .bind(self.id)
+            .fetch_optional(tx)
+            .await?
+            .ok_or(ShopError::Unwritable)
     }
 }

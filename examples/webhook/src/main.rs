@@ -33,30 +33,53 @@ struct Event {
     wait = "5s",
     on_crash = rerun
 )]
-async fn receive(attempt: Attempt, Verified(event): Verified<Event>) -> Result<StatusCode, StatusCode> {
-    attempt.step("act", act(attempt.downstream_key("act"), &event)).await?;
+async fn receive(
+    attempt: Attempt,
+    Verified(event): Verified<Event>,
+) -> Result<StatusCode, StatusCode> {
+    attempt
+        .step("act", act(attempt.downstream_key("act"), &event))
+        .await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// This stands for a call to a service that acts once for each key, which makes the handler safe to run again.
 #[expect(clippy::unused_async)]
 async fn act(key: String, event: &Event) -> Result<(), StatusCode> {
-    println!("acting on {}, under the key {key}", event.r#type.escape_debug());
+    println!(
+        "acting on {}, under the key {key}",
+        event.r#type.escape_debug()
+    );
     Ok(())
 }
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
-    let secret = env::var("WEBHOOK_SECRET").ok().and_then(|text| Secret::parse(&text));
-    let secret = secret.ok_or("set WEBHOOK_SECRET to the sender's secret: whsec_ and then base64")?;
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
+    let secret = env::var("WEBHOOK_SECRET")
+        .ok()
+        .and_then(|text| Secret::parse(&text));
+    let secret =
+        secret.ok_or("set WEBHOOK_SECRET to the sender's secret: whsec_ and then base64")?;
     let port: u16 = env::var("PORT").map_or(Ok(3001), |port| port.parse())?;
-    let idem = Idempotency::connect(env::var("IDEM_URL").as_deref().unwrap_or("sqlite://webhook.db")).await?;
+    let idem = Idempotency::connect(
+        env::var("IDEM_URL")
+            .as_deref()
+            .unwrap_or("sqlite://webhook.db"),
+    )
+    .await?;
 
-    let app = Router::new().route("/webhooks", post(receive)).layer(idem.layer()).with_state(secret);
+    let app = Router::new()
+        .route("/webhooks", post(receive))
+        .layer(idem.layer())
+        .with_state(secret);
     let listener = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await?;
     println!("Receiving at http://{}/webhooks", listener.local_addr()?);
-    axum::serve(listener, app).with_graceful_shutdown(async { _ = tokio::signal::ctrl_c().await }).await?;
+    axum::serve(listener, app)
+        .with_graceful_shutdown(async { _ = tokio::signal::ctrl_c().await })
+        .await?;
     idem.shutdown().await;
     Ok(())
 }

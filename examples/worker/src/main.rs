@@ -38,13 +38,22 @@ async fn pay_out(
     fields: Fields,
     work: Duration,
 ) -> Result<(), PayoutError> {
-    let cents = fields.get("cents").and_then(|cents| cents.parse::<u64>().ok());
-    let (account, cents) = fields.get("account").zip(cents).ok_or(PayoutError::Malformed)?;
+    let cents = fields
+        .get("cents")
+        .and_then(|cents| cents.parse::<u64>().ok());
+    let (account, cents) = fields
+        .get("account")
+        .zip(cents)
+        .ok_or(PayoutError::Malformed)?;
     let transfer = async {
         // A simulated bank. As a real one does, it makes one transfer for one key.
         bank.incr("bank:calls", 1).await?;
-        bank.hset_nx("bank:transfers", attempt.downstream_key("transfer"), format!("{account} {cents}"))
-            .await?;
+        bank.hset_nx(
+            "bank:transfers",
+            attempt.downstream_key("transfer"),
+            format!("{account} {cents}"),
+        )
+        .await?;
         Ok::<_, PayoutError>(())
     };
     attempt.step("transfer", transfer).await?;
@@ -53,14 +62,23 @@ async fn pay_out(
     Ok(())
 }
 
-async fn handle(idem: &Idempotency, redis: &mut Redis, message: StreamId, work: Duration) -> RedisResult<()> {
-    let fields: Fields =
-        message.map.keys().filter_map(|name| Some((name.clone(), message.get(name)?))).collect();
+async fn handle(
+    idem: &Idempotency,
+    redis: &mut Redis,
+    message: StreamId,
+    work: Duration,
+) -> RedisResult<()> {
+    let fields: Fields = message
+        .map
+        .keys()
+        .filter_map(|name| Some((name.clone(), message.get(name)?)))
+        .collect();
     // The producer's id, and not the stream's, so that a message which was sent twice is caught too.
     let key = fields.get("id").map_or("", String::as_str);
     let (bank, payload) = (redis.clone(), fields.clone());
-    let job =
-        idem.once(STREAM, key, &fields, async move |attempt| pay_out(attempt, bank, payload, work).await);
+    let job = idem.once(STREAM, key, &fields, async move |attempt| {
+        pay_out(attempt, bank, payload, work).await
+    });
 
     if let Err(error) = job.lease(LEASE).on_crash(OnCrash::Rerun).await {
         match error.disposition(|own| matches!(own, PayoutError::Malformed)) {
@@ -79,25 +97,43 @@ async fn handle(idem: &Idempotency, redis: &mut Redis, message: StreamId, work: 
 /// Messages that a worker took and never acknowledged, or else a new one.
 async fn receive(redis: &mut Redis, me: &str) -> RedisResult<Vec<StreamId>> {
     let abandoned = redis
-        .xautoclaim_options(STREAM, GROUP, me, REDELIVER_MS, "0", StreamAutoClaimOptions::default())
+        .xautoclaim_options(
+            STREAM,
+            GROUP,
+            me,
+            REDELIVER_MS,
+            "0",
+            StreamAutoClaimOptions::default(),
+        )
         .await?;
     if !abandoned.claimed.is_empty() {
         return Ok(abandoned.claimed);
     }
-    let options = StreamReadOptions::default().group(GROUP, me).count(1).block(REDELIVER_MS);
+    let options = StreamReadOptions::default()
+        .group(GROUP, me)
+        .count(1)
+        .block(REDELIVER_MS);
     let read = redis.xread_options(&[STREAM], &[">"], &options).await?;
-    Ok(read.into_iter().flat_map(|read| read.keys).flat_map(|stream| stream.ids).collect())
+    Ok(read
+        .into_iter()
+        .flat_map(|read| read.keys)
+        .flat_map(|stream| stream.ids)
+        .collect())
 }
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    tracing_subscriber::fmt().with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
     let url = env::var("REDIS_URL").unwrap_or_else(|_| "redis://127.0.0.1".into());
     let work = Duration::from_millis(env::var("WORK_MS").map_or(Ok(0), |millis| millis.parse())?);
     let idem = Idempotency::connect(&url).await?;
 
     let config = AsyncConnectionConfig::new().set_response_timeout(Some(Duration::from_secs(10)));
-    let mut redis = redis::Client::open(url)?.get_multiplexed_async_connection_with_config(&config).await?;
+    let mut redis = redis::Client::open(url)?
+        .get_multiplexed_async_connection_with_config(&config)
+        .await?;
     match redis.xgroup_create_mkstream(STREAM, GROUP, "0").await {
         Err(error) if error.code() != Some("BUSYGROUP") => return Err(error.into()),
         _ => {}

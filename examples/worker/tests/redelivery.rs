@@ -7,15 +7,29 @@ async fn a_killed_workers_message_is_redelivered_with_one_effect() {
     let redis = Redis::start("").await;
     let worker = |work| {
         Process::spawn(
-            Command::new(env!("CARGO_BIN_EXE_worker")).env("REDIS_URL", redis.url()).env("WORK_MS", work),
+            Command::new(env!("CARGO_BIN_EXE_worker"))
+                .env("REDIS_URL", redis.url())
+                .env("WORK_MS", work),
         )
     };
-    let send = async |fields: &str| redis.run::<String>(&format!("XADD payouts * {fields}")).await;
-    let pending = async || redis.run::<Vec<redis::Value>>("XPENDING payouts workers - + 9").await.len();
+    let send = async |fields: &str| {
+        redis
+            .run::<String>(&format!("XADD payouts * {fields}"))
+            .await
+    };
+    let pending = async || {
+        redis
+            .run::<Vec<redis::Value>>("XPENDING payouts workers - + 9")
+            .await
+            .len()
+    };
 
     let mut doomed = worker("600000");
     send("id p-1 account alice cents 500").await;
-    until("the transfer is made", async || doomed.output().contains("attempt 1 has its transfer")).await;
+    until("the transfer is made", async || {
+        doomed.output().contains("attempt 1 has its transfer")
+    })
+    .await;
     doomed.stop();
     assert_eq!(pending().await, 1);
 
@@ -32,7 +46,13 @@ async fn a_killed_workers_message_is_redelivered_with_one_effect() {
     ] {
         send(fields).await;
     }
-    until("three are dead letters", async || redis.run::<usize>("XLEN payouts:dead").await == 3).await;
-    assert_eq!(redis.run::<Vec<String>>("HVALS bank:transfers").await, ["alice 500"]);
+    until("three are dead letters", async || {
+        redis.run::<usize>("XLEN payouts:dead").await == 3
+    })
+    .await;
+    assert_eq!(
+        redis.run::<Vec<String>>("HVALS bank:transfers").await,
+        ["alice 500"]
+    );
     assert_eq!(redis.run::<usize>("GET bank:calls").await, 1);
 }

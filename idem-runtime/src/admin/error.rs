@@ -1,7 +1,8 @@
 //! Why an operator's request was not carried out.
 
 use crate::{
-    engine::rejection::Rejection, format::record::Unreadable, protocol::settle::Denial, store::StoreError,
+    engine::rejection::Rejection, format::record::Unreadable, protocol::settle::Denial,
+    store::StoreError,
 };
 
 /// Why an operator's request was not carried out.

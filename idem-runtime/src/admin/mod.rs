@@ -61,7 +61,10 @@ impl Idempotency {
     /// The operator's view of this store.
     #[must_use]
     pub fn admin(&self) -> Admin {
-        Admin { settings: self.0.clone(), force: false }
+        Admin {
+            settings: self.0.clone(),
+            force: false,
+        }
     }
 }
 
@@ -73,7 +76,10 @@ impl Admin {
     /// which says what request the response is for.
     #[must_use]
     pub fn force(self) -> Self {
-        Self { force: true, ..self }
+        Self {
+            force: true,
+            ..self
+        }
     }
 
     /// The id of a key's record. `namespace` is `""` for an endpoint that has none.
@@ -91,7 +97,12 @@ impl Admin {
         scope.check().map_err(|_| AdminError::EmptyScope)?;
         let key = Key::from_parts(&Parts::of(&key))
             .map_err(|fault| AdminError::InvalidKey(Rejection::key_invalid(fault)))?;
-        Ok(RecordId::derive(&self.settings.engine.prefix, namespace, &scope, key.as_str()))
+        Ok(RecordId::derive(
+            &self.settings.engine.prefix,
+            namespace,
+            &scope,
+            key.as_str(),
+        ))
     }
 
     /// What the record holds, if there is one.
@@ -100,18 +111,31 @@ impl Admin {
     ///
     /// If the store does not answer.
     pub async fn inspect(&self, id: RecordId) -> Result<Option<Report>, AdminError> {
-        Ok(self.store().read(id).await?.and_then(|stored| Report::of(id, &stored)))
+        Ok(self
+            .store()
+            .read(id)
+            .await?
+            .and_then(|stored| Report::of(id, &stored)))
     }
 
     /// Every record in the store, whatever its prefix, a batch at a time. A batch may be empty, and
     /// on Redis a record may appear twice. The stream ends at the first error.
-    pub fn list(&self) -> impl Stream<Item = Result<Vec<Report>, AdminError>> + Send + Unpin + use<> {
-        Box::pin(stream::try_unfold((self.clone(), Some(None)), |(admin, from)| async move {
-            let Some(from) = from else { return Ok(None) };
-            let page = admin.store().scan(from).await?;
-            let reports = page.records.iter().filter_map(|(id, stored)| Report::of(*id, stored)).collect();
-            Ok(Some((reports, (admin, page.next.map(Some)))))
-        }))
+    pub fn list(
+        &self,
+    ) -> impl Stream<Item = Result<Vec<Report>, AdminError>> + Send + Unpin + use<> {
+        Box::pin(stream::try_unfold(
+            (self.clone(), Some(None)),
+            |(admin, from)| async move {
+                let Some(from) = from else { return Ok(None) };
+                let page = admin.store().scan(from).await?;
+                let reports = page
+                    .records
+                    .iter()
+                    .filter_map(|(id, stored)| Report::of(*id, stored))
+                    .collect();
+                Ok(Some((reports, (admin, page.next.map(Some)))))
+            },
+        ))
     }
 
     /// Has a live process [resume](Idempotency::resume) a request that was given up or is waiting, at once and with its
@@ -147,7 +171,10 @@ impl Admin {
     ///
     /// If the record is absent, or has not completed. Nothing is changed then.
     pub async fn erase(&self, id: RecordId) -> Result<(), AdminError> {
-        self.change(id, |old, token| settle::erase(old, token, self.store().clock_skew)).await?;
+        self.change(id, |old, token| {
+            settle::erase(old, token, self.store().clock_skew)
+        })
+        .await?;
         tracing::warn!(record_id = %id, "an operator erased a response");
         Ok(())
     }
@@ -162,7 +189,8 @@ impl Admin {
     ///
     /// If the record is absent, has completed, is being undone, has saved parameters, or its owner is alive. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
-        self.change(id, |old, token| settle::release(old, token, self.force)).await?;
+        self.change(id, |old, token| settle::release(old, token, self.force))
+            .await?;
         tracing::warn!(record_id = %id, is_forced = self.force, "an operator released a key");
         Ok(())
     }
@@ -174,17 +202,32 @@ impl Admin {
     ///
     /// If the record is absent, already has a response, or its owner is alive, or if a job's result
     /// is not JSON. Nothing is changed then.
-    pub async fn resolve(&self, id: RecordId, response: impl IntoResponse) -> Result<(), AdminError> {
+    pub async fn resolve(
+        &self,
+        id: RecordId,
+        response: impl IntoResponse,
+    ) -> Result<(), AdminError> {
         let (parts, body) = response.into_response().into_parts();
-        let body = axum::body::to_bytes(body, usize::MAX).await.map_err(AdminError::Body)?;
+        let body = axum::body::to_bytes(body, usize::MAX)
+            .await
+            .map_err(AdminError::Body)?;
         let headers = encode_headers(&parts.headers, self.settings.replay_set_cookie);
-        let response = StoredResponse { status: parts.status.as_u16(), headers: &headers, body: &body };
-        let suits_a_job = parts.status.is_success() && serde_json::from_slice::<IgnoredAny>(&body).is_ok();
+        let response = StoredResponse {
+            status: parts.status.as_u16(),
+            headers: &headers,
+            body: &body,
+        };
+        let suits_a_job =
+            parts.status.is_success() && serde_json::from_slice::<IgnoredAny>(&body).is_ok();
         self.change(id, |old, token| {
             let write = settle::resolve(old, token, self.force, response)?;
             let progress = old.record.progress();
             let is_job = progress.is_some_and(|progress| progress.method == once::METHOD);
-            if is_job && !suits_a_job { Err(Denial::NotAJobResult) } else { Ok(write) }
+            if is_job && !suits_a_job {
+                Err(Denial::NotAJobResult)
+            } else {
+                Ok(write)
+            }
         })
         .await?;
         tracing::warn!(record_id = %id, "an operator resolved a key");
@@ -198,7 +241,9 @@ impl Admin {
             Ok(findings) => (Severity::Ok, "the store answers".to_owned(), findings),
             Err(error) => (Severity::Error, error.to_string(), Vec::new()),
         };
-        std::iter::once(Finding::new(Topic::Reachability, severity, message)).chain(rest).collect()
+        std::iter::once(Finding::new(Topic::Reachability, severity, message))
+            .chain(rest)
+            .collect()
     }
 
     fn store(&self) -> &TimedStore {
@@ -214,11 +259,20 @@ impl Admin {
         self.store().index()?;
         // The record comes first, since a resumer removes an entry that leads to a request which was given up.
         let record = self.change(id, decide).await?;
-        let resumption = record.decode().ok().and_then(|due| due.resumption()).unwrap_or_default();
-        let prefix =
-            resumption.history.and_then(|history| history.prefix).unwrap_or(&self.settings.engine.prefix);
+        let resumption = record
+            .decode()
+            .ok()
+            .and_then(|due| due.resumption())
+            .unwrap_or_default();
+        let prefix = resumption
+            .history
+            .and_then(|history| history.prefix)
+            .unwrap_or(&self.settings.engine.prefix);
         self.store()
-            .put(Queue::derive(prefix, resumption.name), &[(Entry::fresh(id), Duration::ZERO)])
+            .put(
+                Queue::derive(prefix, resumption.name),
+                &[(Entry::fresh(id), Duration::ZERO)],
+            )
             .await?;
         Ok(resumption.name.to_owned())
     }
@@ -234,12 +288,22 @@ impl Admin {
         let write = decide(&old, Token::random()).map_err(AdminError::denied)?;
         // A store may compare the bytes that it holds, and those of a record that a key has opened are not these.
         let replaced = if self.force && old.record.opened_by.is_none() {
-            store.replace_damaged(id, &old.record, &write.record, write.life).await?
+            store
+                .replace_damaged(id, &old.record, &write.record, write.life)
+                .await?
         } else {
             store.write(id, &write).await?
         };
         // A refusal may be the echo of this very write.
-        let applied = replaced || store.read(id).await?.is_some_and(|found| found.record == write.record);
-        if applied { Ok(write.record) } else { Err(AdminError::Changed) }
+        let applied = replaced
+            || store
+                .read(id)
+                .await?
+                .is_some_and(|found| found.record == write.record);
+        if applied {
+            Ok(write.record)
+        } else {
+            Err(AdminError::Changed)
+        }
     }
 }

@@ -138,12 +138,22 @@ impl Report {
         Self::read(id, stored).unwrap_or_else(|why| {
             let state = State::Unreadable;
             let unreadable = Some(why);
-            Some(Self { id, state, expires_in, attempt: None, response: None, unreadable, resumption: None })
+            Some(Self {
+                id,
+                state,
+                expires_in,
+                attempt: None,
+                response: None,
+                unreadable,
+                resumption: None,
+            })
         })
     }
 
     fn read(id: RecordId, stored: &Stored) -> Result<Option<Self>, Unreadable> {
-        let Some((contents, standing)) = settle::read(stored)? else { return Ok(None) };
+        let Some((contents, standing)) = settle::read(stored)? else {
+            return Ok(None);
+        };
         let (state, next_try_in) = match standing.shown() {
             Standing::Vacant => return Ok(None),
             Standing::Running(_) => (State::InProgress, None),
@@ -153,7 +163,10 @@ impl Report {
             Standing::Completed => (State::Completed, None),
             Standing::NotStored => (State::NotStored, None),
         };
-        let response = contents.response().map(|_| response::decode(stored.record.clone())).transpose()?;
+        let response = contents
+            .response()
+            .map(|_| response::decode(stored.record.clone()))
+            .transpose()?;
         let history = history(&contents);
         let (prefix, program) = match contents.progress().unwrap_or_default().application {
             Application::Unrecorded => (history.prefix, None),
@@ -186,11 +199,15 @@ impl Report {
             name: resumption.name.to_owned(),
             tries: resumption.tries,
             next_try_in,
-            parameters: (parameters::decode(resumption.parameters).into_iter().flatten())
-                .map(|(_, bytes)| Bytes::copy_from_slice(bytes))
-                .collect(),
+            parameters: (parameters::decode(resumption.parameters)
+                .into_iter()
+                .flatten())
+            .map(|(_, bytes)| Bytes::copy_from_slice(bytes))
+            .collect(),
             overdue: match standing {
-                Standing::Waiting(waiting) if state == State::Unknown && !waiting.is_at_its_end() => {
+                Standing::Waiting(waiting)
+                    if state == State::Unknown && !waiting.is_at_its_end() =>
+                {
                     Some(waiting.overdue)
                 }
                 _ => None,
@@ -200,7 +217,10 @@ impl Report {
             prefix: history.prefix.map(str::to_owned),
             is_undoing: resumption.is_undoing,
             undos: (steps.undos())
-                .map(|name| SavedUndo { name: name.into(), is_done: steps.undone().any(|done| done == name) })
+                .map(|name| SavedUndo {
+                    name: name.into(),
+                    is_done: steps.undone().any(|done| done == name),
+                })
                 .collect(),
         });
         Ok(Some(Self {
@@ -216,5 +236,7 @@ impl Report {
 }
 
 fn time(since_epoch: Duration) -> SystemTime {
-    SystemTime::UNIX_EPOCH.checked_add(since_epoch).unwrap_or(SystemTime::UNIX_EPOCH)
+    SystemTime::UNIX_EPOCH
+        .checked_add(since_epoch)
+        .unwrap_or(SystemTime::UNIX_EPOCH)
 }

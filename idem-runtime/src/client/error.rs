@@ -34,7 +34,9 @@ pub(super) enum Cause {
     Key(#[from] KeyFault),
     #[error("it cannot have the key's header: {0}")]
     Header(#[from] axum::http::Error),
-    #[error("its body is a stream or a multipart form, which cannot be sent twice: give it as bytes")]
+    #[error(
+        "its body is a stream or a multipart form, which cannot be sent twice: give it as bytes"
+    )]
     Stream,
     #[error("its last try timed out")]
     TimedOut(#[from] tokio::time::error::Elapsed),
@@ -47,20 +49,32 @@ pub(super) enum Cause {
 impl Cause {
     /// reqwest's error is not wrapped, so that a caller can downcast to it.
     fn boxed(self) -> BoxError {
-        if let Self::Reqwest(error) = self { error.into() } else { self.into() }
+        if let Self::Reqwest(error) = self {
+            error.into()
+        } else {
+            self.into()
+        }
     }
 }
 
 impl SendError {
     pub(super) fn not_sent(cause: Cause) -> Self {
-        Self::NotSent { source: cause.boxed() }
+        Self::NotSent {
+            source: cause.boxed(),
+        }
     }
 
     pub(super) fn unknown(cause: Cause) -> Self {
-        Self::Unknown { response: None, source: cause.boxed() }
+        Self::Unknown {
+            response: None,
+            source: cause.boxed(),
+        }
     }
 
     pub(super) fn unknown_after(response: Response) -> Self {
-        Self::Unknown { source: Cause::Status(response.status()).boxed(), response: Some(Box::new(response)) }
+        Self::Unknown {
+            source: Cause::Status(response.status()).boxed(),
+            response: Some(Box::new(response)),
+        }
     }
 }

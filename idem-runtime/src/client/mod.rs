@@ -46,7 +46,11 @@ pub trait RequestBuilderExt: sealed::Sealed {
 
 impl RequestBuilderExt for RequestBuilder {
     fn idempotent(self, key: impl Display) -> IdempotentRequest {
-        IdempotentRequest { builder: self, key: key.to_string(), deadline: DEADLINE }
+        IdempotentRequest {
+            builder: self,
+            key: key.to_string(),
+            deadline: DEADLINE,
+        }
     }
 }
 
@@ -106,19 +110,27 @@ impl IdempotentRequest {
         let mut may_have_run = false;
         let time_left = || self.deadline.saturating_sub(start.elapsed());
         loop {
-            let copy = request.try_clone().ok_or_else(|| SendError::not_sent(Cause::Stream))?;
+            let copy = request
+                .try_clone()
+                .ok_or_else(|| SendError::not_sent(Cause::Stream))?;
             let ended = try_once(&client, copy, time_left()).await;
-            let meaning =
-                ended.as_ref().map_or_else(Meaning::of_failure, |reply| reply.meaning(may_have_run));
+            let meaning = ended
+                .as_ref()
+                .map_or_else(Meaning::of_failure, |reply| reply.meaning(may_have_run));
             may_have_run |= meaning == Meaning::MayHaveRun;
 
-            let asked = ended.as_ref().ok().and_then(Reply::retry_after).unwrap_or_default();
+            let asked = ended
+                .as_ref()
+                .ok()
+                .and_then(Reply::retry_after)
+                .unwrap_or_default();
             let pause = asked.saturating_add(backoff.next_pause());
             if matches!(meaning, Meaning::MayHaveRun | Meaning::DidNotRun) && pause < time_left() {
                 sleep(pause).await;
                 continue;
             }
-            let is_unknown = meaning == Meaning::Unknown || may_have_run && meaning != Meaning::Answer;
+            let is_unknown =
+                meaning == Meaning::Unknown || may_have_run && meaning != Meaning::Answer;
             return match ended {
                 Ok(reply) if is_unknown => Err(SendError::unknown_after(reply.into())),
                 Ok(reply) => Ok(reply.into()),
@@ -133,11 +145,17 @@ fn with_key(request: reqwest::Result<Request>, key: &str) -> Result<Request, Cau
     Key::from_header([key]).transpose()?;
     let mut request = request?;
     let value = HeaderValue::from_str(key).map_err(axum::http::Error::from)?;
-    request.headers_mut().try_insert("idempotency-key", value).map_err(axum::http::Error::from)?;
+    request
+        .headers_mut()
+        .try_insert("idempotency-key", value)
+        .map_err(axum::http::Error::from)?;
     Ok(request)
 }
 
 async fn try_once(client: &Client, request: Request, time_left: Duration) -> Result<Reply, Cause> {
     let limit = time_left.min(request.timeout().copied().unwrap_or(ONE_TRY));
-    Ok(timeout(limit, async { Reply::read(client.execute(request).await?).await }).await??)
+    Ok(timeout(limit, async {
+        Reply::read(client.execute(request).await?).await
+    })
+    .await??)
 }

@@ -44,8 +44,12 @@ impl Reply {
         // reqwest keeps the URL apart, and takes it back only from an extension.
         let mut url = http::Response::builder().url(response.url().clone());
         let (mut head, body) = http::Response::from(response).into_parts();
-        head.extensions.extend(url.extensions_mut().map(std::mem::take).unwrap_or_default());
-        Ok(Self(http::Response::from_parts(head, body.collect().await?.to_bytes())))
+        head.extensions
+            .extend(url.extensions_mut().map(std::mem::take).unwrap_or_default());
+        Ok(Self(http::Response::from_parts(
+            head,
+            body.collect().await?.to_bytes(),
+        )))
     }
 
     pub fn meaning(&self, earlier_may_have_run: bool) -> Meaning {
@@ -67,13 +71,23 @@ impl Reply {
 
     pub fn retry_after(&self) -> Option<Duration> {
         let text = self.0.headers().get(RETRY_AFTER)?.to_str().ok()?;
-        let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
-        text.parse().ok().map(Duration::from_secs).or_else(until_date)
+        let until_date = || {
+            httpdate::parse_http_date(text)
+                .ok()?
+                .duration_since(SystemTime::now())
+                .ok()
+        };
+        text.parse()
+            .ok()
+            .map(Duration::from_secs)
+            .or_else(until_date)
     }
 
     fn has_code(&self, code: Code) -> bool {
         let body: Value = serde_json::from_slice(self.0.body()).unwrap_or_default();
-        [&body["code"], &body["error"]["code"]].into_iter().any(|found| found == code.as_str())
+        [&body["code"], &body["error"]["code"]]
+            .into_iter()
+            .any(|found| found == code.as_str())
     }
 }
 

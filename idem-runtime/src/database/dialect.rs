@@ -109,7 +109,11 @@ fn postgres() -> Statements {
         "DO $create$ BEGIN IF to_regclass('idem_steps') IS NULL THEN {} END IF; END $create$",
         Dialect::Postgres.schema()
     );
-    Statements { create, insert, ..shared(Dialect::Postgres, now) }
+    Statements {
+        create,
+        insert,
+        ..shared(Dialect::Postgres, now)
+    }
 }
 
 fn sqlite() -> Statements {
@@ -119,7 +123,10 @@ fn sqlite() -> Statements {
         VALUES ($1, $2, {now} + $3, {now} + $3, $4) {}",
         on_conflict(now)
     );
-    Statements { insert, ..shared(Dialect::Sqlite, now) }
+    Statements {
+        insert,
+        ..shared(Dialect::Sqlite, now)
+    }
 }
 
 fn on_conflict(now: &str) -> String {
@@ -134,7 +141,8 @@ fn on_conflict(now: &str) -> String {
 /// the row locked. Only an error stops the commit, and the overflow makes one if a row that counts is in the way.
 fn mysql() -> Statements {
     let now = "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
-    let insert = "SET @idem_id = ?, @idem_application = ?, @idem_ttl = ?, @idem_result = ?, @idem_age = ?";
+    let insert =
+        "SET @idem_id = ?, @idem_application = ?, @idem_ttl = ?, @idem_result = ?, @idem_age = ?";
     let insert_and_commit = Some(format!(
         "{}; INSERT INTO idem_steps (id, application, expires_at, sweep_at, result)
         VALUES (@idem_id, @idem_application, {now} + @idem_ttl, {now} + @idem_ttl, @idem_result)
@@ -145,16 +153,33 @@ fn mysql() -> Statements {
         Dialect::MySql.still_open(),
         i64::MAX
     ));
-    Statements { insert: insert.into(), insert_and_commit, ..shared(Dialect::MySql, now) }
+    Statements {
+        insert: insert.into(),
+        insert_and_commit,
+        ..shared(Dialect::MySql, now)
+    }
 }
 
 fn shared(dialect: Dialect, now: &str) -> Statements {
-    let value = |number| if dialect == Dialect::MySql { "?".into() } else { format!("${number}") };
+    let value = |number| {
+        if dialect == Dialect::MySql {
+            "?".into()
+        } else {
+            format!("${number}")
+        }
+    };
     let first = value(1);
     let second = value(2);
-    let ids = (2..BATCH + 2).map(value).collect::<Vec<String>>().join(", ");
+    let ids = (2..BATCH + 2)
+        .map(value)
+        .collect::<Vec<String>>()
+        .join(", ");
     let batch = format!("sweep_at <= {first} AND id IN ({ids})");
-    let least = if dialect == Dialect::Sqlite { "min" } else { "LEAST" };
+    let least = if dialect == Dialect::Sqlite {
+        "min"
+    } else {
+        "LEAST"
+    };
     Statements {
         create: dialect.schema().into(),
         look: format!(

@@ -57,7 +57,9 @@ impl From<BoxError> for Cause {
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text = self.0.to_string();
-        for source in successors(self.0.source(), |source| (*source).source()).map(ToString::to_string) {
+        for source in
+            successors(self.0.source(), |source| (*source).source()).map(ToString::to_string)
+        {
             if !text.contains(&source) {
                 text = format!("{text}: {source}");
             }

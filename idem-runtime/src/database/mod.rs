@@ -51,7 +51,9 @@ pub trait Database: Clone + Send + Sync + 'static {
     fn commit(transaction: Self::Transaction) -> impl Future<Output = Result<(), BoxError>> + Send;
 
     /// Rolls back, and gives the connection back.
-    fn rollback(transaction: Self::Transaction) -> impl Future<Output = Result<(), BoxError>> + Send;
+    fn rollback(
+        transaction: Self::Transaction,
+    ) -> impl Future<Output = Result<(), BoxError>> + Send;
 
     /// Runs one statement, with `values` bound in their order. Each row that it returns has the binary column `bytes`,
     /// and then the 64-bit integer `number`.

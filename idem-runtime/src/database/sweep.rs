@@ -35,7 +35,11 @@ pub(crate) struct Swept {
 
 impl Swept {
     pub fn new(earlier: ApplicationId) -> Self {
-        Self { own: Mutex::default(), earlier, has_earlier_rows: false.into() }
+        Self {
+            own: Mutex::default(),
+            earlier,
+            has_earlier_rows: false.into(),
+        }
     }
 
     pub fn add(&self, application: ApplicationId) {
@@ -56,14 +60,20 @@ impl Swept {
         db: &D,
     ) -> Result<(), BoxError> {
         let values = [Value::Bytes(self.earlier.as_bytes())];
-        let rows = transaction.query(&db.dialect().statements().any, &values).await?;
+        let rows = transaction
+            .query(&db.dialect().statements().any, &values)
+            .await?;
         self.has_earlier_rows.store(!rows.is_empty(), Relaxed);
         Ok(())
     }
 }
 
 /// One batch for each application. Returns whether there may be more.
-pub(crate) async fn sweep<D: Database>(db: D, store: TimedStore, swept: Arc<Swept>) -> Result<bool, Cause> {
+pub(crate) async fn sweep<D: Database>(
+    db: D,
+    store: TimedStore,
+    swept: Arc<Swept>,
+) -> Result<bool, Cause> {
     let batches = async {
         let mut transaction = Transaction::own(&db).await?;
         let looked = swept.look_for_earlier_rows(&mut transaction, &db).await;
@@ -78,7 +88,9 @@ pub(crate) async fn sweep<D: Database>(db: D, store: TimedStore, swept: Arc<Swep
         }
         Ok::<_, BoxError>(has_more)
     };
-    Ok(tokio::time::timeout(PATIENCE, batches).await.unwrap_or_else(|elapsed| Err(elapsed.into()))?)
+    Ok(tokio::time::timeout(PATIENCE, batches)
+        .await
+        .unwrap_or_else(|elapsed| Err(elapsed.into()))?)
 }
 
 async fn batch<D: Database>(
@@ -88,13 +100,21 @@ async fn batch<D: Database>(
 ) -> Result<bool, BoxError> {
     let statements = db.dialect().statements();
     let due = run(db, &statements.due, &[Value::Bytes(application.as_bytes())]).await?;
-    let Some(&(_, latest)) = due.last() else { return Ok(false) };
+    let Some(&(_, latest)) = due.last() else {
+        return Ok(false);
+    };
 
-    let records: BTreeSet<_> = due.iter().filter_map(|(id, _)| RowId::record_of(id)).collect();
+    let records: BTreeSet<_> = due
+        .iter()
+        .filter_map(|(id, _)| RowId::record_of(id))
+        .collect();
     let mut finished = BTreeSet::new();
     let mut answers = 0;
     let mut failure = None;
-    for (id, found) in records.iter().zip(join_all(records.iter().map(|id| store.read(*id))).await) {
+    for (id, found) in records
+        .iter()
+        .zip(join_all(records.iter().map(|id| store.read(*id))).await)
+    {
         answers += usize::from(found.is_ok());
         match found {
             Ok(Some(found)) if keeps_rows(&found.record) => {}
@@ -106,13 +126,18 @@ async fn batch<D: Database>(
     if let Some(error) = failure.take_if(|_| answers == 0) {
         return Err(error.into());
     }
-    let (kept, gone): (Vec<_>, Vec<_>) =
-        due.iter().partition(|(id, _)| RowId::record_of(id).is_some_and(|id| !finished.contains(&id)));
+    let (kept, gone): (Vec<_>, Vec<_>) = due
+        .iter()
+        .partition(|(id, _)| RowId::record_of(id).is_some_and(|id| !finished.contains(&id)));
 
     for (statement, rows) in [(&statements.keep, kept), (&statements.delete, gone)] {
         if !rows.is_empty() {
             // Repeats fill the list, so that the statement is always the same.
-            let ids = rows.iter().cycle().take(BATCH).map(|(id, _)| Value::Bytes(id));
+            let ids = rows
+                .iter()
+                .cycle()
+                .take(BATCH)
+                .map(|(id, _)| Value::Bytes(id));
             let values: Vec<_> = once(Value::Integer(latest)).chain(ids).collect();
             run(db, statement, &values).await?;
         }

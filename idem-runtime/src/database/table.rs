@@ -43,7 +43,10 @@ struct Known {
 
 impl Tables {
     pub fn new(prefix: &str) -> Self {
-        Self { prefix: prefix.into(), known: Mutex::default() }
+        Self {
+            prefix: prefix.into(),
+            known: Mutex::default(),
+        }
     }
 
     /// On the first use of `db`, this makes sure of its table and starts to sweep it.
@@ -54,12 +57,27 @@ impl Tables {
         application: Application<'_>,
     ) -> Result<Table<'a, D>, Fault> {
         let new = || {
-            let swept = Swept::new(ApplicationId::derive(Application::Unrecorded, &self.prefix)).into();
+            let swept =
+                Swept::new(ApplicationId::derive(Application::Unrecorded, &self.prefix)).into();
             let (exists, creating, sweeper) = Default::default();
-            Arc::new(Known { exists, creating, swept, sweeper })
+            Arc::new(Known {
+                exists,
+                creating,
+                swept,
+                sweeper,
+            })
         };
-        let known = self.known.lock().entry((TypeId::of::<D>(), db.id())).or_insert_with(new).clone();
-        let table = Table { db, application: ApplicationId::derive(application, &self.prefix), known };
+        let known = self
+            .known
+            .lock()
+            .entry((TypeId::of::<D>(), db.id()))
+            .or_insert_with(new)
+            .clone();
+        let table = Table {
+            db,
+            application: ApplicationId::derive(application, &self.prefix),
+            known,
+        };
         table.known.swept.add(table.application);
         if !table.known.exists.load(Relaxed) {
             Box::pin(table.make_sure()).await?;
@@ -71,7 +89,10 @@ impl Tables {
             let store = store.clone();
             let swept = table.known.swept.clone();
             let batch = move || sweep(db.clone(), store.clone(), swept.clone());
-            table.known.sweeper.get_or_init(|| Sweeper::start("idem_steps", batch));
+            table
+                .known
+                .sweeper
+                .get_or_init(|| Sweeper::start("idem_steps", batch));
         }
         Ok(table)
     }
@@ -103,7 +124,9 @@ impl<D: Database> Table<'_, D> {
             other => return other,
         }
         let mut transaction = Transaction::own(self.db).await?;
-        let created = transaction.batch(&self.db.dialect().statements().create).await;
+        let created = transaction
+            .batch(&self.db.dialect().statements().create)
+            .await;
         // It also fails if another process has got there first.
         let created = transaction.end(created).await;
         self.probe().await.map_err(|fault| match fault {
@@ -114,7 +137,11 @@ impl<D: Database> Table<'_, D> {
 
     async fn probe(&self) -> Result<(), Fault> {
         let mut transaction = Transaction::own(self.db).await?;
-        let looked = self.known.swept.look_for_earlier_rows(&mut transaction, self.db).await;
+        let looked = self
+            .known
+            .swept
+            .look_for_earlier_rows(&mut transaction, self.db)
+            .await;
         transaction.rollback().await;
         looked.map_err(|error| Fault::Look(error.into()))
     }
@@ -125,15 +152,24 @@ impl<D: Database> Table<'_, D> {
     }
 
     /// What the run that committed has stored. `age` is the request's, and is asked once there is a connection.
-    pub async fn look(&self, id: RowId, age: impl FnOnce() -> Duration) -> Result<Option<Vec<u8>>, Fault> {
+    pub async fn look(
+        &self,
+        id: RowId,
+        age: impl FnOnce() -> Duration,
+    ) -> Result<Option<Vec<u8>>, Fault> {
         let mut transaction = Transaction::own(self.db).await?;
         let values = [Value::Bytes(id.as_bytes()), integer(age())];
-        let rows = transaction.query(&self.db.dialect().statements().look, &values).await;
+        let rows = transaction
+            .query(&self.db.dialect().statements().look, &values)
+            .await;
         transaction.rollback().await;
         if rows.is_err() {
             self.known.exists.store(false, Relaxed);
         }
-        Ok(rows.map_err(|error| Fault::Look(error.into()))?.pop().map(|(result, _)| result))
+        Ok(rows
+            .map_err(|error| Fault::Look(error.into()))?
+            .pop()
+            .map(|(result, _)| result))
     }
 
     /// Commits `transaction` with the step's row, or not at all.
@@ -146,8 +182,13 @@ impl<D: Database> Table<'_, D> {
     ) -> Result<(), Fault> {
         let id = id.as_bytes();
         let application = self.application.as_bytes();
-        let values =
-            [Value::Bytes(id), Value::Bytes(application), integer(ttl), Value::Bytes(result), integer(age)];
+        let values = [
+            Value::Bytes(id),
+            Value::Bytes(application),
+            integer(ttl),
+            Value::Bytes(result),
+            integer(age),
+        ];
         transaction.commit_with_row(&values).await
     }
 }

@@ -14,18 +14,25 @@ pub(crate) struct Transaction<D: Database> {
 
 impl<D: Database> Transaction<D> {
     pub async fn for_step(db: &D) -> Result<Self, Fault> {
-        Self::begin(db, Dialect::opening).await.map_err(|error| Fault::Begin(error.into()))
+        Self::begin(db, Dialect::opening)
+            .await
+            .map_err(|error| Fault::Begin(error.into()))
     }
 
     /// For one statement of idem's own.
     pub(super) async fn own(db: &D) -> Result<Self, Fault> {
-        Self::begin(db, Dialect::own_opening).await.map_err(|error| Fault::Begin(error.into()))
+        Self::begin(db, Dialect::own_opening)
+            .await
+            .map_err(|error| Fault::Begin(error.into()))
     }
 
     async fn begin(db: &D, opening: fn(Dialect) -> Option<&'static str>) -> Result<Self, BoxError> {
         let dialect = db.dialect();
         let db = db.clone();
-        let mut transaction = Self { open: to_its_end(async move { db.begin().await }).await?, dialect };
+        let mut transaction = Self {
+            open: to_its_end(async move { db.begin().await }).await?,
+            dialect,
+        };
         if let Some(opening) = opening(dialect) {
             transaction.batch(opening).await?;
         }
@@ -66,13 +73,20 @@ impl<D: Database> Transaction<D> {
     /// Commits a step that has no key, and so no row.
     pub async fn commit_alone(mut self) -> Result<(), Fault> {
         let is_open = self.check_open().await;
-        self.end(is_open).await.map_err(|error| Fault::Commit(error.into()))
+        self.end(is_open)
+            .await
+            .map_err(|error| Fault::Commit(error.into()))
     }
 
     /// Commits a step with its row, whose `values` are those of the dialect's `insert`.
     pub(super) async fn commit_with_row(mut self, values: &[Value<'_>]) -> Result<(), Fault> {
         let fault = match self.insert(values).await {
-            Ok(true) => return self.end(Ok(())).await.map_err(|error| Fault::Commit(error.into())),
+            Ok(true) => {
+                return self
+                    .end(Ok(()))
+                    .await
+                    .map_err(|error| Fault::Commit(error.into()));
+            }
             Ok(false) => Fault::Rival,
             Err(error) => Fault::Insert(error.into()),
         };
@@ -87,7 +101,9 @@ impl<D: Database> Transaction<D> {
             return self.batch(insert_and_commit).await.map(|()| true);
         }
         // There the insert vouches for a transaction that has written, which saves the check's round trip.
-        if self.dialect == Dialect::Postgres && !self.query(&statements.insert, values).await?.is_empty() {
+        if self.dialect == Dialect::Postgres
+            && !self.query(&statements.insert, values).await?.is_empty()
+        {
             return Ok(true);
         }
         self.check_open().await?;
@@ -95,12 +111,16 @@ impl<D: Database> Transaction<D> {
     }
 
     async fn check_open(&mut self) -> Result<(), BoxError> {
-        self.batch(self.dialect.still_open()).await.map_err(|error| Fault::Ended(error.into()).into())
+        self.batch(self.dialect.still_open())
+            .await
+            .map_err(|error| Fault::Ended(error.into()).into())
     }
 }
 
 /// If this is dropped, `future` goes on in a task. Several libraries lose count of their transactions otherwise, and
 /// put a connection back in the pool with one open.
-fn to_its_end<T: 'static>(future: impl Future<Output = T> + Send + 'static) -> RunOn<BoxFuture<'static, T>> {
+fn to_its_end<T: 'static>(
+    future: impl Future<Output = T> + Send + 'static,
+) -> RunOn<BoxFuture<'static, T>> {
     RunOn::new(Box::pin(future))
 }

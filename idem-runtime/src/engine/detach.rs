@@ -62,16 +62,26 @@ impl<T: 'static> Detachable<T> {
         detach_limit: Duration,
         future: BoxFuture<'static, T>,
     ) -> Self {
-        let watched = LimitedAttempt { attempt, detach_limit };
+        let watched = LimitedAttempt {
+            attempt,
+            detach_limit,
+        };
         Self::new(WithAttempts {
             future,
-            of: FutureOf::Attempt { watched, is_known_above: false },
+            of: FutureOf::Attempt {
+                watched,
+                is_known_above: false,
+            },
             span: None,
         })
     }
 
     pub(crate) fn of_layer(future: BoxFuture<'static, T>) -> Self {
-        Self::new(WithAttempts { future, of: FutureOf::Layer(Attempts::new()), span: None })
+        Self::new(WithAttempts {
+            future,
+            of: FutureOf::Layer(Attempts::new()),
+            span: None,
+        })
     }
 }
 
@@ -91,15 +101,28 @@ impl<T> Future for WithAttempts<T> {
 
 impl FutureOf {
     /// Polls `future`. It also returns the attempts that must now run on, and did not have to before.
-    fn poll<T>(&mut self, future: &mut BoxFuture<'static, T>, cx: &mut Context<'_>) -> (Poll<T>, Attempts) {
+    fn poll<T>(
+        &mut self,
+        future: &mut BoxFuture<'static, T>,
+        cx: &mut Context<'_>,
+    ) -> (Poll<T>, Attempts) {
         match self {
-            Self::Attempt { watched, is_known_above } => {
+            Self::Attempt {
+                watched,
+                is_known_above,
+            } => {
                 let poll = future.as_mut().poll(cx);
                 if poll.is_ready() {
                     watched.attempt.set_must_run_on(false);
                 }
                 let was_known = std::mem::replace(is_known_above, watched.attempt.must_run_on());
-                (poll, (*is_known_above && !was_known).then(|| watched.clone()).into_iter().collect())
+                (
+                    poll,
+                    (*is_known_above && !was_known)
+                        .then(|| watched.clone())
+                        .into_iter()
+                        .collect(),
+                )
             }
             Self::Layer(attempts) => BENEATH.sync_scope(RefCell::default(), || {
                 let poll = future.as_mut().poll(cx);
@@ -123,7 +146,11 @@ impl FutureOf {
 
 impl<T: 'static> Detach for WithAttempts<T> {
     fn detach(self) -> Option<impl Future<Output = ()> + Send + 'static> {
-        let Self { mut future, mut of, span } = self;
+        let Self {
+            mut future,
+            mut of,
+            span,
+        } = self;
         let limit = of.attempts().map(|watched| watched.detach_limit).max()?;
         let run_on = async move {
             let _counted = Counted::detached_handler();

@@ -8,7 +8,9 @@ use std::{
 use futures_util::FutureExt;
 use tracing::{Instrument, Span};
 
-use super::{Engine, answer::Answer, attempt::Attempt, intent::Intent, probe::note, run::Run, telemetry};
+use super::{
+    Engine, answer::Answer, attempt::Attempt, intent::Intent, probe::note, run::Run, telemetry,
+};
 use crate::{
     format::record::Ended,
     protocol::{ending::Ending, returned::Failure},
@@ -51,17 +53,25 @@ impl Engine {
         }
         let mut run = Run::of(attempt.clone());
         run.span = intent.map_or_else(Span::none, |intent| {
-            telemetry::attempt(intent.id, intent.resume.map(|resume| &*resume.queue.name), || {
-                attempt.number()
-            })
+            telemetry::attempt(
+                intent.id,
+                intent.resume.map(|resume| &*resume.queue.name),
+                || attempt.number(),
+            )
         });
-        let returned = match AssertUnwindSafe(work).catch_unwind().instrument(run.span.clone()).await {
+        let returned = match AssertUnwindSafe(work)
+            .catch_unwind()
+            .instrument(run.span.clone())
+            .await
+        {
             Ok(returned) => returned,
             Err(panic) => {
                 note!(&**self, Panicked);
                 let span = run.span.clone();
                 let end = async {
-                    let answer = run.finish(Ending::Failed(Failure::Unknown(Ended::Panicked))).await;
+                    let answer = run
+                        .finish(Ending::Failed(Failure::Unknown(Ended::Panicked)))
+                        .await;
                     if let Some(intent) = intent {
                         telemetry::answered(intent.route, &answer, Some(intent.id));
                     }

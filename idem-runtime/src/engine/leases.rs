@@ -76,7 +76,13 @@ impl Alarm {
             }
             shard.alarm = Some(at);
         }
-        spawn_for_any_worker(Self { shard: shard.clone(), at }.ring());
+        spawn_for_any_worker(
+            Self {
+                shard: shard.clone(),
+                at,
+            }
+            .ring(),
+        );
     }
 
     async fn ring(self) {
@@ -87,8 +93,10 @@ impl Alarm {
         let now = Instant::now();
         let (old, next) = {
             let alive = &mut shard.lock().alive;
-            let old: Vec<_> =
-                alive.values_mut().filter_map(|young| young.take_if(|(_, due)| *due <= now)).collect();
+            let old: Vec<_> = alive
+                .values_mut()
+                .filter_map(|young| young.take_if(|(_, due)| *due <= now))
+                .collect();
             (old, alive.values().flatten().map(|(_, due)| *due).min())
         };
         for (attempt, _) in old {

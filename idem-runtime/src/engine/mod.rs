@@ -52,7 +52,12 @@ pub(crate) struct Engine {
 }
 
 impl Engine {
-    pub fn new(store: TimedStore, prefix: String, detach_limit: Duration, resume_limit: usize) -> Self {
+    pub fn new(
+        store: TimedStore,
+        prefix: String,
+        detach_limit: Duration,
+        resume_limit: usize,
+    ) -> Self {
         Self {
             gate: gate::Gate::new(store.deadline),
             live_claims: AtomicU32::new(0),
@@ -76,7 +81,11 @@ impl Engine {
         if !self.prefix.is_empty() {
             return Application::Prefix(&self.prefix);
         }
-        Application::Program(self.program.as_deref().unwrap_or_else(|| crate_of(type_name)))
+        Application::Program(
+            self.program
+                .as_deref()
+                .unwrap_or_else(|| crate_of(type_name)),
+        )
     }
 
     /// Returns once shutdown has begun.
@@ -109,10 +118,16 @@ fn a_handler_is_known_by_its_crate() {
     struct Api;
     impl Default for Api {
         fn default() -> Self {
-            assert_eq!(crate_of(std::any::type_name_of_val(&async {})), "idem_runtime");
+            assert_eq!(
+                crate_of(std::any::type_name_of_val(&async {})),
+                "idem_runtime"
+            );
             Self
         }
     }
     let Api = <Api as Default>::default();
-    assert_eq!(crate_of(std::any::type_name_of_val(&async {})), "idem_runtime");
+    assert_eq!(
+        crate_of(std::any::type_name_of_val(&async {})),
+        "idem_runtime"
+    );
 }

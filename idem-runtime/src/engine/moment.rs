@@ -12,15 +12,22 @@ pub(super) struct Moment {
 
 impl Moment {
     pub fn now() -> Self {
-        Self { instant: Instant::now(), wall: SystemTime::now() }
+        Self {
+            instant: Instant::now(),
+            wall: SystemTime::now(),
+        }
     }
 
     /// By whichever clock has gone further.
     pub fn elapsed(self) -> Duration {
-        self.instant.elapsed().max(self.wall.elapsed().unwrap_or_default())
+        self.instant
+            .elapsed()
+            .max(self.wall.elapsed().unwrap_or_default())
     }
 
     pub fn since_epoch(self) -> Duration {
-        self.wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
+        self.wall
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
     }
 }

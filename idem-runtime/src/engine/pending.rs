@@ -62,8 +62,10 @@ struct Budget {
 
 impl Pending {
     pub fn new(hold_limit: Duration) -> Self {
-        let budget =
-            |room| Budget { room: Semaphore::new(room).into(), turns: Semaphore::new(AT_ONCE).into() };
+        let budget = |room| Budget {
+            room: Semaphore::new(room).into(),
+            turns: Semaphore::new(AT_ONCE).into(),
+        };
         Self {
             hold_limit,
             tasks: TaskTracker::new(),
@@ -73,15 +75,22 @@ impl Pending {
     }
 
     /// Calls `send` until it succeeds, or a lease and a `ttl` have passed since it stopped holding its key.
-    pub fn retry<F>(&self, id: RecordId, policy: Policy, held: Held, send: impl Fn() -> F + Send + 'static)
-    where
+    pub fn retry<F>(
+        &self,
+        id: RecordId,
+        policy: Policy,
+        held: Held,
+        send: impl Fn() -> F + Send + 'static,
+    ) where
         F: Future<Output = Result<(), StoreError>> + Send,
     {
         let (Budget { room, turns }, size) = match &held {
             Held::Lease(_, bytes) => (self.endings.clone(), TASK_KIB + bytes / 1024),
             Held::Claim(..) => (self.give_backs.clone(), 1),
         };
-        let room = u32::try_from(size).ok().and_then(|size| room.try_acquire_many_owned(size).ok());
+        let room = u32::try_from(size)
+            .ok()
+            .and_then(|size| room.try_acquire_many_owned(size).ok());
         let (Some(room), Ok(runtime)) = (room, Handle::try_current()) else {
             tracing::error!(record_id = %id, "no room to retry a write: the key's outcome may be unknown");
             return;
@@ -111,9 +120,15 @@ impl Pending {
 
     pub async fn drain(&self) {
         self.tasks.close();
-        if tokio::time::timeout(DRAIN_LIMIT, self.tasks.wait()).await.is_err() {
+        if tokio::time::timeout(DRAIN_LIMIT, self.tasks.wait())
+            .await
+            .is_err()
+        {
             let writes = self.tasks.len();
-            tracing::error!(writes, "shutting down with writes pending: their outcomes will be unknown");
+            tracing::error!(
+                writes,
+                "shutting down with writes pending: their outcomes will be unknown"
+            );
         }
     }
 }

@@ -53,7 +53,9 @@ impl Code {
             Self::OutcomeUnknown => {
                 "An earlier request with this idempotency key failed or was interrupted, and may have taken effect. Do not repeat it with a new key; contact support with the record id."
             }
-            Self::Misconfigured => "The server is not set up to run this request safely. Contact support.",
+            Self::Misconfigured => {
+                "The server is not set up to run this request safely. Contact support."
+            }
             Self::StoreUnavailable => {
                 "The server cannot check idempotency keys at the moment. Retry shortly with the same key."
             }
@@ -109,14 +111,23 @@ impl Rejection {
     }
 
     pub(crate) fn new(code: Code, record_id: Option<RecordId>) -> Self {
-        Self { code, status: code.status(), detail: code.advice().into(), record_id, is_damaged: false }
+        Self {
+            code,
+            status: code.status(),
+            detail: code.advice().into(),
+            record_id,
+            is_damaged: false,
+        }
     }
 
     pub(crate) fn header_missing(name: &str) -> Self {
         let detail = format!(
             "This request needs the {name} header. Send a unique key, such as a UUID, and the same one with every retry."
         );
-        Self { detail: detail.into(), ..Self::new(Code::KeyMissing, None) }
+        Self {
+            detail: detail.into(),
+            ..Self::new(Code::KeyMissing, None)
+        }
     }
 
     /// Logs `fix`, which is for the engineer and not for the client.
@@ -154,12 +165,19 @@ impl Rejection {
 
     pub(crate) fn no_room() -> Self {
         let detail = "This request was not run: with the steps that it has saved, it is larger than the server's store can hold.";
-        Self { detail: detail.into(), ..Self::new(Code::RequestTooLarge, None) }
+        Self {
+            detail: detail.into(),
+            ..Self::new(Code::RequestTooLarge, None)
+        }
     }
 
     pub(crate) fn key_invalid(fault: KeyFault) -> Self {
-        let detail =
-            format!("The idempotency key {fault}. Send 1 to 255 printable ASCII characters, such as a UUID.");
-        Self { detail: detail.into(), ..Self::new(Code::KeyInvalid, None) }
+        let detail = format!(
+            "The idempotency key {fault}. Send 1 to 255 printable ASCII characters, such as a UUID."
+        );
+        Self {
+            detail: detail.into(),
+            ..Self::new(Code::KeyInvalid, None)
+        }
     }
 }

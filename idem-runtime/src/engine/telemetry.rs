@@ -64,7 +64,10 @@ pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
         Answer::Unknown => ("unknown", true),
         Answer::Unguarded => ("unguarded", false),
         Answer::Replayed(_) => ("replayed", false),
-        Answer::Rejected(rejection) => (rejection.code().as_str(), rejection.code() == Code::OutcomeUnknown),
+        Answer::Rejected(rejection) => (
+            rejection.code().as_str(),
+            rejection.code() == Code::OutcomeUnknown,
+        ),
     };
     let route = route.as_str();
     let record_id = id.map(tracing::field::display);
@@ -74,7 +77,8 @@ pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
         tracing::info!(target: TARGET, outcome, record_id, "idempotent request");
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_requests_total", "route" => route.to_owned(), "outcome" => outcome).increment(1);
+    metrics::counter!("idem_requests_total", "route" => route.to_owned(), "outcome" => outcome)
+        .increment(1);
 }
 
 /// For a key that no client of the application chose. Its sender will not try another.
@@ -156,7 +160,8 @@ pub(crate) fn undo_ended(id: Option<RecordId>, undo: &str, error: Option<&str>) 
         tracing::info!(target: TARGET, record_id, undo, "an undo is done");
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_undos_total", "outcome" => error.map_or("done", |_| "failed")).increment(1);
+    metrics::counter!("idem_undos_total", "outcome" => error.map_or("done", |_| "failed"))
+        .increment(1);
 }
 
 pub(crate) fn undo_missing(id: RecordId) {
@@ -193,17 +198,28 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
         Resumed::Undoing => {
             tracing::warn!(target: TARGET, name, outcome, record_id = %id, "gave up resuming a request, which is now to be undone");
         }
-        Resumed::GivenUp { ended: Some(ended @ (Ended::UndoFailed | Ended::UndoMissing)), .. } => {
+        Resumed::GivenUp {
+            ended: Some(ended @ (Ended::UndoFailed | Ended::UndoMissing)),
+            ..
+        } => {
             tracing::warn!(target: TARGET, name, outcome, record_id = %id, %ended, "gave up undoing a request: fix the cause and run `idem retry`, which carries on backwards");
         }
-        Resumed::GivenUp { ended, keeps_crashing } => {
+        Resumed::GivenUp {
+            ended,
+            keeps_crashing,
+        } => {
             let ended = ended.map(tracing::field::display);
-            let why = if keeps_crashing { ", which may be what crashes its process" } else { "" };
+            let why = if keeps_crashing {
+                ", which may be what crashes its process"
+            } else {
+                ""
+            };
             tracing::warn!(target: TARGET, name, outcome, record_id = %id, ended, "gave up resuming a request{why}: its outcome is unknown, so fix the cause and run `idem retry`");
         }
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_resumed_total", "name" => name.to_owned(), "outcome" => outcome).increment(1);
+    metrics::counter!("idem_resumed_total", "name" => name.to_owned(), "outcome" => outcome)
+        .increment(1);
 }
 
 /// Why a request that is due is left alone.

@@ -15,7 +15,9 @@ use futures_util::future::select;
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
-use crate::{format::id::RecordId, protocol::standing::Standing, store::timed::TimedStore, task::Backoff};
+use crate::{
+    format::id::RecordId, protocol::standing::Standing, store::timed::TimedStore, task::Backoff,
+};
 
 const SLOWEST_POLL: Duration = Duration::from_millis(250);
 
@@ -45,10 +47,19 @@ impl Waiters {
         self.count.fetch_add(1, Ordering::SeqCst);
         let mut rooms = self.rooms.lock();
         let room = rooms.entry(id).or_insert_with(|| {
-            Arc::new(Room { changes: watch::Sender::new(()), poller: Backoff::up_to(SLOWEST_POLL).into() })
+            Arc::new(Room {
+                changes: watch::Sender::new(()),
+                poller: Backoff::up_to(SLOWEST_POLL).into(),
+            })
         });
         let changes = Some(room.changes.subscribe());
-        Waiter { waiters: self, id, room: room.clone(), changes, until: Instant::now() + patience }
+        Waiter {
+            waiters: self,
+            id,
+            room: room.clone(),
+            changes,
+            until: Instant::now() + patience,
+        }
     }
 
     pub fn wake(&self, id: RecordId) {
@@ -63,12 +74,18 @@ impl Waiters {
 impl Waiter<'_> {
     /// Waits until the key is worth claiming again. `false` means that time ran out first.
     pub async fn changed(&mut self, store: &TimedStore) -> bool {
-        let Some(changes) = self.changes.as_mut().filter(|_| Instant::now() < self.until) else {
+        let Some(changes) = self
+            .changes
+            .as_mut()
+            .filter(|_| Instant::now() < self.until)
+        else {
             return false;
         };
         let woken = pin!(changes.changed());
         let polled = pin!(self.room.poll(self.id, store));
-        tokio::time::timeout_at(self.until, select(woken, polled)).await.is_ok()
+        tokio::time::timeout_at(self.until, select(woken, polled))
+            .await
+            .is_ok()
     }
 }
 
@@ -90,9 +107,12 @@ impl Room {
         loop {
             backoff.pause().await;
             // The owner may well outlast an outage, so an error is no reason to stop waiting.
-            let Ok(found) = store.read(id).await else { continue };
-            let standing =
-                found.and_then(|found| Some(Standing::of(&found.record.decode().ok()?, found.remaining)));
+            let Ok(found) = store.read(id).await else {
+                continue;
+            };
+            let standing = found.and_then(|found| {
+                Some(Standing::of(&found.record.decode().ok()?, found.remaining))
+            });
             if !matches!(standing, Some(Standing::Running(_))) {
                 self.changes.send_replace(());
             }

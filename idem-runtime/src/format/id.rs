@@ -30,7 +30,12 @@ impl RecordId {
 
     pub(crate) fn derive(prefix: &str, namespace: &str, scope: &Parts, key: &str) -> Self {
         let mut hasher = Sha256::new_with_prefix(b"I");
-        for field in [prefix.as_bytes(), namespace.as_bytes(), scope.as_bytes(), key.as_bytes()] {
+        for field in [
+            prefix.as_bytes(),
+            namespace.as_bytes(),
+            scope.as_bytes(),
+            key.as_bytes(),
+        ] {
             hasher.put_field(field);
         }
         Self(digest(hasher))
@@ -48,7 +53,9 @@ impl RecordId {
         hasher.put(&self.0);
         hasher.put_field(name.as_bytes());
         // Every gateway's limits on length and characters allow a UUID.
-        uuid::Builder::from_custom_bytes(digest(hasher)).as_uuid().to_string()
+        uuid::Builder::from_custom_bytes(digest(hasher))
+            .as_uuid()
+            .to_string()
     }
 }
 

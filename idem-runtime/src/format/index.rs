@@ -74,6 +74,8 @@ impl Entry {
     }
 
     fn join(front: [u8; 16], back: [u8; 8]) -> Self {
-        Self(std::array::from_fn(|at| if at < 16 { front[at] } else { back[at - 16] }))
+        Self(std::array::from_fn(|at| {
+            if at < 16 { front[at] } else { back[at - 16] }
+        }))
     }
 }

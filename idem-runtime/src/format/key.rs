@@ -46,14 +46,23 @@ impl Key {
     }
 
     /// Reads the values of a key header: `None` if there are none.
-    pub fn from_header(values: impl IntoIterator<Item: AsRef<[u8]>>) -> Option<Result<Self, KeyFault>> {
-        values.into_iter().map(|value| Self::from_header_value(value.as_ref())).reduce(|first, next| {
-            let first = first?;
-            let next = next?;
-            let whole = next.folded.as_ref().map(|folded| &folded.text);
-            let folded = first.folded.filter(|folded| whole == Some(&folded.text));
-            if first.text == next.text { Ok(Self { folded, ..next }) } else { Err(KeyFault::Conflicting) }
-        })
+    pub fn from_header(
+        values: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) -> Option<Result<Self, KeyFault>> {
+        values
+            .into_iter()
+            .map(|value| Self::from_header_value(value.as_ref()))
+            .reduce(|first, next| {
+                let first = first?;
+                let next = next?;
+                let whole = next.folded.as_ref().map(|folded| &folded.text);
+                let folded = first.folded.filter(|folded| whole == Some(&folded.text));
+                if first.text == next.text {
+                    Ok(Self { folded, ..next })
+                } else {
+                    Err(KeyFault::Conflicting)
+                }
+            })
     }
 
     /// Reads the value of a key expression. A tuple becomes a JSON array of its texts.
@@ -73,19 +82,35 @@ impl Key {
         let text = text.trim_matches(PADDING);
         let whole = unquoted(text).and_then(Self::new);
         let Some(key) = repeated(text) else {
-            return if text.starts_with('"') { whole.map(Self::unfolded_in_quotes) } else { whole };
+            return if text.starts_with('"') {
+                whole.map(Self::unfolded_in_quotes)
+            } else {
+                whole
+            };
         };
         let key = Self::new(key)?.unfolded_in_quotes();
-        let folded = whole.ok().map(|whole| Box::new(Folded { text: whole.text, is_quoted: false }));
-        Ok(Self { folded: key.folded.or(folded), ..key })
+        let folded = whole.ok().map(|whole| {
+            Box::new(Folded {
+                text: whole.text,
+                is_quoted: false,
+            })
+        });
+        Ok(Self {
+            folded: key.folded.or(folded),
+            ..key
+        })
     }
 
     /// Only quotes can leave a repeat inside a key.
     fn unfolded_in_quotes(self) -> Self {
         match repeated(&self.text).map(Self::new) {
-            Some(Ok(key)) => {
-                Self { folded: Some(Box::new(Folded { text: self.text, is_quoted: true })), ..key }
-            }
+            Some(Ok(key)) => Self {
+                folded: Some(Box::new(Folded {
+                    text: self.text,
+                    is_quoted: true,
+                })),
+                ..key
+            },
             _ => self,
         }
     }
@@ -113,22 +138,33 @@ fn unquoted(value: &str) -> Result<String, KeyFault> {
 /// The shortest text that `value` is a list of, as a proxy makes from a header that came twice.
 fn repeated(value: &str) -> Option<String> {
     // A key may have commas of its own, so its first copy may end at any of them.
-    value.match_indices(',').take(MAX_LEN + 1).find_map(|(end, _)| {
-        let (first, mut rest) = value.split_at(end);
-        let bare = unquoted(first.trim_end_matches(PADDING)).ok()?;
-        let quoted = serde_json::Value::from(bare.as_str()).to_string();
-        while !rest.is_empty() {
-            rest = rest.trim_start_matches(PADDING).strip_prefix(',')?.trim_start_matches(PADDING);
-            rest =
-                rest.strip_prefix(&quoted).and_then(after_parameters).or_else(|| rest.strip_prefix(&bare))?;
-        }
-        Some(bare)
-    })
+    value
+        .match_indices(',')
+        .take(MAX_LEN + 1)
+        .find_map(|(end, _)| {
+            let (first, mut rest) = value.split_at(end);
+            let bare = unquoted(first.trim_end_matches(PADDING)).ok()?;
+            let quoted = serde_json::Value::from(bare.as_str()).to_string();
+            while !rest.is_empty() {
+                rest = rest
+                    .trim_start_matches(PADDING)
+                    .strip_prefix(',')?
+                    .trim_start_matches(PADDING);
+                rest = rest
+                    .strip_prefix(&quoted)
+                    .and_then(after_parameters)
+                    .or_else(|| rest.strip_prefix(&bare))?;
+            }
+            Some(bare)
+        })
 }
 
 fn check(text: &str) -> Result<(), KeyFault> {
     // Folding, unlike `all`, is vectorised.
-    if !text.bytes().fold(true, |ok, byte| ok & matches!(byte, b' '..=b'~')) {
+    if !text
+        .bytes()
+        .fold(true, |ok, byte| ok & matches!(byte, b' '..=b'~'))
+    {
         Err(KeyFault::NotPrintable)
     } else if text.bytes().all(|byte| byte == b' ') {
         Err(KeyFault::Blank)
@@ -162,12 +198,19 @@ fn after_parameters(mut rest: &str) -> Option<&str> {
     while let Some(parameter) = rest.strip_prefix(';') {
         let name = Some(parameter.trim_start_matches(' '))
             .filter(|name| name.starts_with(|c| matches!(c, 'a'..='z' | '*')))?;
-        rest = word(name, |c| matches!(c, 'a'..='z' | '0'..='9' | '_' | '-' | '.' | '*'))?;
-        let Some(value) = rest.strip_prefix('=') else { continue };
+        rest = word(
+            name,
+            |c| matches!(c, 'a'..='z' | '0'..='9' | '_' | '-' | '.' | '*'),
+        )?;
+        let Some(value) = rest.strip_prefix('=') else {
+            continue;
+        };
         rest = match (value.strip_prefix('"'), value.strip_prefix("%\"")) {
             (Some(quoted), _) => unquote(quoted)?.1,
             (_, Some(displayed)) => displayed.split_once('"')?.1,
-            _ => word(value, |c| c.is_ascii_graphic() && !matches!(c, ';' | ',' | '"'))?,
+            _ => word(value, |c| {
+                c.is_ascii_graphic() && !matches!(c, ';' | ',' | '"')
+            })?,
         };
     }
     Some(rest)
@@ -178,7 +221,9 @@ mod tests {
     use super::{KeyFault::*, *};
 
     fn read(values: &[&str]) -> Result<String, KeyFault> {
-        Key::from_header(values.iter().map(|v| v.as_bytes())).unwrap().map(|key| key.text)
+        Key::from_header(values.iter().map(|v| v.as_bytes()))
+            .unwrap()
+            .map(|key| key.text)
     }
 
     #[test]
@@ -187,32 +232,54 @@ mod tests {
             assert_eq!(read(values).as_deref(), Ok("k-1"));
         }
         assert_eq!(read(&[r#""a\"b\\c""#]).as_deref(), Ok(r#"a"b\c"#));
-        assert_eq!(read(&[&format!("\"{}\"", "k".repeat(255))]), Ok("k".repeat(255)));
+        assert_eq!(
+            read(&[&format!("\"{}\"", "k".repeat(255))]),
+            Ok("k".repeat(255))
+        );
         assert!(Key::from_header([""; 0]).is_none());
     }
 
     #[test]
     fn parameters_after_quotes_are_no_part_of_a_key() {
-        for parameters in
-            [";a=1", ";a", "; a=-1.5;b.c=?0;*d=:aGk=:;e=@1;f=text/plain", r#";a="x, \"y\";";b=%"%c3%b1\""#]
-        {
+        for parameters in [
+            ";a=1",
+            ";a",
+            "; a=-1.5;b.c=?0;*d=:aGk=:;e=@1;f=text/plain",
+            r#";a="x, \"y\";";b=%"%c3%b1\""#,
+        ] {
             let once = format!("\"k\"{parameters}");
-            for values in
-                [&[&*once][..], &[&once, "k"], &[&format!("{once}, {once}")], &[&format!("{once},k")]]
-            {
+            for values in [
+                &[&*once][..],
+                &[&once, "k"],
+                &[&format!("{once}, {once}")],
+                &[&format!("{once},k")],
+            ] {
                 assert_eq!(read(values).as_deref(), Ok("k"), "{values:?}");
             }
         }
         assert_eq!(read(&["k;a=1"]).as_deref(), Ok("k;a=1"));
         for parameters in [";", ";A=1", ";a=", ";1", " ;a", ";a=1 b", ";a=\"x", ";a=1;"] {
-            assert_eq!(read(&[&format!("\"k\"{parameters}")]), Err(BadlyQuoted), "{parameters}");
+            assert_eq!(
+                read(&[&format!("\"k\"{parameters}")]),
+                Err(BadlyQuoted),
+                "{parameters}"
+            );
         }
     }
 
     #[test]
     fn repeats_of_a_key_are_that_key_however_they_are_joined() {
         let mut rng = fastrand::Rng::with_seed(13);
-        for key in ["abc", "order,42", "a, b", "a,", ",a", "a,a,b", r#"a"b\c"#, &"k".repeat(255)] {
+        for key in [
+            "abc",
+            "order,42",
+            "a, b",
+            "a,",
+            ",a",
+            "a,a,b",
+            r#"a"b\c"#,
+            &"k".repeat(255),
+        ] {
             assert_eq!(read(&[key]).as_deref(), Ok(key));
             let spellings = [key.to_owned(), serde_json::to_string(key).unwrap()];
             for _ in 0..200 {
@@ -228,7 +295,13 @@ mod tests {
                 assert_eq!(read(&lines).as_deref(), Ok(key), "{lines:?}");
             }
         }
-        for key in ["abc, abcd", "abc, ABC", "abc, abc, ab", "abc,,abc", "abc abc"] {
+        for key in [
+            "abc, abcd",
+            "abc, ABC",
+            "abc, abc, ab",
+            "abc,,abc",
+            "abc abc",
+        ] {
             assert_eq!(read(&[key]).as_deref(), Ok(key));
         }
     }
@@ -262,8 +335,14 @@ mod tests {
     #[test]
     fn an_expression_is_held_to_the_same_rules() {
         assert_eq!(Key::from_parts(&Parts::of(&7)).unwrap().text, "7");
-        assert_eq!(Key::from_parts(&Parts::of(&("a", 7))).unwrap().text, r#"["a","7"]"#);
+        assert_eq!(
+            Key::from_parts(&Parts::of(&("a", 7))).unwrap().text,
+            r#"["a","7"]"#
+        );
         assert_eq!(Key::from_parts(&Parts::of("")), Err(Blank));
-        assert_eq!(Key::from_parts(&Parts::of(&("a", "null"))), Err(Placeholder));
+        assert_eq!(
+            Key::from_parts(&Parts::of(&("a", "null"))),
+            Err(Placeholder)
+        );
     }
 }

@@ -17,8 +17,15 @@ pub(crate) enum Kind {
     Bytes = 7,
 }
 
-const KINDS: [Kind; 7] =
-    [Kind::Value, Kind::Json, Kind::Form, Kind::Path, Kind::Query, Kind::Extension, Kind::Bytes];
+const KINDS: [Kind; 7] = [
+    Kind::Value,
+    Kind::Json,
+    Kind::Form,
+    Kind::Path,
+    Kind::Query,
+    Kind::Extension,
+    Kind::Bytes,
+];
 
 pub(crate) fn push(parameters: &mut Vec<u8>, kind: Kind, bytes: &[u8]) {
     parameters.push(kind as u8);
@@ -30,7 +37,10 @@ pub(crate) fn decode(parameters: &[u8]) -> Option<Vec<(Kind, &[u8])>> {
     let mut reader = Reader(parameters);
     let mut all = Vec::new();
     while let Some(byte) = reader.byte() {
-        all.push((KINDS.into_iter().find(|kind| *kind as u8 == byte)?, reader.field()?));
+        all.push((
+            KINDS.into_iter().find(|kind| *kind as u8 == byte)?,
+            reader.field()?,
+        ));
     }
     Some(all)
 }

@@ -13,8 +13,12 @@ use super::{
 
 /// Content types that are stored as one byte: their position, counted from 1. A 0 is followed by a
 /// name and a value. This list is part of the format.
-const CONTENT_TYPES: [&str; 4] =
-    ["application/json", "text/plain; charset=utf-8", "text/html; charset=utf-8", "application/octet-stream"];
+const CONTENT_TYPES: [&str; 4] = [
+    "application/json",
+    "text/plain; charset=utf-8",
+    "text/html; charset=utf-8",
+    "application/octet-stream",
+];
 /// It stands between the headers and any trailers.
 const TRAILERS: u8 = 127;
 
@@ -25,7 +29,9 @@ pub(crate) struct Trailers(pub HeaderMap);
 pub(crate) fn encode_headers(headers: &HeaderMap, with_cookies: bool) -> Buffer {
     let mut encoded = Buffer::new();
     for (name, value) in headers {
-        let known = CONTENT_TYPES.iter().position(|known| name == header::CONTENT_TYPE && value == known);
+        let known = CONTENT_TYPES
+            .iter()
+            .position(|known| name == header::CONTENT_TYPE && value == known);
         if let Some(index) = known {
             encoded.put_number(index as u64 + 1);
         } else if is_replayed(name, with_cookies) && !is_named_by_connection(name, headers) {
@@ -61,7 +67,9 @@ fn is_replayed(name: &HeaderName, with_cookies: bool) -> bool {
 
 fn is_named_by_connection(name: &HeaderName, headers: &HeaderMap) -> bool {
     let lists = headers.get_all(header::CONNECTION);
-    let mut named = lists.iter().flat_map(|list| list.as_bytes().split(|byte| *byte == b','));
+    let mut named = lists
+        .iter()
+        .flat_map(|list| list.as_bytes().split(|byte| *byte == b','));
     named.any(|named| named.trim_ascii().eq_ignore_ascii_case(name.as_ref()))
 }
 
@@ -70,7 +78,10 @@ fn decode_headers(reader: &mut Reader<'_>) -> Option<HeaderMap> {
     let mut headers = HeaderMap::new();
     while reader.0.first().is_some_and(|byte| *byte != TRAILERS) {
         let (name, value) = match reader.number::<usize>()?.checked_sub(1) {
-            Some(index) => (header::CONTENT_TYPE, HeaderValue::from_static(CONTENT_TYPES.get(index)?)),
+            Some(index) => (
+                header::CONTENT_TYPE,
+                HeaderValue::from_static(CONTENT_TYPES.get(index)?),
+            ),
             None => (
                 HeaderName::from_bytes(reader.field()?).ok()?,
                 HeaderValue::from_bytes(reader.field()?).ok()?,
@@ -87,8 +98,10 @@ pub(crate) fn decode(record: Record) -> Result<Response<Bytes>, Unreadable> {
     let status = StatusCode::from_u16(stored.status).map_err(|_| Unreadable::Damaged)?;
     let mut reader = Reader(stored.headers);
     let headers = decode_headers(&mut reader).ok_or(Unreadable::Damaged)?;
-    let trailers =
-        reader.byte().map(|_| decode_headers(&mut reader).ok_or(Unreadable::Damaged)).transpose()?;
+    let trailers = reader
+        .byte()
+        .map(|_| decode_headers(&mut reader).ok_or(Unreadable::Damaged))
+        .transpose()?;
     // The body is the record's last field.
     let start = record.as_bytes().len() - stored.body.len();
     let mut body = Bytes::from_owner(record);

@@ -190,12 +190,24 @@ mod tests {
     fn an_identity_outlives_its_type() {
         assert_eq!(bytes(5_u32), bytes(5_i64));
         assert_eq!(bytes(5_u32), bytes("5"));
-        assert_eq!(bytes(axum::Extension(Arc::new(String::from("a")))), bytes("a"));
-        assert_eq!(bytes(uuid::Uuid::max()), bytes("ffffffff-ffff-ffff-ffff-ffffffffffff"));
+        assert_eq!(
+            bytes(axum::Extension(Arc::new(String::from("a")))),
+            bytes("a")
+        );
+        assert_eq!(
+            bytes(uuid::Uuid::max()),
+            bytes("ffffffff-ffff-ffff-ffff-ffffffffffff")
+        );
         assert_eq!(bytes((1, (2, 3))), bytes(vec![1, 2, 3]));
         assert_eq!(bytes(Ipv4Addr::new(192, 0, 2, 1)), bytes("192.0.2.1"));
-        assert_eq!(bytes(Ipv4Addr::new(192, 0, 2, 1).to_ipv6_mapped()), bytes("192.0.2.1"));
-        assert_eq!(bytes(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0xa)), bytes("2001:db8::a"));
+        assert_eq!(
+            bytes(Ipv4Addr::new(192, 0, 2, 1).to_ipv6_mapped()),
+            bytes("192.0.2.1")
+        );
+        assert_eq!(
+            bytes(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 0xa)),
+            bytes("2001:db8::a")
+        );
     }
 
     #[test]

@@ -59,7 +59,10 @@ impl Sink for sha2::Sha256 {
 
 /// Durations are stored in whole milliseconds.
 pub(crate) fn millis(duration: Duration) -> u64 {
-    duration.as_secs().saturating_mul(1000).saturating_add(duration.subsec_millis().into())
+    duration
+        .as_secs()
+        .saturating_mul(1000)
+        .saturating_add(duration.subsec_millis().into())
 }
 
 /// The first 128 bits of a SHA-256, which is what ids and fingerprints keep.

@@ -33,7 +33,11 @@ pub(crate) struct Write {
 
 impl Write {
     pub fn over(old: &Record, record: Record, life: Duration) -> Self {
-        Self { expected: Some(old.revision()), record: record.in_place_of(old), life }
+        Self {
+            expected: Some(old.revision()),
+            record: record.in_place_of(old),
+            life,
+        }
     }
 }
 

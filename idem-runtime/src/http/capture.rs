@@ -83,10 +83,15 @@ pub(super) async fn conclude(settings: &Settings, taken_back: TakenBack) -> Answ
         TakenBack::Ended(answer) => return answer,
         TakenBack::Unanswered(run) => run,
     };
-    let mut response = settings.renderer.render(Rejection::new(Code::RequestUndone, None));
+    let mut response = settings
+        .renderer
+        .render(Rejection::new(Code::RequestUndone, None));
     let mut recording = Recording::new(&mut response, false, usize::MAX);
     recording.read(true).await;
-    run.finish(Ending::Completed(recording.stored(&recording.whole().unwrap_or_default()))).await;
+    run.finish(Ending::Completed(
+        recording.stored(&recording.whole().unwrap_or_default()),
+    ))
+    .await;
     Answer::Ran
 }
 
@@ -118,7 +123,15 @@ enum End {
 impl Recording {
     fn new(response: &mut Response, with_cookies: bool, limit: usize) -> Self {
         let body = std::mem::take(response.body_mut());
-        let declared = || response.headers().get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
+        let declared = || {
+            response
+                .headers()
+                .get(CONTENT_LENGTH)?
+                .to_str()
+                .ok()?
+                .parse()
+                .ok()
+        };
         Self {
             status: response.status().as_u16(),
             headers: encode_headers(response.headers(), with_cookies),
@@ -140,7 +153,11 @@ impl Recording {
         poll_fn(move |cx| {
             while self.end.is_none() {
                 if self.poll_frame(cx).is_pending() {
-                    return if is_patient { Poll::Pending } else { Poll::Ready(()) };
+                    return if is_patient {
+                        Poll::Pending
+                    } else {
+                        Poll::Ready(())
+                    };
                 }
             }
             Poll::Ready(())
@@ -148,7 +165,9 @@ impl Recording {
     }
 
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        match ready!(Pin::new(&mut self.body).poll_frame(cx)).map(|frame| frame.map(Frame::into_data)) {
+        match ready!(Pin::new(&mut self.body).poll_frame(cx))
+            .map(|frame| frame.map(Frame::into_data))
+        {
             Some(Ok(Ok(chunk))) => {
                 self.len += chunk.len();
                 self.chunks.push(chunk);
@@ -185,7 +204,8 @@ impl Recording {
         let failure = late_status.and_then(|status| run.judge_again(status));
         if run.takes_back() {
             let refusal = whole.map(|body| self.stored(body));
-            return Box::pin(async move { conclude(settings, run.refuse(refusal).await).await }).await;
+            return Box::pin(async move { conclude(settings, run.refuse(refusal).await).await })
+                .await;
         }
         let ending = failure.map_or_else(|| self.ending(whole), Ending::Failed);
         run.finish(ending).await
@@ -203,7 +223,11 @@ impl Recording {
     }
 
     fn stored<'a>(&'a self, body: &'a [u8]) -> StoredResponse<'a> {
-        StoredResponse { status: self.status, headers: &self.headers, body }
+        StoredResponse {
+            status: self.status,
+            headers: &self.headers,
+            body,
+        }
     }
 
     /// What the client gets, once the reading has ended.

@@ -33,8 +33,9 @@ pub(super) fn failure(fields: &HeaderMap) -> Option<u16> {
 
 /// Whether a response with these headers has yet to say its status. gRPC-Web says it inside the body.
 pub(super) fn status_follows(headers: &HeaderMap) -> bool {
-    let subtype =
-        headers.get(CONTENT_TYPE).and_then(|kind| kind.as_bytes().strip_prefix(b"application/grpc"));
+    let subtype = headers
+        .get(CONTENT_TYPE)
+        .and_then(|kind| kind.as_bytes().strip_prefix(b"application/grpc"));
     matches!(subtype, Some([] | [b'+' | b';', ..])) && !headers.contains_key(&STATUS)
 }
 

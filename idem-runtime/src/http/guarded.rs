@@ -43,7 +43,11 @@ impl<T, H> Guarded<T, H> {
     }
 
     pub(super) fn restored(inner: T, exchange: Exchange) -> Self {
-        Self { inner, origin: Origin::Resumed(exchange), head: PhantomData }
+        Self {
+            inner,
+            origin: Origin::Resumed(exchange),
+            head: PhantomData,
+        }
     }
 }
 
@@ -55,9 +59,14 @@ where
 {
     type Rejection = Response;
 
-    fn from_request(mut request: Request, state: &S) -> impl Future<Output = Result<Self, Response>> + Send {
-        let request_head =
-            RequestHead::new::<H>(&mut request, H::RESUMES.then(|| Box::new(state.clone()) as _));
+    fn from_request(
+        mut request: Request,
+        state: &S,
+    ) -> impl Future<Output = Result<Self, Response>> + Send {
+        let request_head = RequestHead::new::<H>(
+            &mut request,
+            H::RESUMES.then(|| Box::new(state.clone()) as _),
+        );
         T::from_request(request, state).map(|extracted| match extracted {
             Ok(inner) => Ok(Self {
                 inner,
@@ -78,7 +87,10 @@ impl<S: Clone + Send + Sync + 'static, T: FromRequest<S>, H: Head> FromRequest<S
 {
     type Rejection = Response;
 
-    fn from_request(request: Request, state: &S) -> impl Future<Output = Result<Self, Response>> + Send {
+    fn from_request(
+        request: Request,
+        state: &S,
+    ) -> impl Future<Output = Result<Self, Response>> + Send {
         <Self as FromRequest<S, Via<_>>>::from_request(request, state)
     }
 }

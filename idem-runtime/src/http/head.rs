@@ -39,7 +39,12 @@ impl Head for DefaultHeader {
 pub struct Header<const A: u128, const B: u128 = 0, const C: u128 = 0, const D: u128 = 0>;
 
 impl<const A: u128, const B: u128, const C: u128, const D: u128> Header<A, B, C, D> {
-    const PADDED: &[[u8; 16]] = &[A.to_be_bytes(), B.to_be_bytes(), C.to_be_bytes(), D.to_be_bytes()];
+    const PADDED: &[[u8; 16]] = &[
+        A.to_be_bytes(),
+        B.to_be_bytes(),
+        C.to_be_bytes(),
+        D.to_be_bytes(),
+    ];
 }
 
 impl<const A: u128, const B: u128, const C: u128, const D: u128> Head for Header<A, B, C, D> {

@@ -23,7 +23,9 @@ pub(crate) struct Settings {
 
 impl fmt::Debug for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Settings").field("prefix", &self.engine.prefix).finish_non_exhaustive()
+        f.debug_struct("Settings")
+            .field("prefix", &self.engine.prefix)
+            .finish_non_exhaustive()
     }
 }
 
@@ -44,13 +46,21 @@ impl<S> tower_layer::Layer<S> for IdempotencyLayer {
     type Service = IdempotencyService<S>;
 
     fn layer(&self, inner: S) -> Self::Service {
-        IdempotencyService { inner, settings: self.0.clone() }
+        IdempotencyService {
+            inner,
+            settings: self.0.clone(),
+        }
     }
 }
 
 impl<S, B> tower_service::Service<Request<B>> for IdempotencyService<S>
 where
-    S: tower_service::Service<Request<B>, Response: 'static, Error: 'static, Future: Send + 'static>,
+    S: tower_service::Service<
+            Request<B>,
+            Response: 'static,
+            Error: 'static,
+            Future: Send + 'static,
+        >,
 {
     type Response = S::Response;
     type Error = S::Error;
@@ -61,8 +71,15 @@ where
     }
 
     fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let outer = request.extensions_mut().get_mut::<Layered>().and_then(|above| above.outer.take());
-        request.extensions_mut().insert(Layered { settings: self.settings.clone(), exchange: None, outer });
+        let outer = request
+            .extensions_mut()
+            .get_mut::<Layered>()
+            .and_then(|above| above.outer.take());
+        request.extensions_mut().insert(Layered {
+            settings: self.settings.clone(),
+            exchange: None,
+            outer,
+        });
         Detachable::of_layer(Box::pin(self.inner.call(request)))
     }
 }
@@ -78,7 +95,11 @@ pub(super) struct Layered {
 /// A retrying middleware clones its request. Each clone is an attempt of its own, so the exchange is not cloned.
 impl Clone for Layered {
     fn clone(&self) -> Self {
-        Self { settings: self.settings.clone(), exchange: None, outer: self.outer.clone() }
+        Self {
+            settings: self.settings.clone(),
+            exchange: None,
+            outer: self.outer.clone(),
+        }
     }
 }
 
@@ -87,7 +108,8 @@ impl Layered {
     pub fn exchange(&mut self) -> &Exchange {
         // An attempt that has options belongs to a handler which has passed its request on to this one.
         self.exchange.take_if(|exchange| exchange.has_options());
-        self.exchange.get_or_insert_with(|| Exchange::beneath(self.outer.clone()))
+        self.exchange
+            .get_or_insert_with(|| Exchange::beneath(self.outer.clone()))
     }
 
     /// Shares a middleware's attempt with the routes beneath it.
@@ -106,6 +128,11 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
     type Rejection = Rejection;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Rejection> {
-        Ok(parts.extensions.get_mut::<Layered>().ok_or_else(missing)?.exchange().attempt())
+        Ok(parts
+            .extensions
+            .get_mut::<Layered>()
+            .ok_or_else(missing)?
+            .exchange()
+            .attempt())
     }
 }

@@ -82,7 +82,11 @@ impl Parameters {
             Ok(json) if json.len() > MOST_PARAMETERS || reads_back_unchanged(value, &json) => {
                 self.push(kind, &json);
             }
-            _ => _ = self.fault.get_or_insert(ParameterFault::Lossy(type_name::<T>())),
+            _ => {
+                _ = self
+                    .fault
+                    .get_or_insert(ParameterFault::Lossy(type_name::<T>()))
+            }
         }
     }
 }
@@ -96,13 +100,19 @@ pub struct Restoring<'a> {
 
 impl<'a> Restoring<'a> {
     pub(super) fn new(saved: &'a [u8], exchange: Exchange) -> Option<Self> {
-        Some(Self { left: parameters::decode(saved)?, taken: Vec::new(), exchange })
+        Some(Self {
+            left: parameters::decode(saved)?,
+            taken: Vec::new(),
+            exchange,
+        })
     }
 
     /// What is left over may change what the request means. Even if it is an absent `Option`, another of its kind may
     /// have got the wrong value.
     pub(super) fn is_used_up(&self) -> bool {
-        self.left.iter().all(|(kind, bytes)| bytes.is_empty() && !self.taken.contains(kind))
+        self.left
+            .iter()
+            .all(|(kind, bytes)| bytes.is_empty() && !self.taken.contains(kind))
     }
 
     fn take(&mut self, kind: Kind) -> Option<&'a [u8]> {
@@ -138,7 +148,9 @@ impl<T: Serialize + DeserializeOwned + 'static> Saves<T> for Itself {
 
     fn restore(from: &mut Restoring<'_>) -> Option<Source<T>> {
         let value: Box<dyn Any> = match TypeId::of::<T>() {
-            id if id == TypeId::of::<Bytes>() => Box::new(Bytes::copy_from_slice(from.take(Kind::Bytes)?)),
+            id if id == TypeId::of::<Bytes>() => {
+                Box::new(Bytes::copy_from_slice(from.take(Kind::Bytes)?))
+            }
             id if id == TypeId::of::<()>() => Box::new(()),
             _ => return understood::decode(from.take(Kind::Value)?).map(Source::Here),
         };

@@ -24,15 +24,24 @@ pub(super) enum Piece {
 
 pub(super) fn channel(size: Option<u64>) -> (Sender, Body) {
     let (sender, pieces) = mpsc::unbounded_channel();
-    (sender, Body::new(Relay { pieces, rest: None, remaining: size }))
+    (
+        sender,
+        Body::new(Relay {
+            pieces,
+            rest: None,
+            remaining: size,
+        }),
+    )
 }
 
 /// It states no length, since HTTP/1.1 sends trailers only after a body that has none.
 pub(super) fn with_trailers(data: Bytes, trailers: HeaderMap) -> Body {
     let (sender, body) = channel(None);
-    for piece in
-        [Piece::Frame(Frame::data(data)), Piece::Frame(Frame::trailers(trailers)), Piece::Rest(Body::empty())]
-    {
+    for piece in [
+        Piece::Frame(Frame::data(data)),
+        Piece::Frame(Frame::trailers(trailers)),
+        Piece::Rest(Body::empty()),
+    ] {
         _ = sender.send(piece);
     }
     body
@@ -64,12 +73,19 @@ impl http_body::Body for Relay {
                 None => break Some(Err(axum::Error::new("the response body broke off"))),
             }
         };
-        let len = frame.iter().flatten().find_map(Frame::data_ref).map_or(0, Bytes::len);
-        self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(len as u64));
+        let len = frame
+            .iter()
+            .flatten()
+            .find_map(Frame::data_ref)
+            .map_or(0, Bytes::len);
+        self.remaining = self
+            .remaining
+            .map(|remaining| remaining.saturating_sub(len as u64));
         Poll::Ready(frame)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.remaining.map_or_else(SizeHint::default, SizeHint::with_exact)
+        self.remaining
+            .map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }

@@ -30,7 +30,10 @@ impl Renderer {
         if rejection.code() == Code::KeyReused {
             rejection.status = self.key_reused_status;
         }
-        let response = self.custom.as_ref().map_or_else(|| problem(&rejection), |custom| custom(&rejection));
+        let response = self
+            .custom
+            .as_ref()
+            .map_or_else(|| problem(&rejection), |custom| custom(&rejection));
         with_retry_after(response, rejection.code())
     }
 
@@ -57,21 +60,35 @@ fn problem(rejection: &Rejection) -> Response {
     let code = rejection.code();
     let text = serde_json::Value::from;
     // By hand, so that the members keep this order whatever serde_json's features are.
-    let record_id = rejection.record_id().filter(|_| code == Code::OutcomeUnknown);
+    let record_id = rejection
+        .record_id()
+        .filter(|_| code == Code::OutcomeUnknown);
     let body = format!(
         r#"{{"type":"about:blank","title":{},"status":{},"code":"{code}","detail":{}{}}}"#,
         text(status.canonical_reason().unwrap_or_default()),
         status.as_u16(),
         text(rejection.detail()),
-        record_id.map(|id| format!(r#","record_id":"{id}""#)).unwrap_or_default(),
+        record_id
+            .map(|id| format!(r#","record_id":"{id}""#))
+            .unwrap_or_default(),
     );
-    (status, [(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"))], body)
+    (
+        status,
+        [(
+            header::CONTENT_TYPE,
+            HeaderValue::from_static("application/problem+json"),
+        )],
+        body,
+    )
         .into_response()
 }
 
 fn with_retry_after(mut response: Response, code: Code) -> Response {
     if code.is_transient() {
-        response.headers_mut().entry(header::RETRY_AFTER).or_insert(SOON);
+        response
+            .headers_mut()
+            .entry(header::RETRY_AFTER)
+            .or_insert(SOON);
         response.extensions_mut().insert(Passing);
     }
     response
@@ -82,7 +99,9 @@ pub(super) fn mark_resuming(response: &mut Response) {
     // Only a full map refuses.
     let headers = response.headers_mut();
     _ = headers.try_insert(RESUMING, HeaderValue::from_static("true"));
-    _ = headers.try_entry(header::RETRY_AFTER).map(|entry| entry.or_try_insert(SOON).map(drop));
+    _ = headers
+        .try_entry(header::RETRY_AFTER)
+        .map(|entry| entry.or_try_insert(SOON).map(drop));
 }
 
 impl IntoResponse for Rejection {
@@ -103,7 +122,12 @@ impl IntoResponseParts for Outcome {
 impl IntoResponse for AttemptError {
     fn into_response(self) -> Response {
         let rejection = Rejection::new(self.code(), None);
-        (Extension(Passing), Extension(Unshaped(rejection.clone())), rejection).into_response()
+        (
+            Extension(Passing),
+            Extension(Unshaped(rejection.clone())),
+            rejection,
+        )
+            .into_response()
     }
 }
 

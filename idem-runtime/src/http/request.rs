@@ -114,7 +114,11 @@ impl RequestHead {
             body,
             route: Route::Request(request.extensions().get().cloned()),
             method: request.method().clone(),
-            uri: request.extensions().get().map_or(request.uri(), |OriginalUri(uri)| uri).clone(),
+            uri: request
+                .extensions()
+                .get()
+                .map_or(request.uri(), |OriginalUri(uri)| uri)
+                .clone(),
             content_type: request.headers().get(CONTENT_TYPE).cloned(),
             key,
             key_header: H::KEY_HEADER,
@@ -133,7 +137,9 @@ impl RequestHead {
     pub fn find_queue(&mut self, handler: TypeId) -> Result<(), Response> {
         let state = self.state.take();
         let find = |saved: &Parameters| {
-            self.settings.engine.queue_of(handler, &self.route, state.filter(|_| saved.takes_state))
+            self.settings
+                .engine
+                .queue_of(handler, &self.route, state.filter(|_| saved.takes_state))
         };
         let queue = self.parameters.as_ref().map(find).transpose();
         self.queue = queue.map_err(|rejection| self.respond(&rejection.into(), None, None))?;
@@ -145,8 +151,10 @@ impl RequestHead {
 
     /// idem's own answer, if the last extractor failed only because the body was withheld from it.
     pub fn rejection_by_head(&self) -> Option<Response> {
-        let rejection =
-            self.checked(self.key.clone()).err().filter(|_| self.body.was_missed(&self.exchange))?;
+        let rejection = self
+            .checked(self.key.clone())
+            .err()
+            .filter(|_| self.body.was_missed(&self.exchange))?;
         Some(self.respond(&rejection.into(), None, None))
     }
 
@@ -155,14 +163,18 @@ impl RequestHead {
         let key = self.exchange.options().key.take().or(self.key.take());
         let body = self.body.take();
         let reject = |rejection: Rejection| self.respond(&rejection.into(), None, None);
-        let Some(key) = self.checked(key).map_err(reject)? else { return Ok(None) };
-        let body = body.finish(&self.exchange).await.map_err(IntoResponse::into_response).inspect_err(
-            |refusal| {
+        let Some(key) = self.checked(key).map_err(reject)? else {
+            return Ok(None);
+        };
+        let body = body
+            .finish(&self.exchange)
+            .await
+            .map_err(IntoResponse::into_response)
+            .inspect_err(|refusal| {
                 if self.is_middleware && refusal.status() == StatusCode::PAYLOAD_TOO_LARGE {
                     telemetry::too_large_for_middleware(&self.route);
                 }
-            },
-        )?;
+            })?;
         let identity = self.identity(key, &mut self.exchange.options(), &body);
         identity.map(Some).map_err(reject)
     }
@@ -176,7 +188,12 @@ impl RequestHead {
         }
     }
 
-    fn identity(&self, key: Key, options: &mut Options, body: &[u8]) -> Result<Identity, Rejection> {
+    fn identity(
+        &self,
+        key: Key,
+        options: &mut Options,
+        body: &[u8],
+    ) -> Result<Identity, Rejection> {
         options.scope.check().map_err(Rejection::misconfigured)?;
         let policy = options.policy.checked().map_err(Rejection::misconfigured)?;
         let own_fingerprint = options.fingerprint.take();
@@ -188,17 +205,31 @@ impl RequestHead {
                 )));
             }
             None => Payload::Body {
-                content_type: self.content_type.as_ref().map_or(&[], HeaderValue::as_bytes),
+                content_type: self
+                    .content_type
+                    .as_ref()
+                    .map_or(&[], HeaderValue::as_bytes),
                 bytes: body,
             },
         };
         let query = form::without(self.uri.query().unwrap_or_default(), options.ignore_query);
-        let id_of =
-            |key| RecordId::derive(&self.settings.engine.prefix, options.namespace, &options.scope, key);
+        let id_of = |key| {
+            RecordId::derive(
+                &self.settings.engine.prefix,
+                options.namespace,
+                &options.scope,
+                key,
+            )
+        };
         Ok(Identity {
             id: id_of(key.as_str()),
             folded_id: key.folded().map(|folded| id_of(&folded.text)),
-            fingerprint: Fingerprint::of_request(self.method.as_str(), self.uri.path(), &query, payload),
+            fingerprint: Fingerprint::of_request(
+                self.method.as_str(),
+                self.uri.path(),
+                &query,
+                payload,
+            ),
             policy,
             key,
         })
@@ -209,7 +240,11 @@ impl RequestHead {
         Some(Resume {
             queue: self.queue.as_ref()?,
             parameters: parameters.saved(),
-            route: if parameters.takes_state { self.route.as_str() } else { "" },
+            route: if parameters.takes_state {
+                self.route.as_str()
+            } else {
+                ""
+            },
             found: None,
         })
     }
@@ -220,21 +255,54 @@ impl RequestHead {
         resume: Option<&'a Resume<'a>>,
         handler: &'static str,
     ) -> Result<Intent<'a>, Response> {
-        let Identity { id, folded_id, fingerprint, policy, ref key } = *identity;
+        let Identity {
+            id,
+            folded_id,
+            fingerprint,
+            policy,
+            ref key,
+        } = *identity;
         let method = self.method.as_str();
         let path = self.uri.path();
         let application = self.settings.engine.application(handler);
-        let request = claim::Request { fingerprint, policy, key: key.as_str(), method, path, application };
-        let single = Intent { id, route: &self.route, request, resume };
+        let request = claim::Request {
+            fingerprint,
+            policy,
+            key: key.as_str(),
+            method,
+            path,
+            application,
+        };
+        let single = Intent {
+            id,
+            route: &self.route,
+            request,
+            resume,
+        };
         let Some((folded_id, Folded { text, is_quoted })) = folded_id.zip(key.folded()) else {
             return Ok(single);
         };
-        let whole = Intent { id: folded_id, request: claim::Request { key: text, ..request }, ..single };
-        match Box::pin(self.settings.engine.keeps_whole_text(folded_id, &single, *is_quoted)).await {
+        let whole = Intent {
+            id: folded_id,
+            request: claim::Request {
+                key: text,
+                ..request
+            },
+            ..single
+        };
+        match Box::pin(
+            self.settings
+                .engine
+                .keeps_whole_text(folded_id, &single, *is_quoted),
+        )
+        .await
+        {
             Ok(keeps) => Ok(if keeps { whole } else { single }),
-            Err(error) => {
-                Err(self.respond(&Rejection::store_unavailable(Some(id), error).into(), Some(id), None))
-            }
+            Err(error) => Err(self.respond(
+                &Rejection::store_unavailable(Some(id), error).into(),
+                Some(id),
+                None,
+            )),
         }
     }
 
@@ -250,8 +318,14 @@ impl RequestHead {
 
     /// `None` for a final response.
     pub fn judge(&self, run: &mut Run, returned: Returned) -> Option<Failure> {
-        let broken = self.attempt.record_id().filter(|_| self.body.has_broken(&self.exchange));
-        let failure = run.judge(Returned { upload_broke: broken.is_some(), ..returned });
+        let broken = self
+            .attempt
+            .record_id()
+            .filter(|_| self.body.has_broken(&self.exchange));
+        let failure = run.judge(Returned {
+            upload_broke: broken.is_some(),
+            ..returned
+        });
         if let Some(id) = broken.filter(|_| failure.is_none() && returned.said.is_none()) {
             telemetry::final_despite_broken_body(&self.route, id);
         }
@@ -259,7 +333,12 @@ impl RequestHead {
     }
 
     /// Logs the answer, and makes its response. `own` is the handler's, if it ran.
-    pub fn respond(&self, answer: &Answer, id: Option<RecordId>, own: Option<Response>) -> Response {
+    pub fn respond(
+        &self,
+        answer: &Answer,
+        id: Option<RecordId>,
+        own: Option<Response>,
+    ) -> Response {
         let mut response = match answer {
             Answer::Replayed(record) => match replay(record.clone()) {
                 Ok(response) => response,
@@ -282,7 +361,10 @@ impl RequestHead {
 
     /// Whether a reused key is the client's own mistake. A key in any other header is taken for a webhook's id.
     fn client_chose_key(&self) -> bool {
-        let is_named = |name: &str| self.key_header.is_some_and(|header| header.eq_ignore_ascii_case(name));
+        let is_named = |name: &str| {
+            self.key_header
+                .is_some_and(|header| header.eq_ignore_ascii_case(name))
+        };
         is_named("Idempotency-Key") || is_named("X-Idempotency-Key")
     }
 }
@@ -294,7 +376,9 @@ fn replay(record: Record) -> Result<Response, Unreadable> {
         None => Body::from(body),
     };
     let mut response = Response::from_parts(head, body);
-    let marked = response.headers_mut().try_insert(REPLAYED, HeaderValue::from_static("true"));
+    let marked = response
+        .headers_mut()
+        .try_insert(REPLAYED, HeaderValue::from_static("true"));
     marked.map_err(|_| Unreadable::Damaged)?;
     Ok(response)
 }

@@ -116,8 +116,15 @@ pub(crate) fn register<H, S, T>(
     S: Send + Sync + 'static,
     T: 'static,
 {
-    let registered = Registered { settings: settings.clone(), handler, state, parameters: PhantomData };
-    settings.engine.resume(route, name, H::id(), Box::new(registered));
+    let registered = Registered {
+        settings: settings.clone(),
+        handler,
+        state,
+        parameters: PhantomData,
+    };
+    settings
+        .engine
+        .resume(route, name, H::id(), Box::new(registered));
 }
 
 struct Registered<H, S, T> {
@@ -140,16 +147,31 @@ impl<H: Resumable<S, T>, S: Send + Sync + 'static, T: 'static> Restore for Regis
         Box::pin(async move {
             let exchange = Exchange::beneath(None);
             let saved = Restoring::new(parameters, exchange.clone())?;
-            let state = state.and_then(|state| state.downcast_ref()).unwrap_or(&self.state);
+            let state = state
+                .and_then(|state| state.downcast_ref())
+                .unwrap_or(&self.state);
             let mut handler = self.handler.restart(saved, state).await?;
             // An option's expression may return from the handler, though no request's did.
             work_out_options(&exchange, &mut handler).await.ok()?;
-            let Options { policy, statuses, namespace, .. } = *exchange.options();
+            let Options {
+                policy,
+                statuses,
+                namespace,
+                ..
+            } = *exchange.options();
             let scope = std::mem::take(&mut exchange.options().scope);
             let policy = policy.checked().ok()?;
             let settings = self.settings.clone();
             let attempt = exchange.attempt();
-            Some(Box::new(Ready { settings, attempt, handler, policy, statuses, namespace, scope }) as _)
+            Some(Box::new(Ready {
+                settings,
+                attempt,
+                handler,
+                policy,
+                statuses,
+                namespace,
+                scope,
+            }) as _)
         })
     }
 }
@@ -170,31 +192,65 @@ impl Restored for Ready {
     }
 
     fn id(&self, key: &str) -> RecordId {
-        RecordId::derive(&self.settings.engine.prefix, self.namespace, &self.scope, key)
+        RecordId::derive(
+            &self.settings.engine.prefix,
+            self.namespace,
+            &self.scope,
+            key,
+        )
     }
 
-    fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>> {
+    fn execute<'a>(
+        self: Box<Self>,
+        intent: &'a Intent<'a>,
+    ) -> BoxFuture<'a, Result<Answer, Answer>> {
         Box::pin(async move {
-            let Self { settings, attempt, handler, policy, statuses, .. } = *self;
-            if intent.resume.and_then(|resume| resume.found).is_some_and(|(_, found, _)| found.is_undoing()) {
+            let Self {
+                settings,
+                attempt,
+                handler,
+                policy,
+                statuses,
+                ..
+            } = *self;
+            if intent
+                .resume
+                .and_then(|resume| resume.found)
+                .is_some_and(|(_, found, _)| found.is_undoing())
+            {
                 attempt.set_direction(Direction::Searching);
                 // A handler may well panic at the step that it is denied, and has given its undos by then.
                 let search = async {
-                    Some(returned(&AssertUnwindSafe(respond(handler)).catch_unwind().await.ok()?, statuses))
+                    Some(returned(
+                        &AssertUnwindSafe(respond(handler))
+                            .catch_unwind()
+                            .await
+                            .ok()?,
+                        statuses,
+                    ))
                 };
-                let finish =
-                    async |run: Run, returned| conclude(&settings, run.go_back(returned).await).await;
-                return settings.engine.execute(Some(intent), &attempt, search, finish).await;
+                let finish = async |run: Run, returned| {
+                    conclude(&settings, run.go_back(returned).await).await
+                };
+                return settings
+                    .engine
+                    .execute(Some(intent), &attempt, search, finish)
+                    .await;
             }
             attempt.set_direction(Direction::Forward);
             let finish = async |mut run: Run, mut response: Response| {
                 let failure = run.judge(returned(&response, statuses));
-                let answer = capture(&settings, run, &mut response, failure, policy.max_response).await;
+                let answer =
+                    capture(&settings, run, &mut response, failure, policy.max_response).await;
                 #[cfg(feature = "testing")]
-                crate::engine::probe::note_response(settings.engine.probe.as_deref(), response).await;
+                crate::engine::probe::note_response(settings.engine.probe.as_deref(), response)
+                    .await;
                 answer
             };
-            settings.engine.execute(Some(intent), &attempt, respond(handler), finish).await
+            settings
+                .engine
+                .execute(Some(intent), &attempt, respond(handler), finish)
+                .await
         })
     }
 }

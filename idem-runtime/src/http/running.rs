@@ -63,7 +63,9 @@ impl<F> Running<F> {
 impl<F: Future<Output: IntoResponse> + Send + 'static, By> Running<F, By> {
     /// For a caller with no request.
     pub(super) fn into_handler(self) -> Option<Pin<Box<dyn Handler>>> {
-        let HandlerStage::New(_, handler) = self.0 else { return None };
+        let HandlerStage::New(_, handler) = self.0 else {
+            return None;
+        };
         Some(handler)
     }
 }

@@ -40,13 +40,20 @@ impl<F: Future<Output: IntoResponse> + Send + 'static> Handler for F {
     }
 }
 
-pub(super) async fn serve(mut head: Box<RequestHead>, mut handler: Pin<Box<dyn Handler>>) -> Response {
+pub(super) async fn serve(
+    mut head: Box<RequestHead>,
+    mut handler: Pin<Box<dyn Handler>>,
+) -> Response {
     let identity = match identify(&mut head, &mut handler).await {
         Ok(identity) => identity,
         Err(response) => return response,
     };
     if head.attempt.is_beneath_a_key() {
-        return if identity.is_some() { head.guarded_twice() } else { respond(handler).await };
+        return if identity.is_some() {
+            head.guarded_twice()
+        } else {
+            respond(handler).await
+        };
     }
 
     let head = &*head;
@@ -54,20 +61,28 @@ pub(super) async fn serve(mut head: Box<RequestHead>, mut handler: Pin<Box<dyn H
     let resume = head.resume();
     let intent = match &identity {
         None => None,
-        Some(identity) => match head.intent(identity, resume.as_ref(), Handler::type_name(&*handler)).await {
+        Some(identity) => match head
+            .intent(identity, resume.as_ref(), Handler::type_name(&*handler))
+            .await
+        {
             Ok(intent) => Some(intent),
             Err(response) => return response,
         },
     };
     let id = intent.as_ref().map(|intent| intent.id);
     let finish = async |mut run: Run, mut response: Response| {
-        let Options { policy, statuses, .. } = *head.exchange.options();
+        let Options {
+            policy, statuses, ..
+        } = *head.exchange.options();
         let failure = head.judge(&mut run, returned(&response, statuses));
         settings.renderer.reshape(&mut response);
         let answer = capture(settings, run, &mut response, failure, policy.max_response).await;
         head.respond(&answer, id, Some(response))
     };
-    let executed = settings.engine.execute(intent.as_ref(), &head.attempt, respond(handler), finish).await;
+    let executed = settings
+        .engine
+        .execute(intent.as_ref(), &head.attempt, respond(handler), finish)
+        .await;
     executed.unwrap_or_else(|answer| head.respond(&answer, id, None))
 }
 

@@ -13,7 +13,10 @@ pub(crate) fn reads_back<T: Serialize + DeserializeOwned>(value: &T, json: &[u8]
 }
 
 /// For a type that was made to read a request, and whose `Deserialize` may convert what it reads.
-pub(crate) fn reads_back_unchanged<T: Serialize + DeserializeOwned>(value: &T, json: &[u8]) -> bool {
+pub(crate) fn reads_back_unchanged<T: Serialize + DeserializeOwned>(
+    value: &T,
+    json: &[u8],
+) -> bool {
     // A hash map comes back in another order, but with the same bytes.
     let census = |json: &[u8]| {
         let mut counts = [0_usize; 256];
@@ -93,7 +96,11 @@ impl Serializer for &mut Somes {
         value.serialize(self)
     }
 
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: Name, value: &T) -> Result<(), Error> {
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(
+        self,
+        _: Name,
+        value: &T,
+    ) -> Result<(), Error> {
         value.serialize(self)
     }
 

@@ -20,8 +20,10 @@ pub(crate) fn decode<T: Serialize + DeserializeOwned>(json: &[u8]) -> Option<T> 
     if again == json {
         return Some(value);
     }
-    let (saved, again): (Value, Value) =
-        (serde_json::from_slice(json).ok()?, serde_json::from_slice(&again).ok()?);
+    let (saved, again): (Value, Value) = (
+        serde_json::from_slice(json).ok()?,
+        serde_json::from_slice(&again).ok()?,
+    );
     let kept = Places::of(&again);
     let is_missing = |place: &Vec<Step<'_>>, values: &Vec<_>| {
         // What lies inside a field that has gone is judged with that field.
@@ -29,29 +31,49 @@ pub(crate) fn decode<T: Serialize + DeserializeOwned>(json: &[u8]) -> Option<T> 
         has_outer && values.len() > kept.0.get(place).map_or(0, Vec::len)
     };
     let all = Places::of(&saved);
-    let missing: Vec<_> = all.0.iter().filter(|(place, values)| is_missing(place, values)).collect();
-    let read = |probe: Probe<'_>| serde_json::from_slice::<T>(&serde_json::to_vec(&probe).ok()?).ok();
+    let missing: Vec<_> = all
+        .0
+        .iter()
+        .filter(|(place, values)| is_missing(place, values))
+        .collect();
+    let read =
+        |probe: Probe<'_>| serde_json::from_slice::<T>(&serde_json::to_vec(&probe).ok()?).ok();
     let is_known = |step: Option<&Step<'_>>, at: &Value| {
-        let probe = Probe { value: &saved, at, is_field: matches!(step, Some(Step::Field(_))) };
+        let probe = Probe {
+            value: &saved,
+            at,
+            is_field: matches!(step, Some(Step::Field(_))),
+        };
         match read(probe) {
             // A derived `Deserialize` refuses a field that it knows if that comes twice, and a variant that it does not.
             None => true,
             Some(_) if probe.is_field => false,
             // `#[serde(other)]` reads any text as it read this one.
             Some(other) => {
-                let other =
-                    serde_json::to_vec(&other).ok().and_then(|json| serde_json::from_slice(&json).ok());
+                let other = serde_json::to_vec(&other)
+                    .ok()
+                    .and_then(|json| serde_json::from_slice(&json).ok());
                 other.is_some_and(|other: Value| !Places::of(&other).is_like(&kept))
             }
         }
     };
     // A number may not survive `Value`, and then every probe would fail.
-    let can_probe = || read(Probe { value: &saved, at: &again, is_field: false }).is_some();
+    let can_probe = || {
+        read(Probe {
+            value: &saved,
+            at: &again,
+            is_field: false,
+        })
+        .is_some()
+    };
     let is_understood = missing.is_empty()
         || missing.len() <= MOST_PLACES
             && can_probe()
             && missing.iter().all(|(place, values)| {
-                values.iter().take(PROBES_FOR_A_PLACE).all(|at| is_known(place.last(), at))
+                values
+                    .iter()
+                    .take(PROBES_FOR_A_PLACE)
+                    .all(|at| is_known(place.last(), at))
             });
     is_understood.then_some(value)
 }
@@ -83,7 +105,10 @@ impl<'a> Places<'a> {
                 }
             }
             Value::String(text) => {
-                self.0.entry([outer, &[Step::Text(text)]].concat()).or_default().push(value);
+                self.0
+                    .entry([outer, &[Step::Text(text)]].concat())
+                    .or_default()
+                    .push(value);
             }
             _ => {}
         }
@@ -91,10 +116,12 @@ impl<'a> Places<'a> {
 
     fn is_like(&self, other: &Places<'a>) -> bool {
         self.0.len() == other.0.len()
-            && self
-                .0
-                .iter()
-                .all(|(place, values)| other.0.get(place).is_some_and(|others| others.len() == values.len()))
+            && self.0.iter().all(|(place, values)| {
+                other
+                    .0
+                    .get(place)
+                    .is_some_and(|others| others.len() == values.len())
+            })
     }
 }
 
@@ -120,7 +147,9 @@ impl Serialize for Probe<'_> {
                 }
                 map.end()
             }
-            text if !self.is_field && std::ptr::eq(text, self.at) => serializer.serialize_str("\0no variant"),
+            text if !self.is_field && std::ptr::eq(text, self.at) => {
+                serializer.serialize_str("\0no variant")
+            }
             other => other.serialize(serializer),
         }
     }
@@ -202,7 +231,8 @@ mod tests {
             r#"{"cents":340282366920938463463374607431768211455,"unit":"JPY"}"#,
         ] {
             assert!(
-                serde_json::from_str::<Cart>(json).is_ok() && decode::<Cart>(json.as_bytes()).is_none(),
+                serde_json::from_str::<Cart>(json).is_ok()
+                    && decode::<Cart>(json.as_bytes()).is_none(),
                 "{json}"
             );
         }

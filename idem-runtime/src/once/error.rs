@@ -65,11 +65,21 @@ impl<E> OnceError<E> {
     /// }
     /// ```
     pub fn disposition(&self, is_permanent: impl FnOnce(&E) -> bool) -> Disposition {
-        let retry_if = |is_worth_it| if is_worth_it { Disposition::Retry } else { Disposition::DeadLetter };
+        let retry_if = |is_worth_it| {
+            if is_worth_it {
+                Disposition::Retry
+            } else {
+                Disposition::DeadLetter
+            }
+        };
         match self {
             Self::StoredResult(_) => Disposition::Ack,
-            Self::Rejected(rejection) if rejection.code() == Code::ResponseNotStored => Disposition::Ack,
-            Self::Rejected(rejection) => retry_if(rejection.code().is_transient() && !rejection.is_damaged),
+            Self::Rejected(rejection) if rejection.code() == Code::ResponseNotStored => {
+                Disposition::Ack
+            }
+            Self::Rejected(rejection) => {
+                retry_if(rejection.code().is_transient() && !rejection.is_damaged)
+            }
             Self::Failed(error) => retry_if(!is_permanent(error)),
             Self::Payload(_) => Disposition::DeadLetter,
         }

@@ -174,24 +174,48 @@ where
     fn into_future(self) -> Self::IntoFuture {
         let attempt = Attempt::new();
         let limit = self.engine.detach_limit;
-        Box::pin(
-            async move { Detachable::of_attempt(attempt.clone(), limit, Box::pin(self.run(attempt))).await },
-        )
+        Box::pin(async move {
+            Detachable::of_attempt(attempt.clone(), limit, Box::pin(self.run(attempt))).await
+        })
     }
 }
 
 impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
     async fn run(self, attempt: Attempt) -> Result<T, OnceError<E>> {
-        let key = self.key.map_err(|fault| reject(Rejection::key_invalid(fault)))?;
-        self.scope.check().map_err(|fault| reject(Rejection::misconfigured(fault)))?;
-        let policy = self.policy.checked().map_err(|fault| reject(Rejection::misconfigured(fault)))?;
+        let key = self
+            .key
+            .map_err(|fault| reject(Rejection::key_invalid(fault)))?;
+        self.scope
+            .check()
+            .map_err(|fault| reject(Rejection::misconfigured(fault)))?;
+        let policy = self
+            .policy
+            .checked()
+            .map_err(|fault| reject(Rejection::misconfigured(fault)))?;
         let fingerprint = Fingerprint::of_job(&self.payload.map_err(OnceError::Payload)?);
-        let id = RecordId::derive(&self.engine.prefix, &self.namespace, &self.scope, key.as_str());
+        let id = RecordId::derive(
+            &self.engine.prefix,
+            &self.namespace,
+            &self.scope,
+            key.as_str(),
+        );
 
         let path = &self.namespace;
         let application = self.engine.application(self.type_name);
-        let request = Request { fingerprint, policy, key: key.as_str(), method: METHOD, path, application };
-        let intent = Intent { id, route: &Route::Job, request, resume: None };
+        let request = Request {
+            fingerprint,
+            policy,
+            key: key.as_str(),
+            method: METHOD,
+            path,
+            application,
+        };
+        let intent = Intent {
+            id,
+            route: &Route::Job,
+            request,
+            resume: None,
+        };
         let job = self.job;
         let unknown_if = self.unknown_if;
         let retry_if = self.retry_if;
@@ -201,18 +225,30 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
                 Ok(value) => {
                     run.note_success(STATUS);
                     json = storable(value, &intent);
-                    let response =
-                        json.as_deref().map(|body| StoredResponse { status: STATUS, headers: HEADERS, body });
+                    let response = json.as_deref().map(|body| StoredResponse {
+                        status: STATUS,
+                        headers: HEADERS,
+                        body,
+                    });
                     response.map_or(Ending::NotStored(STATUS), Ending::Completed)
                 }
-                Err(error) if unknown_if(error) => Ending::Failed(Failure::Unknown(Ended::Returned(500))),
+                Err(error) if unknown_if(error) => {
+                    Ending::Failed(Failure::Unknown(Ended::Returned(500)))
+                }
                 Err(error) if retry_if(error) => Ending::Failed(Failure::Retryable),
                 Err(_) => Ending::Failed(Failure::Error(500)),
             };
             conclude(&run.finish(ending).await, id, Some(result))
         };
-        let executed =
-            self.engine.execute(Some(&intent), &attempt, async { job(attempt.clone()).await }, finish).await;
+        let executed = self
+            .engine
+            .execute(
+                Some(&intent),
+                &attempt,
+                async { job(attempt.clone()).await },
+                finish,
+            )
+            .await;
         executed.unwrap_or_else(|answer| conclude(&answer, id, None))
     }
 }
@@ -221,8 +257,14 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
 fn storable<T: Serialize + DeserializeOwned>(value: &T, intent: &Intent<'_>) -> Option<Vec<u8>> {
     let json = serde_json::to_vec(value).ok();
     let record_id = tracing::field::display(intent.id);
-    if json.as_ref().is_some_and(|json| json.len() > intent.request.policy.max_response) {
-        tracing::warn!(record_id, "a result is over `max_response`, and is not stored");
+    if json
+        .as_ref()
+        .is_some_and(|json| json.len() > intent.request.policy.max_response)
+    {
+        tracing::warn!(
+            record_id,
+            "a result is over `max_response`, and is not stored"
+        );
         return None;
     }
     if !json.as_ref().is_some_and(|json| reads_back(value, json)) {
@@ -246,13 +288,18 @@ fn conclude<T: DeserializeOwned, E>(
 ) -> Result<T, OnceError<E>> {
     let result = match (answer, own) {
         (Answer::Replayed(record), _) => {
-            let stored = record.decode().and_then(|contents| contents.response().ok_or(Unreadable::Damaged));
+            let stored = record
+                .decode()
+                .and_then(|contents| contents.response().ok_or(Unreadable::Damaged));
             let stored = stored.map_err(|why| reject(Rejection::unreadable(Some(id), why)))?;
             serde_json::from_slice(stored.body).map_err(OnceError::StoredResult)
         }
         (Answer::Rejected(rejection), _) => Err(OnceError::Rejected(rejection.clone())),
         (_, Some(own)) => own.map_err(OnceError::Failed),
-        (_, None) => Err(OnceError::Rejected(Rejection::new(Code::OutcomeUnknown, Some(id)))),
+        (_, None) => Err(OnceError::Rejected(Rejection::new(
+            Code::OutcomeUnknown,
+            Some(id),
+        ))),
     };
     if answer.is_rejection(Code::KeyReused) {
         telemetry::key_reused(&Route::Job, Some(id));
@@ -262,12 +309,18 @@ fn conclude<T: DeserializeOwned, E>(
 }
 
 fn reject<E>(rejection: Rejection) -> OnceError<E> {
-    telemetry::answered(&Route::Job, &Answer::Rejected(rejection.clone()), rejection.record_id());
+    telemetry::answered(
+        &Route::Job,
+        &Answer::Rejected(rejection.clone()),
+        rejection.record_id(),
+    );
     OnceError::Rejected(rejection)
 }
 
 impl<T, E> fmt::Debug for Once<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Once").field("namespace", &self.namespace).finish_non_exhaustive()
+        f.debug_struct("Once")
+            .field("namespace", &self.namespace)
+            .finish_non_exhaustive()
     }
 }

@@ -25,14 +25,19 @@ impl<T: OperationInput, H: Head> OperationInput for Guarded<T, H> {
     fn inferred_early_responses(context: &mut GenContext, operation: &mut Operation) -> Responses {
         let mut responses = T::inferred_early_responses(context, operation);
         for (status, ours) in super::rejections() {
-            let Ok(ours) = serde_json::from_value::<Response>(ours) else { continue };
+            let Ok(ours) = serde_json::from_value::<Response>(ours) else {
+                continue;
+            };
             // aide refuses a second response for one status, so ours joins the one that is there.
-            let declared = operation
-                .responses
-                .as_mut()
-                .and_then(|all| all.responses.get_mut(&StatusCode::Code(status))?.as_item_mut());
-            let early =
-                responses.iter_mut().find(|(other, _)| *other == Some(status)).map(|(_, response)| response);
+            let declared = operation.responses.as_mut().and_then(|all| {
+                all.responses
+                    .get_mut(&StatusCode::Code(status))?
+                    .as_item_mut()
+            });
+            let early = responses
+                .iter_mut()
+                .find(|(other, _)| *other == Some(status))
+                .map(|(_, response)| response);
             match declared.or(early) {
                 Some(theirs) => {
                     theirs.description = format!("{}\n\n{}", theirs.description, ours.description);

@@ -59,13 +59,21 @@ fn key_header(name: &str, required: bool) -> Value {
 fn rejections() -> impl Iterator<Item = (u16, Value)> {
     let mut by_status = BTreeMap::<_, Vec<_>>::new();
     for code in CODES {
-        by_status.entry(code.status().as_u16()).or_default().push(code);
+        by_status
+            .entry(code.status().as_u16())
+            .or_default()
+            .push(code);
     }
-    by_status.into_iter().map(|(status, codes)| (status, response(&codes)))
+    by_status
+        .into_iter()
+        .map(|(status, codes)| (status, response(&codes)))
 }
 
 fn response(codes: &[Code]) -> Value {
-    let description: Vec<_> = codes.iter().map(|code| format!("`{code}`: {}", code.advice())).collect();
+    let description: Vec<_> = codes
+        .iter()
+        .map(|code| format!("`{code}`: {}", code.advice()))
+        .collect();
     let names: Vec<_> = codes.iter().map(|code| code.as_str()).collect();
     let text = json!({ "type": "string" });
     let mut response = json!({
@@ -84,8 +92,7 @@ fn response(codes: &[Code]) -> Value {
         }}},
     });
     if codes.iter().any(|code| code.is_transient()) {
-        response["headers"] =
-            json!({ "Retry-After": { "description": "Seconds to wait.", "schema": { "type": "integer" } } });
+        response["headers"] = json!({ "Retry-After": { "description": "Seconds to wait.", "schema": { "type": "integer" } } });
     }
     response
 }

@@ -22,7 +22,9 @@ pub struct Rejections;
 
 impl IntoParams for KeyHeader {
     fn into_params(_: impl Fn() -> Option<ParameterIn>) -> Vec<Parameter> {
-        serde_json::from_value(super::key_header("Idempotency-Key", true)).into_iter().collect()
+        serde_json::from_value(super::key_header("Idempotency-Key", true))
+            .into_iter()
+            .collect()
     }
 }
 
@@ -30,7 +32,10 @@ impl IntoResponses for Rejections {
     fn responses() -> BTreeMap<String, RefOr<Response>> {
         super::rejections()
             .filter_map(|(status, response)| {
-                Some((status.to_string(), RefOr::T(serde_json::from_value(response).ok()?)))
+                Some((
+                    status.to_string(),
+                    RefOr::T(serde_json::from_value(response).ok()?),
+                ))
             })
             .collect()
     }

@@ -12,7 +12,8 @@ use crate::format::{
     application::Application,
     fingerprint::Fingerprint,
     record::{
-        Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token, Unreadable, VACANT_LIFE,
+        Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token, Unreadable,
+        VACANT_LIFE,
     },
     write::{Stored, Write},
 };
@@ -96,12 +97,21 @@ pub(super) fn decide(
         // A request that is being undone never runs for a client. The client gets the stored refusal, or waits.
         _ if contents.is_undoing() => (contents.refusal().map(Detail::Finished))
             .map(|detail| {
-                AnswerInstead::Replay(Contents { phase: Phase::Completed, detail, ..*contents }.encode())
+                AnswerInstead::Replay(
+                    Contents {
+                        phase: Phase::Completed,
+                        detail,
+                        ..*contents
+                    }
+                    .encode(),
+                )
             })
             .or(reject(Code::InProgress)),
         Standing::Failed
         | Standing::LeftToClient(_)
-        | Standing::Waiting(Waiting { is_unknown: false, .. }) => None,
+        | Standing::Waiting(Waiting {
+            is_unknown: false, ..
+        }) => None,
         Standing::Unknown | Standing::Waiting(_) => match on_crash {
             OnCrash::Refuse => reject(Code::OutcomeUnknown),
             OnCrash::Rerun => None,
@@ -133,52 +143,83 @@ impl Claim<'_> {
         }
         let remaining = remaining.unwrap_or_default();
         let standing = Standing::of(&contents, remaining);
-        Ok(match decide((found, &contents), standing, is_same, self.request.policy.on_crash) {
-            Some(instead) => ClaimMove::Answer(instead),
-            // A record that somebody has made permanent reports no time left.
-            None => ClaimMove::TakeOver(
-                self.write(Some(found)),
-                (contents.has_steps() && !remaining.is_zero()).then(|| bounded(remaining)),
-            ),
-        })
+        Ok(
+            match decide(
+                (found, &contents),
+                standing,
+                is_same,
+                self.request.policy.on_crash,
+            ) {
+                Some(instead) => ClaimMove::Answer(instead),
+                // A record that somebody has made permanent reports no time left.
+                None => ClaimMove::TakeOver(
+                    self.write(Some(found)),
+                    (contents.has_steps() && !remaining.is_zero()).then(|| bounded(remaining)),
+                ),
+            },
+        )
     }
 
     /// The write that wins the key: an insert, or one that follows `old` and keeps its steps.
     pub fn write(&self, old: Option<&Record>) -> Write {
         let earlier = old.and_then(|old| old.decode().ok());
-        let Request { fingerprint, policy, key, method, path, application } = *self.request;
-        let resumption = self.saved.map(|ResumeDetails { prefix, name, parameters, route, after }| {
-            let history = (earlier.filter(|earlier| earlier.progress().is_some()))
-                .map_or(History { first_started_at: self.now, ..History::default() }, |earlier| {
-                    history(&earlier)
-                });
-            // A resumed attempt counts itself as a crash in advance, since a crash leaves no chance to write that.
-            let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
-            let (tries, age) = after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
-            Resumption {
-                name,
-                tries,
-                age: age.saturating_add(policy.lease),
-                pause: pause_after(tries, self.token),
-                in_doubt: earlier.is_some_and(|earlier| {
-                    matches!(earlier.phase, Phase::Started | Phase::Unknown)
-                        || earlier.resumption().is_some_and(|resumption| resumption.in_doubt)
-                }),
-                given_up: false,
-                is_undoing: earlier.is_some_and(|earlier| earlier.is_undoing()),
-                parameters,
-                route,
-                history: Some(History {
-                    ttl: policy.ttl,
-                    crashes,
-                    prefix: Some(prefix),
-                    undoes_on_give_up: policy.undoes_on_give_up,
-                    ..history
-                }),
-            }
-        });
+        let Request {
+            fingerprint,
+            policy,
+            key,
+            method,
+            path,
+            application,
+        } = *self.request;
+        let resumption = self.saved.map(
+            |ResumeDetails {
+                 prefix,
+                 name,
+                 parameters,
+                 route,
+                 after,
+             }| {
+                let history = (earlier.filter(|earlier| earlier.progress().is_some())).map_or(
+                    History {
+                        first_started_at: self.now,
+                        ..History::default()
+                    },
+                    |earlier| history(&earlier),
+                );
+                // A resumed attempt counts itself as a crash in advance, since a crash leaves no chance to write that.
+                let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
+                let (tries, age) =
+                    after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
+                Resumption {
+                    name,
+                    tries,
+                    age: age.saturating_add(policy.lease),
+                    pause: pause_after(tries, self.token),
+                    in_doubt: earlier.is_some_and(|earlier| {
+                        matches!(earlier.phase, Phase::Started | Phase::Unknown)
+                            || earlier
+                                .resumption()
+                                .is_some_and(|resumption| resumption.in_doubt)
+                    }),
+                    given_up: false,
+                    is_undoing: earlier.is_some_and(|earlier| earlier.is_undoing()),
+                    parameters,
+                    route,
+                    history: Some(History {
+                        ttl: policy.ttl,
+                        crashes,
+                        prefix: Some(prefix),
+                        undoes_on_give_up: policy.undoes_on_give_up,
+                        ..history
+                    }),
+                }
+            },
+        );
         let before = earlier.and_then(|earlier| earlier.progress());
-        let before = before.unwrap_or(Progress { application, ..Progress::default() });
+        let before = before.unwrap_or(Progress {
+            application,
+            ..Progress::default()
+        });
         let detail = Detail::Unfinished(Progress {
             attempt: before.attempt.saturating_add(1),
             kept: kept_for_operator(policy.ttl),
@@ -191,15 +232,24 @@ impl Claim<'_> {
             steps: before.steps,
             resumption,
         });
-        let mut record =
-            Contents { revision: self.token.first(), phase: Phase::Started, fingerprint, detail }.encode();
+        let mut record = Contents {
+            revision: self.token.first(),
+            phase: Phase::Started,
+            fingerprint,
+            detail,
+        }
+        .encode();
         if let Some(origin) = origin_to_note(&before, self.now, policy.ttl) {
             record = record.with_mark(Mark::Origin(origin));
         }
         let life = policy.life_while_started();
         match old {
             Some(old) => Write::over(old, record, life),
-            None => Write { expected: None, record, life },
+            None => Write {
+                expected: None,
+                record,
+                life,
+            },
         }
     }
 }
@@ -207,30 +257,47 @@ impl Claim<'_> {
 /// The pause before the next try: none after the client's own, and then 2 s, 4 s and so on. The token takes up to a
 /// fifth off, so that requests which failed together do not retry together.
 fn pause_after(tries: u32, token: Token) -> Duration {
-    let seconds = if tries < 2 { 0 } else { 2_u64.saturating_pow(tries - 1) };
+    let seconds = if tries < 2 {
+        0
+    } else {
+        2_u64.saturating_pow(tries - 1)
+    };
     let full = Duration::from_secs(seconds).min(Duration::from_mins(5));
     full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
 }
 
 /// The write after which the claim of `token` is not in the store, and a delayed copy of it cannot land. It was sent
 /// over `taken_over`, and the store holds `found`. If the write is refused, read and ask again.
-pub(crate) fn give_back(token: Token, taken_over: Option<&Record>, found: Option<&Record>) -> Option<Write> {
+pub(crate) fn give_back(
+    token: Token,
+    taken_over: Option<&Record>,
+    found: Option<&Record>,
+) -> Option<Write> {
     let Some(found) = found else {
-        return Some(Write { expected: None, record: Record::vacant(token), life: VACANT_LIFE });
+        return Some(Write {
+            expected: None,
+            record: Record::vacant(token),
+            life: VACANT_LIFE,
+        });
     };
     let prior = taken_over.and_then(|record| Some((record, record.decode().ok()?.phase)));
     let record = match prior {
         // An earlier try was applied but not confirmed, so a failover could still bring the claim back.
         _ if found.revision() == token.last() => found.clone(),
         Some((prior, Phase::Failed)) => prior.with_phase(token.last(), Phase::Failed),
-        Some((prior, Phase::Started | Phase::Unknown)) => prior.with_phase(token.last(), Phase::Unknown),
+        Some((prior, Phase::Started | Phase::Unknown)) => {
+            prior.with_phase(token.last(), Phase::Unknown)
+        }
         _ => Record::vacant(token),
     };
     // A started record is not overwritten, since its owner may only be slow. If the claim lands on it after all, the
     // key is no worse off: its outcome was unknown already.
-    let is_exposed =
-        prior.is_some_and(|(prior, phase)| phase != Phase::Started && prior.revision() == found.revision());
-    let life = record.progress().map_or(VACANT_LIFE, |progress| bounded(progress.kept));
+    let is_exposed = prior.is_some_and(|(prior, phase)| {
+        phase != Phase::Started && prior.revision() == found.revision()
+    });
+    let life = record
+        .progress()
+        .map_or(VACANT_LIFE, |progress| bounded(progress.kept));
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
 }
 
@@ -239,16 +306,32 @@ pub(crate) fn give_back(token: Token, taken_over: Option<&Record>, found: Option
 ///
 /// Where a claim and its entry are two writes, the claim may land after a resumer has removed the entry. Its record
 /// would then wait for ever. So the resumer makes this write before it removes an entry.
-pub(crate) fn bar_late_claims(token: Token, found: Option<&Stored>, clock_skew: Duration) -> Option<Write> {
-    let Some(Stored { record: found, remaining }) = found else {
-        return Some(Write { expected: None, record: Record::vacant(token), life: VACANT_LIFE });
+pub(crate) fn bar_late_claims(
+    token: Token,
+    found: Option<&Stored>,
+    clock_skew: Duration,
+) -> Option<Write> {
+    let Some(Stored {
+        record: found,
+        remaining,
+    }) = found
+    else {
+        return Some(Write {
+            expected: None,
+            record: Record::vacant(token),
+            life: VACANT_LIFE,
+        });
     };
     match found.decode().ok()?.phase {
         Phase::Vacant => Some(Write::over(found, Record::vacant(token), VACANT_LIFE)),
         // A record that somebody has made permanent reports no time left, and is left as it is.
         Phase::Failed if *remaining > clock_skew => {
             let same = found.with_phase(token.last(), Phase::Failed);
-            Some(Write::over(found, same, bounded(remaining.saturating_sub(clock_skew))))
+            Some(Write::over(
+                found,
+                same,
+                bounded(remaining.saturating_sub(clock_skew)),
+            ))
         }
         _ => None,
     }
@@ -259,12 +342,29 @@ pub(crate) fn bar_late_claims(token: Token, found: Option<&Stored>, clock_skew: 
 fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
     use super::rows::{CLOSE_ATTEMPTS, age_at_claim};
 
-    let (policy, fingerprint, mut rng) =
-        (Policy::default(), Fingerprint([0; 16]), fastrand::Rng::with_seed(1));
+    let (policy, fingerprint, mut rng) = (
+        Policy::default(),
+        Fingerprint([0; 16]),
+        fastrand::Rng::with_seed(1),
+    );
     let application = Application::Prefix("shop");
-    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
+    let request = Request {
+        fingerprint,
+        policy,
+        key: "k",
+        method: "POST",
+        path: "/",
+        application,
+    };
     let claim = |now, old: Option<&Record>| {
-        Claim { request: &request, saved: None, token: Token(1), now }.write(old).record
+        Claim {
+            request: &request,
+            saved: None,
+            token: Token(1),
+            now,
+        }
+        .write(old)
+        .record
     };
     for longest_gap in [1, 5_399, 6_000, 86_400].repeat(20) {
         let first = Duration::from_hours(500_000);
@@ -276,7 +376,11 @@ fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
             record = claim(now, Some(&record));
             let age = age_at_claim(&record.decode().unwrap().progress().unwrap());
             assert!(first + age <= now && now < first + age + policy.ttl / 2);
-            let most_added = if longest_gap == 1 && attempt <= CLOSE_ATTEMPTS { 0 } else { 15 };
+            let most_added = if longest_gap == 1 && attempt <= CLOSE_ATTEMPTS {
+                0
+            } else {
+                15
+            };
             assert!(record.as_bytes().len() <= plain + most_added);
         }
     }
@@ -287,11 +391,31 @@ fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
 fn a_twin_with_the_same_token_does_not_run_what_has_moved_on() {
     let (policy, fingerprint, token) = (Policy::default(), Fingerprint([0; 16]), Token(1));
     let application = Application::Prefix("shop");
-    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
-    let claim = Claim { request: &request, saved: None, token, now: Duration::ZERO };
-    let Write { record: own, life, .. } = claim.write(None);
-    assert!(matches!(claim.meet(&own, None, |_| true), Ok(ClaimMove::Run)));
+    let request = Request {
+        fingerprint,
+        policy,
+        key: "k",
+        method: "POST",
+        path: "/",
+        application,
+    };
+    let claim = Claim {
+        request: &request,
+        saved: None,
+        token,
+        now: Duration::ZERO,
+    };
+    let Write {
+        record: own, life, ..
+    } = claim.write(None);
+    assert!(matches!(
+        claim.meet(&own, None, |_| true),
+        Ok(ClaimMove::Run)
+    ));
     for moved_on in [own.next(), own.with_phase(token.last(), Phase::Unknown)] {
-        assert!(matches!(claim.meet(&moved_on, Some(life), |_| false), Ok(ClaimMove::Answer(_))));
+        assert!(matches!(
+            claim.meet(&moved_on, Some(life), |_| false),
+            Ok(ClaimMove::Answer(_))
+        ));
     }
 }

@@ -50,13 +50,24 @@ pub(crate) fn due<'a>(
     prefix: &str,
     here: impl FnOnce(Resumption<'a>, Token) -> Here,
 ) -> Due {
-    let Some(&Stored { ref record, remaining }) = found else { return Due::Unlist };
+    let Some(&Stored {
+        ref record,
+        remaining,
+    }) = found
+    else {
+        return Due::Unlist;
+    };
     let stranded = |waited: Duration, time_left: Duration| {
         let deadline = time_left.min(remaining / 2).max(RECOVERY);
-        Due::Stranded { delay: (waited / 10).clamp(RECOVERY, LONGEST_DELAY).min(deadline), deadline }
+        Due::Stranded {
+            delay: (waited / 10).clamp(RECOVERY, LONGEST_DELAY).min(deadline),
+            deadline,
+        }
     };
     let Ok(contents) = record.decode() else {
-        let waited = record.sealed().map_or(Duration::MAX, |sealed| sealed.kept.saturating_sub(remaining));
+        let waited = record.sealed().map_or(Duration::MAX, |sealed| {
+            sealed.kept.saturating_sub(remaining)
+        });
         return stranded(waited, Duration::MAX);
     };
     let Some((progress, resumption)) = contents.progress().zip(contents.resumption()) else {
@@ -76,10 +87,23 @@ pub(crate) fn due<'a>(
         Here::Able if !is_spent => Due::Resume(waiting),
         // To the back of the queue, so that those behind it are looked at too.
         Here::Busy if !is_spent && !is_running_out => Due::Wait(Duration::ZERO),
-        Here::Unable if !is_spent && !is_running_out => stranded(waiting.overdue, waiting.time_left),
+        Here::Unable if !is_spent && !is_running_out => {
+            stranded(waiting.overdue, waiting.time_left)
+        }
         Here::Able | Here::Busy | Here::Unable => {
-            let history = Some(History { prefix: Some(prefix), ..history(&contents) });
-            Due::GiveUp(give_up(record, &contents, token, Resumption { history, ..resumption }))
+            let history = Some(History {
+                prefix: Some(prefix),
+                ..history(&contents)
+            });
+            Due::GiveUp(give_up(
+                record,
+                &contents,
+                token,
+                Resumption {
+                    history,
+                    ..resumption
+                },
+            ))
         }
     }
 }
@@ -109,10 +133,18 @@ impl Resumed {
             Standing::LeftToClient(_) => Self::Refused,
             _ if ending.resumption().is_some() => {
                 let History { ended, crashes, .. } = history(ending);
-                Self::GivenUp { ended, keeps_crashing: crashes >= MOST_CRASHES }
+                Self::GivenUp {
+                    ended,
+                    keeps_crashing: crashes >= MOST_CRASHES,
+                }
             }
             _ if was_undoing => Self::Undone,
-            _ if ending.response().is_some_and(|response| response.status < 400) => Self::Completed,
+            _ if ending
+                .response()
+                .is_some_and(|response| response.status < 400) =>
+            {
+                Self::Completed
+            }
             _ => Self::Refused,
         }
     }
@@ -136,16 +168,44 @@ fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
     };
     use crate::format::{application::Application, fingerprint::Fingerprint};
 
-    let policy = Policy { undoes_on_give_up: true, ..Policy::default() };
+    let policy = Policy {
+        undoes_on_give_up: true,
+        ..Policy::default()
+    };
     let (fingerprint, application) = (Fingerprint([0; 16]), Application::Prefix("shop"));
-    let request = Request { fingerprint, policy, key: "k", method: "POST", path: "/", application };
-    let saved = Some(ResumeDetails { prefix: "", name: "pay", parameters: &[], route: "", after: None });
-    let claim = |token, old| Claim { request: &request, saved, token, now: Duration::ZERO }.write(old).record;
+    let request = Request {
+        fingerprint,
+        policy,
+        key: "k",
+        method: "POST",
+        path: "/",
+        application,
+    };
+    let saved = Some(ResumeDetails {
+        prefix: "",
+        name: "pay",
+        parameters: &[],
+        route: "",
+        after: None,
+    });
+    let claim = |token, old| {
+        Claim {
+            request: &request,
+            saved,
+            token,
+            now: Duration::ZERO,
+        }
+        .write(old)
+        .record
+    };
     let crashed = claim(Token(1), None);
     let unused = claim(Token(2), Some(&crashed));
     let back = give_back(Token(2), Some(&crashed), Some(&unused)).unwrap();
 
-    let stored = Stored { record: back.record, remaining: back.life.saturating_sub(policy.ttl) };
+    let stored = Stored {
+        record: back.record,
+        remaining: back.life.saturating_sub(policy.ttl),
+    };
     let Due::GiveUp(write) = due(Some(&stored), Token(3), "", |_, _| Here::Able) else {
         panic!("not given up")
     };

@@ -12,7 +12,9 @@ use super::{
     standing::{Standing, history, write_resumable, write_without_parameters},
 };
 use crate::format::{
-    record::{Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse, VACANT_LIFE},
+    record::{
+        Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse, VACANT_LIFE,
+    },
     write::{Commit, Stored, Write},
 };
 
@@ -29,7 +31,9 @@ impl Ending<'_> {
     /// With a final status, the handler's transaction commits.
     pub fn final_status(self) -> Option<u16> {
         match self {
-            Self::Completed(StoredResponse { status, .. }) | Self::NotStored(status) => Some(status),
+            Self::Completed(StoredResponse { status, .. }) | Self::NotStored(status) => {
+                Some(status)
+            }
             Self::Failed(_) => None,
         }
     }
@@ -39,11 +43,24 @@ impl Ending<'_> {
         let (phase, response) = match self {
             Self::Failed(failure) => return failure.write(owner, policy, elapsed),
             Self::Completed(response) => (Phase::Completed, response),
-            Self::NotStored(status) => (Phase::NotStored, StoredResponse { status, headers: &[], body: &[] }),
+            Self::NotStored(status) => (
+                Phase::NotStored,
+                StoredResponse {
+                    status,
+                    headers: &[],
+                    body: &[],
+                },
+            ),
         };
         let revision = owner.token().last();
         let detail = Detail::Finished(response);
-        let record = Contents { revision, phase, fingerprint: owner.keyed_fingerprint, detail }.encode();
+        let record = Contents {
+            revision,
+            phase,
+            fingerprint: owner.keyed_fingerprint,
+            detail,
+        }
+        .encode();
         Write::over(owner.stored(), record, policy.ttl)
     }
 }
@@ -52,15 +69,20 @@ impl Failure {
     /// Whether this failure leaves the key as if it were new. That needs a first attempt with no saved step, and with
     /// no step that may have had its effect.
     pub(super) fn frees_key(self, started: &Contents<'_>, unsaved: Option<Unsaved>) -> bool {
-        let Self::NothingDone(status) = self else { return false };
-        started.progress().is_some_and(|progress| progress.attempt == 1)
+        let Self::NothingDone(status) = self else {
+            return false;
+        };
+        started
+            .progress()
+            .is_some_and(|progress| progress.attempt == 1)
             && !started.has_steps()
             && unsaved.is_none_or(|step| step == Unsaved::Failed && !says_nothing(status))
     }
 
     /// Whether it is the handler's last word, so that `resume` does not try again.
     pub(super) fn is_refusal(self) -> bool {
-        matches!(self, Self::Refusal) || matches!(self, Self::NothingDone(status) if !says_nothing(status))
+        matches!(self, Self::Refusal)
+            || matches!(self, Self::NothingDone(status) if !says_nothing(status))
     }
 
     /// Whether the attempt may have had an effect that it gives no account of.
@@ -74,8 +96,10 @@ impl Failure {
 
     /// Whether its outcome is unknown. After an error, that is so unless the handler is safe to run again.
     pub fn is_unknown(self, owner: &Ownership, on_crash: OnCrash) -> bool {
-        matches!(self, Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo)
-            || self.leaves_doubt(owner) && on_crash == OnCrash::Refuse
+        matches!(
+            self,
+            Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo
+        ) || self.leaves_doubt(owner) && on_crash == OnCrash::Refuse
     }
 
     /// How long the failure of a handler without `resume` is kept.
@@ -85,7 +109,10 @@ impl Failure {
         // An earlier attempt may have crashed. Unless this one refuses the request, an operator may still need the record.
         let may_follow_a_crash = policy.on_crash == OnCrash::Rerun
             && !self.is_refusal()
-            && owner.stored().progress().is_some_and(|progress| progress.attempt > 1);
+            && owner
+                .stored()
+                .progress()
+                .is_some_and(|progress| progress.attempt > 1);
         match owner.inherited_life {
             Some(left) if is_stuck && !self.is_unknown(owner, policy.on_crash) => {
                 left.saturating_sub(elapsed)
@@ -99,7 +126,11 @@ impl Failure {
     fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
         let started = owner.latest();
         let token = owner.token();
-        let phase = if self.is_unknown(owner, policy.on_crash) { Phase::Unknown } else { Phase::Failed };
+        let phase = if self.is_unknown(owner, policy.on_crash) {
+            Phase::Unknown
+        } else {
+            Phase::Failed
+        };
         let Ok(contents) = started.decode() else {
             let record = started.with_phase(token.last(), phase);
             return Write::over(owner.stored(), record, kept_for_operator(policy.ttl));
@@ -122,10 +153,20 @@ impl Failure {
             Self::CannotUndo => Ended::UndoMissing,
             // Its client may never return. An operator then needs the parameters if there are undos, if an earlier attempt
             // has left doubt, or if no client has seen this one.
-            Self::Retryable if contents.has_undos() || resumption.in_doubt || resumption.tries > 1 => {
-                let history =
-                    Some(History { ended: Some(Ended::LeftToClient), crashes: 0, ..history(&contents) });
-                return with_parameters(Resumption { in_doubt, history, given_up: true, ..resumption });
+            Self::Retryable
+                if contents.has_undos() || resumption.in_doubt || resumption.tries > 1 =>
+            {
+                let history = Some(History {
+                    ended: Some(Ended::LeftToClient),
+                    crashes: 0,
+                    ..history(&contents)
+                });
+                return with_parameters(Resumption {
+                    in_doubt,
+                    history,
+                    given_up: true,
+                    ..resumption
+                });
             }
             Self::UnknownRefusal => return without_parameters(kept_for_operator(policy.ttl)),
             _ if self.is_refusal() => return without_parameters(policy.ttl),
@@ -136,12 +177,28 @@ impl Failure {
             }
             _ => return without_parameters(policy.ttl),
         };
-        let history = Some(History { ended: Some(ended), crashes: 0, ..history(&contents) });
+        let history = Some(History {
+            ended: Some(ended),
+            crashes: 0,
+            ..history(&contents)
+        });
         // The claim counted a whole lease towards the age, in case of a crash. The real time replaces that.
-        let age = resumption.age.saturating_sub(policy.lease).saturating_add(elapsed);
-        let resumption = Resumption { age, in_doubt, history, ..resumption };
+        let age = resumption
+            .age
+            .saturating_sub(policy.lease)
+            .saturating_add(elapsed);
+        let resumption = Resumption {
+            age,
+            in_doubt,
+            history,
+            ..resumption
+        };
         let waiting = with_parameters(resumption);
-        match waiting.record.decode().map(|contents| Standing::of(&contents, waiting.life)) {
+        match waiting
+            .record
+            .decode()
+            .map(|contents| Standing::of(&contents, waiting.life))
+        {
             Ok(Standing::Waiting(next)) if next.is_spent() || self == Self::CannotUndo => {
                 give_up(owner.stored(), &contents, token, resumption)
             }
@@ -159,7 +216,10 @@ pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
         Some(Written::Vanished) => return false,
     };
     // A refusal is final, though its undos go on.
-    let contents = record.decode().ok().filter(|contents| contents.refusal().is_none());
+    let contents = record
+        .decode()
+        .ok()
+        .filter(|contents| contents.refusal().is_none());
     let standing = contents.map(|contents| Standing::of(&contents, remaining));
     matches!(standing, Some(Standing::Waiting(waiting)) if !waiting.is_spent())
 }
@@ -172,7 +232,11 @@ pub(crate) fn answer(owner: &Ownership, written: Option<&Written>) -> Option<Ans
         Some(Written::Vanished) | None => None,
     };
     // Until an ending is stored, a resumer may yet finish a request that was refused, or undo one that succeeded.
-    as_a_duplicate.or_else(|| owner.is_resumable().then_some(AnswerInstead::Reject(Code::StoreUnavailable)))
+    as_a_duplicate.or_else(|| {
+        owner
+            .is_resumable()
+            .then_some(AnswerInstead::Reject(Code::StoreUnavailable))
+    })
 }
 
 /// A key has one response, so an owner that was taken over answers as a duplicate would.
@@ -213,7 +277,8 @@ impl Committed {
 /// Whether a caller is to retry by itself after a commit that did not go through. A client gives up in the end, but
 /// a broker never does, so a job that would be refused again goes to the dead letters.
 pub(crate) fn invites_retry(commit: Option<Commit>, on_crash: OnCrash, is_job: bool) -> bool {
-    on_crash == OnCrash::Rerun && !(is_job && matches!(commit, Some(Commit::Refused | Commit::Aborted)))
+    on_crash == OnCrash::Rerun
+        && !(is_job && matches!(commit, Some(Commit::Refused | Commit::Aborted)))
 }
 
 /// As [`answer`], after [`Committed::InDoubt`]. `written` is `None` if the store is away.
@@ -224,7 +289,9 @@ pub(crate) fn answer_in_doubt(
 ) -> Option<AnswerInstead> {
     let reject = |code| Some(AnswerInstead::Reject(code));
     match written {
-        Some(Written::Ours(ours)) if ours.decode().is_ok_and(|ours| ours.response().is_some()) => None,
+        Some(Written::Ours(ours)) if ours.decode().is_ok_and(|ours| ours.response().is_some()) => {
+            None
+        }
         Some(Written::Theirs(theirs)) => {
             answer_as_a_duplicate(owner, theirs).or(reject(Code::StoreUnavailable))
         }

@@ -17,7 +17,12 @@ pub(crate) fn is_whole_text(
     let single = single.filter(|single| !single.is_vacant());
     match whole.filter(|whole| !whole.is_vacant()).map(Record::decode) {
         // A proxy may have put quotes around a header that first came without them.
-        None => is_quoted && !single.and_then(Record::fingerprint).is_some_and(|seen| request.is_same(seen)),
+        None => {
+            is_quoted
+                && !single
+                    .and_then(Record::fingerprint)
+                    .is_some_and(|seen| request.is_same(seen))
+        }
         Some(Ok(whole)) if whole.is_reservation() => false,
         // A failure has nothing to replay, and the request may since have run under the single key.
         Some(Ok(whole)) if whole.phase == Phase::Failed => is_quoted || single.is_none(),

@@ -14,16 +14,44 @@ pub(super) fn turn_back(
     history: History<'_>,
 ) -> Option<Write> {
     let progress = contents.progress()?;
-    let resumption = Some(Resumption { is_undoing: true, ..progress.resumption? });
-    let undoing = Contents { detail: Detail::Unfinished(Progress { resumption, ..progress }), ..*contents };
+    let resumption = Some(Resumption {
+        is_undoing: true,
+        ..progress.resumption?
+    });
+    let undoing = Contents {
+        detail: Detail::Unfinished(Progress {
+            resumption,
+            ..progress
+        }),
+        ..*contents
+    };
     let due = start_afresh(old, &undoing, token, history)?;
-    Some(Write { record: due.record.with_mark(Mark::Decision(None)), ..due })
+    Some(Write {
+        record: due.record.with_mark(Mark::Decision(None)),
+        ..due
+    })
 }
 
 /// The write over `old` for a request that has had its tries or its time.
-pub(super) fn give_up(old: &Record, contents: &Contents<'_>, token: Token, last: Resumption<'_>) -> Write {
+pub(super) fn give_up(
+    old: &Record,
+    contents: &Contents<'_>,
+    token: Token,
+    last: Resumption<'_>,
+) -> Write {
     let history = last.history.filter(|history| turns_back(contents, history));
-    history.and_then(|history| turn_back(old, contents, token, history)).unwrap_or_else(|| {
-        write_resumable(old, contents, token, Phase::Unknown, Resumption { given_up: true, ..last })
-    })
+    history
+        .and_then(|history| turn_back(old, contents, token, history))
+        .unwrap_or_else(|| {
+            write_resumable(
+                old,
+                contents,
+                token,
+                Phase::Unknown,
+                Resumption {
+                    given_up: true,
+                    ..last
+                },
+            )
+        })
 }

@@ -60,7 +60,11 @@ pub(crate) enum Written {
 }
 
 impl Ownership {
-    pub fn new(claim: Record, keyed_fingerprint: Fingerprint, inherited_life: Option<Duration>) -> Self {
+    pub fn new(
+        claim: Record,
+        keyed_fingerprint: Fingerprint,
+        inherited_life: Option<Duration>,
+    ) -> Self {
         Self {
             stored: claim.clone(),
             wanted: claim,
@@ -79,7 +83,9 @@ impl Ownership {
 
     /// Whether its request would go on with no client, should this attempt crash.
     pub fn is_resumable(&self) -> bool {
-        self.stored.decode_base().is_ok_and(|started| started.resumption().is_some())
+        self.stored
+            .decode_base()
+            .is_ok_and(|started| started.resumption().is_some())
     }
 
     pub fn stored(&self) -> &Record {

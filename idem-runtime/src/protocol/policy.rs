@@ -69,7 +69,12 @@ impl Policy {
         if self.ttl.is_zero() || self.lease.is_zero() {
             return Err(ZeroDuration);
         }
-        Ok(Self { ttl: bounded(self.ttl), lease: bounded(self.lease), wait: self.wait.min(LONGEST), ..self })
+        Ok(Self {
+            ttl: bounded(self.ttl),
+            lease: bounded(self.lease),
+            wait: self.wait.min(LONGEST),
+            ..self
+        })
     }
 
     /// How long each write of a started record lives. Should its attempt crash, that record is the unknown outcome.
@@ -94,7 +99,10 @@ pub(crate) struct Statuses {
 
 impl Default for Statuses {
     fn default() -> Self {
-        Self { cache: &[(200, 399)], retry: &[] }
+        Self {
+            cache: &[(200, 399)],
+            retry: &[],
+        }
     }
 }
 

@@ -38,9 +38,14 @@ impl Returned {
     /// `None` for a final response.
     pub fn failure(self) -> Option<Failure> {
         let status = self.status;
-        let lists =
-            |ranges: &[(u16, u16)]| ranges.iter().any(|(first, last)| (*first..=*last).contains(&status));
-        let is_retryable = self.said.map_or(lists(self.statuses.retry), |said| said == Outcome::Retryable);
+        let lists = |ranges: &[(u16, u16)]| {
+            ranges
+                .iter()
+                .any(|(first, last)| (*first..=*last).contains(&status))
+        };
+        let is_retryable = self.said.map_or(lists(self.statuses.retry), |said| {
+            said == Outcome::Retryable
+        });
         // A refusal of half an upload does not say what a retry would get.
         let may_be_final = !(self.upload_broke && status / 100 == 4);
         Some(match self.said {
@@ -70,7 +75,9 @@ impl Returned {
     /// Whether its status says that the request is refused, though it may only carry an error of idem's. A 409 or a 410
     /// is what such an error says by itself.
     pub fn passes_for_a_refusal(self) -> bool {
-        self.is_interrupted && self.status / 100 == 4 && !matches!(self.status, 408..=410 | 425 | 429)
+        self.is_interrupted
+            && self.status / 100 == 4
+            && !matches!(self.status, 408..=410 | 425 | 429)
     }
 
     /// `cache` may keep a 5xx, but that does not say that the handler got to the end of its writes.

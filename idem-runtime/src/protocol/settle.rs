@@ -32,9 +32,15 @@ pub(crate) enum Denial {
 /// The whole record, its response's headers included. `None` if it does not count as one.
 pub(crate) fn read(stored: &Stored) -> Result<Option<(Contents<'_>, Standing)>, Unreadable> {
     let contents = stored.record.decode()?;
-    contents.response().map(|_| response::decode(stored.record.clone())).transpose()?;
+    contents
+        .response()
+        .map(|_| response::decode(stored.record.clone()))
+        .transpose()?;
     let standing = Standing::of(&contents, stored.remaining);
-    Ok((standing != Standing::Vacant && !contents.is_reservation()).then_some((contents, standing)))
+    Ok(
+        (standing != Standing::Vacant && !contents.is_reservation())
+            .then_some((contents, standing)),
+    )
 }
 
 /// The record, if it has no response and no live owner. `None` for a damaged one, which only `force` lets through.
@@ -63,11 +69,19 @@ pub(crate) fn release(stored: &Stored, token: Token, force: bool) -> Result<Writ
     if contents.resumption().is_some() && !force {
         return Err(Denial::Resumable);
     }
-    Ok(write_without_parameters(old, &contents, token, Phase::Failed, progress.ttl))
+    Ok(write_without_parameters(
+        old,
+        &contents,
+        token,
+        Phase::Failed,
+        progress.ttl,
+    ))
 }
 
 fn unfinished(stored: &Stored) -> Result<Contents<'_>, Denial> {
-    unsettled(stored, false)?.filter(|contents| contents.progress().is_some()).ok_or(Denial::AlreadyCompleted)
+    unsettled(stored, false)?
+        .filter(|contents| contents.progress().is_some())
+        .ok_or(Denial::AlreadyCompleted)
 }
 
 /// The request is due at once, in the direction that it had, and its count starts again. The caller must then list it.
@@ -82,7 +96,14 @@ pub(crate) fn undo(stored: &Stored, token: Token) -> Result<Write, Denial> {
     if contents.is_undoing() {
         return retry(stored, token);
     }
-    if contents.progress().unwrap_or_default().steps.undos().next().is_none() {
+    if contents
+        .progress()
+        .unwrap_or_default()
+        .steps
+        .undos()
+        .next()
+        .is_none()
+    {
         return Err(Denial::NoUndo);
     }
     turn_back(&stored.record, &contents, token, history(&contents)).ok_or(Denial::NotResumable)
@@ -90,16 +111,36 @@ pub(crate) fn undo(stored: &Stored, token: Token) -> Result<Write, Denial> {
 
 /// The response goes, and the key stays taken for as long as it would have. Every write adds `clock_skew`.
 pub(crate) fn erase(stored: &Stored, token: Token, clock_skew: Duration) -> Result<Write, Denial> {
-    let (contents, _) = read(stored).map_err(Denial::Unreadable)?.ok_or(Denial::NotFound)?;
+    let (contents, _) = read(stored)
+        .map_err(Denial::Unreadable)?
+        .ok_or(Denial::NotFound)?;
     let status = contents.response().ok_or(Denial::NotCompleted)?.status;
-    let detail = Detail::Finished(StoredResponse { status, headers: &[], body: &[] });
-    let record = Contents { revision: token.last(), phase: Phase::NotStored, detail, ..contents }.encode();
-    Ok(Write::over(&stored.record, record, bounded(life_left(stored).saturating_sub(clock_skew))))
+    let detail = Detail::Finished(StoredResponse {
+        status,
+        headers: &[],
+        body: &[],
+    });
+    let record = Contents {
+        revision: token.last(),
+        phase: Phase::NotStored,
+        detail,
+        ..contents
+    }
+    .encode();
+    Ok(Write::over(
+        &stored.record,
+        record,
+        bounded(life_left(stored).saturating_sub(clock_skew)),
+    ))
 }
 
 /// A record that was damaged or made permanent may have lost its expiry.
 fn life_left(stored: &Stored) -> Duration {
-    if stored.remaining.is_zero() { Policy::default().ttl } else { stored.remaining }
+    if stored.remaining.is_zero() {
+        Policy::default().ttl
+    } else {
+        stored.remaining
+    }
 }
 
 /// The effect did happen, and every retry gets `response`.
@@ -110,12 +151,21 @@ pub(crate) fn resolve(
     response: StoredResponse<'_>,
 ) -> Result<Write, Denial> {
     let contents = unsettled(stored, force)?;
-    let life =
-        contents.and_then(|contents| contents.progress()).map_or(life_left(stored), |progress| progress.ttl);
+    let life = contents
+        .and_then(|contents| contents.progress())
+        .map_or(life_left(stored), |progress| progress.ttl);
     let fingerprint = contents.map(|contents| contents.keyed_fingerprint());
-    let fingerprint = fingerprint.or(stored.record.fingerprint()).ok_or(Denial::FingerprintLost)?;
+    let fingerprint = fingerprint
+        .or(stored.record.fingerprint())
+        .ok_or(Denial::FingerprintLost)?;
     let revision = token.last();
     let detail = Detail::Finished(response);
-    let record = Contents { revision, phase: Phase::Completed, fingerprint, detail }.encode();
+    let record = Contents {
+        revision,
+        phase: Phase::Completed,
+        fingerprint,
+        detail,
+    }
+    .encode();
     Ok(Write::over(&stored.record, record, bounded(life)))
 }

@@ -75,7 +75,12 @@ impl Standing {
     pub fn of(contents: &Contents<'_>, remaining: Duration) -> Self {
         let progress = contents.progress().unwrap_or_default();
         let waited = progress.kept.saturating_sub(remaining);
-        match (contents.phase, progress.resumption.filter(|resumption| !resumption.given_up)) {
+        match (
+            contents.phase,
+            progress
+                .resumption
+                .filter(|resumption| !resumption.given_up),
+        ) {
             (Phase::Vacant, _) => Self::Vacant,
             (Phase::Completed, _) => Self::Completed,
             (Phase::NotStored, _) => Self::NotStored,
@@ -85,11 +90,21 @@ impl Standing {
             (Phase::Failed, None) if progress.resumption.is_some() => Self::LeftToClient(waited),
             (Phase::Failed, None) => Self::Failed,
             (Phase::Started | Phase::Unknown, None) => Self::Unknown,
-            (phase, Some(Resumption { tries, age, pause, .. })) => {
-                let least = if contents.is_undoing() { LEAST_AGE_LIMIT_OF_UNDOS } else { LEAST_AGE_LIMIT };
+            (
+                phase,
+                Some(Resumption {
+                    tries, age, pause, ..
+                }),
+            ) => {
+                let least = if contents.is_undoing() {
+                    LEAST_AGE_LIMIT_OF_UNDOS
+                } else {
+                    LEAST_AGE_LIMIT
+                };
                 let limit = progress.ttl.max(least);
                 // A first attempt leaves time for another, however long it or its lease was.
-                let age = if tries == 1 { age.min(limit / 2) } else { age }.saturating_add(pause.max(waited));
+                let age = if tries == 1 { age.min(limit / 2) } else { age }
+                    .saturating_add(pause.max(waited));
                 // An operator's `retry` is owed one try, however long the backlog.
                 let (age, time_left) = if tries == 0 {
                     (Duration::ZERO, Duration::MAX)
@@ -114,7 +129,9 @@ impl Standing {
     /// As an operator sees it, who must not wait for a resumer that may never come.
     pub fn shown(self) -> Self {
         match self {
-            Self::Waiting(waiting) if waiting.is_at_its_end() || waiting.overdue >= OVERDUE => Self::Unknown,
+            Self::Waiting(waiting) if waiting.is_at_its_end() || waiting.overdue >= OVERDUE => {
+                Self::Unknown
+            }
             Self::LeftToClient(waited) if waited >= ABANDONED => Self::Unknown,
             standing => standing,
         }
@@ -124,31 +141,54 @@ impl Standing {
 /// Whether giving a request up has it undone.
 pub(super) fn turns_back(contents: &Contents<'_>, history: &History<'_>) -> bool {
     // Only an attempt that has written its own ending is known to have recorded its undos.
-    let may_have_undos = contents.has_undos() || matches!(history.ended, None | Some(Ended::Crashed));
+    let may_have_undos =
+        contents.has_undos() || matches!(history.ended, None | Some(Ended::Crashed));
     history.undoes_on_give_up && !contents.is_undoing() && may_have_undos
 }
 
 /// The history that a started record's claim wrote, if that is of the attempt just before it.
 pub(crate) fn history_at_claim<'a>(started: &Contents<'a>) -> Option<History<'a>> {
     let progress = started.progress()?;
-    progress.resumption?.history.filter(|stored| stored.attempt == progress.attempt.saturating_sub(1))
+    progress
+        .resumption?
+        .history
+        .filter(|stored| stored.attempt == progress.attempt.saturating_sub(1))
 }
 
 /// The history of an unfinished record that has no live owner, up to its last attempt.
 pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
-    let Progress { attempt, ttl, started_at, resumption, .. } = contents.progress().unwrap_or_default();
+    let Progress {
+        attempt,
+        ttl,
+        started_at,
+        resumption,
+        ..
+    } = contents.progress().unwrap_or_default();
     let resumption = resumption.unwrap_or_default();
-    let stored =
-        (resumption.history).unwrap_or(History { ttl, first_started_at: started_at, ..History::default() });
+    let stored = (resumption.history).unwrap_or(History {
+        ttl,
+        first_started_at: started_at,
+        ..History::default()
+    });
     if contents.phase == Phase::Started {
         // An earlier release's claim has not counted itself.
         let counted = history_at_claim(contents).map_or(0, |claimed| claimed.crashes);
         let crashes = counted.max((resumption.tries > 1).into());
-        History { attempt, ended: Some(Ended::Crashed), crashes, ..stored }
+        History {
+            attempt,
+            ended: Some(Ended::Crashed),
+            crashes,
+            ..stored
+        }
     } else if stored.attempt == attempt {
         stored
     } else {
-        History { attempt, ended: None, crashes: 0, ..stored }
+        History {
+            attempt,
+            ended: None,
+            crashes: 0,
+            ..stored
+        }
     }
 }
 
@@ -160,10 +200,26 @@ pub(super) fn start_afresh(
     token: Token,
     history: History<'_>,
 ) -> Option<Write> {
-    let Resumption { name, parameters, route, is_undoing, .. } = contents.resumption()?;
-    let history = Some(History { crashes: 0, ..history });
-    let due =
-        Resumption { name, parameters, route, is_undoing, history, in_doubt: true, ..Resumption::default() };
+    let Resumption {
+        name,
+        parameters,
+        route,
+        is_undoing,
+        ..
+    } = contents.resumption()?;
+    let history = Some(History {
+        crashes: 0,
+        ..history
+    });
+    let due = Resumption {
+        name,
+        parameters,
+        route,
+        is_undoing,
+        history,
+        in_doubt: true,
+        ..Resumption::default()
+    };
     Some(write_resumable(old, contents, token, Phase::Unknown, due))
 }
 
@@ -177,8 +233,22 @@ pub(super) fn write_resumable(
 ) -> Write {
     let progress = contents.progress().unwrap_or_default();
     let kept = kept_for_operator(progress.ttl);
-    let detail = Detail::Unfinished(Progress { kept, resumption: Some(resumption), ..progress });
-    Write::over(old, Contents { revision: token.last(), phase, detail, ..*contents }.encode(), kept)
+    let detail = Detail::Unfinished(Progress {
+        kept,
+        resumption: Some(resumption),
+        ..progress
+    });
+    Write::over(
+        old,
+        Contents {
+            revision: token.last(),
+            phase,
+            detail,
+            ..*contents
+        }
+        .encode(),
+        kept,
+    )
 }
 
 /// The same with no parameters, for `kept`. Only an unknown outcome keeps its key, which an operator may need.
@@ -189,11 +259,25 @@ pub(super) fn write_without_parameters(
     phase: Phase,
     kept: Duration,
 ) -> Write {
-    let progress = Progress { kept, resumption: None, ..contents.progress().unwrap_or_default() };
+    let progress = Progress {
+        kept,
+        resumption: None,
+        ..contents.progress().unwrap_or_default()
+    };
     let (fingerprint, key) = match phase {
         Phase::Unknown => (contents.fingerprint, progress.key),
         _ => (contents.keyed_fingerprint(), ""),
     };
     let detail = Detail::Unfinished(Progress { key, ..progress });
-    Write::over(old, Contents { revision: token.last(), phase, fingerprint, detail }.encode(), bounded(kept))
+    Write::over(
+        old,
+        Contents {
+            revision: token.last(),
+            phase,
+            fingerprint,
+            detail,
+        }
+        .encode(),
+        bounded(kept),
+    )
 }

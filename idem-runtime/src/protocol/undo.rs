@@ -21,8 +21,11 @@ use crate::format::record::{
 /// Whether a response has its request taken back. `started` has every undo so far, and `unsaved` is the worst that has
 /// become of a step.
 pub(crate) fn takes_back(started: &Record, unsaved: Option<Unsaved>, returned: Returned) -> bool {
-    let Ok(started) = started.decode() else { return false };
-    let is_for_good = |failure: Failure| failure.is_refusal() && !failure.frees_key(&started, unsaved);
+    let Ok(started) = started.decode() else {
+        return false;
+    };
+    let is_for_good =
+        |failure: Failure| failure.is_refusal() && !failure.frees_key(&started, unsaved);
     !returned.is_success() && started.has_undos() && returned.failure().is_none_or(is_for_good)
 }
 
@@ -40,17 +43,41 @@ pub(crate) fn decide(
     room: usize,
 ) {
     let started = owner.latest().clone();
-    let Ok(contents) = started.decode() else { return };
+    let Ok(contents) = started.decode() else {
+        return;
+    };
     let progress = contents.progress().unwrap_or_default();
     let resumption = progress.resumption.map(|resumption| {
-        let history = resumption.history.map(|history| History { crashes: 0, ..history });
-        Resumption { tries: 1, age: lease, pause: Duration::ZERO, is_undoing: true, history, ..resumption }
+        let history = resumption.history.map(|history| History {
+            crashes: 0,
+            ..history
+        });
+        Resumption {
+            tries: 1,
+            age: lease,
+            pause: Duration::ZERO,
+            is_undoing: true,
+            history,
+            ..resumption
+        }
     });
-    let detail = Detail::Unfinished(Progress { resumption, ..progress });
-    let undoing = Contents { revision: contents.revision.next(), detail, ..contents }.encode();
+    let detail = Detail::Unfinished(Progress {
+        resumption,
+        ..progress
+    });
+    let undoing = Contents {
+        revision: contents.revision.next(),
+        detail,
+        ..contents
+    }
+    .encode();
     let room = room.saturating_sub(undoing.size()) / 2;
     let refusal = refusal.filter(|refusal| refusal.headers.len() + refusal.body.len() <= room);
-    owner.want(undoing.with_mark(Mark::Decision(refusal)).in_place_of(&started));
+    owner.want(
+        undoing
+            .with_mark(Mark::Decision(refusal))
+            .in_place_of(&started),
+    );
 }
 
 /// What one run of the handler has come to.
@@ -85,12 +112,22 @@ pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Fa
     let done: BTreeSet<_> = steps.undone().collect();
     let saved: BTreeSet<_> = steps.iter().map(|(name, _)| name).collect();
     let given: BTreeMap<_, _> = trail.undos.iter().copied().zip(0..).collect();
-    let steps_with =
-        |wanted| trail.steps.iter().filter(move |(_, result)| *result == wanted).map(|(name, _)| *name);
-    let was_stopped = steps_with(StepResult::Denied).chain(steps_with(StepResult::Barred)).next().is_some();
+    let steps_with = |wanted| {
+        trail
+            .steps
+            .iter()
+            .filter(move |(_, result)| *result == wanted)
+            .map(|(name, _)| *name)
+    };
+    let was_stopped = steps_with(StepResult::Denied)
+        .chain(steps_with(StepResult::Barred))
+        .next()
+        .is_some();
 
     let has_missed_a_result = steps_with(StepResult::Missing).any(|name| saved.contains(name));
-    let has_recorded_undos = steps.undos().all(|name| done.contains(name) || given.contains_key(name));
+    let has_recorded_undos = steps
+        .undos()
+        .all(|name| done.contains(name) || given.contains_key(name));
     // The undos after the last saved step may never have been recorded, so the handler must have got that far.
     let went_far_enough = was_stopped
         || steps
@@ -101,12 +138,13 @@ pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Fa
     let has_finished =
         trail.has_bare_commit && !was_stopped && trail.returned.is_some_and(Returned::is_success);
     // A request with no undo at all counts as undone only if it is known to have done nothing.
-    let is_covered =
-        !trail.undos.is_empty() || was_stopped && steps_with(StepResult::Barred).count() == trail.steps.len();
+    let is_covered = !trail.undos.is_empty()
+        || was_stopped && steps_with(StepResult::Barred).count() == trail.steps.len();
 
     let has_failed = |returned: Returned| returned.status >= 500 || returned.is_interrupted;
     let may_get_further = !trail.is_search || !was_stopped && trail.returned.is_none_or(has_failed);
-    if !has_missed_a_result && has_recorded_undos && went_far_enough && !has_finished && is_covered {
+    if !has_missed_a_result && has_recorded_undos && went_far_enough && !has_finished && is_covered
+    {
         // Steps that run side by side may give their undos in another order each time, so the record's counts.
         let to_run = steps.undos().filter(|name| !done.contains(name));
         let mut places: Vec<_> = to_run.filter_map(|name| given.get(name).copied()).collect();

@@ -5,7 +5,8 @@ use std::{any::Any, sync::Arc, time::Duration};
 use futures_util::future::BoxFuture;
 
 use super::{
-    Cursor, Finding, Index, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored, Transactions,
+    Cursor, Finding, Index, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
+    Transactions,
 };
 use crate::format::id::RecordId;
 

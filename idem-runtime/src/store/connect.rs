@@ -20,7 +20,12 @@ pub async fn connect_existing(url: &str) -> Result<AnyStore, ConnectError> {
 }
 
 #[cfg_attr(
-    not(any(feature = "redis", feature = "postgres", feature = "sqlite", feature = "dynamodb")),
+    not(any(
+        feature = "redis",
+        feature = "postgres",
+        feature = "sqlite",
+        feature = "dynamodb"
+    )),
     allow(unused_variables, clippy::unused_async)
 )]
 async fn open(url: &str, role: Role) -> Result<AnyStore, ConnectError> {
@@ -37,10 +42,16 @@ async fn open(url: &str, role: Role) -> Result<AnyStore, ConnectError> {
     match url.split_once(':').ok_or(ConnectError::UnknownScheme)? {
         ("memory", "" | "//") => Ok(AnyStore::new(MemoryStore::new())),
         ("memory", _) => Err(ConnectError::InvalidUrl("nothing follows `memory:`")),
-        (scheme, _) if ["redis", "valkey"].iter().any(|family| is_of(family, scheme)) => {
+        (scheme, _)
+            if ["redis", "valkey"]
+                .iter()
+                .any(|family| is_of(family, scheme)) =>
+        {
             with_feature!("redis", super::RedisStore::open(url, role))
         }
-        ("postgres" | "postgresql", _) => with_feature!("postgres", super::PostgresStore::open(url, role)),
+        ("postgres" | "postgresql", _) => {
+            with_feature!("postgres", super::PostgresStore::open(url, role))
+        }
         ("sqlite", _) => with_feature!("sqlite", super::SqliteStore::open(url, role)),
         ("dynamodb", _) => with_feature!("dynamodb", super::DynamoDbStore::open(url, role)),
         _ => Err(ConnectError::UnknownScheme),
@@ -48,13 +59,20 @@ async fn open(url: &str, role: Role) -> Result<AnyStore, ConnectError> {
 }
 
 fn is_of(family: &str, scheme: &str) -> bool {
-    let rest = scheme.strip_prefix(family).map(|rest| rest.strip_prefix('s').unwrap_or(rest));
+    let rest = scheme
+        .strip_prefix(family)
+        .map(|rest| rest.strip_prefix('s').unwrap_or(rest));
     matches!(rest, Some("" | "+cluster" | "+sentinel"))
 }
 
 #[cfg(all(
     test,
-    not(any(feature = "redis", feature = "postgres", feature = "sqlite", feature = "dynamodb"))
+    not(any(
+        feature = "redis",
+        feature = "postgres",
+        feature = "sqlite",
+        feature = "dynamodb"
+    ))
 ))]
 #[tokio::test]
 async fn a_url_whose_feature_is_off_names_the_feature() {

@@ -24,18 +24,27 @@ enum Kind {
 impl StoreError {
     /// The call failed, and a write may have been applied all the same. Always a safe choice.
     pub fn new(cause: impl Into<BoxError>) -> Self {
-        Self { kind: Kind::InDoubt, cause: cause.into() }
+        Self {
+            kind: Kind::InDoubt,
+            cause: cause.into(),
+        }
     }
 
     /// The call certainly changed nothing, for example because there was no connection to send it on.
     pub fn not_applied(cause: impl Into<BoxError>) -> Self {
-        Self { kind: Kind::NotApplied, cause: cause.into() }
+        Self {
+            kind: Kind::NotApplied,
+            cause: cause.into(),
+        }
     }
 
     /// There is no room for a new record, and nothing was changed.
     #[must_use]
     pub fn full() -> Self {
-        Self { kind: Kind::Full, cause: "the store is full".into() }
+        Self {
+            kind: Kind::Full,
+            cause: "the store is full".into(),
+        }
     }
 
     /// The error that the store or its driver gave.
@@ -45,12 +54,18 @@ impl StoreError {
     }
 
     pub(crate) fn timed_out(deadline: Duration) -> Self {
-        Self { kind: Kind::TimedOut, cause: format!("the store did not answer within {deadline:?}").into() }
+        Self {
+            kind: Kind::TimedOut,
+            cause: format!("the store did not answer within {deadline:?}").into(),
+        }
     }
 
     /// The call changed nothing, and the same would fail again.
     pub(crate) fn for_good(cause: impl Into<BoxError>) -> Self {
-        Self { kind: Kind::ForGood, cause: cause.into() }
+        Self {
+            kind: Kind::ForGood,
+            cause: cause.into(),
+        }
     }
 
     pub(crate) fn is_for_good(&self) -> bool {

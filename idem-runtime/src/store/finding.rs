@@ -53,6 +53,10 @@ pub enum Severity {
 impl Finding {
     /// A finding about `topic`.
     pub fn new(topic: Topic, severity: Severity, message: impl Into<String>) -> Self {
-        Self { topic, severity, message: message.into() }
+        Self {
+            topic,
+            severity,
+            message: message.into(),
+        }
     }
 }

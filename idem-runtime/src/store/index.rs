@@ -30,11 +30,19 @@ pub trait Index: Send + Sync {
     ) -> BoxFuture<'a, Result<(), StoreError>>;
 
     /// Takes out those of `entries` that are in `queue`.
-    fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), StoreError>>;
+    fn remove<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [Entry],
+    ) -> BoxFuture<'a, Result<(), StoreError>>;
 
     /// Up to `limit` entries that are due, each with how long it has been so, the longest first. It is
     /// called a few times a second, so its cost must not grow with the number of records.
-    fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>>;
+    fn due(
+        &self,
+        queue: Queue,
+        limit: u16,
+    ) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>>;
 
     /// [`due`](Self::due) for each of `queues`, in their order. A store that can answer for all in one statement should.
     #[expect(clippy::type_complexity)]
@@ -43,6 +51,8 @@ pub trait Index: Send + Sync {
         queues: &'a [Queue],
         limit: u16,
     ) -> BoxFuture<'a, Result<Vec<Vec<(Entry, Duration)>>, StoreError>> {
-        Box::pin(try_join_all(queues.iter().map(|queue| self.due(*queue, limit))))
+        Box::pin(try_join_all(
+            queues.iter().map(|queue| self.due(*queue, limit)),
+        ))
     }
 }

@@ -38,7 +38,11 @@ impl WriteResult {
     }
 
     pub(crate) fn of_replace(is_accepted: bool) -> Self {
-        if is_accepted { Self::Accepted } else { Self::Refused }
+        if is_accepted {
+            Self::Accepted
+        } else {
+            Self::Refused
+        }
     }
 }
 
@@ -47,5 +51,8 @@ pub trait IndexedWrites: Send + Sync {
     /// Makes the write and, only if that is accepted, the change to the index, in one atom.
     ///
     /// `None` means that nothing was done, because the server turns out to keep the two apart.
-    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>>;
+    fn write(
+        &self,
+        indexed: IndexedWrite,
+    ) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>>;
 }

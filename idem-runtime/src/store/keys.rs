@@ -43,17 +43,25 @@ impl Keys {
 
     #[cfg(feature = "encryption")]
     pub fn also_open_with(&mut self, key: [u8; 32]) {
-        Arc::make_mut(self.ring.get_or_insert_default()).ciphers.push(Cipher::new(key));
+        Arc::make_mut(self.ring.get_or_insert_default())
+            .ciphers
+            .push(Cipher::new(key));
     }
 
     #[cfg(feature = "encryption")]
     fn sealing(&self, record: &Record) -> Option<&Cipher> {
         let ring = self.ring.as_ref()?;
-        ring.ciphers.get(usize::from(ring.first_seals.then_some(0).or(record.opened_by)?))
+        ring.ciphers.get(usize::from(
+            ring.first_seals.then_some(0).or(record.opened_by)?,
+        ))
     }
 
     /// What to store for `record`.
-    pub fn seal<'a>(&self, id: RecordId, record: &'a Record) -> Result<Cow<'a, Record>, StoreError> {
+    pub fn seal<'a>(
+        &self,
+        id: RecordId,
+        record: &'a Record,
+    ) -> Result<Cow<'a, Record>, StoreError> {
         #[cfg(feature = "encryption")]
         if let Some(cipher) = self.sealing(record) {
             let sealed = cipher.seal(id, record, cipher.nonce(id.as_bytes(), record.as_bytes()));
@@ -90,8 +98,11 @@ impl Keys {
 
     pub fn open_row(&self, id: RowId, result: &[u8]) -> Result<Vec<u8>, UnreadableRow> {
         #[cfg(feature = "encryption")]
-        if let Some(json) =
-            self.ring.iter().flat_map(|ring| &ring.ciphers).find_map(|key| key.open_row(id, result))
+        if let Some(json) = self
+            .ring
+            .iter()
+            .flat_map(|ring| &ring.ciphers)
+            .find_map(|key| key.open_row(id, result))
         {
             return Ok(json);
         }

@@ -133,7 +133,8 @@ pub trait Store: Send + Sync + 'static {
     }
 
     /// The record of `id`, and the time that it has left.
-    fn read(&self, id: RecordId) -> impl Future<Output = Result<Option<Stored>, StoreError>> + Send;
+    fn read(&self, id: RecordId)
+    -> impl Future<Output = Result<Option<Stored>, StoreError>> + Send;
 
     /// One page of all records, in any order. A record that lives through a whole scan appears at
     /// least once.

@@ -1,6 +1,11 @@
 //! What every store with a server does when it is opened.
 
-#[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite", feature = "dynamodb"))]
+#[cfg(any(
+    feature = "redis",
+    feature = "postgres",
+    feature = "sqlite",
+    feature = "dynamodb"
+))]
 use super::StoreError;
 
 /// An application's store is vetted, gets its table if it has one, and in SQL is swept. An operator's is taken
@@ -12,7 +17,12 @@ pub(crate) enum Role {
 }
 
 /// Refuses a store that cannot work, and warns of one that may lose records, show them to others or keep them for ever.
-#[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite", feature = "dynamodb"))]
+#[cfg(any(
+    feature = "redis",
+    feature = "postgres",
+    feature = "sqlite",
+    feature = "dynamodb"
+))]
 pub(super) fn vet(findings: Vec<super::Finding>) -> Result<(), StoreError> {
     use super::{Severity, Topic};
 
@@ -30,8 +40,17 @@ pub(super) fn vet(findings: Vec<super::Finding>) -> Result<(), StoreError> {
 }
 
 /// Gives a step of connecting a deadline, so that a silent server cannot hang a start-up.
-#[cfg(any(feature = "redis", feature = "postgres", feature = "sqlite", feature = "dynamodb"))]
-pub(super) async fn patiently<T>(step: impl Future<Output = Result<T, StoreError>>) -> Result<T, StoreError> {
+#[cfg(any(
+    feature = "redis",
+    feature = "postgres",
+    feature = "sqlite",
+    feature = "dynamodb"
+))]
+pub(super) async fn patiently<T>(
+    step: impl Future<Output = Result<T, StoreError>>,
+) -> Result<T, StoreError> {
     const PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
-    tokio::time::timeout(PATIENCE, step).await.unwrap_or_else(|_| Err(StoreError::timed_out(PATIENCE)))
+    tokio::time::timeout(PATIENCE, step)
+        .await
+        .unwrap_or_else(|_| Err(StoreError::timed_out(PATIENCE)))
 }

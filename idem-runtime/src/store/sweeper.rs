@@ -37,7 +37,10 @@ impl Sweeper {
         let used = Arc::<AtomicBool>::default();
         let seen = used.clone();
         let task = tokio::spawn(async move { keep_sweeping(seen, || sweep(what, &batch)).await });
-        Self { used, _task: AbortOnDropHandle::new(task) }
+        Self {
+            used,
+            _task: AbortOnDropHandle::new(task),
+        }
     }
 
     pub fn note_use(&self) {

@@ -7,8 +7,8 @@ use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 
 use super::{
-    AnyStore, Cursor, Entry, Index, IndexChange, IndexedWrite, OpenTransaction, Page, Queue, Record,
-    Revision, StoreError, Stored, WriteResult, keys::Keys,
+    AnyStore, Cursor, Entry, Index, IndexChange, IndexedWrite, OpenTransaction, Page, Queue,
+    Record, Revision, StoreError, Stored, WriteResult, keys::Keys,
 };
 use crate::format::{
     id::RecordId,
@@ -40,7 +40,13 @@ impl TimedStore {
     pub fn new(inner: AnyStore, deadline: Duration) -> Self {
         let clock_skew = inner.0.clock_skew().min(LONGEST_SKEW);
         let room = inner.0.max_record().saturating_sub(GROWTH);
-        Self { inner, deadline, keys: Keys::default(), clock_skew, room }
+        Self {
+            inner,
+            deadline,
+            keys: Keys::default(),
+            clock_skew,
+            room,
+        }
     }
 
     pub fn has_room_for(&self, record: &Record) -> bool {
@@ -51,9 +57,19 @@ impl TimedStore {
         self.room.min(MOST_WITH_STEPS)
     }
 
-    pub async fn insert(&self, id: RecordId, record: &Record, life: Duration) -> Result<Option<Record>> {
+    pub async fn insert(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<Option<Record>> {
         let record = self.keys.seal(id, record)?;
-        let found = self.call("insert", self.inner.0.insert(id, &record, life + self.clock_skew)).await?;
+        let found = self
+            .call(
+                "insert",
+                self.inner.0.insert(id, &record, life + self.clock_skew),
+            )
+            .await?;
         Ok(found.map(|found| self.keys.open(id, found)))
     }
 
@@ -70,12 +86,34 @@ impl TimedStore {
         write: &Write,
         change: &IndexChange,
     ) -> Result<Option<WriteResult>> {
-        let Some(store) = self.inner.0.indexed_writes() else { return Ok(None) };
-        let operation = if write.expected.is_none() { "insert" } else { "replace" };
+        let Some(store) = self.inner.0.indexed_writes() else {
+            return Ok(None);
+        };
+        let operation = if write.expected.is_none() {
+            "insert"
+        } else {
+            "replace"
+        };
         let record = self.keys.seal(id, &write.record)?.into_owned();
-        let write = Write { record, life: write.life + self.clock_skew, ..*write };
-        match self.call(operation, store.write(IndexedWrite { id, write, change: *change })).await {
-            Ok(Some(WriteResult::Taken(found))) => Ok(Some(WriteResult::Taken(self.keys.open(id, found)))),
+        let write = Write {
+            record,
+            life: write.life + self.clock_skew,
+            ..*write
+        };
+        match self
+            .call(
+                operation,
+                store.write(IndexedWrite {
+                    id,
+                    write,
+                    change: *change,
+                }),
+            )
+            .await
+        {
+            Ok(Some(WriteResult::Taken(found))) => {
+                Ok(Some(WriteResult::Taken(self.keys.open(id, found))))
+            }
             // An ending must be stored even by a role that may not remove entries.
             Err(error) if change.unlist.is_some() && !error.may_have_applied() => Ok(None),
             result => result,
@@ -90,26 +128,54 @@ impl TimedStore {
         life: Duration,
     ) -> Result<bool> {
         let record = self.keys.seal(id, record)?;
-        self.call("replace", self.inner.0.replace(id, expected, &record, life + self.clock_skew)).await
+        self.call(
+            "replace",
+            self.inner
+                .0
+                .replace(id, expected, &record, life + self.clock_skew),
+        )
+        .await
     }
 
     /// Replaces `old`, and sends only what is new if it can.
-    pub async fn follow(&self, id: RecordId, old: &Record, record: &Record, life: Duration) -> Result<bool> {
+    pub async fn follow(
+        &self,
+        id: RecordId,
+        old: &Record,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool> {
         let store = &self.inner.0;
         let life = life + self.clock_skew;
         let expected = old.revision();
         let record = self.keys.seal(id, record)?;
         let write = match &record {
-            Cow::Borrowed(plain) if plain.extends(old) => store.append(id, expected, plain, old.size(), life),
+            Cow::Borrowed(plain) if plain.extends(old) => {
+                store.append(id, expected, plain, old.size(), life)
+            }
             whole => store.replace(id, expected, whole, life),
         };
         self.call("replace", write).await
     }
 
-    pub async fn send(&self, id: RecordId, Write { expected, record, life }: &Write) -> Result<WriteResult> {
+    pub async fn send(
+        &self,
+        id: RecordId,
+        Write {
+            expected,
+            record,
+            life,
+        }: &Write,
+    ) -> Result<WriteResult> {
         match *expected {
-            None => self.insert(id, record, *life).await.map(WriteResult::of_insert),
-            Some(expected) => self.replace(id, expected, record, *life).await.map(WriteResult::of_replace),
+            None => self
+                .insert(id, record, *life)
+                .await
+                .map(WriteResult::of_insert),
+            Some(expected) => self
+                .replace(id, expected, record, *life)
+                .await
+                .map(WriteResult::of_replace),
         }
     }
 
@@ -124,10 +190,18 @@ impl TimedStore {
         ending: Option<(RecordId, &Write)>,
     ) -> Result<Commit> {
         let seal = |(id, write): (_, &Write)| {
-            Ok::<_, StoreError>(Write { record: self.keys.seal(id, &write.record)?.into_owned(), ..*write })
+            Ok::<_, StoreError>(Write {
+                record: self.keys.seal(id, &write.record)?.into_owned(),
+                ..*write
+            })
         };
         let commit = open.commit(ending.map(seal).transpose()?);
-        self.call_within(self.deadline.saturating_mul(COMMIT_PATIENCE), "commit", commit).await
+        self.call_within(
+            self.deadline.saturating_mul(COMMIT_PATIENCE),
+            "commit",
+            commit,
+        )
+        .await
     }
 
     pub async fn replace_damaged(
@@ -138,12 +212,22 @@ impl TimedStore {
         life: Duration,
     ) -> Result<bool> {
         let record = self.keys.seal(id, record)?;
-        self.call("replace", self.inner.0.replace_damaged(id, old, &record, life + self.clock_skew)).await
+        self.call(
+            "replace",
+            self.inner
+                .0
+                .replace_damaged(id, old, &record, life + self.clock_skew),
+        )
+        .await
     }
 
     pub async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool> {
         let record = self.keys.seal(id, record)?;
-        self.call("renew", self.inner.0.renew(id, &record, life + self.clock_skew)).await
+        self.call(
+            "renew",
+            self.inner.0.renew(id, &record, life + self.clock_skew),
+        )
+        .await
     }
 
     pub async fn read(&self, id: RecordId) -> Result<Option<Stored>> {
@@ -160,19 +244,27 @@ impl TimedStore {
     }
 
     pub async fn put(&self, queue: Queue, entries: &[(Entry, Duration)]) -> Result<()> {
-        self.call("index_put", self.index()?.put(queue, entries)).await
+        self.call("index_put", self.index()?.put(queue, entries))
+            .await
     }
 
     pub async fn remove(&self, queue: Queue, entries: &[Entry]) -> Result<()> {
-        self.call("index_remove", self.index()?.remove(queue, entries)).await
+        self.call("index_remove", self.index()?.remove(queue, entries))
+            .await
     }
 
     pub async fn due(&self, queue: Queue, limit: u16) -> Result<Vec<(Entry, Duration)>> {
-        self.call("index_due", self.index()?.due(queue, limit)).await
+        self.call("index_due", self.index()?.due(queue, limit))
+            .await
     }
 
-    pub async fn due_in(&self, queues: &[Queue], limit: u16) -> Result<Vec<Vec<(Entry, Duration)>>> {
-        self.call("index_due", self.index()?.due_in(queues, limit)).await
+    pub async fn due_in(
+        &self,
+        queues: &[Queue],
+        limit: u16,
+    ) -> Result<Vec<Vec<(Entry, Duration)>>> {
+        self.call("index_due", self.index()?.due_in(queues, limit))
+            .await
     }
 
     pub fn index(&self) -> Result<&dyn Index> {
@@ -200,8 +292,17 @@ impl TimedStore {
         if let Ok(result) = timeout(deadline, &mut call).await {
             return result;
         }
-        let more = self.inner.0.transactions().map(|lent| lent.0.connecting(deadline)).unwrap_or_default();
-        let result = if more.is_zero() { None } else { timeout(more.min(deadline * 3), call).await.ok() };
+        let more = self
+            .inner
+            .0
+            .transactions()
+            .map(|lent| lent.0.connecting(deadline))
+            .unwrap_or_default();
+        let result = if more.is_zero() {
+            None
+        } else {
+            timeout(more.min(deadline * 3), call).await.ok()
+        };
         result.unwrap_or_else(|| Err(StoreError::timed_out(deadline)))
     }
 

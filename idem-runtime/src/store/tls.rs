@@ -2,6 +2,9 @@
 
 /// One that the application has installed stays.
 pub(crate) fn install_provider() {
-    #[allow(deprecated, reason = "ring is what sqlx uses, and it builds without cmake")]
+    #[allow(
+        deprecated,
+        reason = "ring is what sqlx uses, and it builds without cmake"
+    )]
     let _ = rustls::crypto::ring::default_provider().install_default();
 }

@@ -43,11 +43,17 @@ pub(crate) trait Lender: Send + Sync {
     }
 
     /// Opens a transaction for the attempt that holds `id`, or for one with no key.
-    fn begin(&self, id: Option<RecordId>) -> BoxFuture<'_, Result<Box<dyn OpenTransaction>, StoreError>>;
+    fn begin(
+        &self,
+        id: Option<RecordId>,
+    ) -> BoxFuture<'_, Result<Box<dyn OpenTransaction>, StoreError>>;
 }
 
 /// A handler's transaction. Dropping it rolls it back.
 pub(crate) trait OpenTransaction: Any + Send {
     /// Commits, together with the attempt's ending if one is given.
-    fn commit(self: Box<Self>, ending: Option<Write>) -> BoxFuture<'static, Result<Commit, StoreError>>;
+    fn commit(
+        self: Box<Self>,
+        ending: Option<Write>,
+    ) -> BoxFuture<'static, Result<Commit, StoreError>>;
 }

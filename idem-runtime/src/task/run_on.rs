@@ -34,7 +34,9 @@ impl<F: Detach> Future for RunOn<F> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         // The future is taken out while it runs, so that one which has finished or panicked is never detached.
-        let Some(mut future) = self.0.take() else { return Poll::Pending };
+        let Some(mut future) = self.0.take() else {
+            return Poll::Pending;
+        };
         let poll = future.poll_unpin(cx);
         self.0 = poll.is_pending().then_some(future);
         poll

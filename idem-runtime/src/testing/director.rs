@@ -50,11 +50,21 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
         let process = Process::start(stage, role);
         // A call to the store takes as long as its process is stopped.
         let builder = Idempotency::builder(Watched::new(&process)).store_deadline(Duration::MAX);
-        let idem = builder.prefix(&stage.prefix).build_with(|engine| engine.probe = Some(process.clone()));
+        let idem = builder
+            .prefix(&stage.prefix)
+            .build_with(|engine| engine.probe = Some(process.clone()));
         let call = start(idem.clone(), process.clone());
-        (process.clone(), Box::pin(errand(process, Resuming(idem), call)))
+        (
+            process.clone(),
+            Box::pin(errand(process, Resuming(idem), call)),
+        )
     };
-    let mut director = Director { stage, stopped: None, retries: 0, wants_retry: false };
+    let mut director = Director {
+        stage,
+        stopped: None,
+        retries: 0,
+        wants_retry: false,
+    };
 
     let mut role = Some(Role::First);
     while let Some(current) = role {
@@ -96,7 +106,11 @@ async fn errand<F: Future>(
         if process.role == Role::Resumer {
             process.has_written.cancelled().await;
         } else {
-            result = Some(CAUSE.scope(process.cause.clone(), AssertUnwindSafe(call).catch_unwind()).await);
+            result = Some(
+                CAUSE
+                    .scope(process.cause.clone(), AssertUnwindSafe(call).catch_unwind())
+                    .await,
+            );
         }
         idem.0.shutdown().await;
         result
@@ -119,7 +133,13 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
     async fn play(&mut self, (process, mut errand): (Arc<Process>, Errand<E>)) {
         let stage = self.stage;
         let had_struck = self.stage.state().has_struck;
-        let ended = match self.wait(select(pin!(process.has_stopped.cancelled()), errand.as_mut())).await {
+        let ended = match self
+            .wait(select(
+                pin!(process.has_stopped.cancelled()),
+                errand.as_mut(),
+            ))
+            .await
+        {
             Either::Left(_) => None,
             Either::Right((result, _)) => Some(result),
         };
@@ -130,12 +150,19 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
             panic!("{}", unguarded(&process));
         }
         let was_struck = !had_struck && stage.state().has_struck;
-        let was_refused =
-            stage.state().response.as_ref().is_some_and(|last| !last.status().is_server_error());
+        let was_refused = stage
+            .state()
+            .response
+            .as_ref()
+            .is_some_and(|last| !last.status().is_server_error());
         self.wants_retry = was_struck || process.has_written.is_cancelled() && !was_refused;
         if ended.is_none() {
             self.stopped = Some((process, Some(errand)));
-        } else if self.stopped.as_ref().is_some_and(|(woken, _)| woken.life() == Life::Running) {
+        } else if self
+            .stopped
+            .as_ref()
+            .is_some_and(|(woken, _)| woken.life() == Life::Running)
+        {
             self.wake().await;
         }
     }
@@ -161,10 +188,11 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
         let ids: Vec<_> = stage.state().clock.keys().copied().collect();
         for id in ids {
             let found = self.wait(stage.read(&store, id)).await;
-            let found =
-                found.unwrap_or_else(|error| panic!("the crash test's store does not answer: {error}"));
-            let Some((contents, mut left)) =
-                found.as_ref().and_then(|f| Some((f.record.decode().ok()?, f.remaining)))
+            let found = found
+                .unwrap_or_else(|error| panic!("the crash test's store does not answer: {error}"));
+            let Some((contents, mut left)) = found
+                .as_ref()
+                .and_then(|f| Some((f.record.decode().ok()?, f.remaining)))
             else {
                 continue;
             };
@@ -184,9 +212,12 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
 
     /// Lets a paused process carry on to its end. Returns whether there was one.
     async fn wake(&mut self) -> bool {
-        let alive =
-            self.stopped.take_if(|(process, _)| matches!(process.life(), Life::Paused | Life::Running));
-        let Some((process, errand)) = alive else { return false };
+        let alive = self
+            .stopped
+            .take_if(|(process, _)| matches!(process.life(), Life::Paused | Life::Running));
+        let Some((process, errand)) = alive else {
+            return false;
+        };
         process.release();
         if let Some(errand) = errand {
             self.wait(errand).await;
@@ -198,13 +229,24 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
     async fn hidden_failure(&mut self) -> Option<Response<Bytes>> {
         let stage = self.stage;
         if !stage.is_client_gone()
-            || matches!(self.let_time_pass().await, Standing::Completed | Standing::NotStored)
+            || matches!(
+                self.let_time_pass().await,
+                Standing::Completed | Standing::NotStored
+            )
         {
             return None;
         }
-        stage.state().survey.statuses.last().filter(|status| !stage.first.statuses.contains(status))?;
+        stage
+            .state()
+            .survey
+            .statuses
+            .last()
+            .filter(|status| !stage.first.statuses.contains(status))?;
         let response = stage.state().response.take();
-        assert!(response.is_some(), "the request never ends: its handler panics whenever it is resumed");
+        assert!(
+            response.is_some(),
+            "the request never ends: its handler panics whenever it is resumed"
+        );
         response
     }
 
@@ -229,7 +271,10 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
                 (None, Err(_)) if std::mem::replace(&mut seen, stage.progress()) != seen => {
                     since = Instant::now();
                 }
-                (None, Err(_)) => self.stopped.iter().for_each(|(process, _)| process.release()),
+                (None, Err(_)) => self
+                    .stopped
+                    .iter()
+                    .for_each(|(process, _)| process.release()),
             }
             // This is the real clock, since a test may have paused Tokio's.
             assert!(
@@ -242,7 +287,9 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
 
 impl<E> Drop for Director<'_, E> {
     fn drop(&mut self) {
-        let Some((process, errand)) = self.stopped.take() else { return };
+        let Some((process, errand)) = self.stopped.take() else {
+            return;
+        };
         // Its attempt is not dropped with its caller. It moves to a task, where it stays as it is until it is buried.
         drop(errand);
         let burial = self.stage.burial.clone();

@@ -83,8 +83,16 @@ pub fn crashes() -> Crashes {
         let number = turn.to_str().and_then(|turn| turn.parse().ok());
         number.unwrap_or_else(|| panic!("{ONLY} must be the number of a turn"))
     });
-    let test = thread::current().name().filter(|name| *name != "main").map(Arc::from);
-    Crashes { only, test, latest: None, plan: None }
+    let test = thread::current()
+        .name()
+        .filter(|name| *name != "main")
+        .map(Arc::from);
+    Crashes {
+        only,
+        test,
+        latest: None,
+        plan: None,
+    }
 }
 
 /// The turns of a crash test. Made by [`crashes`].
@@ -120,12 +128,21 @@ impl Iterator for Crashes {
                 "{ONLY} is {number}, but this test has turns 1 to {turns}"
             );
             let mishap = mishaps.get(number.checked_sub(2).filter(|_| number > *done)?)?;
-            (number, Some(turns), Stage::new(Some(mishap.clone()), survey.clone()))
+            (
+                number,
+                Some(turns),
+                Stage::new(Some(mishap.clone()), survey.clone()),
+            )
         } else {
             (1, None, Stage::new(None, Arc::default()))
         };
         self.latest = Some((number, stage.clone()));
-        Some(Crash { stage, number, turns, test: self.test.clone() })
+        Some(Crash {
+            stage,
+            number,
+            turns,
+            test: self.test.clone(),
+        })
     }
 }
 
@@ -215,7 +232,12 @@ impl Crash {
     /// As [`run`](Self::run) does.
     pub async fn run_job<R>(&self, deliver: impl AsyncFn(&Idempotency) -> R) -> R {
         let deliver = &deliver;
-        direct(&self.stage, |idem, _| async move { deliver(&idem).await }, |_| None).await
+        direct(
+            &self.stage,
+            |idem, _| async move { deliver(&idem).await },
+            |_| None,
+        )
+        .await
     }
 }
 
@@ -232,11 +254,21 @@ impl fmt::Display for Crash {
             return f.write_str(&crash);
         }
         let number = self.number;
-        let turns = self.turns.map(|turns| format!(" of {turns}")).unwrap_or_default();
-        let test = self.test.as_ref().map(|test| format!(" {test}")).unwrap_or_default();
+        let turns = self
+            .turns
+            .map(|turns| format!(" of {turns}"))
+            .unwrap_or_default();
+        let test = self
+            .test
+            .as_ref()
+            .map(|test| format!(" {test}"))
+            .unwrap_or_default();
         writeln!(f, "In turn {number}{turns}: {crash}")?;
         f.write_str(&self.stage.story())?;
-        write!(f, "To run this turn alone: {ONLY}={number} cargo test{test}")
+        write!(
+            f,
+            "To run this turn alone: {ONLY}={number} cargo test{test}"
+        )
     }
 }
 

@@ -59,15 +59,30 @@ impl Survey {
                 is_client_gone,
             })
         };
-        self.points.iter().flat_map(at).filter(|mishap| self.is_worth_a_turn(mishap)).collect()
+        self.points
+            .iter()
+            .flat_map(at)
+            .filter(|mishap| self.is_worth_a_turn(mishap))
+            .collect()
     }
 
     fn rank(&self, point: &Point) -> usize {
         let earlier = self.points.iter().take_while(|other| *other != point);
-        earlier.filter(|other| discriminant(*other) == discriminant(point)).count()
+        earlier
+            .filter(|other| discriminant(*other) == discriminant(point))
+            .count()
     }
 
-    fn is_worth_a_turn(&self, Mishap { point, side, fault, is_client_gone, .. }: &Mishap) -> bool {
+    fn is_worth_a_turn(
+        &self,
+        Mishap {
+            point,
+            side,
+            fault,
+            is_client_gone,
+            ..
+        }: &Mishap,
+    ) -> bool {
         match (point, side, fault) {
             _ if *is_client_gone && !self.resumes => false,
             // Under `refuse` it is the step's own code that says whether a timeout may be retried.
@@ -108,7 +123,9 @@ impl fmt::Display for Mishap {
             Point::Undone(name) => (format!("undo {name:?}"), "was saved"),
             Point::Completion(0) => ("the response".to_owned(), "was stored"),
             Point::Failure(0) => ("the failure".to_owned(), "was stored"),
-            Point::Completion(_) | Point::Failure(_) => ("an inner job's outcome".to_owned(), "was stored"),
+            Point::Completion(_) | Point::Failure(_) => {
+                ("an inner job's outcome".to_owned(), "was stored")
+            }
         };
         match (self.side, self.fault, &self.point) {
             (_, Fault::LostAnswer, _) => write!(f, "{what} {happened}, but the answer was lost"),
@@ -119,7 +136,9 @@ impl fmt::Display for Mishap {
             (Side::After, ..) => write!(f, "after {what} {happened}"),
         }?;
         f.write_str(match (self.fault, self.is_client_gone) {
-            (Fault::Pause, _) => "; the process was only paused, and carried on after another had finished",
+            (Fault::Pause, _) => {
+                "; the process was only paused, and carried on after another had finished"
+            }
             (_, true) => "; the client was gone",
             (_, false) => "; the client retried",
         })

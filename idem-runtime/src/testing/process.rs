@@ -84,11 +84,19 @@ impl Process {
     }
 
     pub fn tell(&self, deed: impl Into<String>) {
-        self.stage.state().story.deeds.push((self.number, deed.into()));
+        self.stage
+            .state()
+            .story
+            .deeds
+            .push((self.number, deed.into()));
     }
 
     async fn runs(&self) -> Fate {
-        if poll_fn(|cx| self.poll_running(cx)).await { Fate::CarriesOn } else { Fate::Dies }
+        if poll_fn(|cx| self.poll_running(cx)).await {
+            Fate::CarriesOn
+        } else {
+            Fate::Dies
+        }
     }
 
     /// Steps that run beside this one get as far as they can, so that each of them is the last in some turn.
@@ -106,19 +114,24 @@ impl Process {
             return Fate::Dies;
         }
         if self.stage.progress() > MOST_DEEDS {
-            let cause =
-                "the request never ends: it keeps asking for steps, so look for a loop with no way out";
+            let cause = "the request never ends: it keeps asking for steps, so look for a loop with no way out";
             self.stage.state().dead_end = Some(cause.into());
             return pending().await;
         }
         match (point, side) {
             (Point::Step(name), Side::After) => self.tell(format!("ran {name:?}")),
-            (Point::Commit(Some(name)), Side::After) => self.tell(format!("sent the commit of {name:?}")),
+            (Point::Commit(Some(name)), Side::After) => {
+                self.tell(format!("sent the commit of {name:?}"))
+            }
             (Point::Undo(name), Side::After) => self.tell(format!("ran undo {name:?}")),
             (Point::Commit(None), Side::After) => self.tell("sent its commit"),
             _ => {}
         }
-        let fault = if self.role == Role::LastRetry { None } else { self.stage.reach(point, side) };
+        let fault = if self.role == Role::LastRetry {
+            None
+        } else {
+            self.stage.reach(point, side)
+        };
         let (life, deed) = match fault {
             None => return Fate::CarriesOn,
             Some(Fault::LostAnswer) => {
@@ -134,7 +147,11 @@ impl Process {
         self.tell(deed);
         self.set_life(life);
         self.has_stopped.cancel();
-        if life == Life::Dead { Fate::Dies } else { self.runs().await }
+        if life == Life::Dead {
+            Fate::Dies
+        } else {
+            self.runs().await
+        }
     }
 }
 
@@ -162,11 +179,16 @@ impl Probe for Process {
     fn note(&self, note: Note) {
         let ended = |response: Option<axum::response::Response<_>>| {
             let mut state = self.stage.state();
-            state.survey.statuses.push(response.as_ref().map(axum::response::Response::status));
+            state
+                .survey
+                .statuses
+                .push(response.as_ref().map(axum::response::Response::status));
             state.response = response;
         };
         match note {
-            Note::Guarded(on_crash) => self.stage.state().survey.reruns |= on_crash == OnCrash::Rerun,
+            Note::Guarded(on_crash) => {
+                self.stage.state().survey.reruns |= on_crash == OnCrash::Rerun
+            }
             Note::Skipped(name) => self.tell(format!("skipped {name:?}")),
             Note::Found(name) => self.tell(format!("found {name:?} committed")),
             Note::StepFailed(name) => self.tell(format!("got an error from {name:?}")),
@@ -174,7 +196,10 @@ impl Probe for Process {
                 self.tell(format!("got an error from undo {name:?} ({error})"));
             }
             Note::UndoMissing => self.tell("did not reach an undo for all that was done"),
-            Note::Error { text, lacks_transaction } => {
+            Note::Error {
+                text,
+                lacks_transaction,
+            } => {
                 if lacks_transaction {
                     let cause = "the handler calls `transaction()`, which this store lacks: give the turn your SQL store, with `crash.on(store).run(..)`";
                     self.stage.state().dead_end = Some(cause.into());

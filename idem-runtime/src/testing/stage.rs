@@ -53,7 +53,11 @@ impl Stage {
             prefix: format!("crash-test-{}", RecordId::random()),
             memory: MemoryStore::new(),
             burial: CancellationToken::new(),
-            state: State { mishap, ..State::default() }.into(),
+            state: State {
+                mishap,
+                ..State::default()
+            }
+            .into(),
         })
     }
 
@@ -66,12 +70,20 @@ impl Stage {
     }
 
     pub fn store(&self) -> AnyStore {
-        self.state().store.get_or_insert_with(|| AnyStore::new(self.memory.clone())).clone()
+        self.state()
+            .store
+            .get_or_insert_with(|| AnyStore::new(self.memory.clone()))
+            .clone()
     }
 
     /// Notes that a process has got here, and says whether this is where the crash happens.
     pub fn reach(&self, point: &Point, side: Side) -> Option<Fault> {
-        let State { mishap, has_struck, survey, .. } = &mut *self.state();
+        let State {
+            mishap,
+            has_struck,
+            survey,
+            ..
+        } = &mut *self.state();
         if !survey.points.contains(point) {
             survey.points.push(point.clone());
         }
@@ -89,7 +101,11 @@ impl Stage {
 
     pub fn is_client_gone(&self) -> bool {
         let state = self.state();
-        state.has_struck && state.mishap.as_ref().is_some_and(|mishap| mishap.is_client_gone)
+        state.has_struck
+            && state
+                .mishap
+                .as_ref()
+                .is_some_and(|mishap| mishap.is_client_gone)
     }
 
     pub fn has_ended(&self) -> bool {
@@ -102,13 +118,20 @@ impl Stage {
 
     pub fn crash(&self) -> String {
         let state = self.state();
-        state.mishap.as_ref().map_or_else(|| "with no crash".into(), ToString::to_string)
+        state
+            .mishap
+            .as_ref()
+            .map_or_else(|| "with no crash".into(), ToString::to_string)
     }
 
     pub fn story(&self) -> String {
         let state = self.state();
         let was_missed = state.has_ended && state.mishap.is_some() && !state.has_struck;
-        let missed = if was_missed { "  The handler took another way, so there was no crash.\n" } else { "" };
+        let missed = if was_missed {
+            "  The handler took another way, so there was no crash.\n"
+        } else {
+            ""
+        };
         format!("{missed}{}", state.story)
     }
 

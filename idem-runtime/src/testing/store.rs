@@ -34,7 +34,12 @@ impl Stage {
     /// A record that was committed with a handler's transaction has the real time left.
     pub async fn read(&self, store: &AnyStore, id: RecordId) -> Result<Option<Stored>> {
         Ok(store.read(id).await?.map(|Stored { record, remaining }| {
-            let own = self.state().clock.get(&id).copied().filter(|(of, _)| *of == record.revision());
+            let own = self
+                .state()
+                .clock
+                .get(&id)
+                .copied()
+                .filter(|(of, _)| *of == record.revision());
             Stored::new(record, own.map_or(remaining, |(_, remaining)| remaining))
         }))
     }
@@ -42,7 +47,11 @@ impl Stage {
 
 impl Watched {
     pub fn new(process: &Arc<Process>) -> Self {
-        Self { process: process.clone(), inner: process.stage.store(), written: Mutex::default() }
+        Self {
+            process: process.clone(),
+            inner: process.stage.store(),
+            written: Mutex::default(),
+        }
     }
 
     /// A process that has been buried gets `quiet`, so that its tasks come to an end.
@@ -71,7 +80,12 @@ impl Watched {
                 Ok(answer)
             };
             let lost = || Err(StoreError::lost_in_test());
-            around(point.map(|point| (process as &dyn Probe, point)), write, lost).await
+            around(
+                point.map(|point| (process as &dyn Probe, point)),
+                write,
+                lost,
+            )
+            .await
         };
         self.call(accepted.clone(), Box::pin(watched)).await
     }
@@ -79,10 +93,13 @@ impl Watched {
     /// `None` for a write that only confirms a lease.
     fn point(&self, id: RecordId, contents: &Contents<'_>) -> Option<Point> {
         let mut written = self.written.lock();
-        let nth = written.iter().position(|(known, _)| *known == id).unwrap_or_else(|| {
-            written.push((id, Vec::new()));
-            written.len() - 1
-        });
+        let nth = written
+            .iter()
+            .position(|(known, _)| *known == id)
+            .unwrap_or_else(|| {
+                written.push((id, Vec::new()));
+                written.len() - 1
+            });
         if nth == 0 {
             let mut state = self.process.stage.state();
             state.id = Some(id);
@@ -90,7 +107,9 @@ impl Watched {
         }
         Some(match contents.phase {
             Phase::Started if contents.revision.sequence == 0 => Point::Claim(nth),
-            Phase::Started => saved(contents).filter(|point| !written[nth].1.contains(point)).last()?,
+            Phase::Started => saved(contents)
+                .filter(|point| !written[nth].1.contains(point))
+                .last()?,
             Phase::Completed | Phase::NotStored => Point::Completion(nth),
             Phase::Failed | Phase::Unknown | Phase::Vacant => Point::Failure(nth),
         })
@@ -100,7 +119,9 @@ impl Watched {
         let process = &self.process;
         let progress = contents.progress().unwrap_or_default();
         let mut written = self.written.lock();
-        let Some((_, now)) = written.iter_mut().find(|(known, _)| *known == id) else { return };
+        let Some((_, now)) = written.iter_mut().find(|(known, _)| *known == id) else {
+            return;
+        };
         let before = std::mem::replace(now, saved(contents).collect());
         match contents.phase {
             Phase::Started if contents.revision.sequence == 0 => {
@@ -116,7 +137,10 @@ impl Watched {
                 }
             }
             Phase::Completed | Phase::NotStored => process.tell("stored the response"),
-            _ if contents.resumption().is_some_and(|resumption| resumption.given_up) => {
+            _ if contents
+                .resumption()
+                .is_some_and(|resumption| resumption.given_up) =>
+            {
                 process.tell("gave up");
             }
             Phase::Failed | Phase::Unknown => process.tell("stored the failure"),
@@ -128,7 +152,10 @@ impl Watched {
     /// `None` for the directory, which is of no use where every process serves every queue.
     fn queues(&self, queue: Queue) -> Option<&dyn Index> {
         let stage = &self.process.stage;
-        stage.memory.index().filter(|_| queue != Queue::directory(&stage.prefix))
+        stage
+            .memory
+            .index()
+            .filter(|_| queue != Queue::directory(&stage.prefix))
     }
 }
 
@@ -137,16 +164,39 @@ fn saved(contents: &Contents<'_>) -> impl Iterator<Item = Point> {
     let steps = contents.progress().unwrap_or_default().steps;
     let saves = steps.iter().map(|(name, _)| Point::Save(name.into()));
     let undone = steps.undone().map(|name| Point::Undone(name.into()));
-    saves.chain(contents.is_undoing().then_some(Point::Decision)).chain(undone)
+    saves
+        .chain(contents.is_undoing().then_some(Point::Decision))
+        .chain(undone)
 }
 
 impl Store for Watched {
-    async fn insert(&self, id: RecordId, record: &Record, life: Duration) -> Result<Option<Record>> {
-        self.write((id, record, life), None, self.inner.insert(id, record, REAL_LIFE)).await
+    async fn insert(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<Option<Record>> {
+        self.write(
+            (id, record, life),
+            None,
+            self.inner.insert(id, record, REAL_LIFE),
+        )
+        .await
     }
 
-    async fn replace(&self, id: RecordId, old: Revision, record: &Record, life: Duration) -> Result<bool> {
-        self.write((id, record, life), true, self.inner.replace(id, old, record, REAL_LIFE)).await
+    async fn replace(
+        &self,
+        id: RecordId,
+        old: Revision,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool> {
+        self.write(
+            (id, record, life),
+            true,
+            self.inner.replace(id, old, record, REAL_LIFE),
+        )
+        .await
     }
 
     /// No time passes while an attempt runs.
@@ -155,7 +205,8 @@ impl Store for Watched {
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>> {
-        self.call(None, self.process.stage.read(&self.inner, id)).await
+        self.call(None, self.process.stage.read(&self.inner, id))
+            .await
     }
 
     async fn scan(&self, from: Option<Cursor>) -> Result<Page> {
@@ -177,22 +228,41 @@ impl Store for Watched {
 
 /// Every entry is due at once, but only for a process that was started to resume the request.
 impl Index for Watched {
-    fn put<'a>(&'a self, queue: Queue, entries: &'a [(Entry, Duration)]) -> BoxFuture<'a, Result<()>> {
+    fn put<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [(Entry, Duration)],
+    ) -> BoxFuture<'a, Result<()>> {
         Box::pin(self.call((), async move {
-            let entries: Vec<_> = entries.iter().map(|(entry, _)| (*entry, Duration::ZERO)).collect();
-            if let Some(queues) = self.queues(queue) { queues.put(queue, &entries).await } else { Ok(()) }
+            let entries: Vec<_> = entries
+                .iter()
+                .map(|(entry, _)| (*entry, Duration::ZERO))
+                .collect();
+            if let Some(queues) = self.queues(queue) {
+                queues.put(queue, &entries).await
+            } else {
+                Ok(())
+            }
         }))
     }
 
     fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<()>> {
         Box::pin(self.call((), async move {
-            if let Some(queues) = self.queues(queue) { queues.remove(queue, entries).await } else { Ok(()) }
+            if let Some(queues) = self.queues(queue) {
+                queues.remove(queue, entries).await
+            } else {
+                Ok(())
+            }
         }))
     }
 
     fn due(&self, queue: Queue, _: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>>> {
-        let is_its_turn = self.process.role == Role::Resumer && !self.process.has_written.is_cancelled();
+        let is_its_turn =
+            self.process.role == Role::Resumer && !self.process.has_written.is_cancelled();
         let queues = self.queues(queue).filter(|_| is_its_turn);
-        queues.map_or_else(|| Box::pin(ready(Ok(Vec::new()))) as _, |queues| queues.due(queue, 1))
+        queues.map_or_else(
+            || Box::pin(ready(Ok(Vec::new()))) as _,
+            |queues| queues.due(queue, 1),
+        )
     }
 }

@@ -17,7 +17,9 @@ async fn re_exported() {}
 
 #[tokio::test]
 async fn the_runtime_may_have_another_name() {
-    let app = Router::new().route("/a", post(renamed)).route("/b", post(re_exported));
+    let app = Router::new()
+        .route("/a", post(renamed))
+        .route("/b", post(re_exported));
     let server = Server::start(app.layer(Idempotency::memory().layer())).await;
     for path in ["/a", "/b"] {
         server.post(path, path).await.is("200");

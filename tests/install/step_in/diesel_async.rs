@@ -12,14 +12,20 @@ async fn order(
     sku: String,
 ) -> Result<(), StatusCode> {
     let step = attempt.step_in("order", &db, async |tx| {
-        let inserted = diesel::insert_into(orders::table).values(orders::sku.eq(&sku)).execute(tx).await;
+        let inserted = diesel::insert_into(orders::table)
+            .values(orders::sku.eq(&sku))
+            .execute(tx)
+            .await;
         inserted.map(drop).or(Err(StatusCode::SERVICE_UNAVAILABLE))
     });
     step.await
 }
 
 pub fn routes(idem: &Idempotency, db: Pool<AsyncPgConnection>) -> Router {
-    Router::new().route("/orders", post(order)).layer(idem.layer()).with_state(db)
+    Router::new()
+        .route("/orders", post(order))
+        .layer(idem.layer())
+        .with_state(db)
 }
 
 diesel::table! {

@@ -12,7 +12,10 @@ async fn order(
 ) -> Result<(), StatusCode> {
     let step = attempt.step_in("order", &db, async |tx| {
         let mut insert = Query::insert();
-        insert.into_table("orders").columns(["sku"]).values_panic([(&sku).into()]);
+        insert
+            .into_table("orders")
+            .columns(["sku"])
+            .values_panic([(&sku).into()]);
         let inserted = tx.execute(&insert).await;
         inserted.map(drop).or(Err(StatusCode::SERVICE_UNAVAILABLE))
     });
@@ -20,5 +23,8 @@ async fn order(
 }
 
 pub fn routes(idem: &Idempotency, db: DatabaseConnection) -> Router {
-    Router::new().route("/orders", post(order)).layer(idem.layer()).with_state(db)
+    Router::new()
+        .route("/orders", post(order))
+        .layer(idem.layer())
+        .with_state(db)
 }

@@ -7,12 +7,18 @@ use sqlx::PgPool;
 #[idempotent(scope = global, on_crash = rerun)]
 async fn order(State(db): State<PgPool>, attempt: Attempt, sku: String) -> Result<(), StatusCode> {
     let step = attempt.step_in("order", &db, async |tx| {
-        let inserted = sqlx::query("INSERT INTO orders (sku) VALUES ($1)").bind(&sku).execute(tx).await;
+        let inserted = sqlx::query("INSERT INTO orders (sku) VALUES ($1)")
+            .bind(&sku)
+            .execute(tx)
+            .await;
         inserted.map(drop).or(Err(StatusCode::SERVICE_UNAVAILABLE))
     });
     step.await
 }
 
 pub fn routes(idem: &Idempotency, db: PgPool) -> Router {
-    Router::new().route("/orders", post(order)).layer(idem.layer()).with_state(db)
+    Router::new()
+        .route("/orders", post(order))
+        .layer(idem.layer())
+        .with_state(db)
 }

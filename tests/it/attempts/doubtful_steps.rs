@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use axum::{Router, extract::Path, http::StatusCode, routing::post};
 use idem_runtime::{
-    Attempt, AttemptError, Code, Global, Idempotency, OnCrash, Once, OnceError, admin::State, idempotent,
+    Attempt, AttemptError, Code, Global, Idempotency, OnCrash, Once, OnceError, admin::State,
+    idempotent,
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe};
 use serde::{Deserialize, Serialize};
@@ -24,9 +25,14 @@ use crate::support::{
 fn job(idem: &Idempotency, between: &Probe, ship: &Probe) -> Once<(), AttemptError> {
     let (between, ship) = (between.clone(), ship.clone());
     let job = idem.once(Global, "k", &(), async move |attempt| {
-        attempt.step("charge", async { Ok::<_, AttemptError>(()) }).await?;
+        attempt
+            .step("charge", async { Ok::<_, AttemptError>(()) })
+            .await?;
         between.run().await;
-        attempt.step("ship", async { Ok(ship.run().await) }).await.map(drop)
+        attempt
+            .step("ship", async { Ok(ship.run().await) })
+            .await
+            .map(drop)
     });
     job.on_crash(OnCrash::Rerun)
 }
@@ -40,10 +46,16 @@ fn paused(backend: &Backend) -> (Faulty, Idempotency) {
 
 #[tokio::test(start_paused = true)]
 async fn an_owner_that_was_taken_over_between_steps_starts_no_other() {
-    let (backend, held, ship) = (Backend::start(Kind::Memory).await, Probe::holding(), Probe::default());
+    let (backend, held, ship) = (
+        Backend::start(Kind::Memory).await,
+        Probe::holding(),
+        Probe::default(),
+    );
     let first = tokio::spawn(job(&paused(&backend).1, &held, &ship).into_future());
     sleep(Duration::from_secs(31)).await;
-    job(&backend.idem(), &Probe::default(), &ship).await.unwrap();
+    job(&backend.idem(), &Probe::default(), &ship)
+        .await
+        .unwrap();
     held.release_all();
     first.await.unwrap().unwrap();
     assert_eq!(ship.runs(), 1);
@@ -59,31 +71,51 @@ async fn only_a_lease_that_may_have_lapsed_costs_a_write() {
         sleep(Duration::from_secs(99)).await;
         held.release_all();
         running.await.unwrap().unwrap();
-        assert_eq!((store.calls(Op::Replace), store.calls(Op::Read)), (writes, 0));
+        assert_eq!(
+            (store.calls(Op::Replace), store.calls(Op::Read)),
+            (writes, 0)
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn no_step_starts_while_such_a_lease_cannot_be_confirmed() {
-    let (backend, held, ship) = (Backend::start(Kind::Memory).await, Probe::holding(), Probe::default());
+    let (backend, held, ship) = (
+        Backend::start(Kind::Memory).await,
+        Probe::holding(),
+        Probe::default(),
+    );
     let (store, idem) = paused(&backend);
     let running = tokio::spawn(job(&idem, &held, &ship).into_future());
     sleep(Duration::from_secs(31)).await;
     store.set(Op::Replace, Fault::Fails);
     held.release_all();
-    assert!(matches!(running.await.unwrap(), Err(OnceError::Failed(AttemptError::Store(_)))));
+    assert!(matches!(
+        running.await.unwrap(),
+        Err(OnceError::Failed(AttemptError::Store(_)))
+    ));
     assert_eq!(ship.runs(), 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_process_does_not_take_over_from_itself() {
-    let (backend, till, ship) = (Backend::start(Kind::Memory).await, Till::holding(), Probe::default());
+    let (backend, till, ship) = (
+        Backend::start(Kind::Memory).await,
+        Till::holding(),
+        Probe::default(),
+    );
     let idem = paused(&backend).1;
-    send(&router(&idem, &till), &scripted("/pay", &[SavedStep(Held(201))]), "request");
+    send(
+        &router(&idem, &till),
+        &scripted("/pay", &[SavedStep(Held(201))]),
+        "request",
+    );
     tokio::spawn(job(&idem, &till.probe, &ship).into_future());
     sleep(Duration::from_mins(2)).await;
     let duplicate = job(&idem, &Probe::default(), &ship).await;
-    assert!(matches!(duplicate, Err(OnceError::Rejected(rejection)) if rejection.code() == Code::InProgress));
+    assert!(
+        matches!(duplicate, Err(OnceError::Rejected(rejection)) if rejection.code() == Code::InProgress)
+    );
     till.probe.release_all();
     for key in ["request", "k"] {
         becomes(&idem, key, Some(State::Completed)).await;
@@ -104,8 +136,16 @@ async fn a_step_that_may_have_had_its_effect_keeps_the_key_and_a_dropped_one_is_
     ] {
         let path = scripted("/pay", &[play]);
         ask(&app, &path, &path).await;
-        let words = ["dropped while it ran", "step=\"charge\"", &id(&idem, &path).to_string()];
-        assert_eq!((state(&idem, &path).await, logs.count("WARN", &words)), (left, warnings), "{play:?}");
+        let words = [
+            "dropped while it ran",
+            "step=\"charge\"",
+            &id(&idem, &path).to_string(),
+        ];
+        assert_eq!(
+            (state(&idem, &path).await, logs.count("WARN", &words)),
+            (left, warnings),
+            "{play:?}"
+        );
     }
 }
 
@@ -125,9 +165,14 @@ async fn a_saved_step_that_nobody_asks_for_is_a_warning_unless_it_is_inside_anot
             Steps::Backup if is_first => step("backup").await?,
             Steps::Backup => step("primary").await?,
             Steps::Nested => {
-                let failing = attempt
-                    .step("failing", async { step("inner").await.and(Err::<(), _>(StatusCode::GONE)) });
-                attempt.step("outer", async { Ok::<_, StatusCode>(failing.await.is_ok()) }).await?;
+                let failing = attempt.step("failing", async {
+                    step("inner").await.and(Err::<(), _>(StatusCode::GONE))
+                });
+                attempt
+                    .step("outer", async {
+                        Ok::<_, StatusCode>(failing.await.is_ok())
+                    })
+                    .await?;
             }
             Steps::Parallel => {
                 let slow = attempt.step("slow", async {
@@ -137,14 +182,26 @@ async fn a_saved_step_that_nobody_asks_for_is_a_warning_unless_it_is_inside_anot
                 tokio::try_join!(slow, step(if is_first { "beside" } else { "renamed" }))?;
             }
         }
-        if is_first { Err(StatusCode::BAD_GATEWAY) } else { Ok(()) }
+        if is_first {
+            Err(StatusCode::BAD_GATEWAY)
+        } else {
+            Ok(())
+        }
     }
     let (logs, idem) = (Logs::capture(), Idempotency::memory());
-    let app = Router::new().route("/{steps}", post(pay)).layer(idem.layer());
+    let app = Router::new()
+        .route("/{steps}", post(pay))
+        .layer(idem.layer());
     for steps in [Steps::Backup, Steps::Nested, Steps::Parallel] {
         let path = &format!("/{steps:?}");
-        assert_eq!([ask(&app, path, path).await, ask(&app, path, path).await], [Some(502), Some(200)]);
+        assert_eq!(
+            [ask(&app, path, path).await, ask(&app, path, path).await],
+            [Some(502), Some(200)]
+        );
     }
     let warnings = |step| logs.count("WARN", &["without asking for a saved step", step]);
-    assert_eq!(["", "step=\"backup\"", "step=\"beside\""].map(warnings), [2, 1, 1]);
+    assert_eq!(
+        ["", "step=\"backup\"", "step=\"beside\""].map(warnings),
+        [2, 1, 1]
+    );
 }

@@ -19,7 +19,10 @@ on_stores!(shared:
 );
 
 /// Holds the first handler that reaches the point in `trap`.
-async fn rig(backend: &Backend, point: Point) -> (Ledger, Probe, Arc<Mutex<Option<Point>>>, [App; 2]) {
+async fn rig(
+    backend: &Backend,
+    point: Point,
+) -> (Ledger, Probe, Arc<Mutex<Option<Point>>>, [App; 2]) {
     let (probe, trap) = (Probe::holding(), Arc::new(Mutex::new(Some(point))));
     let ledger = Ledger::holding(&probe, &trap).await;
     if backend.kind.is_sql() {
@@ -32,12 +35,24 @@ async fn rig(backend: &Backend, point: Point) -> (Ledger, Probe, Arc<Mutex<Optio
 
 async fn a_hundred_duplicates_across_two_processes_run_once(backend: Backend) {
     let (ledger, probe, _, apps) = rig(&backend, Point::Charged).await;
-    let calls: Vec<_> =
-        apps.iter().cycle().take(100).map(|app| app.client.post("/charge/1", "k").spawn()).collect();
-    until("99 are answered", async || calls.iter().filter(|call| call.is_finished()).count() >= 99).await;
+    let calls: Vec<_> = apps
+        .iter()
+        .cycle()
+        .take(100)
+        .map(|app| app.client.post("/charge/1", "k").spawn())
+        .collect();
+    until("99 are answered", async || {
+        calls.iter().filter(|call| call.is_finished()).count() >= 99
+    })
+    .await;
     probe.release_all();
     assert_eq!(
-        join_all(calls).await.into_iter().flatten().filter(|reply| reply.verdict() == "201").count(),
+        join_all(calls)
+            .await
+            .into_iter()
+            .flatten()
+            .filter(|reply| reply.verdict() == "201")
+            .count(),
         1
     );
     assert_eq!(ledger.effects(Point::Charged, "1"), 1);
@@ -49,7 +64,10 @@ async fn a_killed_process_leaves_an_unknown_outcome(backend: Backend) {
     probe.started(1).await;
     one.crash();
     for app in [other, one] {
-        app.client.retry("/charge/1", "k").await.is("500 outcome_unknown");
+        app.client
+            .retry("/charge/1", "k")
+            .await
+            .is("500 outcome_unknown");
     }
     assert_eq!(ledger.effects(Point::Charged, "1"), 1);
 }
@@ -64,12 +82,21 @@ async fn a_kill_at_any_point_ends_with_each_effect_once(backend: Backend) {
         apps[0].crash();
         apps.swap(0, 1);
 
-        let reply = apps[0].client.retry(&path, &intent).await.is(if point == Point::AfterCommit {
-            "201 replayed"
-        } else {
-            "201"
-        });
-        apps[1].client.retry(&path, &intent).await.is("201 replayed").says(reply.text());
+        let reply = apps[0]
+            .client
+            .retry(&path, &intent)
+            .await
+            .is(if point == Point::AfterCommit {
+                "201 replayed"
+            } else {
+                "201"
+            });
+        apps[1]
+            .client
+            .retry(&path, &intent)
+            .await
+            .is("201 replayed")
+            .says(reply.text());
         assert_eq!(
             [Point::Charged, Point::Emailed].map(|effect| ledger.effects(effect, &intent)),
             [1, 1],
@@ -77,7 +104,11 @@ async fn a_kill_at_any_point_ends_with_each_effect_once(backend: Backend) {
         );
         if backend.kind.is_sql() {
             assert_eq!(
-                sql(&backend.url, &format!("SELECT receipt FROM orders WHERE intent = '{index}'")).await,
+                sql(
+                    &backend.url,
+                    &format!("SELECT receipt FROM orders WHERE intent = '{index}'")
+                )
+                .await,
                 [reply.text()]
             );
         }
@@ -88,8 +119,10 @@ async fn a_paused_owner_stops_at_its_next_step(backend: Backend) {
     // A paused transaction keeps SQLite's write lock, so there nobody can take over from one.
     let points = [Point::Charged, Point::AfterSteps, Point::BeforeCommit];
     let (_ledger, probe, trap, [mut paused, other]) = rig(&backend, Point::Charged).await;
-    for (index, point) in
-        points.into_iter().take(if backend.kind == Kind::Sqlite { 2 } else { 3 }).enumerate()
+    for (index, point) in points
+        .into_iter()
+        .take(if backend.kind == Kind::Sqlite { 2 } else { 3 })
+        .enumerate()
     {
         let (key, path) = (index.to_string(), format!("/order/{index}"));
         *trap.lock().unwrap() = Some(point);
@@ -104,7 +137,11 @@ async fn a_paused_owner_stops_at_its_next_step(backend: Backend) {
         first.await.unwrap().is("201 replayed").says(receipt.text());
         if backend.kind.is_sql() {
             assert_eq!(
-                sql(&backend.url, &format!("SELECT receipt FROM orders WHERE intent = '{index}'")).await,
+                sql(
+                    &backend.url,
+                    &format!("SELECT receipt FROM orders WHERE intent = '{index}'")
+                )
+                .await,
                 [receipt.text()]
             );
         }

@@ -32,7 +32,9 @@ on_stores!(all:
 fn paused(backend: &Backend) -> Idempotency {
     let store = Faulty::over(&backend.store);
     store.set(Op::Renew, Fault::Fails);
-    Idempotency::builder(store).store_deadline(Duration::from_secs(20)).build()
+    Idempotency::builder(store)
+        .store_deadline(Duration::from_secs(20))
+        .build()
 }
 
 async fn silent(backend: &Backend, probe: &Probe) -> Server {
@@ -59,14 +61,20 @@ async fn a_silent_owner_is_unknown_and_may_still_complete(backend: Backend) {
     assert_eq!(unknown.json()["record_id"], id(&idem, "k").to_string());
     probe.release_all();
     first.await.unwrap().is("201");
-    other.post("/leased", "k").await.is("201 replayed").says("run 1");
+    other
+        .post("/leased", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 async fn an_owner_that_was_taken_over_changes_nothing(backend: Backend) {
     let logs = Logs::capture();
-    for (ref path, successor_ends_first) in
-        [("/reruns".into(), true), (first_run("/reruns", Status(500)), true), ("/reruns?b".into(), false)]
-    {
+    for (ref path, successor_ends_first) in [
+        ("/reruns".into(), true),
+        (first_run("/reruns", Status(500)), true),
+        ("/reruns?b".into(), false),
+    ] {
         let (idem, probe) = (backend.idem(), Probe::holding());
         let (owner, other) = (silent(&backend, &probe).await, serve(&idem, &probe).await);
         let first = owner.post(path, path).spawn();
@@ -84,41 +92,73 @@ async fn an_owner_that_was_taken_over_changes_nothing(backend: Backend) {
             probe.release(2);
         }
         second.await.unwrap().is("201").says("run 2");
-        owner.post(path, path).await.is("201 replayed").says("run 2");
+        owner
+            .post(path, path)
+            .await
+            .is("201 replayed")
+            .says("run 2");
     }
     logs.assert_has("lost the lease");
 }
 
 async fn waiting_duplicates_get_the_first_response(backend: Backend) {
     let probe = Probe::holding();
-    let servers = [serve(&backend.idem(), &probe).await, serve(&backend.idem(), &probe).await];
-    let calls: Vec<_> =
-        servers.iter().cycle().take(40).map(|server| server.post("/waits", "k").spawn()).collect();
+    let servers = [
+        serve(&backend.idem(), &probe).await,
+        serve(&backend.idem(), &probe).await,
+    ];
+    let calls: Vec<_> = servers
+        .iter()
+        .cycle()
+        .take(40)
+        .map(|server| server.post("/waits", "k").spawn())
+        .collect();
     join_all(servers.iter().map(|server| server.serving(20))).await;
     probe.started(1).await;
-    servers[0].post("/waits", "k").json("{}").await.is("400 key_reused");
+    servers[0]
+        .post("/waits", "k")
+        .json("{}")
+        .await
+        .is("400 key_reused");
     probe.release_all();
     let replies: Vec<_> = join_all(calls).await.into_iter().flatten().collect();
     assert!(replies.iter().all(|reply| reply.text() == "run 1"));
-    assert_eq!(replies.iter().filter(|reply| reply.verdict() == "201 replayed").count(), 39);
+    assert_eq!(
+        replies
+            .iter()
+            .filter(|reply| reply.verdict() == "201 replayed")
+            .count(),
+        39
+    );
 }
 
 async fn one_waiter_takes_over_from_a_failure(backend: Backend) {
     let probe = Probe::holding();
     let server = serve(&backend.idem(), &probe).await;
-    let calls: Vec<_> =
-        (0..10).map(|_| server.post(&first_run("/waits", Status(402)), "k").spawn()).collect();
+    let calls: Vec<_> = (0..10)
+        .map(|_| server.post(&first_run("/waits", Status(402)), "k").spawn())
+        .collect();
     server.serving(10).await;
     probe.release_all();
-    let mut verdicts: Vec<_> =
-        join_all(calls).await.into_iter().flatten().map(|reply| reply.verdict()).collect();
+    let mut verdicts: Vec<_> = join_all(calls)
+        .await
+        .into_iter()
+        .flatten()
+        .map(|reply| reply.verdict())
+        .collect();
     verdicts.sort();
-    assert_eq!(verdicts, [&["201"][..], &["201 replayed"; 8], &["402"]].concat());
+    assert_eq!(
+        verdicts,
+        [&["201"][..], &["201 replayed"; 8], &["402"]].concat()
+    );
 }
 
 async fn a_waiter_takes_over_from_a_silent_owner(backend: Backend) {
     let probe = Probe::holding();
-    let (owner, other) = (silent(&backend, &probe).await, serve(&backend.idem(), &probe).await);
+    let (owner, other) = (
+        silent(&backend, &probe).await,
+        serve(&backend.idem(), &probe).await,
+    );
     let _first = owner.post("/patient", "k").spawn();
     probe.started(1).await;
     probe.release(2);
@@ -126,19 +166,31 @@ async fn a_waiter_takes_over_from_a_silent_owner(backend: Backend) {
 }
 
 async fn a_panic_is_unknown_at_once_and_reaches_the_panic_layer(backend: Backend) {
-    for (ref path, second) in
-        [(first_run("/pay", Panic), "500 outcome_unknown"), (first_run("/reruns", Panic), "201")]
-    {
-        let app = routes().layer(backend.idem().layer()).layer(CatchPanicLayer::new());
+    for (ref path, second) in [
+        (first_run("/pay", Panic), "500 outcome_unknown"),
+        (first_run("/reruns", Panic), "201"),
+    ] {
+        let app = routes()
+            .layer(backend.idem().layer())
+            .layer(CatchPanicLayer::new());
         let server = Server::start(app.with_state(Probe::default())).await;
-        server.post(path, path).await.is("500").says("Service panicked");
+        server
+            .post(path, path)
+            .await
+            .is("500")
+            .says("Service panicked");
         server.post(path, path).await.is(second);
     }
 }
 
 async fn a_detached_handler_has_a_time_limit(backend: Backend) {
-    let (idem, probe) =
-        (backend.builder().detach_limit(Duration::from_millis(100)).build(), Probe::holding());
+    let (idem, probe) = (
+        backend
+            .builder()
+            .detach_limit(Duration::from_millis(100))
+            .build(),
+        Probe::holding(),
+    );
     let server = serve(&idem, &probe).await;
     let first = server.post("/pay", "k").spawn();
     probe.started(1).await;
@@ -158,18 +210,35 @@ async fn a_wait_that_runs_out_is_a_409() {
 
 #[tokio::test]
 async fn waiters_share_one_poller_and_are_woken_without_it() {
-    let (store, probe) = (Faulty::over(&Backend::start(Kind::Memory).await.store), Probe::holding());
-    let server =
-        serve(&Idempotency::builder(store.clone()).store_deadline(Duration::from_mins(5)).build(), &probe)
-            .await;
-    let calls: Vec<_> = (0..50).map(|_| server.post("/waits", "k").spawn()).collect();
-    until("all have tried to claim", async || store.calls(Op::Insert) == 50).await;
+    let (store, probe) = (
+        Faulty::over(&Backend::start(Kind::Memory).await.store),
+        Probe::holding(),
+    );
+    let server = serve(
+        &Idempotency::builder(store.clone())
+            .store_deadline(Duration::from_mins(5))
+            .build(),
+        &probe,
+    )
+    .await;
+    let calls: Vec<_> = (0..50)
+        .map(|_| server.post("/waits", "k").spawn())
+        .collect();
+    until("all have tried to claim", async || {
+        store.calls(Op::Insert) == 50
+    })
+    .await;
 
     store.set(Op::Read, Fault::Hangs);
     let before = store.calls(Op::Read);
     until("the key is polled", async || store.calls(Op::Read) > before).await;
     probe.release_all();
-    assert!(join_all(calls).await.into_iter().all(|reply| reply.unwrap().text() == "run 1"));
+    assert!(
+        join_all(calls)
+            .await
+            .into_iter()
+            .all(|reply| reply.unwrap().text() == "run 1")
+    );
     assert_eq!(store.calls(Op::Read), before + 1);
 }
 
@@ -192,7 +261,10 @@ async fn a_waiter_whose_client_leaves_does_not_run_later() {
 
 #[tokio::test]
 async fn shutdown_waits_for_detached_handlers_and_pending_writes() {
-    let (store, probe) = (Faulty::over(&Backend::start(Kind::Memory).await.store), Probe::holding());
+    let (store, probe) = (
+        Faulty::over(&Backend::start(Kind::Memory).await.store),
+        Probe::holding(),
+    );
     let idem = Idempotency::builder(store.clone()).build();
     let server = serve(&idem, &probe).await;
     let first = server.post("/pay", "k").spawn();
@@ -204,7 +276,10 @@ async fn shutdown_waits_for_detached_handlers_and_pending_writes() {
     let shutdown = tokio::spawn(async move { stopping.shutdown().await });
     store.set(Op::Replace, Fault::Fails);
     probe.release_all();
-    until("the write is retried", async || store.calls(Op::Replace) > 2).await;
+    until("the write is retried", async || {
+        store.calls(Op::Replace) > 2
+    })
+    .await;
     assert!(!shutdown.is_finished());
     store.set(Op::Replace, Fault::None);
     shutdown.await.unwrap();
@@ -215,24 +290,43 @@ async fn shutdown_waits_for_detached_handlers_and_pending_writes() {
 async fn an_owner_that_was_taken_over_never_delivers_a_second_response() {
     #[idempotent(scope = global, lease = "1s", on_crash = rerun)]
     async fn streamed(State(probe): State<Probe>) -> Body {
-        Body::from_stream(stream::once(async move { Ok::<_, String>(probe.run().await.to_string()) }))
+        Body::from_stream(stream::once(async move {
+            Ok::<_, String>(probe.run().await.to_string())
+        }))
     }
     #[idempotent(scope = global, lease = "1s", on_crash = rerun, max_response = "1KiB")]
     async fn large(State(probe): State<Probe>) -> String {
         probe.run().await.to_string().repeat(2000)
     }
     let backend = Backend::start(Kind::Memory).await;
-    for (path, late) in [("/streamed", None), ("/large", Some("410 response_not_stored"))] {
+    for (path, late) in [
+        ("/streamed", None),
+        ("/large", Some("410 response_not_stored")),
+    ] {
         let (idem, probe) = (backend.idem(), Probe::holding());
-        let routes = Router::new().route("/streamed", post(streamed)).route("/large", post(large));
+        let routes = Router::new()
+            .route("/streamed", post(streamed))
+            .route("/large", post(large));
         let owner = serve_routes(routes.clone(), &paused(&backend), &probe).await;
         let first = tokio::spawn(owner.post(path, path).send());
         becomes(&idem, path, Some(Unknown)).await;
         probe.release(2);
-        let second = serve_routes(routes, &idem, &probe).await.post(path, path).await.is("200");
+        let second = serve_routes(routes, &idem, &probe)
+            .await
+            .post(path, path)
+            .await
+            .is("200");
         assert!(second.text().starts_with('2'));
         probe.release(1);
-        assert_eq!(first.await.unwrap().ok().map(|reply| reply.verdict()).as_deref(), late);
+        assert_eq!(
+            first
+                .await
+                .unwrap()
+                .ok()
+                .map(|reply| reply.verdict())
+                .as_deref(),
+            late
+        );
     }
 }
 
@@ -250,7 +344,10 @@ async fn a_handler_that_blocks_one_thread_keeps_its_lease() {
     let operator = idem.clone();
     // A runtime of its own, since the blocked thread may be the one that drives this one's timers.
     let watched = tokio::task::spawn_blocking(move || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build()
+            .unwrap();
         runtime.block_on(async {
             probe.started(1).await;
             renewed(&operator, "k", 4).await;

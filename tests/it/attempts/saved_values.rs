@@ -19,7 +19,9 @@ struct Skipping {
 
 #[derive(Clone, Serialize, Deserialize)]
 enum Nested {
-    Rates { by_day: BTreeMap<u8, (u8, Vec<Option<f32>>)> },
+    Rates {
+        by_day: BTreeMap<u8, (u8, Vec<Option<f32>>)>,
+    },
 }
 
 #[derive(Clone, Serialize)]
@@ -32,20 +34,32 @@ impl<'de> Deserialize<'de> for Panicking {
 }
 
 /// Saves `value` as a step and as a job's result, and returns how many errors each logs.
-async fn errors_for<T: Serialize + DeserializeOwned + Clone + Send + 'static>(value: T) -> [usize; 2] {
+async fn errors_for<T: Serialize + DeserializeOwned + Clone + Send + 'static>(
+    value: T,
+) -> [usize; 2] {
     let logs = Logs::capture();
     let job = Idempotency::memory().once(Global, "k", &(), async |attempt| {
-        attempt.step("quote", async { Ok::<_, AttemptError>(value) }).await
+        attempt
+            .step("quote", async { Ok::<_, AttemptError>(value) })
+            .await
     });
     assert!(job.await.is_ok());
     assert!(!logs.text().contains("4242"));
-    [logs.count("ERROR", &["step \"quote\""]), logs.count("ERROR", &["`once`", "record_id"])]
+    [
+        logs.count("ERROR", &["step \"quote\""]),
+        logs.count("ERROR", &["`once`", "record_id"]),
+    ]
 }
 
 #[tokio::test]
 async fn a_value_that_does_not_read_back_succeeds_and_is_logged() {
-    let skipping = |notes| Skipping { notes, card: "4242".into() };
-    let nested = |rate| Nested::Rates { by_day: [(1, (2, vec![None, Some(rate)]))].into() };
+    let skipping = |notes| Skipping {
+        notes,
+        card: "4242".into(),
+    };
+    let nested = |rate| Nested::Rates {
+        by_day: [(1, (2, vec![None, Some(rate)]))].into(),
+    };
     assert_eq!(errors_for(skipping(vec![])).await, [1, 1]);
     assert_eq!(errors_for(Panicking).await, [1, 1]);
     assert_eq!(errors_for(f64::INFINITY).await, [1, 1]);
@@ -55,7 +69,13 @@ async fn a_value_that_does_not_read_back_succeeds_and_is_logged() {
     assert_eq!(errors_for(skipping(vec![1])).await, [0, 0]);
     assert_eq!(errors_for(nested(0.1)).await, [0, 0]);
     assert_eq!(
-        errors_for((u128::MAX, (), "null".to_owned(), serde_json::json!({ "a": null }))).await,
+        errors_for((
+            u128::MAX,
+            (),
+            "null".to_owned(),
+            serde_json::json!({ "a": null })
+        ))
+        .await,
         [0, 0]
     );
 }
@@ -64,43 +84,75 @@ async fn a_value_that_does_not_read_back_succeeds_and_is_logged() {
 async fn a_float_comes_back_as_itself() {
     let mut rng = fastrand::Rng::with_seed(13);
     let mut floats = vec![985.690_694_632_869_5, -0.0, f64::MAX, f64::MIN_POSITIVE];
-    floats.extend((0..1000).map(|_| f64::from_bits(rng.u64(..))).filter(|float| float.is_finite()));
+    floats.extend(
+        (0..1000)
+            .map(|_| f64::from_bits(rng.u64(..)))
+            .filter(|float| float.is_finite()),
+    );
 
     let idem = Idempotency::memory();
     let job = |floats: Vec<f64>| {
         idem.once(Global, "k", &(), async |attempt| {
-            let saved = attempt.step("rates", async { Ok::<_, AttemptError>(floats) }).await?;
-            if attempt.number() == 1 { Err(AttemptError::LeaseLost) } else { Ok(saved) }
+            let saved = attempt
+                .step("rates", async { Ok::<_, AttemptError>(floats) })
+                .await?;
+            if attempt.number() == 1 {
+                Err(AttemptError::LeaseLost)
+            } else {
+                Ok(saved)
+            }
         })
         .on_crash(OnCrash::Rerun)
     };
     job(floats.clone()).await.unwrap_err();
     for _from_the_step_and_then_the_result in 0..2 {
         let back = job(Vec::new()).await.unwrap();
-        assert!(back.into_iter().map(f64::to_bits).eq(floats.iter().map(|float| float.to_bits())));
+        assert!(
+            back.into_iter()
+                .map(f64::to_bits)
+                .eq(floats.iter().map(|float| float.to_bits()))
+        );
     }
 }
 
 async fn only_a_retry_that_gets_further_starts_the_ttl_again(backend: Backend) {
     const TTL: Duration = Duration::from_hours(1);
     let idem = backend.idem();
-    let left = async || idem.admin().inspect(id(&idem, "k")).await.unwrap().unwrap().expires_in;
+    let left = async || {
+        idem.admin()
+            .inspect(id(&idem, "k"))
+            .await
+            .unwrap()
+            .unwrap()
+            .expires_in
+    };
     let job = |steps: &'static [&'static str]| {
         let job = idem.once(Global, "k", &(), async move |attempt| {
             for name in steps {
-                attempt.step(name, async { Ok::<_, AttemptError>(f64::INFINITY) }).await?;
+                attempt
+                    .step(name, async { Ok::<_, AttemptError>(f64::INFINITY) })
+                    .await?;
             }
             Err::<(), _>(AttemptError::LeaseLost)
         });
         job.ttl(TTL).retry_if(|_| true)
     };
     job(&["rate"]).await.unwrap_err();
-    until("a second has passed", async || left().await + Duration::from_secs(1) < TTL).await;
+    until("a second has passed", async || {
+        left().await + Duration::from_secs(1) < TTL
+    })
+    .await;
     let before = left().await;
 
-    assert!(matches!(job(&["rate"]).await, Err(OnceError::Failed(AttemptError::Decode { .. }))));
+    assert!(matches!(
+        job(&["rate"]).await,
+        Err(OnceError::Failed(AttemptError::Decode { .. }))
+    ));
     let after = left().await;
-    assert!(TTL / 2 < after && after <= before, "{after:?} is left of {before:?}");
+    assert!(
+        TTL / 2 < after && after <= before,
+        "{after:?} is left of {before:?}"
+    );
     job(&["new", "rate"]).await.unwrap_err();
     assert!(left().await > before);
 }
@@ -111,7 +163,9 @@ async fn a_record_that_has_lost_its_expiry_keeps_its_steps() {
     let idem = unhurried(&redis.url()).await;
     let job = || {
         idem.once(Global, "k", &(), async |attempt| {
-            attempt.step("rate", async { Ok::<_, AttemptError>(f64::INFINITY) }).await?;
+            attempt
+                .step("rate", async { Ok::<_, AttemptError>(f64::INFINITY) })
+                .await?;
             Err::<(), _>(AttemptError::LeaseLost)
         })
         .on_crash(OnCrash::Rerun)

@@ -9,7 +9,9 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use idem_runtime::{Attempt, AttemptError, Global, Idempotency, OnCrash, OnceError, admin, idempotent};
+use idem_runtime::{
+    Attempt, AttemptError, Global, Idempotency, OnCrash, OnceError, admin, idempotent,
+};
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, on_stores};
 use serde_json::{Value, json};
 
@@ -24,9 +26,18 @@ on_stores!(all:
 
 /// Fails after its step on the first attempt.
 #[idempotent(scope = global, optional, retry = "5xx")]
-async fn pay(State(probe): State<Probe>, attempt: Attempt) -> Result<(StatusCode, Json<Value>), StatusCode> {
-    let charge = attempt.step("charge", async { Ok::<_, StatusCode>(probe.run().await) }).await?;
-    let status = if attempt.number() == 1 { StatusCode::BAD_GATEWAY } else { StatusCode::CREATED };
+async fn pay(
+    State(probe): State<Probe>,
+    attempt: Attempt,
+) -> Result<(StatusCode, Json<Value>), StatusCode> {
+    let charge = attempt
+        .step("charge", async { Ok::<_, StatusCode>(probe.run().await) })
+        .await?;
+    let status = if attempt.number() == 1 {
+        StatusCode::BAD_GATEWAY
+    } else {
+        StatusCode::CREATED
+    };
     let keys = ["charge", "email"].map(|name| attempt.downstream_key(name));
     Ok((
         status,
@@ -47,22 +58,38 @@ async fn steps_survive_a_failure_and_are_dropped_on_completion(backend: Backend)
     let first = server.post("/", "\"k\"").await.is("502").json();
     assert!(matches!(&report().await.attempt.unwrap().steps[..], [step] if step.name == "charge"));
     let second = server.post("/", "k").await.is("201").json();
-    assert_eq!(second, json!({ "key": "k", "number": 2, "charge": 1, "downstream": first["downstream"] }));
+    assert_eq!(
+        second,
+        json!({ "key": "k", "number": 2, "charge": 1, "downstream": first["downstream"] })
+    );
     assert_ne!(first["downstream"][0], first["downstream"][1]);
     assert!(report().await.attempt.is_none());
-    assert_ne!(server.post("/", "another").await.json()["downstream"][0], first["downstream"][0]);
+    assert_ne!(
+        server.post("/", "another").await.json()["downstream"][0],
+        first["downstream"][0]
+    );
 }
 
 async fn an_owner_that_was_taken_over_stops_at_its_step(backend: Backend) {
-    let (store, probe, after) = (Faulty::over(&backend.store), Probe::holding(), Probe::default());
+    let (store, probe, after) = (
+        Faulty::over(&backend.store),
+        Probe::holding(),
+        Probe::default(),
+    );
     store.set(Op::Renew, Fault::Fails);
     let job = |idem: &Idempotency| {
         let (probe, after) = (probe.clone(), after.clone());
         let job = idem.once(Global, "k", &(), async move |attempt| {
-            attempt.step("a", async { Ok::<_, AttemptError>(probe.run().await) }).await?;
+            attempt
+                .step("a", async { Ok::<_, AttemptError>(probe.run().await) })
+                .await?;
             Ok::<_, AttemptError>(after.run().await)
         });
-        tokio::spawn(job.lease(Duration::from_secs(1)).on_crash(OnCrash::Rerun).into_future())
+        tokio::spawn(
+            job.lease(Duration::from_secs(1))
+                .on_crash(OnCrash::Rerun)
+                .into_future(),
+        )
     };
     let first = job(&Idempotency::builder(store).build());
     becomes(&backend.idem(), "k", Some(admin::State::Unknown)).await;
@@ -77,7 +104,9 @@ async fn an_owner_that_was_taken_over_stops_at_its_step(backend: Backend) {
 
 async fn steps_survive_a_lost_takeover_and_a_failed_save(backend: Backend) {
     let (store, probe) = (Faulty::over(&backend.store), Probe::default());
-    let idem = Idempotency::builder(store.clone()).store_deadline(Duration::from_millis(500)).build();
+    let idem = Idempotency::builder(store.clone())
+        .store_deadline(Duration::from_millis(500))
+        .build();
     let server = serve_routes(routes(), &idem, &probe).await;
     for fault in [Fault::Fails, Fault::LosesReply] {
         store.set(Op::Replace, fault);
@@ -99,20 +128,31 @@ async fn concurrent_steps_are_all_saved(backend: Backend) {
                 .iter()
                 .map(|name| attempt.step(name, async { Ok::<_, AttemptError>(probe.run().await) }));
             let results = futures_util::future::try_join_all(steps).await.unwrap();
-            if attempt.number() == 1 { Err(results) } else { Ok(results) }
+            if attempt.number() == 1 {
+                Err(results)
+            } else {
+                Ok(results)
+            }
         })
         .on_crash(OnCrash::Rerun)
     };
-    let Err(OnceError::Failed(first)) = job().await else { panic!() };
+    let Err(OnceError::Failed(first)) = job().await else {
+        panic!()
+    };
     assert_eq!((job().await.unwrap(), probe.runs()), (first, 10));
 }
 
 #[tokio::test]
 async fn with_no_key_steps_simply_run() {
     let server = serve_routes(routes(), &Idempotency::memory(), &Probe::default()).await;
-    let (first, second) =
-        (server.request("POST", "/").await.json(), server.request("POST", "/").await.json());
-    assert_eq!([&first["charge"], &second["charge"], &second["key"]], [&json!(1), &json!(2), &Value::Null]);
+    let (first, second) = (
+        server.request("POST", "/").await.json(),
+        server.request("POST", "/").await.json(),
+    );
+    assert_eq!(
+        [&first["charge"], &second["charge"], &second["key"]],
+        [&json!(1), &json!(2), &Value::Null]
+    );
     assert_ne!(first["downstream"], second["downstream"]);
 }
 
@@ -122,15 +162,25 @@ async fn a_misused_step_is_an_error_and_never_a_second_run() {
         attempt: &Attempt,
         value: Option<T>,
     ) -> Result<T, AttemptError> {
-        attempt.step("a", async { Ok(value.expect("the step ran again")) }).await
+        attempt
+            .step("a", async { Ok(value.expect("the step ran again")) })
+            .await
     }
     let idem = Idempotency::memory();
     let twice = idem.once(Global, "k", &(), async |attempt| {
-        step(&attempt, Some(1)).await.and(step::<u8>(&attempt, None).await)
+        step(&attempt, Some(1))
+            .await
+            .and(step::<u8>(&attempt, None).await)
     });
     let twice = twice.on_crash(OnCrash::Rerun);
-    assert!(matches!(twice.await, Err(OnceError::Failed(AttemptError::DuplicateStep(name))) if name == "a"));
-    let retyped = || idem.once(Global, "k", &(), async |attempt| step::<String>(&attempt, None).await);
+    assert!(
+        matches!(twice.await, Err(OnceError::Failed(AttemptError::DuplicateStep(name))) if name == "a")
+    );
+    let retyped = || {
+        idem.once(Global, "k", &(), async |attempt| {
+            step::<String>(&attempt, None).await
+        })
+    };
     for _ in 0..2 {
         assert!(matches!(
             retyped().on_crash(OnCrash::Rerun).await,
@@ -140,7 +190,9 @@ async fn a_misused_step_is_an_error_and_never_a_second_run() {
 
     let not_json = |value| {
         idem.once(Global, "j", &(), async |attempt| {
-            step::<HashMap<(u8, u8), u8>>(&attempt, value).await.map(drop)
+            step::<HashMap<(u8, u8), u8>>(&attempt, value)
+                .await
+                .map(drop)
         })
         .on_crash(OnCrash::Rerun)
     };
@@ -148,22 +200,31 @@ async fn a_misused_step_is_an_error_and_never_a_second_run() {
         not_json(Some([((1, 2), 3)].into())).await,
         Err(OnceError::Failed(AttemptError::Encode { .. }))
     ));
-    assert!(matches!(not_json(None).await, Err(OnceError::Failed(AttemptError::Decode { .. }))));
+    assert!(matches!(
+        not_json(None).await,
+        Err(OnceError::Failed(AttemptError::Decode { .. }))
+    ));
 
-    let Err(OnceError::Failed(kept)) =
-        idem.once(Global, "kept", &(), async |attempt| Err::<(), _>(attempt)).await
+    let Err(OnceError::Failed(kept)) = idem
+        .once(Global, "kept", &(), async |attempt| Err::<(), _>(attempt))
+        .await
     else {
         panic!()
     };
-    assert!(matches!(step::<u8>(&kept, None).await, Err(AttemptError::Finished)));
+    assert!(matches!(
+        step::<u8>(&kept, None).await,
+        Err(AttemptError::Finished)
+    ));
 }
 
 #[tokio::test]
 async fn a_step_that_fails_is_not_saved() {
     let idem = Idempotency::memory();
     let job = |result: std::io::Result<u8>| {
-        idem.once(Global, "k", &(), async |attempt| attempt.step("a", async { result }).await)
-            .on_crash(OnCrash::Rerun)
+        idem.once(Global, "k", &(), async |attempt| {
+            attempt.step("a", async { result }).await
+        })
+        .on_crash(OnCrash::Rerun)
     };
     assert!(job(Err(std::io::Error::other("declined"))).await.is_err());
     assert_eq!(job(Ok(2)).await.unwrap(), 2);
@@ -176,10 +237,15 @@ async fn an_attempt_error_is_a_response_in_the_applications_shape() {
         attempt.transaction::<sqlx::Postgres>().await.map(drop)
     }
     async fn unguarded(attempt: Attempt) -> Result<Response, Response> {
-        attempt.step("a", async { Ok::<_, Response>(()) }).await.map(IntoResponse::into_response)
+        attempt
+            .step("a", async { Ok::<_, Response>(()) })
+            .await
+            .map(IntoResponse::into_response)
     }
     let (logs, backend) = (Logs::capture(), Backend::start(Kind::Sqlite).await);
-    let routes = Router::new().route("/", post(wrong_store)).route("/unguarded", post(unguarded));
+    let routes = Router::new()
+        .route("/", post(wrong_store))
+        .route("/unguarded", post(unguarded));
     let idem = backend
         .builder()
         .render_rejection(|rejection| (rejection.status(), rejection.code().as_str()))

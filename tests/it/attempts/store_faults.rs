@@ -28,7 +28,9 @@ on_stores!(all:
 
 async fn start(backend: &Backend) -> (Faulty, Idempotency, Probe, Server) {
     let (store, probe) = (Faulty::over(&backend.store), Probe::default());
-    let idem = Idempotency::builder(store.clone()).store_deadline(Duration::from_secs(20)).build();
+    let idem = Idempotency::builder(store.clone())
+        .store_deadline(Duration::from_secs(20))
+        .build();
     let server = serve(&idem, &probe).await;
     (store, idem, probe, server)
 }
@@ -41,13 +43,19 @@ async fn a_claim_whose_reply_was_lost_is_given_back(backend: Backend) {
     store.set(Op::Insert, Fault::None);
     idem.shutdown().await;
     assert_eq!((probe.runs(), state(&idem, "k").await), (0, None));
-    server.post("/pay", "k").json(r#""even another request""#).await.is("201").says("run 1");
+    server
+        .post("/pay", "k")
+        .json(r#""even another request""#)
+        .await
+        .is("201")
+        .says("run 1");
 }
 
 async fn a_takeover_whose_reply_was_lost_is_put_back(backend: Backend) {
-    for (ref path, before) in
-        [(first_run("/pay", Status(402)), Failed), (first_run("/reruns", SaysUnknown(504)), Unknown)]
-    {
+    for (ref path, before) in [
+        (first_run("/pay", Status(402)), Failed),
+        (first_run("/reruns", SaysUnknown(504)), Unknown),
+    ] {
         let (store, idem, _, server) = start(&backend).await;
         server.post(path, path).await;
         store.set(Op::Replace, Fault::LosesReply);
@@ -64,7 +72,10 @@ async fn a_write_that_is_applied_twice_succeeds(backend: Backend) {
     store.set(Op::Insert, Fault::Repeats);
     store.set(Op::Replace, Fault::Repeats);
     for verdict in ["402", "201", "201 replayed"] {
-        server.post(&first_run("/pay", Status(402)), "k").await.is(verdict);
+        server
+            .post(&first_run("/pay", Status(402)), "k")
+            .await
+            .is(verdict);
     }
 }
 
@@ -76,7 +87,11 @@ async fn a_completion_that_fails_is_retried_while_the_client_is_answered(backend
     renewed(&idem, "k", 4).await;
     server.post("/reruns", "k").await.is("409 in_progress");
     store.set(Op::Replace, Fault::None);
-    server.retry("/reruns", "k").await.is("201 replayed").says("run 1");
+    server
+        .retry("/reruns", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 async fn an_unreadable_record_is_refused_and_logged(backend: Backend) {
@@ -88,10 +103,17 @@ async fn an_unreadable_record_is_refused_and_logged(backend: Backend) {
     ] {
         backend
             .store
-            .insert(id(&idem, key), &Record::from_bytes(bytes), Duration::from_mins(5))
+            .insert(
+                id(&idem, key),
+                &Record::from_bytes(bytes),
+                Duration::from_mins(5),
+            )
             .await
             .unwrap();
-        server.post("/reruns", key).await.is("503 store_unavailable");
+        server
+            .post("/reruns", key)
+            .await
+            .is("503 store_unavailable");
         logs.assert_has(log);
         assert_eq!(state(&idem, key).await, Some(Unreadable));
     }
@@ -100,14 +122,25 @@ async fn an_unreadable_record_is_refused_and_logged(backend: Backend) {
 
 #[tokio::test]
 async fn every_call_has_the_deadline() {
-    let (store, probe) = (Faulty::over(&Backend::start(Kind::Memory).await.store), Probe::default());
-    let instance = || Idempotency::builder(store.clone()).store_deadline(Duration::from_millis(20)).build();
+    let (store, probe) = (
+        Faulty::over(&Backend::start(Kind::Memory).await.store),
+        Probe::default(),
+    );
+    let instance = || {
+        Idempotency::builder(store.clone())
+            .store_deadline(Duration::from_millis(20))
+            .build()
+    };
     let idem = instance();
     let server = serve(&idem, &probe).await;
     store.set(Op::Replace, Fault::Hangs);
     server.post("/pay", "a").await.is("201");
     store.set(Op::Read, Fault::Hangs);
-    serve(&instance(), &probe).await.post("/pay", "a").await.is("503 store_unavailable");
+    serve(&instance(), &probe)
+        .await
+        .post("/pay", "a")
+        .await
+        .is("503 store_unavailable");
     store.set(Op::Insert, Fault::Hangs);
     server.post("/pay", "b").await.is("503 store_unavailable");
     assert_eq!(probe.runs(), 1);
@@ -126,23 +159,36 @@ async fn a_claim_that_arrives_after_it_was_given_back_cannot_land() {
     server.post("/pay", "k").await.is("503 store_unavailable");
     store.set(Op::Insert, Fault::None);
     idem.shutdown().await;
-    let late =
-        backend.store.insert(id(&idem, "k"), &Record::from_bytes(b"late"), Duration::from_mins(5)).await;
+    let late = backend
+        .store
+        .insert(
+            id(&idem, "k"),
+            &Record::from_bytes(b"late"),
+            Duration::from_mins(5),
+        )
+        .await;
     assert!(late.unwrap().is_some());
     server.post("/pay", "k").await.is("201");
 }
 
 #[tokio::test]
 async fn the_queue_of_pending_writes_is_bounded() {
-    let (logs, (store, idem, _, _)) = (Logs::capture(), start(&Backend::start(Kind::Memory).await).await);
+    let (logs, (store, idem, _, _)) = (
+        Logs::capture(),
+        start(&Backend::start(Kind::Memory).await).await,
+    );
     store.set(Op::Replace, Fault::Fails);
     // The queue holds 128 MiB. A value that is already JSON is cheap to write.
-    let large = serde_json::value::RawValue::from_string(format!("\"{}\"", "x".repeat(50 << 20))).unwrap();
+    let large =
+        serde_json::value::RawValue::from_string(format!("\"{}\"", "x".repeat(50 << 20))).unwrap();
     for key in ["a", "b", "c"] {
         assert!(!logs.text().contains("no room to retry"));
         let large = large.clone();
         let job = idem.once(idem_runtime::Global, key, &(), async |_| Ok::<_, ()>(large));
-        job.max_response(usize::MAX).lease(Duration::from_millis(300)).await.unwrap();
+        job.max_response(usize::MAX)
+            .lease(Duration::from_millis(300))
+            .await
+            .unwrap();
     }
     logs.assert_has("no room to retry");
     store.set(Op::Replace, Fault::None);

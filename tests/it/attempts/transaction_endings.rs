@@ -38,8 +38,14 @@ async fn script(
     for statement in statements.lines() {
         let statement = sqlx::raw_sql(AssertSqlSafe(statement));
         failures += usize::from(match kind {
-            Kind::Sqlite => statement.execute(&mut *attempt.transaction::<Sqlite>().await?).await.is_err(),
-            _ => statement.execute(&mut *attempt.transaction::<Postgres>().await?).await.is_err(),
+            Kind::Sqlite => statement
+                .execute(&mut *attempt.transaction::<Sqlite>().await?)
+                .await
+                .is_err(),
+            _ => statement
+                .execute(&mut *attempt.transaction::<Postgres>().await?)
+                .await
+                .is_err(),
         });
     }
     probe.run().await;
@@ -51,12 +57,33 @@ async fn script(
 }
 
 #[idempotent(scope = global)]
-async fn careful(Extension(kind): Extension<Kind>, attempt: Attempt) -> Result<StatusCode, AttemptError> {
+async fn careful(
+    Extension(kind): Extension<Kind>,
+    attempt: Attempt,
+) -> Result<StatusCode, AttemptError> {
     let bad = sqlx::raw_sql("INSERT INTO orders (sku) VALUES (NULL)");
     if kind == Kind::Sqlite {
-        bad.execute(&mut *attempt.transaction::<Sqlite>().await?.begin().await.unwrap()).await.unwrap_err();
+        bad.execute(
+            &mut *attempt
+                .transaction::<Sqlite>()
+                .await?
+                .begin()
+                .await
+                .unwrap(),
+        )
+        .await
+        .unwrap_err();
     } else {
-        bad.execute(&mut *attempt.transaction::<Postgres>().await?.begin().await.unwrap()).await.unwrap_err();
+        bad.execute(
+            &mut *attempt
+                .transaction::<Postgres>()
+                .await?
+                .begin()
+                .await
+                .unwrap(),
+        )
+        .await
+        .unwrap_err();
     }
     write(&attempt, kind, ORDER).await?.unwrap();
     Ok(StatusCode::CREATED)
@@ -64,15 +91,25 @@ async fn careful(Extension(kind): Extension<Kind>, attempt: Attempt) -> Result<S
 
 async fn serve(backend: &Backend, probe: &Probe) -> Server {
     transactions::serve(&backend.url, &backend.idem(), probe).await;
-    let routes = Router::new().route("/{status}/{final}", post(script)).route("/careful", post(careful));
-    serve_routes(routes.layer(Extension(backend.kind)), &backend.idem(), probe).await
+    let routes = Router::new()
+        .route("/{status}/{final}", post(script))
+        .route("/careful", post(careful));
+    serve_routes(
+        routes.layer(Extension(backend.kind)),
+        &backend.idem(),
+        probe,
+    )
+    .await
 }
 
 /// Sends a script twice under one key.
 async fn twice(server: &Server, path: &str, lines: &[&str]) -> [String; 2] {
     let key = fastrand::u64(..).to_string();
     let send = async || {
-        let reply = server.post(path, &key).body("text/plain", lines.join("\n")).await;
+        let reply = server
+            .post(path, &key)
+            .body("text/plain", lines.join("\n"))
+            .await;
         if reply.text().ends_with("failed") {
             format!("{}: {}", reply.verdict(), reply.text())
         } else {
@@ -93,34 +130,69 @@ async fn a_refusal_over_a_lost_transaction_is_stored_and_a_success_is_not(backen
         twice(&server, "/422/false", &[ORDER, FATAL]).await,
         ["422: 1 failed", "422 replayed: 1 failed"]
     );
-    server.request("POST", "/409/true").body("text/plain", FATAL).await.is("409");
+    server
+        .request("POST", "/409/true")
+        .body("text/plain", FATAL)
+        .await
+        .is("409");
     assert!(!logs.text().contains("use a savepoint"));
 
     // What follows the end of the transaction is not kept either.
-    assert_eq!(twice(&server, "/409/true", &[ORDER, FATAL, ORDER]).await[1], "409 replayed: 2 failed");
+    assert_eq!(
+        twice(&server, "/409/true", &[ORDER, FATAL, ORDER]).await[1],
+        "409 replayed: 2 failed"
+    );
     for path in ["/201/false", "/303/true"] {
-        assert_eq!(twice(&server, path, &[ORDER, FATAL, ORDER]).await, ["500 outcome_unknown"; 2]);
+        assert_eq!(
+            twice(&server, path, &[ORDER, FATAL, ORDER]).await,
+            ["500 outcome_unknown"; 2]
+        );
     }
-    assert_eq!(twice(&server, "/201/false", &[ORDER, "ROLLBACK"]).await, ["500 outcome_unknown"; 2]);
+    assert_eq!(
+        twice(&server, "/201/false", &[ORDER, "ROLLBACK"]).await,
+        ["500 outcome_unknown"; 2]
+    );
     logs.assert_has("use a savepoint");
     assert_eq!((orders(&backend.url).await, probe.runs()), (0, 7));
-    assert_eq!(twice(&server, "/201/false", &[ORDER]).await[1], "201 replayed: 0 failed");
+    assert_eq!(
+        twice(&server, "/201/false", &[ORDER]).await[1],
+        "201 replayed: 0 failed"
+    );
     assert_eq!(orders(&backend.url).await, 1);
 }
 
 async fn a_cached_5xx_rolls_back_unless_the_handler_calls_it_final(backend: Backend) {
     let server = serve(&backend, &Probe::default()).await;
-    for (status, is_final, total) in [(500, false, 0), (503, false, 0), (500, true, 1), (402, false, 2)] {
+    for (status, is_final, total) in [
+        (500, false, 0),
+        (503, false, 0),
+        (500, true, 1),
+        (402, false, 2),
+    ] {
         let verdicts = twice(&server, &format!("/{status}/{is_final}"), &[ORDER]).await;
-        assert_eq!(verdicts, [format!("{status}: 0 failed"), format!("{status} replayed: 0 failed")]);
+        assert_eq!(
+            verdicts,
+            [
+                format!("{status}: 0 failed"),
+                format!("{status} replayed: 0 failed")
+            ]
+        );
         assert_eq!(orders(&backend.url).await, total);
     }
-    server.request("POST", "/500/false").body("text/plain", ORDER).await.is("500");
+    server
+        .request("POST", "/500/false")
+        .body("text/plain", ORDER)
+        .await
+        .is("500");
     assert_eq!(orders(&backend.url).await, 2);
 }
 
 async fn a_savepoint_lets_the_handler_carry_on(backend: Backend) {
-    serve(&backend, &Probe::default()).await.post("/careful", "k").await.is("201");
+    serve(&backend, &Probe::default())
+        .await
+        .post("/careful", "k")
+        .await
+        .is("201");
     assert_eq!(orders(&backend.url).await, 1);
 }
 
@@ -143,7 +215,11 @@ async fn no_setting_of_the_handlers_affects_our_write(backend: Backend) {
             CREATE TRIGGER b BEFORE UPDATE ON idem_records FOR EACH ROW EXECUTE FUNCTION dawdle()";
         sql(&backend.url, tenant).await;
         &[
-            &[ORDER, "SET LOCAL search_path = tenant", "INSERT INTO notes VALUES ('')"],
+            &[
+                ORDER,
+                "SET LOCAL search_path = tenant",
+                "INSERT INTO notes VALUES ('')",
+            ],
             &[ORDER, "SET LOCAL ROLE tenant"],
             &[ORDER, "SET LOCAL SESSION AUTHORIZATION tenant"],
             &[ORDER, "SET LOCAL statement_timeout = 200"],
@@ -159,7 +235,17 @@ async fn no_setting_of_the_handlers_affects_our_write(backend: Backend) {
     };
     for script in scripts {
         let verdicts = twice(&server, "/201/false", script).await;
-        assert_eq!(verdicts, ["201: 0 failed", "201 replayed: 0 failed"], "{script:?}");
+        assert_eq!(
+            verdicts,
+            ["201: 0 failed", "201 replayed: 0 failed"],
+            "{script:?}"
+        );
     }
-    assert_eq!(orders(&backend.url).await, scripts.iter().filter(|script| script.contains(&ORDER)).count());
+    assert_eq!(
+        orders(&backend.url).await,
+        scripts
+            .iter()
+            .filter(|script| script.contains(&ORDER))
+            .count()
+    );
 }

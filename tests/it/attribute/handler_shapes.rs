@@ -68,8 +68,12 @@ async fn form(Form(Cart { id, total }): Form<Cart>) -> String {
 }
 
 #[idempotent(scope = global)]
-async fn multipart(mut parts: Multipart) -> Result<String, axum::extract::multipart::MultipartError> {
-    let Some(field) = parts.next_field().await? else { return Ok(String::new()) };
+async fn multipart(
+    mut parts: Multipart,
+) -> Result<String, axum::extract::multipart::MultipartError> {
+    let Some(field) = parts.next_field().await? else {
+        return Ok(String::new());
+    };
     field.text().await
 }
 
@@ -115,7 +119,10 @@ async fn configured(
 }
 
 #[idempotent(scope = global)]
-async fn configured_last(#[allow(unused_variables)] spare: Method, #[cfg(test)] body: String) -> String {
+async fn configured_last(
+    #[allow(unused_variables)] spare: Method,
+    #[cfg(test)] body: String,
+) -> String {
     body
 }
 
@@ -147,11 +154,17 @@ async fn coerced(body: String) -> &'static [u8] {
 
 #[idempotent(scope = global)]
 async fn borrowing_tail(Extension(shop): Extension<Arc<Shop>>) -> String {
-    std::sync::Mutex::new(&shop).lock().map_or(0, |_| 1).to_string()
+    std::sync::Mutex::new(&shop)
+        .lock()
+        .map_or(0, |_| 1)
+        .to_string()
 }
 
 #[idempotent(scope = global)]
-async fn generic<S: Display, T, const N: usize>(State(state): State<S>, Json(value): Json<T>) -> String
+async fn generic<S: Display, T, const N: usize>(
+    State(state): State<S>,
+    Json(value): Json<T>,
+) -> String
 where
     T: DeserializeOwned + Display,
 {
@@ -197,7 +210,10 @@ async fn unsendable_scope(r#type: Method) {}
 
 #[tokio::test]
 async fn every_shape_runs_and_is_replayed() {
-    let (seven, cart) = (("application/json", "7"), ("application/json", r#"{"id":"a","total":1}"#));
+    let (seven, cart) = (
+        ("application/json", "7"),
+        ("application/json", r#"{"id":"a","total":1}"#),
+    );
     let upload = (
         "multipart/form-data; boundary=b",
         "--b\r\nContent-Disposition: form-data; name=\"a\"\r\n\r\ntext\r\n--b--",
@@ -207,7 +223,11 @@ async fn every_shape_runs_and_is_replayed() {
         (post(sixteen), seven, "7"),
         (post(parts_last), seven, "true"),
         (post(json), cart, "a"),
-        (post(form), ("application/x-www-form-urlencoded", "id=a&total=1"), "a"),
+        (
+            post(form),
+            ("application/x-www-form-urlencoded", "id=a&total=1"),
+            "a",
+        ),
         (post(multipart), upload, "text"),
         (post(bytes), seven, "7"),
         (post(request), seven, "7"),
@@ -228,10 +248,17 @@ async fn every_shape_runs_and_is_replayed() {
         (post(unsendable_scope), seven, ""),
     ];
     for (handler, (kind, body), answer) in shapes {
-        let app = Router::new().route("/{a}/{b}", handler).layer(Extension(Arc::new(Shop)));
+        let app = Router::new()
+            .route("/{a}/{b}", handler)
+            .layer(Extension(Arc::new(Shop)));
         let server = Server::start(app.layer(Idempotency::memory().layer()).with_state(9)).await;
         for verdict in ["200", "200 replayed"] {
-            server.post("/a/1", "k").body(kind, body).await.is(verdict).says(answer);
+            server
+                .post("/a/1", "k")
+                .body(kind, body)
+                .await
+                .is(verdict)
+                .says(answer);
         }
     }
 }
@@ -245,24 +272,41 @@ impl<S: Sync> FromRequestParts<S> for Guard {
     type Rejection = ();
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ()> {
-        Ok(Self { _held: parts.extensions.get().and_then(Weak::upgrade) })
+        Ok(Self {
+            _held: parts.extensions.get().and_then(Weak::upgrade),
+        })
     }
 }
 
 #[tokio::test]
 async fn guards_are_dropped_when_the_handler_ends_and_not_when_its_client_leaves() {
     #[idempotent(scope = global)]
-    async fn guarded(_: Guard, _named: Guard, Guard { .. }: Guard, State(probe): State<Probe>, _: Guard) {
+    async fn guarded(
+        _: Guard,
+        _named: Guard,
+        Guard { .. }: Guard,
+        State(probe): State<Probe>,
+        _: Guard,
+    ) {
         probe.run().await;
     }
     let (count, probe) = (Arc::new(()), Probe::holding());
-    let app = Router::new().route("/", post(guarded)).layer(Extension(Arc::downgrade(&count)));
-    let server = Server::start(app.layer(Idempotency::memory().layer()).with_state(probe.clone())).await;
+    let app = Router::new()
+        .route("/", post(guarded))
+        .layer(Extension(Arc::downgrade(&count)));
+    let server = Server::start(
+        app.layer(Idempotency::memory().layer())
+            .with_state(probe.clone()),
+    )
+    .await;
     let first = server.post("/", "k").spawn();
     probe.started(1).await;
     first.abort();
     server.serving(0).await;
     assert_eq!(Arc::strong_count(&count), 5);
     probe.release_all();
-    until("the guards are dropped", async || Arc::strong_count(&count) == 1).await;
+    until("the guards are dropped", async || {
+        Arc::strong_count(&count) == 1
+    })
+    .await;
 }

@@ -50,7 +50,9 @@ async fn a_handler_keeps_its_task_locals() {
         let (idem, probe) = (Idempotency::memory(), Probe::holding());
         let own = idem.clone();
         let job = async move |probe: State<Probe>| {
-            let job = own.once(Global, "k", &(), async |_| Ok::<_, ()>(write(probe).await.to_owned()));
+            let job = own.once(Global, "k", &(), async |_| {
+                Ok::<_, ()>(write(probe).await.to_owned())
+            });
             job.wait(Duration::from_mins(1)).await.unwrap()
         };
         let routes = Router::new()
@@ -66,7 +68,11 @@ async fn a_handler_keeps_its_task_locals() {
     }
 }
 
-async fn limit(State(permits): State<&'static Semaphore>, request: Request, next: Next) -> Response {
+async fn limit(
+    State(permits): State<&'static Semaphore>,
+    request: Request,
+    next: Next,
+) -> Response {
     let _permit = permits.acquire().await.unwrap();
     next.run(request).await
 }
@@ -75,12 +81,25 @@ async fn limit(State(permits): State<&'static Semaphore>, request: Request, next
 async fn a_layer_stays_for_as_long_as_its_handler_and_no_longer() {
     static PERMITS: Semaphore = Semaphore::const_new(1);
     let (logs, probe) = (Logs::capture(), Probe::holding());
-    let idem = Idempotency::builder(MemoryStore::new()).detach_limit(Duration::from_secs(2)).build();
-    let server = serve_routes(routes().layer(from_fn_with_state(&PERMITS, limit)), &idem, &probe).await;
+    let idem = Idempotency::builder(MemoryStore::new())
+        .detach_limit(Duration::from_secs(2))
+        .build();
+    let server = serve_routes(
+        routes().layer(from_fn_with_state(&PERMITS, limit)),
+        &idem,
+        &probe,
+    )
+    .await;
     hang_up(&server, &probe, "/pay").await;
     assert_eq!(PERMITS.available_permits(), 0);
     becomes(&idem, "k", Some(admin::State::Unknown)).await;
-    assert_eq!((PERMITS.available_permits(), logs.count("WARN", &["cut off an attempt"])), (1, 1));
+    assert_eq!(
+        (
+            PERMITS.available_permits(),
+            logs.count("WARN", &["cut off an attempt"])
+        ),
+        (1, 1)
+    );
 }
 
 #[tokio::test]
@@ -96,23 +115,37 @@ async fn a_plain_route_is_dropped_with_its_client_even_after_a_job() {
         job.await.unwrap();
         write(probe).await
     };
-    let routes = Router::new().route("/", post(plain)).layer(from_fn_with_state(&PERMITS, limit));
+    let routes = Router::new()
+        .route("/", post(plain))
+        .layer(from_fn_with_state(&PERMITS, limit));
     hang_up(&serve_routes(routes, &idem, &probe).await, &probe, "/").await;
-    until("the route is dropped", async || PERMITS.available_permits() == 1).await;
+    until("the route is dropped", async || {
+        PERMITS.available_permits() == 1
+    })
+    .await;
 }
 
 #[tokio::test]
-async fn a_handler_runs_on_after_a_timeout_on_either_side_and_keeps_its_task_locals_if_that_is_above() {
+async fn a_handler_runs_on_after_a_timeout_on_either_side_and_keeps_its_task_locals_if_that_is_above()
+ {
     #[idempotent(scope = global)]
     async fn handler(probe: State<Probe>) -> &'static str {
         write(probe).await
     }
-    let timeout =
-        TimeoutLayer::with_status_code(axum::http::StatusCode::GATEWAY_TIMEOUT, Duration::from_millis(50));
-    let (routes, layer) =
-        (Router::new().route("/", post(handler)).layer(from_fn(as_acme)), || Idempotency::memory().layer());
-    let (above, beneath) =
-        (routes.clone().layer(layer()).layer(timeout), routes.layer(timeout).layer(layer()));
+    let timeout = TimeoutLayer::with_status_code(
+        axum::http::StatusCode::GATEWAY_TIMEOUT,
+        Duration::from_millis(50),
+    );
+    let (routes, layer) = (
+        Router::new()
+            .route("/", post(handler))
+            .layer(from_fn(as_acme)),
+        || Idempotency::memory().layer(),
+    );
+    let (above, beneath) = (
+        routes.clone().layer(layer()).layer(timeout),
+        routes.layer(timeout).layer(layer()),
+    );
     for (app, tenant) in [(above, "acme"), (beneath, "default")] {
         let probe = Probe::holding();
         let server = Server::start(app.with_state(probe.clone())).await;

@@ -42,7 +42,10 @@ async fn keyed(Json(cart): Json<Cart>) {}
 
 fn headers(operation: &Value) -> Vec<Value> {
     let parameters = operation["parameters"].as_array().into_iter().flatten();
-    parameters.filter(|p| p["in"] == "header").map(|p| json!([p["name"], p["required"] == true])).collect()
+    parameters
+        .filter(|p| p["in"] == "header")
+        .map(|p| json!([p["name"], p["required"] == true]))
+        .collect()
 }
 
 fn check(document: &Value, paths: &[&str]) {
@@ -73,7 +76,10 @@ fn check(document: &Value, paths: &[&str]) {
                 codes,
                 "{status} in {operation:#}"
             );
-            assert_eq!(response["headers"]["Retry-After"].is_object(), matches!(status, "409" | "503"));
+            assert_eq!(
+                response["headers"]["Retry-After"].is_object(),
+                matches!(status, "409" | "503")
+            );
         }
     }
     assert_eq!(
@@ -91,17 +97,25 @@ fn utoipa_keeps_the_schemas_and_gains_the_header_and_the_rejections() {
     struct Api;
     let document = serde_json::to_value(Api::openapi()).unwrap();
     check(&document, &["/pay", "/below"]);
-    assert_eq!(document["paths"]["/hook/{shop}"]["post"]["responses"]["409"]["description"], "mine");
+    assert_eq!(
+        document["paths"]["/hook/{shop}"]["post"]["responses"]["409"]["description"],
+        "mine"
+    );
 }
 
 #[test]
 fn aide_keeps_the_schemas_and_gains_the_header_and_the_rejections() {
     aide::generate::on_error(|error| panic!("{error}"));
     let mut document = aide::openapi::OpenApi::default();
-    let router = ApiRouter::<()>::new().api_route("/pay", post(pay)).api_route("/below", post(below));
+    let router = ApiRouter::<()>::new()
+        .api_route("/pay", post(pay))
+        .api_route("/below", post(below));
     _ = router
         .api_route("/hook/{shop}", post(hook))
         .api_route("/keyed", post(keyed))
         .finish_api(&mut document);
-    check(&serde_json::to_value(document).unwrap(), &["/pay", "/below"]);
+    check(
+        &serde_json::to_value(document).unwrap(),
+        &["/pay", "/below"],
+    );
 }

@@ -18,7 +18,9 @@ mod till {
         attempt: Attempt,
         Json((user, cents)): Json<(u8, usize)>,
     ) -> Result<String, StatusCode> {
-        let run = attempt.step("charge", async { Ok::<_, StatusCode>(probe.run().await) }).await?;
+        let run = attempt
+            .step("charge", async { Ok::<_, StatusCode>(probe.run().await) })
+            .await?;
         Ok(format!("run {run} for {cents}"))
     }
 }
@@ -27,7 +29,11 @@ mod till {
 async fn pay_twice(probe: State<Probe>, attempt: Attempt) -> Result<String, StatusCode> {
     let guarded = till::pay_unguarded(probe.clone(), attempt.clone(), Json((1, 5))).await?;
     let unguarded = till::pay_unguarded(probe, Attempt::unguarded(), Json((1, 6))).await?;
-    if attempt.number() == 1 { Err(StatusCode::CONFLICT) } else { Ok(format!("{guarded}, {unguarded}")) }
+    if attempt.number() == 1 {
+        Err(StatusCode::CONFLICT)
+    } else {
+        Ok(format!("{guarded}, {unguarded}"))
+    }
 }
 
 struct Shop;
@@ -46,7 +52,9 @@ async fn the_copy_is_a_plain_function() {
     let probe = Probe::default();
     for expected in ["run 1 for 5", "run 2 for 5"] {
         assert_eq!(
-            till::pay_unguarded(State(probe.clone()), Attempt::unguarded(), Json((1, 5))).await.unwrap(),
+            till::pay_unguarded(State(probe.clone()), Attempt::unguarded(), Json((1, 5)))
+                .await
+                .unwrap(),
             expected
         );
     }
@@ -63,7 +71,11 @@ async fn a_handler_lends_another_its_attempt_and_both_stay_guarded() {
         .route("/open", post(Shop::open));
     let server = serve_routes(routes, &idem, &probe).await;
     server.post("/twice", "k").await.is("409");
-    server.post("/twice", "k").await.is("200").says("run 1 for 5, run 3 for 6");
+    server
+        .post("/twice", "k")
+        .await
+        .is("200")
+        .says("run 1 for 5, run 3 for 6");
     for verdict in ["200", "200 replayed"] {
         server.post("/pay", "k").json("[1, 5]").await.is(verdict);
         server.post("/open", "j").await.is(verdict);
@@ -73,8 +85,14 @@ async fn a_handler_lends_another_its_attempt_and_both_stay_guarded() {
 #[tokio::test]
 async fn an_unguarded_attempt_has_no_key_and_no_transaction() {
     let (one, other) = (Attempt::unguarded(), Attempt::unguarded());
-    assert_eq!((one.key(), one.record_id(), one.number(), one.is_resumed()), (None, None, 1, false));
+    assert_eq!(
+        (one.key(), one.record_id(), one.number(), one.is_resumed()),
+        (None, None, 1, false)
+    );
     assert_eq!(one.downstream_key("charge"), one.downstream_key("charge"));
     assert_ne!(one.downstream_key("charge"), other.downstream_key("charge"));
-    assert!(matches!(one.transaction::<sqlx::Sqlite>().await, Err(AttemptError::NoTransaction)));
+    assert!(matches!(
+        one.transaction::<sqlx::Sqlite>().await,
+        Err(AttemptError::NoTransaction)
+    ));
 }

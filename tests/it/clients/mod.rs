@@ -16,8 +16,15 @@ fn http() -> reqwest::Client {
 /// `answer 201 text`, `unknown 500`, `unknown` or `not sent`.
 async fn ending(result: Result<reqwest::Response, SendError>) -> String {
     match result {
-        Ok(response) => format!("answer {} {}", response.status().as_u16(), response.text().await.unwrap()),
-        Err(SendError::Unknown { response: Some(last), .. }) => format!("unknown {}", last.status().as_u16()),
+        Ok(response) => format!(
+            "answer {} {}",
+            response.status().as_u16(),
+            response.text().await.unwrap()
+        ),
+        Err(SendError::Unknown {
+            response: Some(last),
+            ..
+        }) => format!("unknown {}", last.status().as_u16()),
         Err(SendError::Unknown { response: None, .. }) => "unknown".into(),
         Err(SendError::NotSent { .. }) => "not sent".into(),
     }
@@ -34,7 +41,10 @@ impl Caller {
     /// `page` is any page of the server's origin.
     async fn in_browser(page: &str) -> Self {
         let browser = Browser::open(page).await;
-        let module = format!("new Blob([{}], {{ type: 'text/javascript' }})", json!(SEND_JS));
+        let module = format!(
+            "new Blob([{}], {{ type: 'text/javascript' }})",
+            json!(SEND_JS)
+        );
         browser
             .run(&format!(
                 "window.client = await import(URL.createObjectURL({module})); window.endings = {{}}"
@@ -47,10 +57,16 @@ impl Caller {
     async fn post(&self, url: &str, key: &str, deadline: Option<Duration>) -> String {
         let Self::Fetch(browser) = self else {
             let request = http().post(url).body("one mug").idempotent(key);
-            let request = if let Some(deadline) = deadline { request.deadline(deadline) } else { request };
+            let request = if let Some(deadline) = deadline {
+                request.deadline(deadline)
+            } else {
+                request
+            };
             return ending(request.send().await).await;
         };
-        let deadline = deadline.map_or("undefined".into(), |deadline| deadline.as_millis().to_string());
+        let deadline = deadline.map_or("undefined".into(), |deadline| {
+            deadline.as_millis().to_string()
+        });
         let call = format!(
             "client.sendIdempotent('{url}', '{key}', {{ body: 'one mug', deadline: {deadline} }})
                 .then(async (reply) => `answer ${{reply.status}} ${{await reply.text()}}`)
@@ -59,6 +75,11 @@ impl Caller {
         );
         browser.run(&call).await;
         let read = format!("return endings['{key}']");
-        browser.eventually("the call ends", &read).await.as_str().unwrap().to_owned()
+        browser
+            .eventually("the call ends", &read)
+            .await
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 }

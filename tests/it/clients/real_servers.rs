@@ -31,23 +31,38 @@ async fn through_a_killed_server_and_a_lost_answer_reqwest_and_chromium_get_ever
     let proxy = Proxy::to(app.client.port).await;
     let front = Client::new(proxy.port);
     // A browser opens only six connections to one server.
-    let callers = [(Caller::Reqwest, 0..20), (Caller::in_browser(&front.url("/")).await, 20..25)];
+    let callers = [
+        (Caller::Reqwest, 0..20),
+        (Caller::in_browser(&front.url("/")).await, 20..25),
+    ];
 
     let call = async |caller: &Caller, intent: usize| {
-        let ending = caller.post(&front.url(&format!("/leased/{intent}")), &intent.to_string(), None).await;
-        assert!(ending.starts_with("answer 201") && ending.contains("attempt 2"), "{ending}");
-        let effects = [Point::Charged, Point::BeforeCommit].map(|at| ledger.effects(at, &intent.to_string()));
+        let ending = caller
+            .post(
+                &front.url(&format!("/leased/{intent}")),
+                &intent.to_string(),
+                None,
+            )
+            .await;
+        assert!(
+            ending.starts_with("answer 201") && ending.contains("attempt 2"),
+            "{ending}"
+        );
+        let effects =
+            [Point::Charged, Point::BeforeCommit].map(|at| ledger.effects(at, &intent.to_string()));
         assert_eq!(effects, [1, 1]);
     };
-    let calls =
-        callers.iter().flat_map(|(caller, intents)| intents.clone().map(|intent| call(caller, intent)));
+    let calls = callers
+        .iter()
+        .flat_map(|(caller, intents)| intents.clone().map(|intent| call(caller, intent)));
     let faults = async {
         probe.started(25).await;
         app.crash();
         probe.started(50).await;
         proxy.silence();
         probe.release_all();
-        let is_ordered = |intent: usize| ledger.effects(Point::BeforeCommit, &intent.to_string()) == 1;
+        let is_ordered =
+            |intent: usize| ledger.effects(Point::BeforeCommit, &intent.to_string()) == 1;
         until("every order is written", async || (0..25).all(is_ordered)).await;
         proxy.cut();
     };
@@ -61,9 +76,17 @@ async fn pay(State(charges): State<Arc<AtomicUsize>>) -> String {
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn checkout(State(payments): State<String>, attempt: Attempt) -> Result<String, StatusCode> {
-    let request = http().post(payments).idempotent(attempt.downstream_key("charge"));
+    let request = http()
+        .post(payments)
+        .idempotent(attempt.downstream_key("charge"));
     let charge = async {
-        request.send().await.or(Err(StatusCode::BAD_GATEWAY))?.text().await.or(Err(StatusCode::BAD_GATEWAY))
+        request
+            .send()
+            .await
+            .or(Err(StatusCode::BAD_GATEWAY))?
+            .text()
+            .await
+            .or(Err(StatusCode::BAD_GATEWAY))
     };
     attempt.step("charge", charge).await
 }
@@ -72,14 +95,24 @@ async fn checkout(State(payments): State<String>, attempt: Attempt) -> Result<St
 async fn one_service_calls_another_once_wherever_it_crashes() {
     for crash in crashes() {
         let charges = Arc::<AtomicUsize>::default();
-        let payments = Router::new().route("/pay", post(pay)).layer(Idempotency::memory().layer());
+        let payments = Router::new()
+            .route("/pay", post(pay))
+            .layer(Idempotency::memory().layer());
         let payments = Server::start(payments.with_state(charges.clone())).await;
         let routes = |idem: &Idempotency| {
             idem.resume("checkout", checkout, payments.url("/pay"));
-            Router::new().route("/", post(checkout)).layer(idem.layer()).with_state(payments.url("/pay"))
+            Router::new()
+                .route("/", post(checkout))
+                .layer(idem.layer())
+                .with_state(payments.url("/pay"))
         };
         let request = axum::http::Request::post("/").header("Idempotency-Key", "k");
-        let response = crash.run(routes, request.body(axum::body::Body::empty()).unwrap()).await;
-        assert_eq!((&response.body()[..], charges.load(SeqCst)), (&b"charge 1"[..], 1));
+        let response = crash
+            .run(routes, request.body(axum::body::Body::empty()).unwrap())
+            .await;
+        assert_eq!(
+            (&response.body()[..], charges.load(SeqCst)),
+            (&b"charge 1"[..], 1)
+        );
     }
 }

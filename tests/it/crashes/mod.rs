@@ -34,7 +34,11 @@ impl World {
 
     fn keys(&self, effect: &str) -> BTreeSet<String> {
         let calls = self.0.lock().unwrap();
-        calls.iter().filter(|(of, _)| of == effect).map(|(_, key)| key.clone()).collect()
+        calls
+            .iter()
+            .filter(|(of, _)| of == effect)
+            .map(|(_, key)| key.clone())
+            .collect()
     }
 
     pub fn count(&self, effect: &str) -> usize {
@@ -48,7 +52,9 @@ fn fresh_id() -> String {
 
 pub fn request() -> Request<Body> {
     let head = Request::post("/pay").header("Idempotency-Key", "k-1");
-    head.header("Content-Type", "application/json").body(Body::from(r#"{"cents":500,"coupon":50}"#)).unwrap()
+    head.header("Content-Type", "application/json")
+        .body(Body::from(r#"{"cents":500,"coupon":50}"#))
+        .unwrap()
 }
 
 fn code(response: &Response<Bytes>) -> Value {

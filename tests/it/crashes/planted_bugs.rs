@@ -39,7 +39,12 @@ macro_rules! caught {
 }
 
 async fn charge(world: &World, attempt: &Attempt) -> Result<String, StatusCode> {
-    attempt.step("charge", world.call("charge", &attempt.downstream_key("charge"))).await
+    attempt
+        .step(
+            "charge",
+            world.call("charge", &attempt.downstream_key("charge")),
+        )
+        .await
 }
 
 #[idempotent(scope = global, on_crash = resume)]
@@ -55,7 +60,10 @@ caught!(
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn a_step_with_no_downstream_key(State(world): State<World>, attempt: Attempt) -> Done {
-    attempt.step("charge", world.call_with_no_key("charge")).await.map(drop)
+    attempt
+        .step("charge", world.call_with_no_key("charge"))
+        .await
+        .map(drop)
 }
 caught!(
     a_step_with_no_downstream_key,
@@ -66,7 +74,10 @@ caught!(
 #[idempotent(scope = global, on_crash = resume)]
 async fn a_key_made_on_each_attempt(State(world): State<World>, attempt: Attempt) -> Done {
     let key = attempt.downstream_key(&format!("charge {}", attempt.number()));
-    attempt.step("charge", world.call("charge", &key)).await.map(drop)
+    attempt
+        .step("charge", world.call("charge", &key))
+        .await
+        .map(drop)
 }
 caught!(
     a_key_made_on_each_attempt,
@@ -77,9 +88,17 @@ caught!(
 #[idempotent(scope = global, on_crash = resume)]
 async fn a_random_id_shared_by_two_steps(State(world): State<World>, attempt: Attempt) -> Done {
     let order = fresh_id();
-    let paid_for = attempt.step("reserve", async { Ok::<_, StatusCode>(order.clone()) }).await?;
-    let shipped = attempt.step("ship", async { Ok::<_, StatusCode>(order.clone()) }).await?;
-    world.call("order", &paid_for).await.and(world.call("order", &shipped).await).map(drop)
+    let paid_for = attempt
+        .step("reserve", async { Ok::<_, StatusCode>(order.clone()) })
+        .await?;
+    let shipped = attempt
+        .step("ship", async { Ok::<_, StatusCode>(order.clone()) })
+        .await?;
+    world
+        .call("order", &paid_for)
+        .await
+        .and(world.call("order", &shipped).await)
+        .map(drop)
 }
 caught!(
     a_random_id_shared_by_two_steps,
@@ -114,7 +133,13 @@ async fn parameters_that_do_not_survive(
     attempt: Attempt,
     Json(cart): Json<Cart>,
 ) -> Done {
-    attempt.step("charge", world.call("charge", &(cart.cents - cart.coupon).to_string())).await.map(drop)
+    attempt
+        .step(
+            "charge",
+            world.call("charge", &(cart.cents - cart.coupon).to_string()),
+        )
+        .await
+        .map(drop)
 }
 caught!(
     parameters_that_do_not_survive,
@@ -130,8 +155,15 @@ struct Receipt {
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn a_result_that_does_not_survive(State(world): State<World>, attempt: Attempt) -> Done {
-    let receipt = attempt.step("charge", async { Ok::<_, StatusCode>(Receipt { id: "r-1".into() }) }).await?;
-    attempt.step("mail", world.call("mail", &receipt.id)).await.map(drop)
+    let receipt = attempt
+        .step("charge", async {
+            Ok::<_, StatusCode>(Receipt { id: "r-1".into() })
+        })
+        .await?;
+    attempt
+        .step("mail", world.call("mail", &receipt.id))
+        .await
+        .map(drop)
 }
 caught!(
     a_result_that_does_not_survive,
@@ -148,7 +180,9 @@ async fn a_variable_set_inside_a_step(State(world): State<World>, attempt: Attem
     };
     attempt.step("charge", pay).await?;
     if is_paid {
-        attempt.step("ship", world.call("ship", &attempt.downstream_key("ship"))).await?;
+        attempt
+            .step("ship", world.call("ship", &attempt.downstream_key("ship")))
+            .await?;
     }
     Ok(())
 }
@@ -160,8 +194,13 @@ caught!(
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn a_timeout_taken_for_a_decline(State(world): State<World>, attempt: Attempt) -> Done {
-    charge(&world, &attempt).await.map_err(|_| StatusCode::PAYMENT_REQUIRED)?;
-    attempt.step("ship", world.call("ship", &attempt.downstream_key("ship"))).await.map(drop)
+    charge(&world, &attempt)
+        .await
+        .map_err(|_| StatusCode::PAYMENT_REQUIRED)?;
+    attempt
+        .step("ship", world.call("ship", &attempt.downstream_key("ship")))
+        .await
+        .map(drop)
 }
 caught!(
     a_timeout_taken_for_a_decline,
@@ -172,7 +211,10 @@ caught!(
 #[idempotent(scope = global, on_crash = resume)]
 async fn a_step_named_by_chance(State(world): State<World>, attempt: Attempt) -> Done {
     let name = format!("charge {}", fresh_id());
-    attempt.step(&name, world.call("charge", &attempt.downstream_key(&name))).await.map(drop)
+    attempt
+        .step(&name, world.call("charge", &attempt.downstream_key(&name)))
+        .await
+        .map(drop)
 }
 caught!(
     a_step_named_by_chance,
@@ -193,12 +235,18 @@ async fn a_write_beside_the_transaction_is_caught_in_its_table() {
     sql(url, ORDERS).await;
     let mut caught = Vec::new();
     for crash in crashes() {
-        crash.on(store.clone()).run(routes!(writes_beside_the_transaction, url), request()).await;
+        crash
+            .on(store.clone())
+            .run(routes!(writes_beside_the_transaction, url), request())
+            .await;
         if sql(url, "DELETE FROM orders RETURNING receipt").await.len() != 1 {
             caught.push(crash.to_string());
         }
     }
-    assert!(caught.contains(&"before the transaction committed; the client retried".into()), "{caught:?}");
+    assert!(
+        caught.contains(&"before the transaction committed; the client retried".into()),
+        "{caught:?}"
+    );
 }
 
 /// A seat that is given back when this is dropped.
@@ -222,7 +270,9 @@ async fn a_process_that_dies_runs_no_destructor() {
     let mut caught = Vec::new();
     for crash in crashes() {
         let taken = Arc::<AtomicU32>::default();
-        crash.run(routes!(cleans_up_in_drop, taken), request()).await;
+        crash
+            .run(routes!(cleans_up_in_drop, taken), request())
+            .await;
         caught.extend((taken.load(SeqCst) != 0).then(|| crash.to_string()));
     }
     assert_eq!(caught[0], r#"before step "charge" ran; the client retried"#);

@@ -23,8 +23,15 @@ use sqlx::{Postgres, Sqlite};
 use super::{World, code, request, routes};
 
 async fn charge_and_mail(world: &World, attempt: &Attempt) -> Result<String, StatusCode> {
-    let receipt = attempt.step("charge", world.call("charge", &attempt.downstream_key("charge"))).await?;
-    attempt.step("mail", world.call("mail", &attempt.downstream_key("mail"))).await?;
+    let receipt = attempt
+        .step(
+            "charge",
+            world.call("charge", &attempt.downstream_key("charge")),
+        )
+        .await?;
+    attempt
+        .step("mail", world.call("mail", &attempt.downstream_key("mail")))
+        .await?;
     Ok(receipt)
 }
 
@@ -40,9 +47,19 @@ async fn resumes(State(world): State<World>, attempt: Attempt) -> Result<String,
 
 #[track_caller]
 fn happened_once(world: &World, response: &axum::http::Response<axum::body::Bytes>) {
-    assert_eq!((response.status(), world.count("charge"), world.count("mail")), (StatusCode::OK, 1, 1));
+    assert_eq!(
+        (
+            response.status(),
+            world.count("charge"),
+            world.count("mail")
+        ),
+        (StatusCode::OK, 1, 1)
+    );
     assert_eq!(response.headers()["idempotent-replayed"], "true");
-    assert_eq!(response.body(), &format!("charge {}", world.keys("charge").first().unwrap()));
+    assert_eq!(
+        response.body(),
+        &format!("charge {}", world.keys("charge").first().unwrap())
+    );
 }
 
 /// Each turn, with all that happened in it.
@@ -50,7 +67,10 @@ async fn turns_of_resume() -> Vec<String> {
     let mut turns = Vec::new();
     for crash in crashes() {
         let world = World::default();
-        happened_once(&world, &crash.run(routes!(resume resumes, world), request()).await);
+        happened_once(
+            &world,
+            &crash.run(routes!(resume resumes, world), request()).await,
+        );
         turns.push(format!("{crash:#}"));
     }
     turns
@@ -60,9 +80,14 @@ async fn turns_of_resume() -> Vec<String> {
 async fn under_resume_every_kind_of_crash_strikes_in_the_same_order_each_time() {
     let turns = turns_of_resume().await;
     assert_eq!(turns, turns_of_resume().await);
-    let struck =
-        |turn: &String| ["DIED", "WAS PAUSED", "LOST THE ANSWER"].iter().any(|how| turn.contains(how));
-    assert!(turns[0].contains("with no crash") && !struck(&turns[0]) && turns[1..].iter().all(struck));
+    let struck = |turn: &String| {
+        ["DIED", "WAS PAUSED", "LOST THE ANSWER"]
+            .iter()
+            .any(|how| turn.contains(how))
+    };
+    assert!(
+        turns[0].contains("with no crash") && !struck(&turns[0]) && turns[1..].iter().all(struck)
+    );
     let paused = "the process was only paused, and carried on after another had finished";
     for crash in [
         "before the key was claimed; the client retried",
@@ -77,9 +102,19 @@ async fn under_resume_every_kind_of_crash_strikes_in_the_same_order_each_time() 
         &format!("before the response was stored; {paused}"),
         "after the response was stored; the client retried",
     ] {
-        assert_eq!(turns.iter().filter(|turn| turn.contains(&format!(": {crash}\n"))).count(), 1, "{crash}");
+        assert_eq!(
+            turns
+                .iter()
+                .filter(|turn| turn.contains(&format!(": {crash}\n")))
+                .count(),
+            1,
+            "{crash}"
+        );
     }
-    for turn in turns.iter().filter(|turn| turn.contains("the client was gone")) {
+    for turn in turns
+        .iter()
+        .filter(|turn| turn.contains("the client was gone"))
+    {
         assert!(!turn.contains("for a retry"), "{turn}");
     }
 }
@@ -87,7 +122,10 @@ async fn under_resume_every_kind_of_crash_strikes_in_the_same_order_each_time() 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn on_many_threads_and_in_a_task_the_turns_are_the_same() {
     let first_lines = |turns: Vec<String>| -> Vec<_> {
-        turns.iter().map(|turn| turn.lines().next().unwrap().to_owned()).collect()
+        turns
+            .iter()
+            .map(|turn| turn.lines().next().unwrap().to_owned())
+            .collect()
     };
     let spawned = tokio::spawn(turns_of_resume()).await.unwrap();
     assert_eq!(first_lines(spawned), first_lines(turns_of_resume().await));
@@ -97,7 +135,10 @@ async fn on_many_threads_and_in_a_task_the_turns_are_the_same() {
 async fn no_turn_waits_for_a_lease() {
     let start = tokio::time::Instant::now();
     assert!(turns_of_resume().await.len() > 30);
-    assert!(start.elapsed().as_secs() < 60, "a lease of an hour was waited for");
+    assert!(
+        start.elapsed().as_secs() < 60,
+        "a lease of an hour was waited for"
+    );
 }
 
 #[tokio::test]
@@ -111,7 +152,9 @@ async fn under_rerun_the_client_is_never_gone() {
 
 #[idempotent(scope = global)]
 async fn refuses(State(world): State<World>, attempt: Attempt) -> Result<String, StatusCode> {
-    attempt.step("charge", world.call_with_no_key("charge")).await?;
+    attempt
+        .step("charge", world.call_with_no_key("charge"))
+        .await?;
     world.call_with_no_key("mail").await
 }
 
@@ -123,7 +166,13 @@ async fn under_refuse_the_last_retry_is_replayed_or_told_that_nobody_knows() {
         let response = crash.run(routes!(refuses, world), request()).await;
         let effects = (world.count("charge"), world.count("mail"));
         if response.status() == StatusCode::OK {
-            assert_eq!((effects, response.headers().contains_key("idempotent-replayed")), ((1, 1), true));
+            assert_eq!(
+                (
+                    effects,
+                    response.headers().contains_key("idempotent-replayed")
+                ),
+                ((1, 1), true)
+            );
         } else {
             assert_eq!(code(&response), "outcome_unknown");
             assert!(effects.0 <= 1 && effects.1 <= 1);
@@ -135,8 +184,12 @@ async fn under_refuse_the_last_retry_is_replayed_or_told_that_nobody_knows() {
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn declines(State(world): State<World>, attempt: Attempt) -> Result<String, StatusCode> {
-    attempt.step("hold", world.call("hold", &attempt.downstream_key("hold"))).await?;
-    attempt.step("charge", async { Err(StatusCode::PAYMENT_REQUIRED) }).await
+    attempt
+        .step("hold", world.call("hold", &attempt.downstream_key("hold")))
+        .await?;
+    attempt
+        .step("charge", async { Err(StatusCode::PAYMENT_REQUIRED) })
+        .await
 }
 
 #[tokio::test]
@@ -144,22 +197,40 @@ async fn a_request_that_is_refused_is_refused_in_every_turn() {
     for crash in crashes() {
         let world = World::default();
         let response = crash.run(routes!(resume declines, world), request()).await;
-        assert_eq!((response.status(), world.count("hold")), (StatusCode::PAYMENT_REQUIRED, 1));
+        assert_eq!(
+            (response.status(), world.count("hold")),
+            (StatusCode::PAYMENT_REQUIRED, 1)
+        );
     }
 }
 
 #[idempotent(scope = global, on_crash = resume)]
-async fn orders(State((world, kind)): State<(World, Kind)>, attempt: Attempt) -> Result<String, StatusCode> {
+async fn orders(
+    State((world, kind)): State<(World, Kind)>,
+    attempt: Attempt,
+) -> Result<String, StatusCode> {
     let receipt = charge_and_mail(&world, &attempt).await?;
     let insert = "INSERT INTO orders VALUES ('', $1)";
     let inserted = if kind == Kind::Postgres {
         let mut tx = attempt.transaction::<Postgres>().await?;
-        sqlx::query(insert).bind(&receipt).execute(&mut *tx).await.is_ok()
+        sqlx::query(insert)
+            .bind(&receipt)
+            .execute(&mut *tx)
+            .await
+            .is_ok()
     } else {
         let mut tx = attempt.transaction::<Sqlite>().await?;
-        sqlx::query(insert).bind(&receipt).execute(&mut *tx).await.is_ok()
+        sqlx::query(insert)
+            .bind(&receipt)
+            .execute(&mut *tx)
+            .await
+            .is_ok()
     };
-    if inserted { Ok(receipt) } else { Err(StatusCode::SERVICE_UNAVAILABLE) }
+    if inserted {
+        Ok(receipt)
+    } else {
+        Err(StatusCode::SERVICE_UNAVAILABLE)
+    }
 }
 
 on_stores!(sql: a_transaction_commits_once);
@@ -169,7 +240,10 @@ async fn a_transaction_commits_once(backend: Backend) {
     for crash in crashes() {
         sql(&backend.url, "DELETE FROM orders").await;
         let state = (World::default(), backend.kind);
-        let response = crash.on(backend.store.clone()).run(routes!(resume orders, state), request()).await;
+        let response = crash
+            .on(backend.store.clone())
+            .run(routes!(resume orders, state), request())
+            .await;
         happened_once(&state.0, &response);
         assert_eq!(
             sql(&backend.url, "SELECT receipt FROM orders").await,
@@ -187,16 +261,27 @@ async fn guard(request: Request, next: Next) -> Response {
 
 #[tokio::test]
 async fn the_middleware_form_is_crashed_at_its_routes_steps() {
-    let plain = async |State(world): State<World>, attempt: Attempt| charge_and_mail(&world, &attempt).await;
+    let plain = async |State(world): State<World>, attempt: Attempt| {
+        charge_and_mail(&world, &attempt).await
+    };
     let mut seen = Vec::new();
     for crash in crashes() {
         let world = World::default();
-        let app =
-            Router::new().route("/pay", post(plain)).route_layer(from_fn(guard)).with_state(world.clone());
-        happened_once(&world, &crash.run(|idem| app.clone().layer(idem.layer()), request()).await);
+        let app = Router::new()
+            .route("/pay", post(plain))
+            .route_layer(from_fn(guard))
+            .with_state(world.clone());
+        happened_once(
+            &world,
+            &crash
+                .run(|idem| app.clone().layer(idem.layer()), request())
+                .await,
+        );
         seen.push(crash.to_string());
     }
-    assert!(seen.contains(&r#"after step "mail" ran, before it was saved; the client retried"#.into()));
+    assert!(
+        seen.contains(&r#"after step "mail" ran, before it was saved; the client retried"#.into())
+    );
 }
 
 /// How many invoices the job has sent by its last delivery.
@@ -204,13 +289,22 @@ async fn invoices(crash: &Crash, has_key: bool) -> usize {
     let world = World::default();
     let mailer = world.clone();
     let job = async move |attempt: Attempt| {
-        let key = if has_key { attempt.downstream_key("invoice") } else { super::fresh_id() };
+        let key = if has_key {
+            attempt.downstream_key("invoice")
+        } else {
+            super::fresh_id()
+        };
         attempt
-            .step("invoice", async { Ok::<_, AttemptError>(mailer.call("invoice", &key).await.unwrap()) })
+            .step("invoice", async {
+                Ok::<_, AttemptError>(mailer.call("invoice", &key).await.unwrap())
+            })
             .await
     };
-    let last = crash
-        .run_job(async |idem| idem.once("invoices", "m-1", &(), job.clone()).on_crash(OnCrash::Rerun).await);
+    let last = crash.run_job(async |idem| {
+        idem.once("invoices", "m-1", &(), job.clone())
+            .on_crash(OnCrash::Rerun)
+            .await
+    });
     assert!(last.await.unwrap().starts_with("invoice"));
     world.count("invoice")
 }

@@ -14,12 +14,18 @@ use super::{World, request, routes};
 type Done = Result<(), StatusCode>;
 
 async fn step(world: &World, attempt: &Attempt, name: &str) -> Done {
-    attempt.step(name, world.call(name, &attempt.downstream_key(name))).await.map(drop)
+    attempt
+        .step(name, world.call(name, &attempt.downstream_key(name)))
+        .await
+        .map(drop)
 }
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn tangled(State(world): State<World>, attempt: Attempt) -> Done {
-    tokio::try_join!(step(&world, &attempt, "left"), step(&world, &attempt, "right"))?;
+    tokio::try_join!(
+        step(&world, &attempt, "left"),
+        step(&world, &attempt, "right")
+    )?;
     for line in 1..=3 {
         step(&world, &attempt, &format!("line {line}")).await?;
     }
@@ -28,18 +34,30 @@ async fn tangled(State(world): State<World>, attempt: Attempt) -> Done {
 
 #[tokio::test]
 async fn steps_in_parallel_in_loops_and_inside_each_other_are_all_crashed() {
-    let (names, mut turns) = (["left", "right", "line 1", "line 2", "line 3", "inner"], Vec::new());
+    let (names, mut turns) = (
+        ["left", "right", "line 1", "line 2", "line 3", "inner"],
+        Vec::new(),
+    );
     for crash in crashes() {
         let world = World::default();
         let response = crash.run(routes!(resume tangled, world), request()).await;
-        assert_eq!((response.status(), names.map(|name| world.count(name))), (StatusCode::OK, [1; 6]));
+        assert_eq!(
+            (response.status(), names.map(|name| world.count(name))),
+            (StatusCode::OK, [1; 6])
+        );
         turns.push(format!("{crash:#}"));
     }
     let turn = |crash: &str| turns.iter().find(|turn| turn.contains(crash)).expect(crash);
     for name in names.iter().chain(&["outer"]) {
-        for crash in ["before step # ran", "after step # ran, before it was saved", "after step # was saved"]
-        {
-            let turn = turn(&format!("{}; the client was gone", crash.replace('#', &format!("{name:?}"))));
+        for crash in [
+            "before step # ran",
+            "after step # ran, before it was saved",
+            "after step # was saved",
+        ] {
+            let turn = turn(&format!(
+                "{}; the client was gone",
+                crash.replace('#', &format!("{name:?}"))
+            ));
             assert!(turn.contains("DIED"), "{turn}");
         }
     }
@@ -62,7 +80,13 @@ async fn each_step_adds_the_same_number_of_turns() {
     for (steps, turns) in turns.iter_mut().enumerate() {
         for crash in crashes() {
             let state = (World::default(), steps);
-            assert_eq!(crash.run(routes!(resume counts, state), request()).await.status(), StatusCode::OK);
+            assert_eq!(
+                crash
+                    .run(routes!(resume counts, state), request())
+                    .await
+                    .status(),
+                StatusCode::OK
+            );
             *turns += 1;
         }
     }
@@ -85,12 +109,19 @@ async fn a_handler_that_takes_another_way_is_crashed_there_or_not_at_all() {
     for (turn, crash) in crashes().enumerate() {
         let state = (World::default(), turn);
         let response = crash.run(routes!(resume wavers, state), request()).await;
-        assert_eq!((response.status(), state.0.count("charge")), (StatusCode::OK, 1));
+        assert_eq!(
+            (response.status(), state.0.count("charge")),
+            (StatusCode::OK, 1)
+        );
         turns.push(format!("{crash:#}"));
     }
     assert_eq!(turns.len(), 38);
     assert!(turns.iter().any(|turn| turn.contains(r#" step "courier "#)));
-    assert!(turns.iter().any(|turn| turn.contains("The handler took another way, so there was no crash")));
+    assert!(
+        turns
+            .iter()
+            .any(|turn| turn.contains("The handler took another way, so there was no crash"))
+    );
 }
 
 #[idempotent(scope = global, on_crash = resume)]
@@ -104,12 +135,18 @@ async fn a_process_that_has_stopped_does_not_keep_its_locks_for_ever() {
     for crash in crashes() {
         let state = (World::default(), Arc::<Mutex<()>>::default());
         let response = crash.run(routes!(resume locks, state), request()).await;
-        assert_eq!((response.status(), state.0.count("charge")), (StatusCode::OK, 1));
+        assert_eq!(
+            (response.status(), state.0.count("charge")),
+            (StatusCode::OK, 1)
+        );
     }
 }
 
 #[idempotent(scope = global, on_crash = resume)]
-async fn stumbles(State((world, calls)): State<(World, Arc<AtomicUsize>)>, attempt: Attempt) -> Done {
+async fn stumbles(
+    State((world, calls)): State<(World, Arc<AtomicUsize>)>,
+    attempt: Attempt,
+) -> Done {
     step(&world, &attempt, "charge").await?;
     if calls.fetch_add(1, SeqCst) < 6 {
         return Err(StatusCode::BAD_GATEWAY);
@@ -123,7 +160,10 @@ async fn a_mock_that_fails_for_a_while_is_outlasted_with_no_backoff() {
     for crash in crashes() {
         let state = (World::default(), Arc::<AtomicUsize>::default());
         let response = crash.run(routes!(resume stumbles, state), request()).await;
-        assert_eq!((response.status(), state.0.count("ship")), (StatusCode::OK, 1));
+        assert_eq!(
+            (response.status(), state.0.count("ship")),
+            (StatusCode::OK, 1)
+        );
         turns.push(crash.to_string());
     }
     assert!(turns.contains(&"before the failure was stored; the client was gone".into()));

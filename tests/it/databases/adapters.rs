@@ -20,12 +20,19 @@ use tempfile::TempDir;
 use super::pool;
 
 /// The suite on a server with this default isolation level. It then makes sure that no connection is in a transaction.
-pub async fn on_postgres<D: Database>(level: &str, connections: usize, open: impl AsyncFnOnce(&str) -> D) {
+pub async fn on_postgres<D: Database>(
+    level: &str,
+    connections: usize,
+    open: impl AsyncFnOnce(&str) -> D,
+) {
     let postgres = Postgres::start(&[&format!("default_transaction_isolation={level}")]).await;
     let db = open(&postgres.url()).await;
     check_adapter(&db, connections).await;
     let busy = "SELECT query FROM pg_stat_activity WHERE state LIKE 'idle in transaction%'";
-    until("no transaction is open", async || sql(&postgres.url(), busy).await.is_empty()).await;
+    until("no transaction is open", async || {
+        sql(&postgres.url(), busy).await.is_empty()
+    })
+    .await;
 }
 
 pub async fn behind_pgbouncer<D: Database>(open: impl AsyncFnOnce(&str) -> D) {
@@ -52,18 +59,30 @@ async fn sqlx_at_serializable() {
 #[tokio::test]
 async fn sqlx_behind_pgbouncer() {
     behind_pgbouncer(async |url| {
-        let options = url.parse::<PgConnectOptions>().unwrap().statement_cache_capacity(0);
-        PgPoolOptions::new().max_connections(5).connect_lazy_with(options)
+        let options = url
+            .parse::<PgConnectOptions>()
+            .unwrap()
+            .statement_cache_capacity(0);
+        PgPoolOptions::new()
+            .max_connections(5)
+            .connect_lazy_with(options)
     })
     .await;
 }
 
 async fn on_sqlite(mode: SqliteJournalMode, connections: u8) {
     let folder = TempDir::new().unwrap();
-    let options = SqliteConnectOptions::new().filename(folder.path().join("shop.db")).create_if_missing(true);
-    let options = options.journal_mode(mode).synchronous(sqlx::sqlite::SqliteSynchronous::Off);
-    let db =
-        SqlitePoolOptions::new().max_connections(connections.into()).connect_with(options).await.unwrap();
+    let options = SqliteConnectOptions::new()
+        .filename(folder.path().join("shop.db"))
+        .create_if_missing(true);
+    let options = options
+        .journal_mode(mode)
+        .synchronous(sqlx::sqlite::SqliteSynchronous::Off);
+    let db = SqlitePoolOptions::new()
+        .max_connections(connections.into())
+        .connect_with(options)
+        .await
+        .unwrap();
     check_adapter(&db, connections.into()).await;
 }
 
@@ -145,7 +164,10 @@ impl DerefMut for Begun {
 async fn the_suite_fails_an_adapter_that_does_not_roll_back_on_drop() {
     let postgres = Postgres::start(&[]).await;
     let db = Careless(pool(&postgres.url(), 3).await);
-    let panic = std::panic::AssertUnwindSafe(check_adapter(&db, 3)).catch_unwind().await.unwrap_err();
+    let panic = std::panic::AssertUnwindSafe(check_adapter(&db, 3))
+        .catch_unwind()
+        .await
+        .unwrap_err();
     let message = panic.downcast::<String>().unwrap();
     assert!(message.contains("Panics commits nothing"), "{message}");
 }

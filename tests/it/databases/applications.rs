@@ -9,7 +9,9 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use super::{order, pool, receipts, with_orders};
 
 fn program(name: &str) -> Idempotency {
-    Idempotency::builder(MemoryStore::new()).program(name).build()
+    Idempotency::builder(MemoryStore::new())
+        .program(name)
+        .build()
 }
 
 #[tokio::test]
@@ -18,7 +20,15 @@ async fn two_subscribers_each_write_and_two_of_one_name_are_reported() {
     let _installed = metrics::set_default_local_recorder(&recorder);
     let ((_postgres, url), logs) = (with_orders(&[]).await, Logs::capture());
     let db = pool(&url, 2).await;
-    let reports = || logs.count("WARN", &["a first attempt found its `step_in` committed", "step=\"order\""]);
+    let reports = || {
+        logs.count(
+            "WARN",
+            &[
+                "a first attempt found its `step_in` committed",
+                "step=\"order\"",
+            ],
+        )
+    };
     for name in ["billing", "shipping"] {
         order(&program(name), &db, "event").await.unwrap();
     }
@@ -26,7 +36,12 @@ async fn two_subscribers_each_write_and_two_of_one_name_are_reported() {
 
     order(&program("billing"), &db, "event").await.unwrap();
     assert_eq!((receipts(&url, "event").await.len(), reports()), (2, 1));
-    assert!(recorder.handle().render().contains("idem_unexpected_rows_total 1"));
+    assert!(
+        recorder
+            .handle()
+            .render()
+            .contains("idem_unexpected_rows_total 1")
+    );
 }
 
 #[tokio::test]
@@ -34,11 +49,18 @@ async fn a_program_sweeps_only_its_own_rows() {
     let (_postgres, url) = with_orders(&[]).await;
     let db = pool(&url, 2).await;
     let rows = async || {
-        sql(&url, "SELECT (sweep_at < extract(epoch FROM now()) * 1000)::text FROM idem_steps").await
+        sql(
+            &url,
+            "SELECT (sweep_at < extract(epoch FROM now()) * 1000)::text FROM idem_steps",
+        )
+        .await
     };
     // Each of these is gone before its next sweep.
     for name in ["billing", "shipping"] {
-        order(&program(name), &db, "old").ttl(Duration::from_millis(200)).await.unwrap();
+        order(&program(name), &db, "old")
+            .ttl(Duration::from_millis(200))
+            .await
+            .unwrap();
     }
     until("both rows are due", async || rows().await == ["true"; 2]).await;
     let shipping = program("shipping");
@@ -54,5 +76,13 @@ async fn the_id_of_a_row_depends_on_its_key() {
     for key in ["one", "other"] {
         order(&idem, &db, key).await.unwrap();
     }
-    assert_eq!(sql(&url, "SELECT DISTINCT encode(substr(id, 17), 'hex') FROM idem_steps").await.len(), 2);
+    assert_eq!(
+        sql(
+            &url,
+            "SELECT DISTINCT encode(substr(id, 17), 'hex') FROM idem_steps"
+        )
+        .await
+        .len(),
+        2
+    );
 }

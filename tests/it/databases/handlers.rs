@@ -33,7 +33,9 @@ impl Shop {
         cart: &Cart,
     ) -> Result<String, StatusCode> {
         assert_eq!(cart.cents, 500);
-        write_order(tx, &format!("{what} {}", self.number)).await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
+        write_order(tx, &format!("{what} {}", self.number))
+            .await
+            .or(Err(StatusCode::SERVICE_UNAVAILABLE))
     }
 }
 
@@ -43,9 +45,19 @@ async fn checkout(
     attempt: Attempt,
     Json(cart): Json<Cart>,
 ) -> Result<String, StatusCode> {
-    let hold = attempt.step_in("reserve", &shop.db, async |tx| shop.write(tx, "hold", &cart).await).await?;
-    attempt.step("charge", shop.world.call("charge", &hold)).await?;
-    attempt.step_in("order", &shop.db, async |tx| shop.write(tx, "order", &cart).await).await
+    let hold = attempt
+        .step_in("reserve", &shop.db, async |tx| {
+            shop.write(tx, "hold", &cart).await
+        })
+        .await?;
+    attempt
+        .step("charge", shop.world.call("charge", &hold))
+        .await?;
+    attempt
+        .step_in("order", &shop.db, async |tx| {
+            shop.write(tx, "order", &cart).await
+        })
+        .await
 }
 
 #[idempotent(scope = global, on_crash = resume)]
@@ -55,7 +67,10 @@ async fn in_a_plain_step(
     Json(cart): Json<Cart>,
 ) -> Result<String, StatusCode> {
     attempt
-        .step("reserve", async { shop.write(&mut shop.db.acquire().await.unwrap(), "hold", &cart).await })
+        .step("reserve", async {
+            shop.write(&mut shop.db.acquire().await.unwrap(), "hold", &cart)
+                .await
+        })
         .await
 }
 
@@ -63,13 +78,27 @@ async fn in_a_plain_step(
 async fn the_crash_tester_passes_a_checkout_and_fails_a_write_in_a_plain_step() {
     let (_postgres, url) = with_orders(&[]).await;
     let (db, mut stories) = (pool(&url, 5).await, Vec::new());
-    let shop = || Shop { db: db.clone(), world: World::default(), number: fastrand::u64(..).to_string() };
-    let written = async |what, shop: &Shop| receipts(&url, &format!("{what} {}", shop.number)).await;
+    let shop = || Shop {
+        db: db.clone(),
+        world: World::default(),
+        number: fastrand::u64(..).to_string(),
+    };
+    let written =
+        async |what, shop: &Shop| receipts(&url, &format!("{what} {}", shop.number)).await;
     for crash in crashes() {
         let shop = shop();
         let response = crash.run(routes!(resume checkout, shop), request()).await;
-        assert_eq!((written("hold", &shop).await.len(), shop.world.count("charge")), (1, 1));
-        assert_eq!(written("order", &shop).await, [String::from_utf8_lossy(response.body())]);
+        assert_eq!(
+            (
+                written("hold", &shop).await.len(),
+                shop.world.count("charge")
+            ),
+            (1, 1)
+        );
+        assert_eq!(
+            written("order", &shop).await,
+            [String::from_utf8_lossy(response.body())]
+        );
         stories.push(format!("{crash:#}"));
     }
     for told in [
@@ -78,39 +107,64 @@ async fn the_crash_tester_passes_a_checkout_and_fails_a_write_in_a_plain_step() 
         r#"after step "reserve" ran, before it was saved; the client was gone"#,
         r#"began attempt 2, found "reserve" committed"#,
     ] {
-        assert!(stories.iter().any(|story| story.contains(told)), "no {told} in {stories:#?}");
+        assert!(
+            stories.iter().any(|story| story.contains(told)),
+            "no {told} in {stories:#?}"
+        );
     }
 
     let mut most = 0;
     for crash in crashes() {
         let shop = shop();
-        crash.run(routes!(resume in_a_plain_step, shop), request()).await;
+        crash
+            .run(routes!(resume in_a_plain_step, shop), request())
+            .await;
         most = most.max(written("hold", &shop).await.len());
     }
     assert_eq!(most, 2);
 }
 
 async fn sqlite(url: &str) -> SqlitePool {
-    let db = SqlitePoolOptions::new().max_connections(1).connect(url).await.unwrap();
+    let db = SqlitePoolOptions::new()
+        .max_connections(1)
+        .connect(url)
+        .await
+        .unwrap();
     sqlx::query(ORDERS).execute(&db).await.unwrap();
     db
 }
 
 async fn add(tx: &mut sqlx::SqliteConnection) -> Result<i64, BoxError> {
-    Ok(sqlx::query_scalar("INSERT INTO orders VALUES ('', '') RETURNING rowid").fetch_one(tx).await?)
+    Ok(
+        sqlx::query_scalar("INSERT INTO orders VALUES ('', '') RETURNING rowid")
+            .fetch_one(tx)
+            .await?,
+    )
 }
 
 async fn count(db: &SqlitePool) -> i64 {
-    sqlx::query_scalar("SELECT count(*) FROM orders").fetch_one(db).await.unwrap()
+    sqlx::query_scalar("SELECT count(*) FROM orders")
+        .fetch_one(db)
+        .await
+        .unwrap()
 }
 
 /// The error that `job` ends with.
-async fn error_of<F>(idem: &Idempotency, db: &SqlitePool, job: fn(Attempt, SqlitePool) -> F) -> AttemptError
+async fn error_of<F>(
+    idem: &Idempotency,
+    db: &SqlitePool,
+    job: fn(Attempt, SqlitePool) -> F,
+) -> AttemptError
 where
     F: Future<Output = Result<i64, BoxError>> + Send + 'static,
 {
     let db = db.clone();
-    match idem.once("jobs", fastrand::u64(..), &(), move |attempt| job(attempt, db)).await {
+    match idem
+        .once("jobs", fastrand::u64(..), &(), move |attempt| {
+            job(attempt, db)
+        })
+        .await
+    {
         Err(OnceError::Failed(error)) => *error.downcast().unwrap(),
         other => panic!("{other:?}"),
     }
@@ -139,7 +193,9 @@ async fn a_pool_of_one_serves_the_store_a_step_and_the_transaction() {
     let idem = Idempotency::builder(SqliteStore::from_pool(db.clone()).await.unwrap()).build();
     let own = db.clone();
     let job = idem.once("jobs", "k", &(), async move |attempt| {
-        attempt.step_in("first", &own, async |tx| add(tx).await).await?;
+        attempt
+            .step_in("first", &own, async |tx| add(tx).await)
+            .await?;
         add(&mut *attempt.transaction::<sqlx::Sqlite>().await?).await
     });
     assert_eq!((job.await.unwrap(), count(&db).await), (2, 2));
@@ -155,14 +211,20 @@ async fn a_pool_of_one_serves_the_store_a_step_and_the_transaction() {
 async fn a_step_inside_it_and_a_name_used_twice_are_refused() {
     let (idem, db) = (Idempotency::memory(), sqlite("sqlite::memory:").await);
     let inside = error_of(&idem, &db, |attempt, db| async move {
-        attempt.step_in("outer", &db, async |tx| attempt.step("inner", add(tx)).await).await
+        attempt
+            .step_in("outer", &db, async |tx| {
+                attempt.step("inner", add(tx)).await
+            })
+            .await
     });
     assert_eq!(
         inside.await.to_string(),
         r#"step "inner" is inside a `step_in`, whose rollback it would outlive: put it before or after"#
     );
     let twice = error_of(&idem, &db, |attempt, db| async move {
-        attempt.step("same", async { Ok::<_, BoxError>(()) }).await?;
+        attempt
+            .step("same", async { Ok::<_, BoxError>(()) })
+            .await?;
         attempt.step_in("same", &db, async |tx| add(tx).await).await
     });
     assert!(matches!(twice.await, AttemptError::DuplicateStep(_)));
@@ -174,12 +236,19 @@ async fn writes_after_sqlite_has_rolled_back_do_not_commit_alone() {
     let (idem, db) = (Idempotency::memory(), sqlite("sqlite::memory:").await);
     let error = error_of(&idem, &db, |attempt, db| async move {
         let step = attempt.step_in("order", &db, async |tx| {
-            _ = sqlx::query("INSERT OR ROLLBACK INTO orders VALUES (NULL, NULL)").execute(&mut *tx).await;
+            _ = sqlx::query("INSERT OR ROLLBACK INTO orders VALUES (NULL, NULL)")
+                .execute(&mut *tx)
+                .await;
             Ok::<_, BoxError>(add(tx).await.unwrap_or_default())
         });
         step.await
     });
-    assert!(error.await.to_string().contains("the_steps_own_code_ended_its_transaction"));
+    assert!(
+        error
+            .await
+            .to_string()
+            .contains("the_steps_own_code_ended_its_transaction")
+    );
     assert_eq!(count(&db).await, 0);
     assert_eq!(add(&mut db.acquire().await.unwrap()).await.unwrap(), 1);
 }
@@ -190,7 +259,12 @@ async fn a_result_that_the_record_cannot_hold_is_rolled_back() {
     let idem = Idempotency::builder(small).build();
     let db = sqlite("sqlite::memory:").await;
     let error = error_of(&idem, &db, |attempt, db| async move {
-        attempt.step_in("order", &db, async |tx| add(tx).await.map(|_| "x".repeat(2000))).await.map(|_| 0)
+        attempt
+            .step_in("order", &db, async |tx| {
+                add(tx).await.map(|_| "x".repeat(2000))
+            })
+            .await
+            .map(|_| 0)
     });
     assert!(matches!(error.await, AttemptError::StepTooLarge { .. }));
     assert_eq!(count(&db).await, 0);
@@ -203,8 +277,10 @@ async fn a_result_that_the_record_cannot_hold_is_rolled_back() {
             _ = has_run.send(());
             Ok::<_, BoxError>("x".repeat(800))
         });
-        let (order, other) =
-            tokio::join!(order, attempt.step("other", async { Ok(ran.await.map(|()| "y".repeat(800))?) }));
+        let (order, other) = tokio::join!(
+            order,
+            attempt.step("other", async { Ok(ran.await.map(|()| "y".repeat(800))?) })
+        );
         order.and(other).map(|_| 0)
     });
     assert!(matches!(error.await, AttemptError::StepTooLarge { name, .. } if name == "other"));

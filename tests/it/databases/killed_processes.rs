@@ -30,12 +30,23 @@ impl Shop {
             command.env("DATABASE_URL", &url);
             App::start(command, &redis.url(), &ledger).await
         };
-        Self { apps: tokio::join!(start(), start()).into(), ledger, probe, trap, redis, postgres }
+        Self {
+            apps: tokio::join!(start(), start()).into(),
+            ledger,
+            probe,
+            trap,
+            redis,
+            postgres,
+        }
     }
 
     async fn has_one_of_each(&self, intent: &str, reply: &Reply) {
         let holds = receipts(&self.postgres.url(), &format!("hold {intent}")).await;
-        assert!(holds.len() == 1 && reply.text().starts_with(&holds[0]), "{holds:?} for {}", reply.text());
+        assert!(
+            holds.len() == 1 && reply.text().starts_with(&holds[0]),
+            "{holds:?} for {}",
+            reply.text()
+        );
         assert_eq!(self.ledger.effects(Point::Charged, intent), 1);
         assert_eq!(receipts(&self.postgres.url(), intent).await, [reply.text()]);
     }
@@ -44,7 +55,10 @@ impl Shop {
 #[tokio::test]
 async fn a_kill_or_a_flush_leaves_one_of_each() {
     let mut shop = Shop::start().await;
-    for (index, point) in [Point::BeforeSteps, Point::Charged, Point::BeforeCommit].into_iter().enumerate() {
+    for (index, point) in [Point::BeforeSteps, Point::Charged, Point::BeforeCommit]
+        .into_iter()
+        .enumerate()
+    {
         let (intent, path) = (index.to_string(), format!("/booked/{index}"));
         *shop.trap.lock().unwrap() = Some(point);
         tokio::spawn(shop.apps[0].client.post(&path, &intent).send());
@@ -54,7 +68,12 @@ async fn a_kill_or_a_flush_leaves_one_of_each() {
         let reply = shop.apps[0].client.retry(&path, &intent).await.is("201");
 
         shop.redis.run::<()>("FLUSHALL").await;
-        shop.apps[1].client.retry(&path, &intent).await.is("201").says(reply.text());
+        shop.apps[1]
+            .client
+            .retry(&path, &intent)
+            .await
+            .is("201")
+            .says(reply.text());
         shop.has_one_of_each(&intent, &reply).await;
     }
 }

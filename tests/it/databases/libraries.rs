@@ -19,18 +19,31 @@ use super::{
 };
 
 fn sqlx08(url: &str, connections: u32, cache: usize) -> sqlx08_postgres::PgPool {
-    let options = url.parse::<sqlx08_postgres::PgConnectOptions>().unwrap().statement_cache_capacity(cache);
-    sqlx08_postgres::PgPoolOptions::new().max_connections(connections).connect_lazy_with(options)
+    let options = url
+        .parse::<sqlx08_postgres::PgConnectOptions>()
+        .unwrap()
+        .statement_cache_capacity(cache);
+    sqlx08_postgres::PgPoolOptions::new()
+        .max_connections(connections)
+        .connect_lazy_with(options)
 }
 
 fn deadpool(url: &str, connections: usize) -> deadpool_postgres::Pool {
-    let manager =
-        deadpool_postgres::Manager::new(url.parse().unwrap(), deadpool_postgres::tokio_postgres::NoTls);
-    deadpool_postgres::Pool::builder(manager).max_size(connections).build().unwrap()
+    let manager = deadpool_postgres::Manager::new(
+        url.parse().unwrap(),
+        deadpool_postgres::tokio_postgres::NoTls,
+    );
+    deadpool_postgres::Pool::builder(manager)
+        .max_size(connections)
+        .build()
+        .unwrap()
 }
 
 fn diesel(url: &str, connections: usize) -> DieselPool<AsyncPgConnection> {
-    DieselPool::builder(AsyncDieselConnectionManager::new(url)).max_size(connections).build().unwrap()
+    DieselPool::builder(AsyncDieselConnectionManager::new(url))
+        .max_size(connections)
+        .build()
+        .unwrap()
 }
 
 async fn sea_orm(url: &str, connections: u32) -> DatabaseConnection {
@@ -40,7 +53,11 @@ async fn sea_orm(url: &str, connections: u32) -> DatabaseConnection {
 }
 
 async fn mysql(url: &str, connections: u32) -> MySqlPool {
-    MySqlPoolOptions::new().max_connections(connections).connect(url).await.unwrap()
+    MySqlPoolOptions::new()
+        .max_connections(connections)
+        .connect(url)
+        .await
+        .unwrap()
 }
 
 /// Each library with a pool of five at one isolation level, and with a pool of one at the other.
@@ -112,8 +129,15 @@ async fn sea_orm_on_mariadb_at_serializable() {
 #[tokio::test]
 async fn sea_orm_on_sqlite() {
     let folder = tempfile::TempDir::new().unwrap();
-    check_adapter(&sea_orm(&format!("sqlite://{}/shop.db?mode=rwc", folder.path().display()), 5).await, 5)
-        .await;
+    check_adapter(
+        &sea_orm(
+            &format!("sqlite://{}/shop.db?mode=rwc", folder.path().display()),
+            5,
+        )
+        .await,
+        5,
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -126,12 +150,17 @@ async fn sea_orm_tells_its_databases_apart_and_names_one_that_is_disconnected() 
     let idem = Idempotency::memory();
     let job = idem.once("jobs", "k", &(), async move |attempt| {
         for (number, db) in dbs.iter().enumerate() {
-            attempt.step_in(&number.to_string(), db, async |_| Ok::<_, AttemptError>(())).await?;
+            attempt
+                .step_in(&number.to_string(), db, async |_| Ok::<_, AttemptError>(()))
+                .await?;
         }
         Ok::<_, AttemptError>(())
     });
     let error = job.await.unwrap_err().to_string();
-    assert!(error.starts_with(r#"step "2" failed"#) && error.contains("Disconnected"), "{error}");
+    assert!(
+        error.starts_with(r#"step "2" failed"#) && error.contains("Disconnected"),
+        "{error}"
+    );
 }
 
 #[derive(Clone)]
@@ -158,28 +187,47 @@ impl axum::response::IntoResponse for Failed {
 
 const INSERT: &str = "INSERT INTO orders VALUES ($1, '')";
 
-async fn insert_with_diesel(tx: &mut AsyncPgConnection, intent: &str) -> diesel::QueryResult<usize> {
+async fn insert_with_diesel(
+    tx: &mut AsyncPgConnection,
+    intent: &str,
+) -> diesel::QueryResult<usize> {
     use diesel_async::RunQueryDsl;
-    diesel::sql_query(INSERT).bind::<diesel::sql_types::Text, _>(intent).execute(tx).await
+    diesel::sql_query(INSERT)
+        .bind::<diesel::sql_types::Text, _>(intent)
+        .execute(tx)
+        .await
 }
 
 #[idempotent(scope = global, on_crash = resume)]
-async fn in_each(State(pools): State<Pools>, attempt: Attempt, intent: String) -> Result<(), Failed> {
+async fn in_each(
+    State(pools): State<Pools>,
+    attempt: Attempt,
+    intent: String,
+) -> Result<(), Failed> {
     let sqlx08 = attempt.step_in("sqlx08", &pools.sqlx08, async |tx| {
         Ok::<_, Failed>(query08(INSERT).bind(&intent).execute(tx).await.map(drop)?)
     });
     sqlx08.await?;
     let deadpool = attempt.step_in("deadpool", &pools.deadpool, async |tx| {
-        Ok::<_, Failed>(tx.execute(&tx.prepare_cached(INSERT).await?, &[&intent]).await?)
+        Ok::<_, Failed>(
+            tx.execute(&tx.prepare_cached(INSERT).await?, &[&intent])
+                .await?,
+        )
     });
     deadpool.await?;
     let diesel = attempt.step_in("diesel", &pools.diesel, async |tx| {
-        Ok::<_, Failed>(tx.transaction(async |tx| insert_with_diesel(tx, &intent).await).await?)
+        Ok::<_, Failed>(
+            tx.transaction(async |tx| insert_with_diesel(tx, &intent).await)
+                .await?,
+        )
     });
     diesel.await?;
     let sea_orm = attempt.step_in("sea_orm", &pools.sea_orm, async |tx| {
-        let insert =
-            sea_orm::Statement::from_sql_and_values(tx.get_database_backend(), INSERT, [(&intent).into()]);
+        let insert = sea_orm::Statement::from_sql_and_values(
+            tx.get_database_backend(),
+            INSERT,
+            [(&intent).into()],
+        );
         Ok(tx.execute_raw(insert).await.map(drop)?)
     });
     sea_orm.await
@@ -196,8 +244,16 @@ async fn a_handler_borrows_its_parameters_in_each_library() {
     };
     for idem in [Idempotency::memory(), Idempotency::memory()] {
         idem.resume("each", in_each, pools.clone());
-        let router = Router::new().route("/", post(in_each)).layer(idem.layer()).with_state(pools.clone());
-        Server::start(router).await.post("/", "k").body("text/plain", "mug").await.is("200");
+        let router = Router::new()
+            .route("/", post(in_each))
+            .layer(idem.layer())
+            .with_state(pools.clone());
+        Server::start(router)
+            .await
+            .post("/", "k")
+            .body("text/plain", "mug")
+            .await
+            .is("200");
     }
     assert_eq!(sql(&url, "SELECT intent FROM orders").await, ["mug"; 4]);
 }
@@ -215,11 +271,19 @@ async fn a_savepoint_that_fails_or_is_dropped_does_not_pass_for_a_commit() {
         });
         step.await
     });
-    assert!(in_sqlx08.await.unwrap_err().to_string().contains("no longer open"));
+    assert!(
+        in_sqlx08
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("no longer open")
+    );
     let sea_orm = sea_orm(&url, 1).await;
     let in_sea_orm = idem.once("jobs", "sea_orm", &(), async move |attempt| {
         let step = attempt.step_in("order", &sea_orm, async |tx| {
-            tx.execute_unprepared("INSERT INTO orders VALUES ('k', ''); SELECT 1 / 0").await.unwrap_err();
+            tx.execute_unprepared("INSERT INTO orders VALUES ('k', ''); SELECT 1 / 0")
+                .await
+                .unwrap_err();
             for _ in 0..2 {
                 _ = sea_orm::TransactionTrait::begin(tx).await;
             }
@@ -227,7 +291,13 @@ async fn a_savepoint_that_fails_or_is_dropped_does_not_pass_for_a_commit() {
         });
         step.await
     });
-    assert!(in_sea_orm.await.unwrap_err().to_string().contains("no longer open"));
+    assert!(
+        in_sea_orm
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("no longer open")
+    );
     let in_diesel = idem.once("jobs", "diesel", &(), async move |attempt| {
         let step = attempt.step_in("order", &diesel, async |tx| {
             insert_with_diesel(tx, "k").await?;
@@ -241,14 +311,31 @@ async fn a_savepoint_that_fails_or_is_dropped_does_not_pass_for_a_commit() {
         });
         step.await
     });
-    assert!(in_diesel.await.unwrap_err().to_string().contains("was left open"));
-    assert_eq!(sql(&url, "SELECT intent FROM orders UNION ALL SELECT 'row' FROM idem_steps").await, [""; 0]);
+    assert!(
+        in_diesel
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("was left open")
+    );
+    assert_eq!(
+        sql(
+            &url,
+            "SELECT intent FROM orders UNION ALL SELECT 'row' FROM idem_steps"
+        )
+        .await,
+        [""; 0]
+    );
 }
 
 #[tokio::test]
 async fn a_deadlock_that_is_swallowed_on_mariadb_is_no_success() {
     let mariadb = MariaDb::start(&[]).await;
-    let (idem, db, probe) = (Idempotency::memory(), mysql(&mariadb.url(), 3).await, Probe::holding());
+    let (idem, db, probe) = (
+        Idempotency::memory(),
+        mysql(&mariadb.url(), 3).await,
+        Probe::holding(),
+    );
     db.execute("CREATE TABLE stock (id INT PRIMARY KEY, taken INT); INSERT INTO stock VALUES (1, 0), (2, 0)")
         .await
         .unwrap();
@@ -256,7 +343,8 @@ async fn a_deadlock_that_is_swallowed_on_mariadb_is_no_success() {
         let (db, probe) = (db.clone(), probe.clone());
         let job = idem.once("jobs", one, &(), async move |attempt| {
             let step = attempt.step_in("take", &db, async |tx| {
-                let update = |id| sqlx::query("UPDATE stock SET taken = taken + 1 WHERE id = ?").bind(id);
+                let update =
+                    |id| sqlx::query("UPDATE stock SET taken = taken + 1 WHERE id = ?").bind(id);
                 update(one).execute(&mut *tx).await?;
                 probe.run().await;
                 _ = update(other).execute(tx).await;
@@ -269,28 +357,49 @@ async fn a_deadlock_that_is_swallowed_on_mariadb_is_no_success() {
     let both = [take(1, 2), take(2, 1)];
     probe.started(2).await;
     probe.release_all();
-    let errors: Vec<_> =
-        futures_util::future::join_all(both).await.into_iter().filter_map(|job| job.unwrap().err()).collect();
+    let errors: Vec<_> = futures_util::future::join_all(both)
+        .await
+        .into_iter()
+        .filter_map(|job| job.unwrap().err())
+        .collect();
     assert!(
         matches!(&errors[..], [error] if error.to_string().contains("own_code_ended_its_transaction")),
         "{errors:?}"
     );
-    assert_eq!(sqlx::query_scalar::<_, i32>("SELECT taken FROM stock").fetch_all(&db).await.unwrap(), [1, 1]);
+    assert_eq!(
+        sqlx::query_scalar::<_, i32>("SELECT taken FROM stock")
+            .fetch_all(&db)
+            .await
+            .unwrap(),
+        [1, 1]
+    );
 }
 
 #[tokio::test]
 async fn a_body_that_is_dropped_while_mariadb_prepares_leaves_its_pool_whole() {
     let mariadb = MariaDb::start(&[]).await;
-    let options = MySqlPoolOptions::new().max_connections(1).acquire_timeout(Duration::from_secs(20));
+    let options = MySqlPoolOptions::new()
+        .max_connections(1)
+        .acquire_timeout(Duration::from_secs(20));
     let (proxy, attempt) = (Proxy::to(mariadb.port).await, Attempt::unguarded());
     let db = options
-        .connect(&mariadb.url().replace(&mariadb.port.to_string(), &proxy.port.to_string()))
+        .connect(
+            &mariadb
+                .url()
+                .replace(&mariadb.port.to_string(), &proxy.port.to_string()),
+        )
         .await
         .unwrap();
     let (sent, was_sent) = tokio::sync::oneshot::channel();
     let step = attempt.step_in("order", &db, async |tx| {
         _ = sent.send(());
-        Ok::<_, BoxError>(sqlx::query("SELECT ?").bind(1).execute(tx).await.map(drop)?)
+        Ok::<_, BoxError>(
+            sqlx::query("SELECT ?")
+                .bind(1)
+                .execute(tx)
+                .await
+                .map(drop)?,
+        )
     });
     // The proxy runs on this thread, so no answer has come.
     tokio::select! {

@@ -45,16 +45,35 @@ async fn secretive(
     Path(_): Path<String>,
     _body: String,
 ) -> Result<&'static str, StatusCode> {
-    attempt.step("secret name", async { Ok::<_, StatusCode>("secret step".to_owned()) }).await?;
-    if probe.run().await == 1 { Err(StatusCode::BAD_GATEWAY) } else { Ok("secret response") }
+    attempt
+        .step("secret name", async {
+            Ok::<_, StatusCode>("secret step".to_owned())
+        })
+        .await?;
+    if probe.run().await == 1 {
+        Err(StatusCode::BAD_GATEWAY)
+    } else {
+        Ok("secret response")
+    }
 }
 
 /// The record's bytes, and its other columns.
 async fn stored(backend: &Backend, idem: &Idempotency, key: &str) -> (Vec<u8>, String) {
-    let record = backend.store.read(id(idem, key)).await.unwrap().unwrap().record;
-    let columns = "SELECT id || state || coalesce(method, '') || coalesce(path, '') FROM idem_records";
+    let record = backend
+        .store
+        .read(id(idem, key))
+        .await
+        .unwrap()
+        .unwrap()
+        .record;
+    let columns =
+        "SELECT id || state || coalesce(method, '') || coalesce(path, '') FROM idem_records";
     let is_sql = backend.kind.is_sql();
-    let columns = if is_sql { sql(&backend.url, columns).await.concat() } else { String::new() };
+    let columns = if is_sql {
+        sql(&backend.url, columns).await.concat()
+    } else {
+        String::new()
+    };
     let text = String::from_utf8_lossy(record.as_bytes()).into_owned() + &columns;
     (record.as_bytes().to_vec(), text)
 }
@@ -63,9 +82,15 @@ async fn nothing_of_a_request_is_readable(backend: Backend) {
     let run = async |idem: Idempotency| {
         let (probe, key, mut seen) = (Probe::holding(), "secret key", Vec::new());
         idem.resume("secret handler", secretive, probe.clone());
-        let routes = Router::new().route("/{path}", post(secretive)).layer(idem.layer());
+        let routes = Router::new()
+            .route("/{path}", post(secretive))
+            .layer(idem.layer());
         let server = Server::start(routes.with_state(probe.clone())).await;
-        let call = || server.post("/secret", key).body("text/plain", "secret body");
+        let call = || {
+            server
+                .post("/secret", key)
+                .body("text/plain", "secret body")
+        };
         let first = call().spawn();
         for run in 1..=2 {
             probe.started(run).await;
@@ -83,7 +108,10 @@ async fn nothing_of_a_request_is_readable(backend: Backend) {
     let plain = run(backend.builder().prefix("plain").build()).await;
     let fingerprint = &plain[2].0[14..30];
     for ((bytes, text), (_, plain)) in sealed.iter().zip(&plain) {
-        assert!(plain.contains("secret") && !text.contains("secret") && !text.contains("POST"), "{text}");
+        assert!(
+            plain.contains("secret") && !text.contains("secret") && !text.contains("POST"),
+            "{text}"
+        );
         assert!(bytes.windows(16).all(|window| window != fingerprint));
     }
 }
@@ -95,7 +123,11 @@ async fn keys_rotate_on_a_live_fleet(backend: Backend) {
         backend.builder().also_decrypt_with(OLD),
         backend.builder().encrypt_with(OLD),
         backend.builder().also_decrypt_with(NEW).encrypt_with(OLD),
-        backend.builder().encrypt_with(NEW).also_decrypt_with([0; 32]).also_decrypt_with(OLD),
+        backend
+            .builder()
+            .encrypt_with(NEW)
+            .also_decrypt_with([0; 32])
+            .also_decrypt_with(OLD),
         backend.builder().encrypt_with(NEW),
     ] {
         fleet.push(serve(&builder.build(), &probe).await);
@@ -104,65 +136,140 @@ async fn keys_rotate_on_a_live_fleet(backend: Backend) {
         for (key, writer, reader) in [("up", &pair[0], &pair[1]), ("down", &pair[1], &pair[0])] {
             let key = format!("{key} {stage}");
             let first = writer.post("/pay", &key).await.is("201");
-            reader.post("/pay", &key).await.is("201 replayed").says(first.text());
+            reader
+                .post("/pay", &key)
+                .await
+                .is("201 replayed")
+                .says(first.text());
         }
     }
     fleet[5].post("/pay", "up 0").await.is("201 replayed");
-    fleet[5].post("/pay", "up 2").await.is("503 store_unavailable");
+    fleet[5]
+        .post("/pay", "up 2")
+        .await
+        .is("503 store_unavailable");
     assert_eq!(probe.runs(), 10);
 }
 
 async fn a_record_that_no_key_opens_never_runs(backend: Backend) {
-    let (logs, probe, idem) =
-        (Logs::capture(), Probe::default(), backend.builder().encrypt_with(NEW).build());
+    let (logs, probe, idem) = (
+        Logs::capture(),
+        Probe::default(),
+        backend.builder().encrypt_with(NEW).build(),
+    );
     let server = serve(&idem, &probe).await;
     let path = first_run("/reruns", Status(500));
     server.post(&path, "k").await.is("500");
-    let record = backend.store.read(id(&idem, "k")).await.unwrap().unwrap().record;
-    backend.store.insert(id(&idem, "copy"), &record, Duration::from_mins(9)).await.unwrap();
+    let record = backend
+        .store
+        .read(id(&idem, "k"))
+        .await
+        .unwrap()
+        .unwrap()
+        .record;
+    backend
+        .store
+        .insert(id(&idem, "copy"), &record, Duration::from_mins(9))
+        .await
+        .unwrap();
 
     let others = [backend.idem(), backend.builder().encrypt_with(OLD).build()];
     for (idem, key) in [(&idem, "copy"), (&others[0], "k"), (&others[1], "k")] {
-        serve(idem, &probe).await.post(&path, key).await.is("503 store_unavailable");
+        serve(idem, &probe)
+            .await
+            .post(&path, key)
+            .await
+            .is("503 store_unavailable");
         let (admin, id) = (idem.admin().force(), id(idem, key));
-        assert_eq!(admin.inspect(id).await.unwrap().unwrap().unreadable, Some(Unreadable::Sealed));
+        assert_eq!(
+            admin.inspect(id).await.unwrap().unwrap().unreadable,
+            Some(Unreadable::Sealed)
+        );
         assert!(matches!(admin.release(id).await, Err(AdminError::Sealed)));
     }
-    assert_eq!((probe.runs(), logs.count("ERROR", &["encrypted, and no key opens it"])), (1, 3));
+    assert_eq!(
+        (
+            probe.runs(),
+            logs.count("ERROR", &["encrypted, and no key opens it"])
+        ),
+        (1, 3)
+    );
 }
 
 async fn a_transaction_commits_a_sealed_response(backend: Backend) {
     let idem = backend.builder().encrypt_with(NEW).build();
     let server = transactions::serve(&backend.url, &idem, &Probe::default()).await;
     server.post("/order", "k").await.is("201").says("run 1");
-    server.post("/order", "k").await.is("201 replayed").says("run 1");
+    server
+        .post("/order", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
     let (_, text) = stored(&backend, &idem, "k").await;
-    assert!(!text.contains("run 1") && text.ends_with("completed"), "{text}");
+    assert!(
+        !text.contains("run 1") && text.ends_with("completed"),
+        "{text}"
+    );
 }
 
 async fn the_command_takes_keys_from_the_environment(backend: Backend) {
     let (idem, url) = (backend.builder().encrypt_with(OLD).build(), &backend.url);
     let path = first_run("/pay", SaysUnknown(504));
-    serve(&idem, &Probe::default()).await.post(&path, "k").await.is("504");
+    serve(&idem, &Probe::default())
+        .await
+        .post(&path, "k")
+        .await
+        .is("504");
     let (old, new) = (BASE64_STANDARD.encode(OLD), hex::encode(NEW));
     let mut printed = String::new();
     for (keys, args, code, says) in [
-        ("", "list --state unknown", 0, "no key in IDEM_ENCRYPTION_KEYS opens 1"),
+        (
+            "",
+            "list --state unknown",
+            0,
+            "no key in IDEM_ENCRYPTION_KEYS opens 1",
+        ),
         (&new, "inspect --global --key k", 0, "no key opens it"),
-        (&new, "release --global --key k --force", 1, "no key opens it"),
-        (&format!("{old},{new}0"), "list", 2, "key 2 of IDEM_ENCRYPTION_KEYS is not 32 bytes"),
+        (
+            &new,
+            "release --global --key k --force",
+            1,
+            "no key opens it",
+        ),
+        (
+            &format!("{old},{new}0"),
+            "list",
+            2,
+            "key 2 of IDEM_ENCRYPTION_KEYS is not 32 bytes",
+        ),
         (&old, "--help", 0, "IDEM_ENCRYPTION_KEYS"),
         (&old, "list --state unknown", 0, "POST  /pay  k"),
-        (&format!("{new}, {old}"), "resolve --global --key k --status 201 --body secret", 0, "secret"),
+        (
+            &format!("{new}, {old}"),
+            "resolve --global --key k --status 201 --body secret",
+            0,
+            "secret",
+        ),
     ] {
         let (exit, output, errors) = idem_with_keys(url, keys, args).await;
-        assert!(exit == code && (output.contains(says) || errors.contains(says)), "{args}: {output}{errors}");
+        assert!(
+            exit == code && (output.contains(says) || errors.contains(says)),
+            "{args}: {output}{errors}"
+        );
         printed += &(output + &errors);
     }
     assert!(!printed.contains(&old[..8]) && !printed.contains(&new[..8]));
     assert!(!stored(&backend, &idem, "k").await.1.contains("secret"));
-    let server = serve(&backend.builder().encrypt_with(NEW).build(), &Probe::default()).await;
-    server.post(&path, "k").await.is("201 replayed").says("secret");
+    let server = serve(
+        &backend.builder().encrypt_with(NEW).build(),
+        &Probe::default(),
+    )
+    .await;
+    server
+        .post(&path, "k")
+        .await
+        .is("201 replayed")
+        .says("secret");
     assert!(!format!("{:?} {idem:?}", backend.builder().encrypt_with(OLD)).contains("167"));
 }
 
@@ -170,8 +277,14 @@ async fn the_command_takes_keys_from_the_environment(backend: Backend) {
 async fn a_process_that_only_decrypts_leaves_nothing_in_the_clear_that_was_not() {
     use Standing::{Completed, Failed, InProgress, Unknown};
     let (backend, till) = (Backend::start(Kind::Memory).await, Till::default());
-    let (sealing, reading) = (backend.builder().encrypt_with(NEW).build(), backend.builder());
-    let reading = reading.also_decrypt_with(OLD).also_decrypt_with(NEW).build();
+    let (sealing, reading) = (
+        backend.builder().encrypt_with(NEW).build(),
+        backend.builder(),
+    );
+    let reading = reading
+        .also_decrypt_with(OLD)
+        .also_decrypt_with(NEW)
+        .build();
     let paths = [
         scripted("/pay", &[FailedStep(Status(502)), SavedStep(Hang)]),
         scripted("/pay", &[SavedStep(Status(500)), SUCCESS]),
@@ -186,15 +299,37 @@ async fn a_process_that_only_decrypts_leaves_nothing_in_the_clear_that_was_not()
     }
     let app = router(&reading, &till);
     ask(&app, &paths[3], &paths[3]).await;
-    reading.admin().release(id(&reading, &paths[4])).await.unwrap();
-    reading.admin().resolve(id(&reading, &paths[5]), "secret").await.unwrap();
+    reading
+        .admin()
+        .release(id(&reading, &paths[4]))
+        .await
+        .unwrap();
+    reading
+        .admin()
+        .resolve(id(&reading, &paths[5]), "secret")
+        .await
+        .unwrap();
     ask(&app, &scripted("/pay", &[SUCCESS]), "its own").await;
     tokio::time::sleep(Duration::from_mins(1)).await;
-    let keyless =
-        async |key| backend.idem().admin().inspect(id(&sealing, key)).await.unwrap().unwrap().unreadable;
-    for (path, state) in paths.iter().zip([InProgress, Completed, Unknown, Completed, Failed, Completed]) {
+    let keyless = async |key| {
+        backend
+            .idem()
+            .admin()
+            .inspect(id(&sealing, key))
+            .await
+            .unwrap()
+            .unwrap()
+            .unreadable
+    };
+    for (path, state) in paths
+        .iter()
+        .zip([InProgress, Completed, Unknown, Completed, Failed, Completed])
+    {
         assert_eq!(
-            (crate::support::state(&sealing, path).await, keyless(path).await),
+            (
+                crate::support::state(&sealing, path).await,
+                keyless(path).await
+            ),
             (Some(state), Some(Unreadable::Sealed)),
             "{path}"
         );
@@ -210,7 +345,15 @@ async fn a_renewal_writes_the_same_bytes_and_another_record_has_another_nonce() 
     let server = serve(&idem, &probe).await;
     let call = server.post("/leased", "k").spawn();
     probe.started(1).await;
-    let stored = async || backend.store.read(id(&idem, "k")).await.unwrap().unwrap().record;
+    let stored = async || {
+        backend
+            .store
+            .read(id(&idem, "k"))
+            .await
+            .unwrap()
+            .unwrap()
+            .record
+    };
     let claimed = stored().await;
     renewed(&idem, "k", 1).await;
     assert_eq!(stored().await, claimed);

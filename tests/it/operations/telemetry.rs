@@ -19,9 +19,16 @@ async fn events_have_the_outcome_and_the_id_and_no_body_scope_or_key() {
     let (logs, idem) = (Logs::capture(), Idempotency::memory());
     let server = serve(&idem, &Probe::default()).await;
     for body in ["\"secret body\"", "\"secret body\"", "\"secret change\""] {
-        server.post("/mine", "secret key").header("user", "secret token").json(body).await;
+        server
+            .post("/mine", "secret key")
+            .header("user", "secret token")
+            .json(body)
+            .await;
     }
-    let id = idem.admin().record_id("", "secret token", "secret key").unwrap();
+    let id = idem
+        .admin()
+        .record_id("", "secret token", "secret key")
+        .unwrap();
     for outcome in ["ran", "replayed", "key_reused"] {
         logs.assert_has(&format!("outcome=\"{outcome}\" record_id={id}"));
     }
@@ -33,10 +40,20 @@ async fn metrics_have_bounded_labels_and_gauges_that_return_to_zero() {
     let recorder = PrometheusBuilder::new().build_recorder();
     let _installed = metrics::set_default_local_recorder(&recorder);
     let shows = async |line: &str| {
-        until(line, async || recorder.handle().render().lines().any(|shown| shown == line)).await;
+        until(line, async || {
+            recorder
+                .handle()
+                .render()
+                .lines()
+                .any(|shown| shown == line)
+        })
+        .await;
     };
 
-    let (store, probe) = (Faulty::over(&Backend::start(Kind::Memory).await.store), Probe::holding());
+    let (store, probe) = (
+        Faulty::over(&Backend::start(Kind::Memory).await.store),
+        Probe::holding(),
+    );
     let idem = Idempotency::builder(store.clone()).build();
     let server = serve_routes(Router::new().nest("/{tenant}", routes()), &idem, &probe).await;
     store.set(Op::Renew, Fault::Fails);
@@ -62,14 +79,21 @@ async fn metrics_have_bounded_labels_and_gauges_that_return_to_zero() {
     shows(r#"idem_requests_total{route="/{tenant}/pay",outcome="key_reused"} 1"#).await;
     shows(r#"idem_store_duration_seconds_count{operation="insert"} 3"#).await;
     assert!(
-        recorder.handle().render().contains(r#"idem_store_errors_total{operation="replace",kind="failed"}"#)
+        recorder
+            .handle()
+            .render()
+            .contains(r#"idem_store_errors_total{operation="replace",kind="failed"}"#)
     );
 }
 
 #[tokio::test]
 async fn a_redelivery_that_differs_is_a_warning_and_fingerprint_cures_it() {
     fn handle(event: &Value) -> StatusCode {
-        if event["attempt"] == 1 { StatusCode::INTERNAL_SERVER_ERROR } else { StatusCode::OK }
+        if event["attempt"] == 1 {
+            StatusCode::INTERNAL_SERVER_ERROR
+        } else {
+            StatusCode::OK
+        }
     }
     #[idempotent(scope = global, key = event["id"].as_str())]
     async fn lost(Json(event): Json<Value>) -> StatusCode {
@@ -83,33 +107,64 @@ async fn a_redelivery_that_differs_is_a_warning_and_fingerprint_cures_it() {
     async fn renamed() {}
 
     let (logs, idem) = (Logs::capture(), Idempotency::memory());
-    let routes =
-        routes().route("/lost", post(lost)).route("/cured", post(cured)).route("/renamed", post(renamed));
+    let routes = routes()
+        .route("/lost", post(lost))
+        .route("/cured", post(cured))
+        .route("/renamed", post(renamed));
     let server = serve_routes(routes, &idem, &Probe::default()).await;
-    let deliver =
-        |path, attempt| server.request("POST", path).json(&format!(r#"{{"id":"e1","attempt":{attempt}}}"#));
+    let deliver = |path, attempt| {
+        server
+            .request("POST", path)
+            .json(&format!(r#"{{"id":"e1","attempt":{attempt}}}"#))
+    };
     for (attempt, verdict) in [(1, "500"), (2, "200"), (3, "200 replayed")] {
         deliver("/cured", attempt).await.is(verdict);
     }
-    for (path, header) in
-        [("/pay", "Idempotency-Key"), ("/renamed", "X-Idempotency-Key"), ("/webhook", "webhook-id")]
-    {
+    for (path, header) in [
+        ("/pay", "Idempotency-Key"),
+        ("/renamed", "X-Idempotency-Key"),
+        ("/webhook", "webhook-id"),
+    ] {
         assert_eq!(logs.count("WARN", &[]), 0);
         deliver(path, 1).header(header, path).await;
-        deliver(path, 2).header(header, path).await.is("400 key_reused");
+        deliver(path, 2)
+            .header(header, path)
+            .await
+            .is("400 key_reused");
     }
-    assert_eq!(logs.count("WARN", &["key_reused", "`fingerprint`", "/webhook"]), 1);
+    assert_eq!(
+        logs.count("WARN", &["key_reused", "`fingerprint`", "/webhook"]),
+        1
+    );
 
     deliver("/lost", 1).await.is("500");
     deliver("/lost", 2).await.is("400 key_reused");
     assert_eq!(
-        logs.count("WARN", &["key_reused", "`fingerprint`", "/lost", &id(&idem, "e1").to_string()]),
+        logs.count(
+            "WARN",
+            &[
+                "key_reused",
+                "`fingerprint`",
+                "/lost",
+                &id(&idem, "e1").to_string()
+            ]
+        ),
         1
     );
 
-    idem.once(Global, "job", &1, async |_| Ok::<_, ()>(())).await.unwrap();
-    idem.once(Global, "job", &2, async |_| Ok::<_, ()>(())).await.unwrap_err();
-    assert_eq!(logs.count("WARN", &["key_reused", "payload", &id(&idem, "job").to_string()]), 1);
+    idem.once(Global, "job", &1, async |_| Ok::<_, ()>(()))
+        .await
+        .unwrap();
+    idem.once(Global, "job", &2, async |_| Ok::<_, ()>(()))
+        .await
+        .unwrap_err();
+    assert_eq!(
+        logs.count(
+            "WARN",
+            &["key_reused", "payload", &id(&idem, "job").to_string()]
+        ),
+        1
+    );
 }
 
 #[tokio::test]
@@ -121,32 +176,69 @@ async fn what_hangs_is_a_warning_and_so_is_cutting_it_off() {
         }))
     }
     let (logs, probe) = (Logs::capture(), Probe::holding());
-    let idem = Idempotency::builder(MemoryStore::new()).detach_limit(Duration::from_millis(200)).build();
+    let idem = Idempotency::builder(MemoryStore::new())
+        .detach_limit(Duration::from_millis(200))
+        .build();
     let routes = Router::new().nest("/{tenant}", routes().route("/endless", post(endless)));
     let server = serve_routes(routes, &idem, &probe).await;
     let held = probe.clone();
-    let job = idem.once(Global, "once", &(), async move |_| Ok::<_, ()>(held.run().await));
+    let job = idem.once(Global, "once", &(), async move |_| {
+        Ok::<_, ()>(held.run().await)
+    });
 
     let callers = [
-        ("/{tenant}/pay", "pay", server.post("/a/pay", "pay").spawn().abort_handle()),
-        ("/{tenant}/endless", "endless", server.post("/a/endless", "endless").spawn().abort_handle()),
-        ("once", "once", tokio::spawn(job.into_future()).abort_handle()),
+        (
+            "/{tenant}/pay",
+            "pay",
+            server.post("/a/pay", "pay").spawn().abort_handle(),
+        ),
+        (
+            "/{tenant}/endless",
+            "endless",
+            server.post("/a/endless", "endless").spawn().abort_handle(),
+        ),
+        (
+            "once",
+            "once",
+            tokio::spawn(job.into_future()).abort_handle(),
+        ),
     ];
     for (route, key, caller) in callers {
         let record_id = id(&idem, key).to_string();
-        let warns =
-            async |text| until(text, async || logs.count("WARN", &[text, route, &record_id]) == 1).await;
+        let warns = async |text| {
+            until(text, async || {
+                logs.count("WARN", &[text, route, &record_id]) == 1
+            })
+            .await
+        };
         warns("may hang").await;
         assert_eq!(state(&idem, key).await, Some(State::InProgress));
         caller.abort();
         warns("cut off").await;
     }
-    assert_eq!((logs.count("WARN", &["may hang"]), logs.count("WARN", &["outcome=\"unknown\""])), (3, 2));
+    assert_eq!(
+        (
+            logs.count("WARN", &["may hang"]),
+            logs.count("WARN", &["outcome=\"unknown\""])
+        ),
+        (3, 2)
+    );
 }
 
 #[tokio::test]
 async fn a_panic_is_logged_as_an_unknown_outcome() {
     let (logs, idem) = (Logs::capture(), Idempotency::memory());
-    serve(&idem, &Probe::default()).await.post(&first_run("/pay", Panic), "k").send().await.unwrap_err();
-    assert_eq!(logs.count("WARN", &["outcome=\"unknown\"", &id(&idem, "k").to_string()]), 1);
+    serve(&idem, &Probe::default())
+        .await
+        .post(&first_run("/pay", Panic), "k")
+        .send()
+        .await
+        .unwrap_err();
+    assert_eq!(
+        logs.count(
+            "WARN",
+            &["outcome=\"unknown\"", &id(&idem, "k").to_string()]
+        ),
+        1
+    );
 }

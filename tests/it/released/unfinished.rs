@@ -34,12 +34,18 @@ async fn today_resumes_each_releases_requests(backend: Backend) {
         fixture.load(&site).await;
         let admin = builder(&site).await.prefix("shop").build().admin();
         let retried = admin.record_id("", Global, "retried").unwrap();
-        until("no lease holds", async || admin.retry(retried).await.is_ok()).await;
+        until("no lease holds", async || {
+            admin.retry(retried).await.is_ok()
+        })
+        .await;
 
         let app = App::start(&mut App::command(env!("CARGO_BIN_EXE_resumer"), &site)).await;
         for key in ["waiting", "retried"] {
             completes(&admin, key).await;
-            app.check_out(key).await.is("200 replayed").says(&format!("{key} true"));
+            app.check_out(key)
+                .await
+                .is("200 replayed")
+                .says(&format!("{key} true"));
         }
         assert_eq!(app.printed("charged"), [""; 0]);
     }
@@ -55,13 +61,23 @@ async fn today_finds_each_releases_rows_and_finishes_its_undos(backend: Backend)
             completes(&admin, key).await;
         }
         // The release kept this one's record in memory, so only its row is left.
-        app.check_out("lost").await.is("200").says(fixture.answer("lost"));
+        app.check_out("lost")
+            .await
+            .is("200")
+            .says(fixture.answer("lost"));
         app.check_out("refused").await.is("402 replayed");
         for key in ["sold", "waiting", "crashed"] {
-            app.check_out(key).await.is("200 replayed").says(fixture.answer("sold"));
+            app.check_out(key)
+                .await
+                .is("200 replayed")
+                .says(fixture.answer("sold"));
         }
         assert_eq!(
-            sql(&site.database, "SELECT intent || ' ' || receipt FROM orders ORDER BY 1").await,
+            sql(
+                &site.database,
+                "SELECT intent || ' ' || receipt FROM orders ORDER BY 1"
+            )
+            .await,
             [
                 "crashed reserved",
                 "lost reserved",

@@ -30,8 +30,13 @@ async fn a_field_that_a_deploy_adds_changes_a_fingerprint() {
 
     let idem = Idempotency::memory();
     for (handler, verdict) in [(post(old), "200"), (post(new), "400 key_reused")] {
-        let server = serve_routes(Router::new().route("/", handler), &idem, &Probe::default()).await;
-        server.post("/", "k").json(r#"{"cents":1}"#).await.is(verdict);
+        let server =
+            serve_routes(Router::new().route("/", handler), &idem, &Probe::default()).await;
+        server
+            .post("/", "k")
+            .json(r#"{"cents":1}"#)
+            .await
+            .is(verdict);
     }
 }
 
@@ -49,8 +54,12 @@ async fn a_redirect_that_keeps_the_key_needs_a_namespace() {
     async fn moved(to: String) -> Redirect {
         Redirect::temporary(&to)
     }
-    let server =
-        serve_routes(routes().route("/", post(moved)), &Idempotency::memory(), &Probe::default()).await;
+    let server = serve_routes(
+        routes().route("/", post(moved)),
+        &Idempotency::memory(),
+        &Probe::default(),
+    )
+    .await;
     let follower = reqwest::Client::builder().no_proxy().build().unwrap();
     for (to, verdict) in [("/pay", "400 key_reused"), ("/refunds", "201")] {
         idem_tests::Call(follower.post(server.url("/")).body(to))
@@ -69,12 +78,25 @@ async fn a_replay_has_a_credential_in_a_header_and_no_extension() {
         (Extension(Billable), [("x-api-token", "secret")], ())
     }
     let show = map_response(async |response: Response| {
-        ([("billable", response.extensions().get::<Billable>().is_some().to_string())], response)
+        (
+            [(
+                "billable",
+                response
+                    .extensions()
+                    .get::<Billable>()
+                    .is_some()
+                    .to_string(),
+            )],
+            response,
+        )
     });
     let routes = Router::new().route("/", post(sign_up)).layer(show);
     let server = serve_routes(routes, &Idempotency::memory(), &Probe::default()).await;
     for billable in ["true", "false"] {
         let reply = server.post("/", "k").await;
-        assert_eq!([&reply.headers["billable"], &reply.headers["x-api-token"]], [billable, "secret"]);
+        assert_eq!(
+            [&reply.headers["billable"], &reply.headers["x-api-token"]],
+            [billable, "secret"]
+        );
     }
 }

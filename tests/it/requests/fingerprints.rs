@@ -43,8 +43,10 @@ async fn own_error(body: Result<Json<u8>, axum::extract::rejection::JsonRejectio
 
 async fn serve(probe: &Probe) -> Server {
     let inner = Router::new().route("/orders", post(echo));
-    let small =
-        Router::new().route("/orders", post(echo)).route("/raw", post(raw)).route("/own", post(own_error));
+    let small = Router::new()
+        .route("/orders", post(echo))
+        .route("/raw", post(raw))
+        .route("/own", post(own_error));
     let routes = (inner.clone().nest("/a", inner.clone()).nest("/b", inner))
         .nest("/small", small.layer(DefaultBodyLimit::max(1000)))
         .route("/upload", post(upload))
@@ -64,15 +66,39 @@ async fn a_respelled_request_is_a_replay_and_a_different_one_is_refused() {
             body(JSON, "{\r\n  \"note\": \"\\u00f1\",\r\n  \"qty\": 3.0\r\n}"),
             same,
         ),
-        (body(JSON, "1"), body("Application/JSON; charset=UTF-8", "1"), same),
-        (body(FORM, "city=New+York&zip=1"), body(FORM, "zip=1&city=New%20York"), same),
-        (path("/orders?city=New+York&zip=1"), path("/orders?zip=1&city=New%20York"), same),
-        (body(JSON, "18014398509481984"), body(JSON, "18014398509481985"), different),
-        (body(JSON, "0.1234567890123456789012345"), body(JSON, "0.1234567890123456789012346"), different),
+        (
+            body(JSON, "1"),
+            body("Application/JSON; charset=UTF-8", "1"),
+            same,
+        ),
+        (
+            body(FORM, "city=New+York&zip=1"),
+            body(FORM, "zip=1&city=New%20York"),
+            same,
+        ),
+        (
+            path("/orders?city=New+York&zip=1"),
+            path("/orders?zip=1&city=New%20York"),
+            same,
+        ),
+        (
+            body(JSON, "18014398509481984"),
+            body(JSON, "18014398509481985"),
+            different,
+        ),
+        (
+            body(JSON, "0.1234567890123456789012345"),
+            body(JSON, "0.1234567890123456789012346"),
+            different,
+        ),
         (body(JSON, "7"), body(JSON, "\"7\""), different),
         (body(JSON, "[1,2]"), body(JSON, "[2,1]"), different),
         (body(JSON, r#"{"a":null}"#), body(JSON, "{}"), different),
-        (body(FORM, "tag=a&tag=b"), body(FORM, "tag=b&tag=a"), different),
+        (
+            body(FORM, "tag=a&tag=b"),
+            body(FORM, "tag=b&tag=a"),
+            different,
+        ),
         (body(FORM, "name=%E9"), body(FORM, "name=%E8"), different),
         (path("/orders?dry_run=1"), path("/orders"), different),
         (path("/a/orders"), path("/b/orders"), different),
@@ -80,10 +106,15 @@ async fn a_respelled_request_is_a_replay_and_a_different_one_is_refused() {
     .into_iter()
     .enumerate()
     {
-        let send =
-            |(path, kind, body): (_, _, &'static str)| server.post(path, &key.to_string()).body(kind, body);
+        let send = |(path, kind, body): (_, _, &'static str)| {
+            server.post(path, &key.to_string()).body(kind, body)
+        };
         send(first).await.is("200").says(first.2);
-        assert_eq!(send(second).await.verdict(), verdict, "{first:?} and then {second:?}");
+        assert_eq!(
+            send(second).await.verdict(),
+            verdict,
+            "{first:?} and then {second:?}"
+        );
     }
     server.post("/orders", "\"k-1\"").await.is("200");
     server.post("/orders", "k-1").await.is(same);
@@ -92,17 +123,41 @@ async fn a_respelled_request_is_a_replay_and_a_different_one_is_refused() {
 #[tokio::test]
 async fn chunking_and_http_version_do_not_count() {
     let server = serve(&Probe::default()).await;
-    let body: Bytes = (0..1_000_000).map(|n: u32| (n % 251).to_le_bytes()[0]).collect();
+    let body: Bytes = (0..1_000_000)
+        .map(|n: u32| (n % 251).to_le_bytes()[0])
+        .collect();
     let in_chunks = |size| {
         reqwest::Body::wrap_stream(stream::iter(
-            body.chunks(size).map(|chunk| Ok::<_, Infallible>(chunk.to_vec())).collect::<Vec<_>>(),
+            body.chunks(size)
+                .map(|chunk| Ok::<_, Infallible>(chunk.to_vec()))
+                .collect::<Vec<_>>(),
         ))
     };
     let kind = "application/octet-stream";
-    assert!(server.post("/orders", "k").body(kind, in_chunks(1000)).await.is("200").body == body);
-    server.post("/orders", "k").body(kind, in_chunks(77_777)).await.is("200 replayed");
-    server.post("/orders", "k").body(kind, body.clone()).await.is("200 replayed");
-    Client::http2(server.port).post("/orders", "k").body(kind, body.clone()).await.is("200 replayed");
+    assert!(
+        server
+            .post("/orders", "k")
+            .body(kind, in_chunks(1000))
+            .await
+            .is("200")
+            .body
+            == body
+    );
+    server
+        .post("/orders", "k")
+        .body(kind, in_chunks(77_777))
+        .await
+        .is("200 replayed");
+    server
+        .post("/orders", "k")
+        .body(kind, body.clone())
+        .await
+        .is("200 replayed");
+    Client::http2(server.port)
+        .post("/orders", "k")
+        .body(kind, body.clone())
+        .await
+        .is("200 replayed");
 }
 
 #[tokio::test]
@@ -121,7 +176,10 @@ async fn an_upload_from_chromium_is_recognised() {
         }
         return [types.size, ...answers];";
     let answers = Browser::open(&server.url("/")).await.run(script).await;
-    assert_eq!(answers, json!([4, "run 1 hello", "run 1 hello", "key_reused", "key_reused"]));
+    assert_eq!(
+        answers,
+        json!([4, "run 1 hello", "run 1 hello", "key_reused", "key_reused"])
+    );
 }
 
 #[tokio::test]
@@ -129,11 +187,14 @@ async fn a_body_past_the_limit_is_refused_before_it_ends() {
     let probe = Probe::default();
     let server = serve(&probe).await;
     for path in ["/small/orders", "/small/raw", "/small/own"] {
-        let mut socket = tokio::net::TcpStream::connect(("127.0.0.1", server.port)).await.unwrap();
-        let head =
-            "Host: a\r\nIdempotency-Key: k\r\nContent-Type: application/json\r\nContent-Length: 999999999";
+        let mut socket = tokio::net::TcpStream::connect(("127.0.0.1", server.port))
+            .await
+            .unwrap();
+        let head = "Host: a\r\nIdempotency-Key: k\r\nContent-Type: application/json\r\nContent-Length: 999999999";
         socket
-            .write_all(format!("POST {path} HTTP/1.1\r\n{head}\r\n\r\n{}", " ".repeat(1001)).as_bytes())
+            .write_all(
+                format!("POST {path} HTTP/1.1\r\n{head}\r\n\r\n{}", " ".repeat(1001)).as_bytes(),
+            )
             .await
             .unwrap();
         let mut status = [0; 12];
@@ -141,7 +202,11 @@ async fn a_body_past_the_limit_is_refused_before_it_ends() {
         assert_eq!(&status, b"HTTP/1.1 413", "{path}");
     }
     assert_eq!(probe.runs(), 0);
-    server.post("/small/raw", "k").json(&" ".repeat(1000)).await.is("200");
+    server
+        .post("/small/raw", "k")
+        .json(&" ".repeat(1000))
+        .await
+        .is("200");
 }
 
 #[tokio::test]
@@ -154,11 +219,24 @@ async fn ignored_query_names_count_as_not_sent() {
     let old = Server::start(Router::new().route("/", post(before)).layer(idem.layer())).await;
     let new = Server::start(Router::new().route("/", post(ignoring)).layer(idem.layer())).await;
     for (first, same, different) in [
-        ("", ["?retryCount=1", "?retry%43ount&sent+at=2&retryCount=%"], ["?retrycount=1", "?a=retryCount"]),
-        ("?a=1&b=2", ["?b=2&sent%20at=&a=1", "?a=1&b=2"], ["?a=1&retryCount=1", "?a=1&b=2&retryCount2=1"]),
-        ("?a=%&&b", ["?a=%&&b", "?a=%&retryCount=1&&b"], ["?a=%&b", "?a=%&&b&retry%Count=1"]),
+        (
+            "",
+            ["?retryCount=1", "?retry%43ount&sent+at=2&retryCount=%"],
+            ["?retrycount=1", "?a=retryCount"],
+        ),
+        (
+            "?a=1&b=2",
+            ["?b=2&sent%20at=&a=1", "?a=1&b=2"],
+            ["?a=1&retryCount=1", "?a=1&b=2&retryCount2=1"],
+        ),
+        (
+            "?a=%&&b",
+            ["?a=%&&b", "?a=%&retryCount=1&&b"],
+            ["?a=%&b", "?a=%&&b&retry%Count=1"],
+        ),
     ] {
-        let send = |server: &Server, query: &str| server.post(&format!("/{query}"), &format!("k{first}"));
+        let send =
+            |server: &Server, query: &str| server.post(&format!("/{query}"), &format!("k{first}"));
         send(&old, first).await.is("200");
         for (same, different) in same.into_iter().zip(different) {
             send(&new, same).await.is("200 replayed");

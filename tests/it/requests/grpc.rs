@@ -32,8 +32,14 @@ fn path_for(place: Place, code: &str) -> String {
 }
 
 fn reply(place: Place, code: &str) -> Response {
-    let status = HeaderMap::from_iter([(HeaderName::from_static("grpc-status"), code.parse().unwrap())]);
-    let head = [("content-type", "application/grpc+proto"), ("trailer", "grpc-status")];
+    let status = HeaderMap::from_iter([(
+        HeaderName::from_static("grpc-status"),
+        code.parse().unwrap(),
+    )]);
+    let head = [
+        ("content-type", "application/grpc+proto"),
+        ("trailer", "grpc-status"),
+    ];
     match place {
         Place::Header => (head, status).into_response(),
         Place::Nowhere => (head, "message").into_response(),
@@ -44,19 +50,34 @@ fn reply(place: Place, code: &str) -> Response {
                 }
                 Some(Ok::<_, Infallible>(status))
             };
-            (head, Body::new(Full::new(Bytes::from("message")).with_trailers(trailers))).into_response()
+            (
+                head,
+                Body::new(Full::new(Bytes::from("message")).with_trailers(trailers)),
+            )
+                .into_response()
         }
     }
 }
 
 /// The verdict, and any `grpc-status` from the trailers.
 async fn call(client: &Client, path: &str) -> (String, Option<String>) {
-    let sent = client.post(path, path).header("te", "trailers").0.send().await.unwrap();
+    let sent = client
+        .post(path, path)
+        .header("te", "trailers")
+        .0
+        .send()
+        .await
+        .unwrap();
     let (head, body) = http::Response::from(sent).into_parts();
     let body = body.collect().await.unwrap();
-    let code = body.trailers().map(|trailers| trailers["grpc-status"].to_str().unwrap().to_owned());
-    let reply =
-        idem_tests::Reply { status: head.status.as_u16(), headers: head.headers, body: body.to_bytes() };
+    let code = body
+        .trailers()
+        .map(|trailers| trailers["grpc-status"].to_str().unwrap().to_owned());
+    let reply = idem_tests::Reply {
+        status: head.status.as_u16(),
+        headers: head.headers,
+        body: body.to_bytes(),
+    };
     (reply.verdict(), code)
 }
 
@@ -67,7 +88,12 @@ async fn unary(State(probe): State<Probe>, Path((place, code)): Path<(Place, Str
 }
 
 async fn serve(probe: &Probe) -> Server {
-    serve_routes(Router::new().route("/{place}/{code}", post(unary)), &Idempotency::memory(), probe).await
+    serve_routes(
+        Router::new().route("/{place}/{code}", post(unary)),
+        &Idempotency::memory(),
+        probe,
+    )
+    .await
 }
 
 #[tokio::test]
@@ -87,14 +113,25 @@ async fn an_error_counts_as_the_http_status_that_says_the_same() {
             let path = path_for(place, code);
             let before = probe.runs();
             let trailer = (place != Place::Header).then(|| code.to_owned());
-            assert_eq!(call(&client, &path).await, ("200".into(), trailer.clone()), "{path}");
+            assert_eq!(
+                call(&client, &path).await,
+                ("200".into(), trailer.clone()),
+                "{path}"
+            );
             let trailer = trailer.filter(|_| again.starts_with("200"));
-            assert_eq!(call(&client, &path).await, (again.into(), trailer), "{path}");
+            assert_eq!(
+                call(&client, &path).await,
+                (again.into(), trailer),
+                "{path}"
+            );
             assert_eq!(probe.runs() - before, runs, "{path}");
         }
     }
     for verdict in ["200", "500 outcome_unknown"] {
-        assert_eq!(call(&client, &path_for(Place::Nowhere, "0")).await.0, verdict);
+        assert_eq!(
+            call(&client, &path_for(Place::Nowhere, "0")).await.0,
+            verdict
+        );
     }
 }
 
@@ -103,13 +140,19 @@ async fn a_replay_has_its_trailers_on_http_1_too() {
     let server = serve(&Probe::default()).await;
     let path = path_for(Place::Trailer, "0");
     call(&server, &path).await;
-    assert_eq!(call(&server, &path).await, ("200 replayed".into(), Some("0".into())));
+    assert_eq!(
+        call(&server, &path).await,
+        ("200 replayed".into(), Some("0".into()))
+    );
 }
 
 #[tokio::test]
 async fn a_refusal_in_a_trailer_runs_the_undos() {
     #[idempotent(scope = global, on_crash = resume)]
-    async fn declined(State(undone): State<Probe>, attempt: Attempt) -> Result<Response, StatusCode> {
+    async fn declined(
+        State(undone): State<Probe>,
+        attempt: Attempt,
+    ) -> Result<Response, StatusCode> {
         attempt.undo("put back", async move |_| Ok::<_, ()>(undone.run().await))?;
         Ok(reply(Place::LateTrailer, "9"))
     }
@@ -117,7 +160,10 @@ async fn a_refusal_in_a_trailer_runs_the_undos() {
     idem.resume("declined", declined, undone.clone());
     let server = serve_routes(Router::new().route("/", post(declined)), &idem, &undone).await;
     for verdict in ["200", "200 replayed"] {
-        assert_eq!(call(&Client::http2(server.port), "/").await, (verdict.into(), Some("9".into())));
+        assert_eq!(
+            call(&Client::http2(server.port), "/").await,
+            (verdict.into(), Some("9".into()))
+        );
     }
     assert_eq!(undone.runs(), 1);
 }

@@ -27,29 +27,71 @@ async fn a_hundred_simultaneous_duplicates_run_once(backend: Backend) {
     let probe = Probe::holding();
     let server = serve(&backend.idem(), &probe).await;
     let calls: Vec<_> = (0..100).map(|_| server.post("/pay", "k").spawn()).collect();
-    until("99 are answered", async || calls.iter().filter(|call| call.is_finished()).count() == 99).await;
+    until("99 are answered", async || {
+        calls.iter().filter(|call| call.is_finished()).count() == 99
+    })
+    .await;
     probe.release_all();
 
-    let (ran, refused): (Vec<_>, Vec<_>) =
-        join_all(calls).await.into_iter().flatten().partition(|reply| reply.status == 201);
+    let (ran, refused): (Vec<_>, Vec<_>) = join_all(calls)
+        .await
+        .into_iter()
+        .flatten()
+        .partition(|reply| reply.status == 201);
     assert_eq!((ran.len(), refused.len(), probe.runs()), (1, 99, 1));
     for reply in refused {
         assert_eq!(reply.is("409 in_progress").headers["retry-after"], "1");
     }
-    server.post("/pay", "k").await.is("201 replayed").says("run 1");
+    server
+        .post("/pay", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 async fn a_changed_request_is_refused_and_the_original_still_replays(backend: Backend) {
     let probe = Probe::default();
     let server = serve(&backend.idem(), &probe).await;
     server.post("/pay", "k").json("1").await.is("201");
-    server.post("/pay", "k").json("2").await.is("400 key_reused");
-    server.post("/other", "k").json("1").await.is("400 key_reused");
-    server.post("/pay?a=1", "k").json("1").await.is("400 key_reused");
-    server.request("PUT", "/pay").header("idempotency-key", "k").json("1").await.is("400 key_reused");
-    server.post("/pay", "k").json("1").await.is("201 replayed").says("run 1");
-    server.post("/refunds", "k").json("1").await.is("201").says("run 2");
-    server.post("/pay", "K").json("1").await.is("201").says("run 3");
+    server
+        .post("/pay", "k")
+        .json("2")
+        .await
+        .is("400 key_reused");
+    server
+        .post("/other", "k")
+        .json("1")
+        .await
+        .is("400 key_reused");
+    server
+        .post("/pay?a=1", "k")
+        .json("1")
+        .await
+        .is("400 key_reused");
+    server
+        .request("PUT", "/pay")
+        .header("idempotency-key", "k")
+        .json("1")
+        .await
+        .is("400 key_reused");
+    server
+        .post("/pay", "k")
+        .json("1")
+        .await
+        .is("201 replayed")
+        .says("run 1");
+    server
+        .post("/refunds", "k")
+        .json("1")
+        .await
+        .is("201")
+        .says("run 2");
+    server
+        .post("/pay", "K")
+        .json("1")
+        .await
+        .is("201")
+        .says("run 3");
 }
 
 async fn users_never_see_each_others_responses(backend: Backend) {
@@ -57,12 +99,21 @@ async fn users_never_see_each_others_responses(backend: Backend) {
     let server = serve(&backend.idem(), &probe).await;
     for verdict in ["201", "201 replayed"] {
         for (user, run) in [("alice", "run 1"), ("bob", "run 2"), ("global", "run 3")] {
-            server.post("/mine", "k").header("user", user).await.is(verdict).says(run);
+            server
+                .post("/mine", "k")
+                .header("user", user)
+                .await
+                .is(verdict)
+                .says(run);
         }
     }
     server.post("/pay", "k").await.is("201").says("run 4");
     let other_application = serve(&backend.builder().prefix("other").build(), &probe).await;
-    other_application.post("/pay", "k").await.is("201").says("run 5");
+    other_application
+        .post("/pay", "k")
+        .await
+        .is("201")
+        .says("run 5");
 }
 
 async fn a_retry_runs_only_after_a_failure_that_says_nothing_happened(backend: Backend) {
@@ -73,26 +124,50 @@ async fn a_retry_runs_only_after_a_failure_that_says_nothing_happened(backend: B
         (first_run("/pay", Status(429)), "429", "201"),
         (first_run("/pay", SaysRetryable(502)), "502", "201"),
         (first_run("/retries", Status(500)), "500", "201"),
-        (first_run("/retries", Status(408)), "408", "500 outcome_unknown"),
-        (first_run("/retries", SaysUnknown(504)), "504", "500 outcome_unknown"),
+        (
+            first_run("/retries", Status(408)),
+            "408",
+            "500 outcome_unknown",
+        ),
+        (
+            first_run("/retries", SaysUnknown(504)),
+            "504",
+            "500 outcome_unknown",
+        ),
         (first_run("/all_but_503", Status(503)), "503", "201"),
-        (first_run("/all_but_503", Status(502)), "502", "502 replayed"),
+        (
+            first_run("/all_but_503", Status(502)),
+            "502",
+            "502 replayed",
+        ),
         (first_run("/reruns", Status(500)), "500", "201"),
         (first_run("/reruns", Status(408)), "408", "201"),
         (first_run("/pay", Status(402)), "402", "201"),
         ("/pay".into(), "201", "201 replayed"),
         (first_run("/declines", Status(402)), "402", "402 replayed"),
-        (first_run("/declines", Status(500)), "500", "500 outcome_unknown"),
+        (
+            first_run("/declines", Status(500)),
+            "500",
+            "500 outcome_unknown",
+        ),
         (first_run("/all", Status(500)), "500", "500 replayed"),
         (first_run("/pay", SaysFinal(402)), "402", "402 replayed"),
         (first_run("/all", SaysRetryable(202)), "202", "201"),
-        (first_run("/all", SaysUnknown(504)), "504", "500 outcome_unknown"),
+        (
+            first_run("/all", SaysUnknown(504)),
+            "504",
+            "500 outcome_unknown",
+        ),
         (first_run("/reruns", SaysUnknown(504)), "504", "201"),
     ] {
         let probe = Probe::default();
         let server = serve(&backend.idem(), &probe).await;
         server.post(path, path).await.is(first);
-        server.post(path, path).json("{}").await.is("400 key_reused");
+        server
+            .post(path, path)
+            .json("{}")
+            .await
+            .is("400 key_reused");
         server.post(path, path).await.is(second);
         assert_eq!(probe.runs(), if second == "201" { 2 } else { 1 }, "{path}");
     }
@@ -109,7 +184,12 @@ async fn a_ttl_shorter_than_the_handler_does_not_free_the_key(backend: Backend) 
     first.await.unwrap().is("201");
 
     becomes(&idem, "k", None).await;
-    server.post("/brief", "k").json("{}").await.is("201").says("run 2");
+    server
+        .post("/brief", "k")
+        .json("{}")
+        .await
+        .is("201")
+        .says("run 2");
 }
 
 async fn a_handler_whose_client_leaves_runs_to_its_end(backend: Backend) {
@@ -122,41 +202,93 @@ async fn a_handler_whose_client_leaves_runs_to_its_end(backend: Backend) {
     server.post("/pay", "k").await.is("409 in_progress");
     probe.release_all();
     becomes(&idem, "k", Some(admin::State::Completed)).await;
-    server.post("/pay", "k").await.is("201 replayed").says("run 1");
+    server
+        .post("/pay", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 #[tokio::test]
 async fn a_missing_or_invalid_key_runs_nothing() {
     let probe = Probe::default();
     let server = serve(&Idempotency::memory(), &probe).await;
-    let problem = server.request("POST", "/pay").await.is("400 key_missing").json();
+    let problem = server
+        .request("POST", "/pay")
+        .await
+        .is("400 key_missing")
+        .json();
     assert_eq!(
         (&problem["type"], &problem["title"], &problem["status"]),
         (&json!("about:blank"), &json!("Bad Request"), &json!(400))
     );
-    assert!(problem["detail"].as_str().unwrap().contains("Idempotency-Key"));
-    for key in ["", "undefined", "null", "[object Object]", "\"open", "a\tb", &"k".repeat(256)] {
+    assert!(
+        problem["detail"]
+            .as_str()
+            .unwrap()
+            .contains("Idempotency-Key")
+    );
+    for key in [
+        "",
+        "undefined",
+        "null",
+        "[object Object]",
+        "\"open",
+        "a\tb",
+        &"k".repeat(256),
+    ] {
         server.post("/pay", key).await.is("400 key_invalid");
         server.post("/optional", key).await.is("400 key_invalid");
     }
-    server.post("/pay", "a").header("idempotency-key", "b").await.is("400 key_invalid");
-    assert!(server.post("/webhook", "k").await.is("400 key_missing").text().contains("webhook-id"));
+    server
+        .post("/pay", "a")
+        .header("idempotency-key", "b")
+        .await
+        .is("400 key_invalid");
+    assert!(
+        server
+            .post("/webhook", "k")
+            .await
+            .is("400 key_missing")
+            .text()
+            .contains("webhook-id")
+    );
     assert_eq!(probe.runs(), 0);
 
     for verdict in ["201", "201 replayed"] {
-        server.request("POST", "/webhook").header("Webhook-Id", "k").await.is(verdict);
+        server
+            .request("POST", "/webhook")
+            .header("Webhook-Id", "k")
+            .await
+            .is(verdict);
     }
 }
 
 #[tokio::test]
 async fn an_optional_request_with_no_key_stores_nothing() {
     let store = idem_runtime::store::MemoryStore::new();
-    let server = serve(&Idempotency::builder(store.clone()).build(), &Probe::default()).await;
-    server.request("POST", "/optional").await.is("201").says("run 1");
-    server.request("POST", "/optional").await.is("201").says("run 2");
+    let server = serve(
+        &Idempotency::builder(store.clone()).build(),
+        &Probe::default(),
+    )
+    .await;
+    server
+        .request("POST", "/optional")
+        .await
+        .is("201")
+        .says("run 1");
+    server
+        .request("POST", "/optional")
+        .await
+        .is("201")
+        .says("run 2");
     assert_eq!(store.used(), 0);
     server.post("/optional", "k").await.is("201").says("run 3");
-    server.post("/optional", "k").await.is("201 replayed").says("run 3");
+    server
+        .post("/optional", "k")
+        .await
+        .is("201 replayed")
+        .says("run 3");
 }
 
 #[tokio::test]
@@ -165,15 +297,36 @@ async fn extractors_answer_first_and_leave_the_key_free() {
     async fn typed(Json(number): Json<u8>) -> String {
         number.to_string()
     }
-    let server =
-        serve_routes(routes().route("/typed", post(typed)), &Idempotency::memory(), &Probe::default()).await;
-    server.request("POST", "/pay").header("user", "nobody").await.is("401");
-    server.post("/pay", "a").header("user", "nobody").await.is("401");
+    let server = serve_routes(
+        routes().route("/typed", post(typed)),
+        &Idempotency::memory(),
+        &Probe::default(),
+    )
+    .await;
+    server
+        .request("POST", "/pay")
+        .header("user", "nobody")
+        .await
+        .is("401");
+    server
+        .post("/pay", "a")
+        .header("user", "nobody")
+        .await
+        .is("401");
     server.post("/pay", "a").await.is("201");
-    server.post("/pay", "a").header("user", "nobody").await.is("401");
+    server
+        .post("/pay", "a")
+        .header("user", "nobody")
+        .await
+        .is("401");
     server.request("POST", "/typed").json("?").await.is("400");
     server.post("/typed", "b").json("256").await.is("422");
-    server.post("/typed", "b").json("7").await.is("200").says("7");
+    server
+        .post("/typed", "b")
+        .json("7")
+        .await
+        .is("200")
+        .says("7");
 }
 
 #[tokio::test]
@@ -185,12 +338,23 @@ async fn a_misconfigured_handler_does_not_run_and_the_log_names_the_fix() {
     let (logs, probe) = (Logs::capture(), Probe::default());
     let no_layer = Server::start(routes().with_state(probe.clone())).await;
     no_layer.post("/pay", "k").await.is("500 misconfigured");
-    no_layer.request("POST", "/optional").await.is("500 misconfigured");
+    no_layer
+        .request("POST", "/optional")
+        .await
+        .is("500 misconfigured");
     logs.assert_has(".layer(idem.layer())");
 
-    let server =
-        serve_routes(routes().route("/timeless", post(timeless)), &Idempotency::memory(), &probe).await;
-    server.post("/mine", "k").header("user", "").await.is("500 misconfigured");
+    let server = serve_routes(
+        routes().route("/timeless", post(timeless)),
+        &Idempotency::memory(),
+        &probe,
+    )
+    .await;
+    server
+        .post("/mine", "k")
+        .header("user", "")
+        .await
+        .is("500 misconfigured");
     logs.assert_has("the scope is empty");
     server.post("/timeless", "k").await.is("500 misconfigured");
     logs.assert_has("longer than zero");
@@ -203,11 +367,21 @@ async fn an_expression_can_be_the_key_or_stand_for_the_body() {
     async fn event(State(probe): State<Probe>, Json(event): Json<Value>) -> String {
         probe.run().await.to_string()
     }
-    let server =
-        serve_routes(Router::new().route("/", post(event)), &Idempotency::memory(), &Probe::default()).await;
+    let server = serve_routes(
+        Router::new().route("/", post(event)),
+        &Idempotency::memory(),
+        &Probe::default(),
+    )
+    .await;
     let send = |body| server.post("/", "ignored").json(body);
-    send(r#"{"id":"a","total":5,"sent":1}"#).await.is("200").says("1");
-    send(r#"{"id":"a","total":5.0,"sent":2}"#).await.is("200 replayed").says("1");
+    send(r#"{"id":"a","total":5,"sent":1}"#)
+        .await
+        .is("200")
+        .says("1");
+    send(r#"{"id":"a","total":5.0,"sent":2}"#)
+        .await
+        .is("200 replayed")
+        .says("1");
     send(r#"{"id":"a","total":6}"#).await.is("400 key_reused");
     send(r#"{"id":"b","total":5}"#).await.is("200").says("2");
     send(r#"{"total":5}"#).await.is("400 key_missing");
@@ -219,14 +393,21 @@ async fn rejections_take_the_applications_shape() {
     let idem = Idempotency::builder(idem_runtime::store::MemoryStore::new())
         .key_reused_status(StatusCode::UNPROCESSABLE_ENTITY)
         .render_rejection(|rejection| {
-            (rejection.status(), Json(json!({ "error": rejection.code().as_str() })))
+            (
+                rejection.status(),
+                Json(json!({ "error": rejection.code().as_str() })),
+            )
         })
         .build();
     let probe = Probe::holding();
     let server = serve(&idem, &probe).await;
     let _first = server.post("/pay", "k").spawn();
     probe.started(1).await;
-    server.post("/other", "k").await.is("422").says(r#"{"error":"key_reused"}"#);
+    server
+        .post("/other", "k")
+        .await
+        .is("422")
+        .says(r#"{"error":"key_reused"}"#);
     let busy = server.post("/pay", "k").await.is("409");
     assert_eq!(
         (busy.text(), &busy.headers["retry-after"]),

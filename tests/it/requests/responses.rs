@@ -57,7 +57,9 @@ async fn respond(State(probe): State<Probe>, Path(shape): Path<Shape>) -> Respon
     };
     match shape {
         Shape::Stream => chunks(Ok("last".into())).into_response(),
-        Shape::SizedStream => ([("content-length", "10")], chunks(Ok("last".into()))).into_response(),
+        Shape::SizedStream => {
+            ([("content-length", "10")], chunks(Ok("last".into()))).into_response()
+        }
         Shape::LargeStream => chunks(Ok("x".repeat(5000).into())).into_response(),
         Shape::BrokenStream => chunks(Err(io::Error::other("broke"))).into_response(),
         _ => whole(shape, probe.run().await),
@@ -69,11 +71,18 @@ fn whole(shape: Shape, run: usize) -> Response {
         Shape::Created => (StatusCode::CREATED, axum::Json(run)).into_response(),
         Shape::NoContent => StatusCode::NO_CONTENT.into_response(),
         Shape::Redirect => Redirect::to(&format!("/orders/{run}")).into_response(),
-        Shape::Binary => (0..=u8::MAX).cycle().take(1024).collect::<Vec<_>>().into_response(),
+        Shape::Binary => (0..=u8::MAX)
+            .cycle()
+            .take(1024)
+            .collect::<Vec<_>>()
+            .into_response(),
         Shape::Large => "x".repeat(1025).into_response(),
         Shape::Trailers => {
-            let trailers = HeaderMap::from_iter([("checksum".parse().unwrap(), HeaderValue::from(7))]);
-            Response::new(Body::new(Body::from("text").with_trailers(async { Some(Ok(trailers)) })))
+            let trailers =
+                HeaderMap::from_iter([("checksum".parse().unwrap(), HeaderValue::from(7))]);
+            Response::new(Body::new(
+                Body::from("text").with_trailers(async { Some(Ok(trailers)) }),
+            ))
         }
         Shape::OddHeaders => {
             let latin_1 = HeaderValue::from_bytes(b"caf\xe9").unwrap();
@@ -113,12 +122,19 @@ async fn a_replay_is_exact(backend: Backend) {
     ] {
         let path = shape.path();
         let mut first = server.post(&path, &path).await.is(status);
-        let mut replay = server.post(&path, &path).await.is(&format!("{status} replayed"));
+        let mut replay = server
+            .post(&path, &path)
+            .await
+            .is(&format!("{status} replayed"));
         for name in ["date", "idempotent-replayed"] {
             first.headers.remove(name);
             replay.headers.remove(name);
         }
-        assert_eq!((first.headers, first.body), (replay.headers, replay.body), "{shape:?}");
+        assert_eq!(
+            (first.headers, first.body),
+            (replay.headers, replay.body),
+            "{shape:?}"
+        );
     }
     assert_eq!(probe.runs(), 5);
 }
@@ -129,7 +145,10 @@ async fn an_oversize_response_arrives_whole_and_never_runs_twice(backend: Backen
     for (shape, len) in [(Shape::Large, 1025), (Shape::LargeStream, 5006)] {
         let path = shape.path();
         assert_eq!(server.post(&path, &path).await.is("200").body.len(), len);
-        server.post(&path, &path).await.is("410 response_not_stored");
+        server
+            .post(&path, &path)
+            .await
+            .is("410 response_not_stored");
     }
     assert_eq!(probe.runs(), 2);
 }
@@ -159,41 +178,93 @@ async fn a_stream_arrives_as_it_is_produced_and_is_replayed(backend: Backend) {
 async fn a_stream_is_stored_though_its_client_leaves() {
     let (idem, probe) = (Idempotency::memory(), Probe::holding());
     let server = serve(&idem, &probe).await;
-    drop(server.post(&Shape::Stream.path(), "k").0.send().await.unwrap());
-    server.post(&Shape::Stream.path(), "k").await.is("409 in_progress");
+    drop(
+        server
+            .post(&Shape::Stream.path(), "k")
+            .0
+            .send()
+            .await
+            .unwrap(),
+    );
+    server
+        .post(&Shape::Stream.path(), "k")
+        .await
+        .is("409 in_progress");
     probe.release_all();
     idem.shutdown().await;
-    server.post(&Shape::Stream.path(), "k").await.is("200 replayed").says("first last");
+    server
+        .post(&Shape::Stream.path(), "k")
+        .await
+        .is("200 replayed")
+        .says("first last");
 }
 
 #[tokio::test]
 async fn a_stream_that_never_ends_is_dropped_after_its_client_leaves() {
-    let idem = Idempotency::builder(MemoryStore::new()).detach_limit(Duration::from_millis(50)).build();
+    let idem = Idempotency::builder(MemoryStore::new())
+        .detach_limit(Duration::from_millis(50))
+        .build();
     let server = serve(&idem, &Probe::holding()).await;
-    drop(server.post(&Shape::Stream.path(), "k").0.send().await.unwrap());
+    drop(
+        server
+            .post(&Shape::Stream.path(), "k")
+            .0
+            .send()
+            .await
+            .unwrap(),
+    );
     becomes(&idem, "k", Some(NotStored)).await;
 }
 
 #[tokio::test]
 async fn a_stream_that_never_ends_does_not_hold_a_shutdown() {
-    let idem = Idempotency::builder(MemoryStore::new()).detach_limit(Duration::from_hours(1)).build();
+    let idem = Idempotency::builder(MemoryStore::new())
+        .detach_limit(Duration::from_hours(1))
+        .build();
     let server = serve(&idem, &Probe::holding()).await;
-    drop(server.post(&Shape::Stream.path(), "k").0.send().await.unwrap());
-    tokio::time::timeout(Duration::from_mins(1), idem.shutdown()).await.unwrap();
+    drop(
+        server
+            .post(&Shape::Stream.path(), "k")
+            .0
+            .send()
+            .await
+            .unwrap(),
+    );
+    tokio::time::timeout(Duration::from_mins(1), idem.shutdown())
+        .await
+        .unwrap();
     assert_eq!(state(&idem, "k").await, Some(NotStored));
 }
 
 #[tokio::test]
 async fn the_last_byte_of_a_known_length_waits_for_the_store() {
-    let (store, probe) =
-        (Faulty::over(&idem_runtime::store::connect("memory:").await.unwrap()), Probe::holding());
-    let idem = Idempotency::builder(store.clone()).store_deadline(Duration::from_mins(1)).build();
+    let (store, probe) = (
+        Faulty::over(&idem_runtime::store::connect("memory:").await.unwrap()),
+        Probe::holding(),
+    );
+    let idem = Idempotency::builder(store.clone())
+        .store_deadline(Duration::from_mins(1))
+        .build();
     let server = serve(&idem, &probe).await;
-    let body = tokio::spawn(server.post(&Shape::SizedStream.path(), "k").0.send().await.unwrap().bytes());
+    let body = tokio::spawn(
+        server
+            .post(&Shape::SizedStream.path(), "k")
+            .0
+            .send()
+            .await
+            .unwrap()
+            .bytes(),
+    );
     store.set(Op::Replace, Fault::Hangs);
     probe.release_all();
-    until("the completion is sent", async || store.calls(Op::Replace) == 1).await;
-    server.post(&Shape::SizedStream.path(), "k").await.is("409 in_progress");
+    until("the completion is sent", async || {
+        store.calls(Op::Replace) == 1
+    })
+    .await;
+    server
+        .post(&Shape::SizedStream.path(), "k")
+        .await
+        .is("409 in_progress");
     assert!(!body.is_finished());
     assert_eq!(state(&idem, "k").await, Some(InProgress));
 }
@@ -201,22 +272,50 @@ async fn the_last_byte_of_a_known_length_waits_for_the_store() {
 #[tokio::test]
 async fn cookies_dates_and_hop_by_hop_headers_are_not_replayed() {
     for with_cookies in [false, true] {
-        let idem = Idempotency::builder(MemoryStore::new()).replay_set_cookie(with_cookies).build();
+        let idem = Idempotency::builder(MemoryStore::new())
+            .replay_set_cookie(with_cookies)
+            .build();
         let server = serve(&idem, &Probe::default()).await;
-        assert_eq!(server.post(&Shape::PrivateHeaders.path(), "k").await.headers["set-cookie"], "s=1");
-        let replay = server.post(&Shape::PrivateHeaders.path(), "k").await.is("200 replayed").headers;
+        assert_eq!(
+            server
+                .post(&Shape::PrivateHeaders.path(), "k")
+                .await
+                .headers["set-cookie"],
+            "s=1"
+        );
+        let replay = server
+            .post(&Shape::PrivateHeaders.path(), "k")
+            .await
+            .is("200 replayed")
+            .headers;
         assert_eq!(replay.contains_key("set-cookie"), with_cookies);
         assert_ne!(replay["date"], "then");
-        assert!(!["connection", "x-hop", "keep-alive"].iter().any(|name| replay.contains_key(*name)));
+        assert!(
+            !["connection", "x-hop", "keep-alive"]
+                .iter()
+                .any(|name| replay.contains_key(*name))
+        );
     }
 }
 
 #[tokio::test]
 async fn trailers_reach_the_first_client() {
     let server = serve(&Idempotency::memory(), &Probe::default()).await;
-    let response =
-        idem_tests::Client::http2(server.port).post(&Shape::Trailers.path(), "k").0.send().await.unwrap();
-    let body = axum::http::Response::from(response).into_body().collect().await.unwrap();
+    let response = idem_tests::Client::http2(server.port)
+        .post(&Shape::Trailers.path(), "k")
+        .0
+        .send()
+        .await
+        .unwrap();
+    let body = axum::http::Response::from(response)
+        .into_body()
+        .collect()
+        .await
+        .unwrap();
     assert_eq!(body.trailers().unwrap()["checksum"], "7");
-    server.post(&Shape::Trailers.path(), "k").await.is("200 replayed").says("text");
+    server
+        .post(&Shape::Trailers.path(), "k")
+        .await
+        .is("200 replayed")
+        .says("text");
 }

@@ -32,7 +32,11 @@ async fn a_record_that_no_operator_needs_has_no_key_and_a_fingerprint_that_depen
         let mut records = Vec::new();
         for key in ["first", "other"].map(|key| format!("{key}-key-{status}-{then:?}")) {
             let (server, id) = (serve(&idem, &Probe::default()).await, id(&idem, &key));
-            let sign_in = |password| server.post(&first_run("/pay", Status(status)), &key).json(password);
+            let sign_in = |password| {
+                server
+                    .post(&first_run("/pay", Status(status)), &key)
+                    .json(password)
+            };
             sign_in(r#""hunter2""#).await.is(&status.to_string());
             match then {
                 Then::Release => idem.admin().release(id).await.unwrap(),
@@ -41,12 +45,19 @@ async fn a_record_that_no_operator_needs_has_no_key_and_a_fingerprint_that_depen
                 Then::Nothing => {}
             }
             let record = backend.store.read(id).await.unwrap().unwrap().record;
-            assert!(!String::from_utf8_lossy(record.as_bytes()).contains(&key), "{key}");
+            assert!(
+                !String::from_utf8_lossy(record.as_bytes()).contains(&key),
+                "{key}"
+            );
             records.push(record);
             sign_in(r#""hunter3""#).await.is("400 key_reused");
             assert_ne!(sign_in(r#""hunter2""#).await.verdict(), "400 key_reused");
         }
         // The fingerprint ends at byte 30 or 31.
-        assert_ne!(records[0].as_bytes()[15..30], records[1].as_bytes()[15..30], "{status} {then:?}");
+        assert_ne!(
+            records[0].as_bytes()[15..30],
+            records[1].as_bytes()[15..30],
+            "{status} {then:?}"
+        );
     }
 }

@@ -51,7 +51,11 @@ async fn stream(State(probe): State<Probe>, body: Body) -> Result<String, Status
 }
 
 #[idempotent(scope = global, fingerprint = named.name)]
-async fn own(State(probe): State<Probe>, named: Query<Named>, body: Body) -> Result<String, StatusCode> {
+async fn own(
+    State(probe): State<Probe>,
+    named: Query<Named>,
+    body: Body,
+) -> Result<String, StatusCode> {
     drain(&probe, body).await
 }
 
@@ -61,7 +65,11 @@ async fn optional(State(probe): State<Probe>, body: Body) -> Result<String, Stat
 }
 
 #[idempotent(scope = global, optional, key = named.name)]
-async fn keyed(State(probe): State<Probe>, named: Query<Named>, body: Body) -> Result<String, StatusCode> {
+async fn keyed(
+    State(probe): State<Probe>,
+    named: Query<Named>,
+    body: Body,
+) -> Result<String, StatusCode> {
     drain(&probe, body).await
 }
 
@@ -106,9 +114,13 @@ async fn serve_with(idem: &Idempotency, probe: &Probe) -> Server {
 }
 
 pub async fn send_head(server: &Server, path: &str, headers: &[&str]) -> TcpStream {
-    let mut socket = TcpStream::connect(("127.0.0.1", server.port)).await.unwrap();
-    let head =
-        format!("POST {path} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n{}\r\n\r\n", headers.join("\r\n"));
+    let mut socket = TcpStream::connect(("127.0.0.1", server.port))
+        .await
+        .unwrap();
+    let head = format!(
+        "POST {path} HTTP/1.1\r\nHost: a\r\nConnection: close\r\n{}\r\n\r\n",
+        headers.join("\r\n")
+    );
     socket.write_all(head.as_bytes()).await.unwrap();
     socket
 }
@@ -117,7 +129,9 @@ pub async fn send_head(server: &Server, path: &str, headers: &[&str]) -> TcpStre
 pub async fn answer(socket: &mut TcpStream) -> String {
     let mut text = Vec::new();
     let read = async {
-        while !text.ends_with(b"Continue\r\n\r\n") && socket.read_buf(&mut text).await.unwrap() > 0 {}
+        while !text.ends_with(b"Continue\r\n\r\n") && socket.read_buf(&mut text).await.unwrap() > 0
+        {
+        }
     };
     tokio::time::timeout(std::time::Duration::from_mins(1), read)
         .await
@@ -130,21 +144,34 @@ async fn a_request_that_its_head_loses_is_refused_without_its_body() {
     const EXPECT: &str = "Expect: 100-continue";
     const KEY: &str = "Idempotency-Key: k";
     const JSON: &str = "Content-Type: application/json";
-    let (huge, tiny, chunked) =
-        ("Content-Length: 50000000", "Content-Length: 1", "Transfer-Encoding: chunked");
+    let (huge, tiny, chunked) = (
+        "Content-Length: 50000000",
+        "Content-Length: 1",
+        "Transfer-Encoding: chunked",
+    );
     let server = serve(&Probe::default()).await;
     let cases = [
         ("/json", &[JSON, huge, EXPECT][..], 400, "key_missing"),
         ("/json", &[JSON, tiny, EXPECT], 400, "key_missing"),
         ("/json", &[JSON, huge], 400, "key_missing"),
         ("/json", &[JSON, chunked], 400, "key_missing"),
-        ("/json", &[JSON, huge, EXPECT, "Idempotency-Key: null"], 400, "key_invalid"),
+        (
+            "/json",
+            &[JSON, huge, EXPECT, "Idempotency-Key: null"],
+            400,
+            "key_invalid",
+        ),
         ("/json", &[JSON, huge, EXPECT, KEY], 413, "length limit"),
         ("/json", &[tiny, EXPECT, KEY], 415, "Content-Type"),
         ("/stream", &[huge, EXPECT], 400, "key_missing"),
         ("/stream", &[huge, EXPECT, KEY], 413, "length limit"),
         ("/own", &[huge, EXPECT], 400, "key_missing"),
-        ("/optional", &[huge, EXPECT, "Idempotency-Key: null"], 400, "key_invalid"),
+        (
+            "/optional",
+            &[huge, EXPECT, "Idempotency-Key: null"],
+            400,
+            "key_invalid",
+        ),
         ("/must_be_keyed", &[huge, EXPECT], 400, "key_missing"),
         ("/signed_in", &[huge, EXPECT, "User: nobody"], 401, ""),
         ("/signed_in", &[tiny, EXPECT, "User: nobody", KEY], 401, ""),
@@ -163,7 +190,11 @@ async fn a_request_that_its_head_loses_is_refused_without_its_body() {
 #[tokio::test]
 async fn a_body_that_is_not_fingerprinted_streams_as_it_does_to_a_plain_handler() {
     let length = format!("Content-Length: {LARGE}");
-    for (path, other) in [("/own", "Idempotency-Key: k"), ("/optional", "A: a"), ("/keyed", "A: a")] {
+    for (path, other) in [
+        ("/own", "Idempotency-Key: k"),
+        ("/optional", "A: a"),
+        ("/keyed", "A: a"),
+    ] {
         let probe = Probe::default();
         let server = serve(&probe).await;
         let mut socket = send_head(&server, path, &[&length, other]).await;
@@ -171,7 +202,10 @@ async fn a_body_that_is_not_fingerprinted_streams_as_it_does_to_a_plain_handler(
         probe.started(1).await;
         socket.write_all(&vec![b'x'; LARGE - 1]).await.unwrap();
         let answer = answer(&mut socket).await;
-        assert!(answer.ends_with(&format!("\r\n\r\n{LARGE}")), "{path}: {answer}");
+        assert!(
+            answer.ends_with(&format!("\r\n\r\n{LARGE}")),
+            "{path}: {answer}"
+        );
     }
 }
 
@@ -179,22 +213,38 @@ async fn a_body_that_is_not_fingerprinted_streams_as_it_does_to_a_plain_handler(
 async fn with_its_own_fingerprint_a_replay_needs_no_upload_and_a_broken_one_may_be_retried() {
     let probe = Probe::default();
     let server = serve(&probe).await;
-    let head = ["Content-Length: 2", "Idempotency-Key: k", "Expect: 100-continue"];
+    let head = [
+        "Content-Length: 2",
+        "Idempotency-Key: k",
+        "Expect: 100-continue",
+    ];
     let mut broken = send_head(&server, "/own", &head).await;
     assert!(answer(&mut broken).await.starts_with("HTTP/1.1 100"));
     drop(broken);
-    idem_tests::until("it runs", async || server.post("/own", "k").json("12").await.status == 200).await;
+    idem_tests::until("it runs", async || {
+        server.post("/own", "k").json("12").await.status == 200
+    })
+    .await;
 
     let replay = answer(&mut send_head(&server, "/own", &head).await).await;
-    assert!(replay.starts_with("HTTP/1.1 200") && replay.contains("idempotent-replayed"), "{replay}");
+    assert!(
+        replay.starts_with("HTTP/1.1 200") && replay.contains("idempotent-replayed"),
+        "{replay}"
+    );
     assert_eq!(probe.runs(), 1);
 }
 
 #[tokio::test]
 async fn a_body_that_is_fingerprinted_counts_whole_whoever_reads_it() {
     let server = serve(&Probe::default()).await;
-    for (client, key) in [(Client::new(server.port), "1"), (Client::http2(server.port), "2")] {
-        for (route, path) in ["/stream", "/optional", "/keyed", "/background"].into_iter().enumerate() {
+    for (client, key) in [
+        (Client::new(server.port), "1"),
+        (Client::http2(server.port), "2"),
+    ] {
+        for (route, path) in ["/stream", "/optional", "/keyed", "/background"]
+            .into_iter()
+            .enumerate()
+        {
             let key = format!("{key}-{route}");
             let send = |last: &'static str| {
                 let chunks = futures_util::stream::iter(["ab", "cd", last]).then(async |chunk| {
@@ -218,9 +268,16 @@ async fn a_body_that_is_fingerprinted_counts_whole_whoever_reads_it() {
 #[tokio::test]
 async fn a_body_that_broke_off_is_no_fingerprint_and_holds_no_key() {
     let server = serve(&Probe::default()).await;
-    let head = ["Idempotency-Key: k", "Content-Type: application/json", "Transfer-Encoding: chunked"];
+    let head = [
+        "Idempotency-Key: k",
+        "Content-Type: application/json",
+        "Transfer-Encoding: chunked",
+    ];
     let mut socket = send_head(&server, "/lenient", &head).await;
-    socket.write_all(b"1\r\n1\r\nnot a chunk\r\n").await.unwrap();
+    socket
+        .write_all(b"1\r\n1\r\nnot a chunk\r\n")
+        .await
+        .unwrap();
     assert!(answer(&mut socket).await.starts_with("HTTP/1.1 400"));
     server.post("/lenient", "k").json("12").await.is("200");
 }
@@ -230,15 +287,25 @@ async fn a_client_that_writes_before_it_reads_gets_its_early_answer() {
     let server = serve(&Probe::default()).await;
     server.post("/own", "k").await.is("200");
     for (path, key, len, text) in [
-        ("/own", "Idempotency-Key: k", 30_000_000, "idempotent-replayed"),
+        (
+            "/own",
+            "Idempotency-Key: k",
+            30_000_000,
+            "idempotent-replayed",
+        ),
         ("/own", "A: a", 2_000_000, "key_missing"),
         ("/must_be_keyed", "A: a", 2_000_000, "key_missing"),
         ("/json", "Idempotency-Key: k", 2_000_000, "HTTP/1.1 415"),
     ] {
-        let mut socket = TcpStream::connect(("127.0.0.1", server.port)).await.unwrap();
+        let mut socket = TcpStream::connect(("127.0.0.1", server.port))
+            .await
+            .unwrap();
         let head = |close| format!("POST {path} HTTP/1.1\r\nHost: a\r\n{key}\r\n{close}\r\n\r\n");
-        let request =
-            [head(format!("Content-Length: {len}")), "x".repeat(len), head("Connection: close".into())];
+        let request = [
+            head(format!("Content-Length: {len}")),
+            "x".repeat(len),
+            head("Connection: close".into()),
+        ];
         socket.write_all(request.concat().as_bytes()).await.unwrap();
         assert_eq!(answer(&mut socket).await.matches(text).count(), 2);
     }
@@ -248,9 +315,18 @@ async fn a_client_that_writes_before_it_reads_gets_its_early_answer() {
 async fn shutdown_does_not_wait_for_an_upload_that_has_no_claim() {
     let idem = Idempotency::memory();
     let server = serve_with(&idem, &Probe::default()).await;
-    let mut stalled =
-        send_head(&server, "/stream", &["Idempotency-Key: k", "Content-Length: 9", "Expect: 100-continue"])
-            .await;
+    let mut stalled = send_head(
+        &server,
+        "/stream",
+        &[
+            "Idempotency-Key: k",
+            "Content-Length: 9",
+            "Expect: 100-continue",
+        ],
+    )
+    .await;
     assert!(answer(&mut stalled).await.starts_with("HTTP/1.1 100"));
-    tokio::time::timeout(std::time::Duration::from_mins(1), idem.shutdown()).await.unwrap();
+    tokio::time::timeout(std::time::Duration::from_mins(1), idem.shutdown())
+        .await
+        .unwrap();
 }

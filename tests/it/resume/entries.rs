@@ -8,7 +8,8 @@ use idem_runtime::{
     store::{AnyStore, MemoryStore, Store},
 };
 use idem_tests::{
-    Backend, Cluster, Fault, Faulty, Kind, Op, Postgres, Probe, Server, Setup, on_stores, shop::sql, until,
+    Backend, Cluster, Fault, Faulty, Kind, Op, Postgres, Probe, Server, Setup, on_stores,
+    shop::sql, until,
 };
 use redis::Commands;
 use tokio::time::sleep;
@@ -32,11 +33,19 @@ async fn serve(idem: &Idempotency, probe: &Probe) -> Server {
 
 async fn entries(backend: &Backend) -> usize {
     if backend.kind != Kind::Redis {
-        return sql(&backend.url, "SELECT id FROM idem_records WHERE state = 'index'").await.len();
+        return sql(
+            &backend.url,
+            "SELECT id FROM idem_records WHERE state = 'index'",
+        )
+        .await
+        .len();
     }
     let mut redis = redis::Client::open(&*backend.url).unwrap();
     let queues: Vec<String> = redis.keys("idem:due:*").unwrap();
-    queues.iter().map(|queue| redis.zcard::<_, usize>(queue).unwrap()).sum()
+    queues
+        .iter()
+        .map(|queue| redis.zcard::<_, usize>(queue).unwrap())
+        .sum()
 }
 
 async fn an_entry_is_written_and_removed_with_its_record(backend: Backend) {
@@ -62,8 +71,16 @@ async fn an_entry_is_written_and_removed_with_its_record(backend: Backend) {
 async fn a_role_that_cannot_remove_entries_still_stores_its_endings() {
     let postgres = Postgres::start(&[]).await;
     unhurried(&postgres.url()).await;
-    sql(&postgres.url(), "CREATE ROLE app LOGIN; GRANT SELECT, INSERT, UPDATE ON idem_records TO app").await;
-    let server = serve(&unhurried(&postgres.url().replace("idem@", "app@")).await, &Probe::default()).await;
+    sql(
+        &postgres.url(),
+        "CREATE ROLE app LOGIN; GRANT SELECT, INSERT, UPDATE ON idem_records TO app",
+    )
+    .await;
+    let server = serve(
+        &unhurried(&postgres.url().replace("idem@", "app@")).await,
+        &Probe::default(),
+    )
+    .await;
     server.post("/", "k").await.is("201");
     server.post("/", "k").await.is("201 replayed");
 }
@@ -89,7 +106,10 @@ async fn a_server_that_keeps_keys_apart_gets_two_writes() {
 #[idempotent(scope = global, on_crash = resume)]
 async fn refuses(State(probe): State<Probe>) -> (idem_runtime::Outcome, StatusCode) {
     probe.run().await;
-    (idem_runtime::Outcome::Retryable, StatusCode::PAYMENT_REQUIRED)
+    (
+        idem_runtime::Outcome::Retryable,
+        StatusCode::PAYMENT_REQUIRED,
+    )
 }
 
 /// A process on a store that writes a claim and its entry apart.
@@ -97,7 +117,10 @@ fn process(records: &AnyStore, probe: &Probe) -> (Faulty, Idempotency, Router) {
     let store = Faulty::over(records).with_index();
     let idem = Idempotency::builder(store.clone()).build();
     idem.resume("refuses", refuses, probe.clone());
-    let app = Router::new().route("/", post(refuses)).layer(idem.layer()).with_state(probe.clone());
+    let app = Router::new()
+        .route("/", post(refuses))
+        .layer(idem.layer())
+        .with_state(probe.clone());
     (store, idem, app)
 }
 
@@ -118,12 +141,23 @@ async fn a_claim_cannot_land_once_a_peer_has_removed_its_entry() {
         if follows_a_failure {
             assert_eq!(ask(&app, "/", "k").await, Some(402));
         }
-        let expected = records.read(id).await.unwrap().map(|found| found.record.revision());
+        let expected = records
+            .read(id)
+            .await
+            .unwrap()
+            .map(|found| found.record.revision());
         let (peer_store, peer, _) = process(&records, &Probe::default());
         let before = state(&peer, "k").await;
 
         // The process dies with its entry put, and its claim on the wire.
-        dying.set(if follows_a_failure { Op::Replace } else { Op::Insert }, Fault::Hangs);
+        dying.set(
+            if follows_a_failure {
+                Op::Replace
+            } else {
+                Op::Insert
+            },
+            Fault::Hangs,
+        );
         tokio::spawn(async move { ask(&app, "/", "k").await });
         sleep(Duration::from_millis(500)).await;
         dying.cut_off();
@@ -131,8 +165,15 @@ async fn a_claim_cannot_land_once_a_peer_has_removed_its_entry() {
         assert_eq!(peer_store.calls(Op::Remove), 1);
 
         let has_landed = match expected {
-            None => records.insert(id, &claim.record, claim.remaining).await.unwrap().is_none(),
-            Some(old) => records.replace(id, old, &claim.record, claim.remaining).await.unwrap(),
+            None => records
+                .insert(id, &claim.record, claim.remaining)
+                .await
+                .unwrap()
+                .is_none(),
+            Some(old) => records
+                .replace(id, old, &claim.record, claim.remaining)
+                .await
+                .unwrap(),
         };
         assert!(!has_landed, "after a failure: {follows_a_failure}");
         assert_eq!(state(&peer, "k").await, before);

@@ -46,33 +46,63 @@ async fn no_handler_starts_without_its_entry_and_a_replay_needs_none() {
             ],
             [Some(503), Some(201)]
         );
-        assert_eq!((till.times("new").len(), state(&idem, "new").await), (0, None), "{fault:?}");
+        assert_eq!(
+            (till.times("new").len(), state(&idem, "new").await),
+            (0, None),
+            "{fault:?}"
+        );
         store.set(Op::Put, Fault::Repeats);
-        assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), "new").await, Some(201));
+        assert_eq!(
+            ask(&app, &scripted("/pay", &[SUCCESS]), "new").await,
+            Some(201)
+        );
     }
 }
 
 async fn a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused(backend: Backend) {
     let (till, idem) = (Till::default(), backend.idem());
     let app = router(&idem, &till);
-    assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), "old").await, Some(201));
-    let trigger = "CREATE TRIGGER a BEFORE INSERT ON idem_records FOR EACH ROW WHEN (NEW.state = 'index')";
+    assert_eq!(
+        ask(&app, &scripted("/pay", &[SUCCESS]), "old").await,
+        Some(201)
+    );
+    let trigger =
+        "CREATE TRIGGER a BEFORE INSERT ON idem_records FOR EACH ROW WHEN (NEW.state = 'index')";
     match backend.kind {
         Kind::Redis => {
             let mut redis = redis::Client::open(&*backend.url).unwrap();
-            redis::cmd("ACL").arg(&["SETUSER", "default", "-zadd"]).exec(&mut redis).unwrap();
+            redis::cmd("ACL")
+                .arg(&["SETUSER", "default", "-zadd"])
+                .exec(&mut redis)
+                .unwrap();
         }
         Kind::Postgres => {
             let raise = "CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'no'; END $$";
-            sql(&backend.url, &format!("{raise}; {trigger} EXECUTE FUNCTION f()")).await;
+            sql(
+                &backend.url,
+                &format!("{raise}; {trigger} EXECUTE FUNCTION f()"),
+            )
+            .await;
         }
-        _ => _ = sql(&backend.url, &format!("{trigger} BEGIN SELECT RAISE(ABORT, 'no'); END")).await,
+        _ => {
+            _ = sql(
+                &backend.url,
+                &format!("{trigger} BEGIN SELECT RAISE(ABORT, 'no'); END"),
+            )
+            .await
+        }
     }
     // The second round follows a replay, so it looks at the record before it claims.
     for key in ["new", "newer"] {
-        assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), key).await, Some(503));
+        assert_eq!(
+            ask(&app, &scripted("/pay", &[SUCCESS]), key).await,
+            Some(503)
+        );
         becomes(&idem, key, None).await;
-        assert_eq!(ask(&app, &scripted("/pay", &[SUCCESS]), "old").await, Some(201));
+        assert_eq!(
+            ask(&app, &scripted("/pay", &[SUCCESS]), "old").await,
+            Some(201)
+        );
     }
     assert_eq!(till.attempts(), 1);
 }
@@ -82,10 +112,14 @@ async fn a_failure_that_cannot_be_listed_is_resumed_by_the_entry_of_its_claim() 
     for fault in FAULTS {
         let till = Till::holding();
         let (store, idem, app) = start(&till);
-        let first =
-            tokio::spawn(
-                async move { ask(&app, &scripted("/pay", &[SavedStep(Held(502)), SUCCESS]), "k").await },
-            );
+        let first = tokio::spawn(async move {
+            ask(
+                &app,
+                &scripted("/pay", &[SavedStep(Held(502)), SUCCESS]),
+                "k",
+            )
+            .await
+        });
         till.probe.started(1).await;
         store.set(Op::Put, fault);
         till.probe.release_all();
@@ -104,11 +138,19 @@ async fn a_failure_that_cannot_be_listed_is_resumed_by_the_entry_of_its_claim() 
 
 #[tokio::test(start_paused = true)]
 async fn a_request_is_resumed_once_whatever_becomes_of_looks_and_removals() {
-    for (op, fault) in [Op::Due, Op::Remove].into_iter().flat_map(|op| FAULTS.map(|fault| (op, fault))) {
+    for (op, fault) in [Op::Due, Op::Remove]
+        .into_iter()
+        .flat_map(|op| FAULTS.map(|fault| (op, fault)))
+    {
         let till = Till::default();
         let (store, idem, app) = start(&till);
         store.set(op, fault);
-        ask(&app, &scripted("/pay", &[SavedStep(Status(502)), SUCCESS]), "k").await;
+        ask(
+            &app,
+            &scripted("/pay", &[SavedStep(Status(502)), SUCCESS]),
+            "k",
+        )
+        .await;
         sleep(Duration::from_secs(50)).await;
         store.set(op, Fault::None);
         sleep(Duration::from_secs(50)).await;

@@ -43,7 +43,10 @@ async fn kill_and_finish(url: &str, has_peers: bool) {
         let (probe, resumers) = shared.clone();
         Box::pin(async move {
             if event.point == Point::AfterSteps && probe.run().await > REQUESTS {
-                resumers.lock().unwrap().insert((event.intent, event.process));
+                resumers
+                    .lock()
+                    .unwrap()
+                    .insert((event.intent, event.process));
             }
             true
         })
@@ -59,10 +62,19 @@ async fn kill_and_finish(url: &str, has_peers: bool) {
         App::start(command, url, &ledger).await
     };
     let (mut doomed, idem) = (start("1").await, unhurried(url).await);
-    let mut others = if has_peers { vec![start("1").await, start("1").await] } else { Vec::new() };
+    let mut others = if has_peers {
+        vec![start("1").await, start("1").await]
+    } else {
+        Vec::new()
+    };
     let intents: Vec<_> = (0..REQUESTS).map(|intent| intent.to_string()).collect();
     for intent in &intents {
-        tokio::spawn(doomed.client.post(&format!("/resumed/{intent}?note=x"), intent).send());
+        tokio::spawn(
+            doomed
+                .client
+                .post(&format!("/resumed/{intent}?note=x"), intent)
+                .send(),
+        );
     }
     probe.started(REQUESTS).await;
     doomed.process.stop();
@@ -77,8 +89,11 @@ async fn kill_and_finish(url: &str, has_peers: bool) {
     }
     assert_eq!(resumers.lock().unwrap().len(), REQUESTS);
     for intent in &intents {
-        let replay =
-            others[0].client.retry(&format!("/resumed/{intent}?note=x"), intent).await.is("201 replayed");
+        let replay = others[0]
+            .client
+            .retry(&format!("/resumed/{intent}?note=x"), intent)
+            .await
+            .is("201 replayed");
         assert!(replay.text().contains(if has_peers {
             "resumed true release 1"
         } else {

@@ -10,7 +10,9 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use idem_runtime::{Attempt, Idempotency, Outcome, admin::State as Standing, idempotent, store::Store};
+use idem_runtime::{
+    Attempt, Idempotency, Outcome, admin::State as Standing, idempotent, store::Store,
+};
 use idem_tests::{Backend, Logs, Server, on_stores};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -30,8 +32,14 @@ impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
-        let token = parts.headers.get("authorization").ok_or(StatusCode::UNAUTHORIZED)?;
-        Ok(Self { name: "alice".into(), token: token.to_str().unwrap().into() })
+        let token = parts
+            .headers
+            .get("authorization")
+            .ok_or(StatusCode::UNAUTHORIZED)?;
+        Ok(Self {
+            name: "alice".into(),
+            token: token.to_str().unwrap().into(),
+        })
     }
 }
 
@@ -41,11 +49,22 @@ struct Shop {
     tax: u8,
 }
 
-const SHOP: Shop = Shop { currency: "EUR", tax: 19 };
+const SHOP: Shop = Shop {
+    currency: "EUR",
+    tax: 19,
+};
 
 /// The first attempt's answer is not kept.
 fn echo(attempt: &Attempt, seen: String) -> Response {
-    (if attempt.is_resumed() { Outcome::Final } else { Outcome::Unknown }, seen).into_response()
+    (
+        if attempt.is_resumed() {
+            Outcome::Final
+        } else {
+            Outcome::Unknown
+        },
+        seen,
+    )
+        .into_response()
 }
 
 #[idempotent(scope = global, on_crash = resume)]
@@ -63,7 +82,13 @@ async fn everything(
     Json(body): Json<Value>,
 ) -> impl IntoResponse {
     assert_eq!(caller.token.is_empty(), attempt.is_resumed());
-    echo(&attempt, format!("{} {tax} {shop} {till} {query:?} {region} {missing:?} {body}", caller.name))
+    echo(
+        &attempt,
+        format!(
+            "{} {tax} {shop} {till} {query:?} {region} {missing:?} {body}",
+            caller.name
+        ),
+    )
 }
 
 macro_rules! bodies {
@@ -106,7 +131,11 @@ async fn each_kind_of_parameter_comes_back() {
     let idem = Idempotency::memory();
     let server = Server::start(router(&idem)).await;
     let cases: [(_, _, &[u8]); 7] = [
-        ("/a%20b/3?x=%C3%B1", "application/json", br#"{"cents":0.1234567890123456789}"#),
+        (
+            "/a%20b/3?x=%C3%B1",
+            "application/json",
+            br#"{"cents":0.1234567890123456789}"#,
+        ),
         ("/bytes", "", b"\xff\0"),
         ("/text", "", "\u{f1}\"\n".as_bytes()),
         ("/form", "application/x-www-form-urlencoded", b"a=1.5"),
@@ -117,7 +146,11 @@ async fn each_kind_of_parameter_comes_back() {
     for (path, kind, body) in cases {
         let call = || {
             let call = server.post(path, path).header("Authorization", "t");
-            if kind.is_empty() { idem_tests::Call(call.0.body(body)) } else { call.body(kind, body) }
+            if kind.is_empty() {
+                idem_tests::Call(call.0.body(body))
+            } else {
+                call.body(kind, body)
+            }
         };
         let first = call().await.is("200");
         becomes(&idem, path, Some(Standing::Completed)).await;
@@ -129,10 +162,19 @@ async fn no_credential_is_stored_and_parameters_go_when_the_request_ends(backend
     let idem = backend.idem();
     let server = Server::start(router(&idem)).await;
     idem.shutdown().await;
-    let call = server.post("/a/1", "k").header("Authorization", "hunter2").header("Cookie", "hunter2");
+    let call = server
+        .post("/a/1", "k")
+        .header("Authorization", "hunter2")
+        .header("Cookie", "hunter2");
     call.json(r#""a cart""#).await.is("200");
     let stored = async || {
-        let stored = backend.store.read(id(&idem, "k")).await.unwrap().unwrap().record;
+        let stored = backend
+            .store
+            .read(id(&idem, "k"))
+            .await
+            .unwrap()
+            .unwrap()
+            .record;
         String::from_utf8_lossy(stored.as_bytes()).into_owned()
     };
     let waiting = stored().await;
@@ -149,16 +191,33 @@ async fn parameters_that_cannot_be_saved_are_refused_before_the_handler_runs() {
     let server = Server::start(router(&idem)).await;
     let send = |key, len| server.post("/bytes", key).body("a/b", vec![b'x'; len]);
     send("fits", 256 << 10).await.is("200");
-    assert!(send("large", (256 << 10) + 1).await.is("413 request_too_large").text().contains("256 KiB"));
+    assert!(
+        send("large", (256 << 10) + 1)
+            .await
+            .is("413 request_too_large")
+            .text()
+            .contains("256 KiB")
+    );
     server
         .post("/form", "lossy")
         .body("application/x-www-form-urlencoded", "a=NaN")
         .await
         .is("500 misconfigured");
     assert_eq!(logs.count("ERROR", &["BTreeMap", "does not read back"]), 1);
-    server.post("/converting", "lossy").json("10").await.is("500 misconfigured");
-    server.post("/unordered", "set").json("[1,2,3,4,5,6,7,8,9,10,11,12]").await.is("200");
-    assert_eq!([state(&idem, "large").await, state(&idem, "lossy").await], [None, None]);
+    server
+        .post("/converting", "lossy")
+        .json("10")
+        .await
+        .is("500 misconfigured");
+    server
+        .post("/unordered", "set")
+        .json("[1,2,3,4,5,6,7,8,9,10,11,12]")
+        .await
+        .is("200");
+    assert_eq!(
+        [state(&idem, "large").await, state(&idem, "lossy").await],
+        [None, None]
+    );
 }
 
 #[tokio::test]
@@ -166,8 +225,20 @@ async fn a_large_request_that_completed_before_its_handler_had_resume_still_repl
     #[idempotent(scope = global)]
     async fn before(_: Bytes) {}
     let idem = Idempotency::memory();
-    let old = Server::start(Router::new().route("/bytes", post(before)).layer(idem.layer())).await;
-    for (server, verdict) in [(old, "200"), (Server::start(router(&idem)).await, "200 replayed")] {
-        server.post("/bytes", "k").body("a/b", vec![0; 1 << 20]).await.is(verdict);
+    let old = Server::start(
+        Router::new()
+            .route("/bytes", post(before))
+            .layer(idem.layer()),
+    )
+    .await;
+    for (server, verdict) in [
+        (old, "200"),
+        (Server::start(router(&idem)).await, "200 replayed"),
+    ] {
+        server
+            .post("/bytes", "k")
+            .body("a/b", vec![0; 1 << 20])
+            .await
+            .is(verdict);
     }
 }

@@ -58,17 +58,27 @@ async fn an_old_release_resumes_only_what_it_understands_whole() {
     let idem = backend.idem();
     idem.resume("pay", new, ());
     idem.shutdown().await;
-    let app = Router::new().route("/", post(new)).route("/{mode}", post(new)).layer(idem.layer());
+    let app = Router::new()
+        .route("/", post(new))
+        .route("/{mode}", post(new))
+        .layer(idem.layer());
     let paths = ["/?cents=5", "/?cents=5&currency=JPY", "/dry-run?cents=5"];
     for path in paths {
         ask(&app, path, path).await;
     }
     backend.idem().resume("pay", old, ());
     sleep(Duration::from_secs(10)).await;
-    for (path, wanted) in paths.into_iter().zip([Standing::Completed, Standing::Waiting, Standing::Waiting]) {
+    for (path, wanted) in
+        paths
+            .into_iter()
+            .zip([Standing::Completed, Standing::Waiting, Standing::Waiting])
+    {
         assert_eq!(state(&idem, path).await, Some(wanted), "{path}");
     }
-    assert_eq!(logs.count("WARN", &["cannot be resumed here", "undecodable"]), 1);
+    assert_eq!(
+        logs.count("WARN", &["cannot be resumed here", "undecodable"]),
+        1
+    );
 
     backend.idem().resume("pay", retired, ());
     for path in paths {
@@ -82,7 +92,10 @@ async fn a_release_that_drops_a_parameter_gets_neither_the_wrong_one_nor_none() 
     let idem = backend.idem();
     idem.resume("pay", two_alike, ());
     idem.shutdown().await;
-    let app = Router::new().route("/", post(two_alike)).layer(Extension(1_u16)).layer(Extension(2_u32));
+    let app = Router::new()
+        .route("/", post(two_alike))
+        .layer(Extension(1_u16))
+        .layer(Extension(2_u32));
     ask(&app.layer(idem.layer()), "/", "k").await;
     backend.idem().resume("pay", second_alone, ());
     backend.idem().resume("pay", neither, ());
@@ -102,10 +115,24 @@ async fn a_request_whose_scope_works_out_differently_is_left_alone() {
     let idem = backend.idem();
     idem.resume("book", book, "sandbox");
     idem.shutdown().await;
-    ask(&Router::new().route("/", post(book)).layer(idem.layer()).with_state("sandbox"), "/", "k").await;
+    ask(
+        &Router::new()
+            .route("/", post(book))
+            .layer(idem.layer())
+            .with_state("sandbox"),
+        "/",
+        "k",
+    )
+    .await;
     backend.idem().resume("book", book, "live");
     sleep(Duration::from_secs(10)).await;
-    let report = idem.admin().inspect(idem.admin().record_id("", "sandbox", "k").unwrap()).await;
+    let report = idem
+        .admin()
+        .inspect(idem.admin().record_id("", "sandbox", "k").unwrap())
+        .await;
     assert_eq!(report.unwrap().unwrap().attempt.unwrap().number, 1);
-    assert_eq!(logs.count("WARN", &["cannot be resumed here", "other_scope"]), 1);
+    assert_eq!(
+        logs.count("WARN", &["cannot be resumed here", "other_scope"]),
+        1
+    );
 }

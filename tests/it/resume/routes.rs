@@ -23,9 +23,16 @@ async fn book(State(mode): State<&'static str>, attempt: Attempt) -> impl IntoRe
 async fn stateless() {}
 
 fn both(idem: &Idempotency) -> Router {
-    let routes =
-        |mode| Router::new().route("/book", post(book)).route("/other", post(stateless)).with_state(mode);
-    Router::new().nest("/live", routes("live")).nest("/sandbox", routes("sandbox")).layer(idem.layer())
+    let routes = |mode| {
+        Router::new()
+            .route("/book", post(book))
+            .route("/other", post(stateless))
+            .with_state(mode)
+    };
+    Router::new()
+        .nest("/live", routes("live"))
+        .nest("/sandbox", routes("sandbox"))
+        .layer(idem.layer())
 }
 
 async fn booked_in(idem: &Idempotency, key: &str) -> String {
@@ -41,11 +48,23 @@ async fn a_second_route_is_refused_and_the_first_is_resumed_with_its_own_state()
         idem.resume("stateless", stateless, ());
         let app = both(&idem);
         for (mode, status) in [(first, 200), (second, 500)] {
-            assert_eq!(ask(&app, &format!("/{mode}/book"), mode).await, Some(status));
-            assert_eq!(ask(&app, &format!("/{mode}/other"), &format!("other {mode}")).await, Some(200));
+            assert_eq!(
+                ask(&app, &format!("/{mode}/book"), mode).await,
+                Some(status)
+            );
+            assert_eq!(
+                ask(&app, &format!("/{mode}/other"), &format!("other {mode}")).await,
+                Some(200)
+            );
         }
-        assert_eq!((booked_in(&idem, first).await, state(&idem, second).await), (first.into(), None));
-        assert_eq!(logs.count("ERROR", &[&format!("idem.resume_on(\"/{second}/book\"")]), 1);
+        assert_eq!(
+            (booked_in(&idem, first).await, state(&idem, second).await),
+            (first.into(), None)
+        );
+        assert_eq!(
+            logs.count("ERROR", &[&format!("idem.resume_on(\"/{second}/book\"")]),
+            1
+        );
     }
 }
 
@@ -61,13 +80,21 @@ async fn each_route_that_is_named_has_its_own_state_in_any_process() {
     register(&idem);
     idem.shutdown().await;
     let app = both(&idem).route("/third", post(book).with_state("third").layer(idem.layer()));
-    for (path, key, status) in
-        [("/sandbox/book", "sandbox", 200), ("/live/book", "live", 200), ("/third", "third", 500)]
-    {
+    for (path, key, status) in [
+        ("/sandbox/book", "sandbox", 200),
+        ("/live/book", "live", 200),
+        ("/third", "third", 500),
+    ] {
         assert_eq!(ask(&app, path, key).await, Some(status));
     }
     register(&backend.idem());
-    assert_eq!([booked_in(&idem, "sandbox").await, booked_in(&idem, "live").await], ["sandbox", "live"]);
+    assert_eq!(
+        [
+            booked_in(&idem, "sandbox").await,
+            booked_in(&idem, "live").await
+        ],
+        ["sandbox", "live"]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -81,10 +108,19 @@ async fn a_process_that_serves_one_route_leaves_the_requests_of_another() {
     }
     sleep(Duration::from_secs(10)).await;
     assert_eq!(
-        (booked_in(&live, "live").await, state(&live, "sandbox").await),
+        (
+            booked_in(&live, "live").await,
+            state(&live, "sandbox").await
+        ),
         ("live".into(), Some(Waiting))
     );
-    assert_eq!(logs.count("WARN", &["cannot be resumed here", "other_route", "`resume_on`"]), 1);
+    assert_eq!(
+        logs.count(
+            "WARN",
+            &["cannot be resumed here", "other_route", "`resume_on`"]
+        ),
+        1
+    );
 
     live.shutdown().await;
     for (names, wanted) in [(["book", "new"], Waiting), (["new", "book"], Completed)] {
@@ -106,12 +142,33 @@ async fn two_programs_with_no_prefix_leave_each_others_requests() {
     shop.shutdown().await;
     ask(&both(&shop), "/live/book", "k").await;
     // That is the name of this crate.
-    assert_eq!(report(&shop, "k").await.attempt.unwrap().program.as_deref(), Some("it"));
+    assert_eq!(
+        report(&shop, "k").await.attempt.unwrap().program.as_deref(),
+        Some("it")
+    );
 
-    backend.builder().program("tickets").build().resume("checkout", book, "tickets");
+    backend
+        .builder()
+        .program("tickets")
+        .build()
+        .resume("checkout", book, "tickets");
     sleep(Duration::from_secs(10)).await;
     assert_eq!(state(&shop, "k").await, Some(Waiting));
-    assert_eq!(logs.count("WARN", &["cannot be resumed here", "other_program", "`Builder::program`"]), 1);
-    backend.builder().program("it").build().resume("checkout", book, "live");
+    assert_eq!(
+        logs.count(
+            "WARN",
+            &[
+                "cannot be resumed here",
+                "other_program",
+                "`Builder::program`"
+            ]
+        ),
+        1
+    );
+    backend
+        .builder()
+        .program("it")
+        .build()
+        .resume("checkout", book, "live");
     assert_eq!(booked_in(&shop, "k").await, "live");
 }

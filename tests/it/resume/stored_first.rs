@@ -26,8 +26,11 @@ async fn an_ending_that_the_store_has_not_taken_is_store_unavailable(backend: Ba
         (Status(500), "500"),
     ] {
         let store = Faulty::over(&backend.store).with_index();
-        let server =
-            Server::start(router(&Idempotency::builder(store.clone()).build(), &Till::default())).await;
+        let server = Server::start(router(
+            &Idempotency::builder(store.clone()).build(),
+            &Till::default(),
+        ))
+        .await;
         let path = scripted("/pay", &[NoStep(end)]);
         store.set(Op::Replace, Fault::Fails);
         server.post(&path, &path).await.is("503 store_unavailable");
@@ -40,11 +43,18 @@ async fn an_ending_that_the_store_has_not_taken_is_store_unavailable(backend: Ba
 async fn the_head_of_a_stream_waits_for_its_end() {
     let (idem, till) = (Idempotency::memory(), Till::holding());
     let app = router(&idem, &till);
-    let head = tokio::spawn(async move { ask(&app, &scripted("/pay", &[NoStep(HeldStream)]), "k").await });
+    let head =
+        tokio::spawn(async move { ask(&app, &scripted("/pay", &[NoStep(HeldStream)]), "k").await });
     till.probe.started(1).await;
-    assert_eq!((head.is_finished(), state(&idem, "k").await), (false, Some(InProgress)));
+    assert_eq!(
+        (head.is_finished(), state(&idem, "k").await),
+        (false, Some(InProgress))
+    );
     till.probe.release_all();
-    assert_eq!((head.await.unwrap(), state(&idem, "k").await), (Some(200), Some(Completed)));
+    assert_eq!(
+        (head.await.unwrap(), state(&idem, "k").await),
+        (Some(200), Some(Completed))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -57,7 +67,10 @@ async fn an_owner_whose_successor_has_failed_does_not_say_that_it_succeeded() {
     let first_path = path.clone();
     let first = tokio::spawn(async move { ask(&app, &first_path, "k").await });
     becomes(&idem, "k", Some(Waiting)).await;
-    assert_eq!(ask(&stopped(&idem, &till).await, &path, "k").await, Some(502));
+    assert_eq!(
+        ask(&stopped(&idem, &till).await, &path, "k").await,
+        Some(502)
+    );
     till.probe.release_all();
     assert_eq!(first.await.unwrap(), Some(503));
 }

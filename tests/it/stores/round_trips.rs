@@ -17,7 +17,9 @@ use sqlx::SqlitePool;
 #[idempotent(scope = global, on_crash = rerun)]
 async fn plain(Path(count): Path<u8>, attempt: Attempt) -> Result<(), StatusCode> {
     for step in 0..count {
-        attempt.step(&step.to_string(), async { Ok::<_, StatusCode>(step) }).await?;
+        attempt
+            .step(&step.to_string(), async { Ok::<_, StatusCode>(step) })
+            .await?;
     }
     Ok(())
 }
@@ -25,7 +27,9 @@ async fn plain(Path(count): Path<u8>, attempt: Attempt) -> Result<(), StatusCode
 #[idempotent(scope = global, on_crash = resume)]
 async fn resumable(Path(count): Path<u8>, attempt: Attempt) -> Result<(), StatusCode> {
     for step in 0..count {
-        attempt.step(&step.to_string(), async { Ok::<_, StatusCode>(step) }).await?;
+        attempt
+            .step(&step.to_string(), async { Ok::<_, StatusCode>(step) })
+            .await?;
         attempt.undo(&format!("undo {step}"), async |_| Ok::<_, StatusCode>(()))?;
     }
     Ok(())
@@ -44,8 +48,13 @@ async fn guard(request: Request, next: Next) -> Response {
 /// Of a first request, and of a replay.
 fn stated(way: &str) -> Vec<usize> {
     let manual = include_str!("../../../docs/stores/README.md");
-    let row = manual.lines().find_map(|line| line.strip_prefix(&format!("| {way} | "))).unwrap();
-    row.split('|').filter_map(|cell| cell.trim().parse().ok()).collect()
+    let row = manual
+        .lines()
+        .find_map(|line| line.strip_prefix(&format!("| {way} | ")))
+        .unwrap();
+    row.split('|')
+        .filter_map(|cell| cell.trim().parse().ok())
+        .collect()
 }
 
 /// The pause of a quiet service, after which a connection is no longer taken on trust.
@@ -58,7 +67,10 @@ async fn assert_counts(proxy: &Proxy, way: &str, send: impl AsyncFn(String, &str
     let mut rounds = Vec::new();
     for round in 0..4 {
         let mut counts = Vec::new();
-        for (key, pause) in [Duration::ZERO, Duration::ZERO, QUIET].into_iter().enumerate() {
+        for (key, pause) in [Duration::ZERO, Duration::ZERO, QUIET]
+            .into_iter()
+            .enumerate()
+        {
             for verdict in ["200", "200 replayed"] {
                 tokio::time::sleep(pause).await;
                 let before = proxy.requests();
@@ -75,8 +87,13 @@ async fn assert_counts(proxy: &Proxy, way: &str, send: impl AsyncFn(String, &str
 }
 
 async fn is_as_stated(url: &str, proxy: &Proxy) {
-    let (idem, folder) = (Idempotency::connect(url).await.unwrap(), tempfile::tempdir().unwrap());
-    let db = SqlitePool::connect(&format!("sqlite://{}/db?mode=rwc", folder.path().display())).await.unwrap();
+    let (idem, folder) = (
+        Idempotency::connect(url).await.unwrap(),
+        tempfile::tempdir().unwrap(),
+    );
+    let db = SqlitePool::connect(&format!("sqlite://{}/db?mode=rwc", folder.path().display()))
+        .await
+        .unwrap();
     idem.resume("resumable", resumable, ());
     // This stops the looks for due requests, which no request waits for, but which would be counted.
     idem.shutdown().await;
@@ -95,12 +112,17 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
         ("One `step_in`", "/in"),
     ] {
         let send = async |key, verdict: &str| {
-            server.post(path, &format!("{path} {key}")).await.is(verdict);
+            server
+                .post(path, &format!("{path} {key}"))
+                .await
+                .is(verdict);
         };
         assert_counts(proxy, way, send).await;
     }
     let job = async |key: String, _: &str| {
-        idem.once("jobs", &key, &(), async |_| Ok::<_, Infallible>(())).await.unwrap();
+        idem.once("jobs", &key, &(), async |_| Ok::<_, Infallible>(()))
+            .await
+            .unwrap();
     };
     assert_counts(proxy, "`once`", job).await;
 }
@@ -109,7 +131,13 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
 async fn on_redis() {
     let redis = Redis::start("").await;
     let proxy = Proxy::to(redis.port).await;
-    is_as_stated(&redis.url().replace(&redis.port.to_string(), &proxy.port.to_string()), &proxy).await;
+    is_as_stated(
+        &redis
+            .url()
+            .replace(&redis.port.to_string(), &proxy.port.to_string()),
+        &proxy,
+    )
+    .await;
 }
 
 #[tokio::test]

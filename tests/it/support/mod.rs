@@ -31,7 +31,11 @@ impl<S: Sync> FromRequestParts<S> for User {
     type Rejection = StatusCode;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, StatusCode> {
-        match parts.headers.get("user").map_or("alice", |name| name.to_str().unwrap()) {
+        match parts
+            .headers
+            .get("user")
+            .map_or("alice", |name| name.to_str().unwrap())
+        {
             "nobody" => Err(StatusCode::UNAUTHORIZED),
             name => Ok(Self(name.into())),
         }
@@ -82,7 +86,9 @@ pub async fn serve_routes(routes: Router<Probe>, idem: &Idempotency, probe: &Pro
 
 /// With a deadline that a busy machine does not miss.
 pub async fn unhurried(url: &str) -> Idempotency {
-    Idempotency::builder(connect(url).await).store_deadline(Duration::from_secs(20)).build()
+    Idempotency::builder(connect(url).await)
+        .store_deadline(Duration::from_secs(20))
+        .build()
 }
 
 /// Why connecting fails.
@@ -108,7 +114,8 @@ pub async fn buy_at_once(server: &Server, batch: &str, verdict: &str) {
 }
 
 pub async fn slot_of(node: &Redis, idem: &Idempotency, key: &str) -> u16 {
-    node.run(&format!("CLUSTER KEYSLOT {}", redis_key(id(idem, key)))).await
+    node.run(&format!("CLUSTER KEYSLOT {}", redis_key(id(idem, key))))
+        .await
 }
 
 pub fn redis_key(id: RecordId) -> String {
@@ -125,25 +132,46 @@ pub async fn report(idem: &Idempotency, key: &str) -> admin::Report {
 }
 
 pub async fn state(idem: &Idempotency, key: &str) -> Option<admin::State> {
-    idem.admin().inspect(id(idem, key)).await.unwrap().map(|report| report.state)
+    idem.admin()
+        .inspect(id(idem, key))
+        .await
+        .unwrap()
+        .map(|report| report.state)
 }
 
 pub async fn count(idem: &Idempotency, state: admin::State) -> usize {
-    idem.admin().list().try_concat().await.unwrap().iter().filter(|report| report.state == state).count()
+    idem.admin()
+        .list()
+        .try_concat()
+        .await
+        .unwrap()
+        .iter()
+        .filter(|report| report.state == state)
+        .count()
 }
 
 pub async fn becomes(idem: &Idempotency, key: &str, wanted: Option<admin::State>) {
-    until(&format!("{key} is {wanted:?}"), async || state(idem, key).await == wanted).await;
+    until(&format!("{key} is {wanted:?}"), async || {
+        state(idem, key).await == wanted
+    })
+    .await;
 }
 
 /// Waits until `key` has been renewed this many times, by the store's account. Three make a lease.
 pub async fn renewed(idem: &Idempotency, key: &str, times: usize) {
-    let left =
-        async || idem.admin().inspect(id(idem, key)).await.unwrap().expect("the record expired").expires_in;
+    let left = async || {
+        idem.admin()
+            .inspect(id(idem, key))
+            .await
+            .unwrap()
+            .expect("the record expired")
+            .expires_in
+    };
     for _ in 0..times {
         let mut before = left().await;
         until("the lease is renewed", async || {
-            std::mem::replace(&mut before, left().await) + std::time::Duration::from_millis(100) < before
+            std::mem::replace(&mut before, left().await) + std::time::Duration::from_millis(100)
+                < before
         })
         .await;
     }
@@ -155,5 +183,9 @@ pub fn app_binary() -> Command {
 
 /// `tests/run soaks` has the full size. A few batches make the same point sooner.
 pub fn backlog(full: usize) -> usize {
-    if std::env::var_os("FULL_BACKLOG").is_some() { full } else { 800 }
+    if std::env::var_os("FULL_BACKLOG").is_some() {
+        full
+    } else {
+        800
+    }
 }

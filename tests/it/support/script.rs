@@ -25,7 +25,10 @@ use tower::ServiceExt;
 
 /// What an attempt does about its step "charge", and then how it ends.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
-#[expect(clippy::enum_variant_names, reason = "tests name the variants without their enum")]
+#[expect(
+    clippy::enum_variant_names,
+    reason = "tests name the variants without their enum"
+)]
 pub enum Play {
     NoStep(End),
     SavedStep(End),
@@ -112,7 +115,11 @@ fn json_for_url(value: impl Serialize) -> String {
         '[' | ']' | '{' | '}' | '"' => format!("%{:02X}", u32::from(character)),
         _ => character.into(),
     };
-    serde_json::to_string(&value).unwrap().chars().map(escape).collect()
+    serde_json::to_string(&value)
+        .unwrap()
+        .chars()
+        .map(escape)
+        .collect()
 }
 
 /// The path that has the handler at `route` play this script. It also serves as a key.
@@ -135,7 +142,9 @@ impl FirstRun {
     pub async fn act(self, probe: &Probe) -> Response {
         let run = probe.run().await;
         let first = self.first.filter(|_| run == 1);
-        let end = first.map_or(End::Status(201), |json| serde_json::from_str(&json).unwrap());
+        let end = first.map_or(End::Status(201), |json| {
+            serde_json::from_str(&json).unwrap()
+        });
         end.respond(format!("run {run}"))
     }
 }
@@ -151,11 +160,20 @@ pub struct Till {
 
 impl Till {
     pub fn holding() -> Self {
-        Self { probe: Probe::holding(), ..Self::default() }
+        Self {
+            probe: Probe::holding(),
+            ..Self::default()
+        }
     }
 
     pub fn times(&self, key: &str) -> Vec<Instant> {
-        self.attempts.lock().unwrap().iter().filter(|(other, _)| other == key).map(|(_, at)| *at).collect()
+        self.attempts
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|(other, _)| other == key)
+            .map(|(_, at)| *at)
+            .collect()
     }
 
     pub fn attempts(&self) -> usize {
@@ -163,20 +181,35 @@ impl Till {
     }
 
     pub async fn act(&self, attempt: &Attempt, script: &Script) -> Result<Response, StatusCode> {
-        self.attempts.lock().unwrap().push((attempt.key().unwrap().into(), Instant::now()));
+        self.attempts
+            .lock()
+            .unwrap()
+            .push((attempt.key().unwrap().into(), Instant::now()));
         let charge = || attempt.step("charge", async { Ok::<_, StatusCode>(()) });
-        let end = match *script.0.iter().take(attempt.number() as usize).next_back().unwrap() {
+        let end = match *script
+            .0
+            .iter()
+            .take(attempt.number() as usize)
+            .next_back()
+            .unwrap()
+        {
             Play::NoStep(end) => end,
             Play::SavedStep(end) => {
                 charge().await?;
                 end
             }
             Play::FailedStep(end) => {
-                _ = attempt.step("charge", async { Err::<(), _>(StatusCode::GATEWAY_TIMEOUT) }).await;
+                _ = attempt
+                    .step("charge", async {
+                        Err::<(), _>(StatusCode::GATEWAY_TIMEOUT)
+                    })
+                    .await;
                 end
             }
             Play::DroppedStep(end) => {
-                _ = attempt.step("charge", std::future::pending::<Result<(), StatusCode>>()).now_or_never();
+                _ = attempt
+                    .step("charge", std::future::pending::<Result<(), StatusCode>>())
+                    .now_or_never();
                 end
             }
         };
@@ -192,9 +225,10 @@ impl Till {
             }
             End::Hang => std::future::pending().await,
             End::Held(code) => (status(code), self.probe.run().await.to_string()).into_response(),
-            End::ReturnsAttemptError => {
-                attempt.step("charge", async { Ok::<_, Response>(()) }).await.into_response()
-            }
+            End::ReturnsAttemptError => attempt
+                .step("charge", async { Ok::<_, Response>(()) })
+                .await
+                .into_response(),
             End::MapsAttemptErrorTo(code) => {
                 charge().await.map_err(|_| status(code))?;
                 unreachable!("the name is used twice")
@@ -205,10 +239,16 @@ impl Till {
             }
             End::HeldStream => {
                 let probe = self.probe.clone();
-                Body::from_stream(stream::once(async move { Ok::<_, String>(probe.run().await.to_string()) }))
-                    .into_response()
+                Body::from_stream(stream::once(async move {
+                    Ok::<_, String>(probe.run().await.to_string())
+                }))
+                .into_response()
             }
-            _ => end.respond(format!("attempt {}, resumed {}", attempt.number(), attempt.is_resumed())),
+            _ => end.respond(format!(
+                "attempt {}, resumed {}",
+                attempt.number(),
+                attempt.is_resumed()
+            )),
         })
     }
 }
@@ -248,8 +288,14 @@ pub async fn stopped(idem: &Idempotency, till: &Till) -> Router {
 /// A process that may crash.
 pub fn mortal(backend: &Backend, till: &Till) -> (Faulty, Router) {
     let store = Faulty::over(&backend.store).with_index();
-    let till = Till { store: Some(store.clone()), ..till.clone() };
-    (store.clone(), router(&Idempotency::builder(store).build(), &till))
+    let till = Till {
+        store: Some(store.clone()),
+        ..till.clone()
+    };
+    (
+        store.clone(),
+        router(&Idempotency::builder(store).build(), &till),
+    )
 }
 
 /// As the release of format 2 writes it: a failure of `brief` for the key `k`, with one try and a `ttl` of a minute.
@@ -259,9 +305,15 @@ pub fn without_history() -> Record {
     let fingerprint = "aa".repeat(16);
     let script = as_saved(&[Play::SavedStep(End::Status(500)), Play::NoStep(End::Hang)]);
     // Each of the two lengths takes one byte, since it is below 128.
-    let parameters = format!("{:02x}04{:02x}{}", script.len() + 2, script.len(), hex::encode(&script));
-    let bytes =
-        format!("02{token}ffffffff0200{fingerprint}05627269656601000000{parameters}01e0d40300016b0000");
+    let parameters = format!(
+        "{:02x}04{:02x}{}",
+        script.len() + 2,
+        script.len(),
+        hex::encode(&script)
+    );
+    let bytes = format!(
+        "02{token}ffffffff0200{fingerprint}05627269656601000000{parameters}01e0d40300016b0000"
+    );
     Record::from_bytes(&hex::decode(bytes).unwrap())
 }
 
@@ -273,6 +325,16 @@ pub fn send(app: &Router, path: &str, key: &str) {
 
 /// With no socket, so that time may be paused. A panic stays in its task.
 pub async fn ask(app: &Router, path: &str, key: &str) -> Option<u16> {
-    let request = Request::post(path).header("Idempotency-Key", key).body(Body::empty()).unwrap();
-    Some(tokio::spawn(app.clone().oneshot(request)).await.ok()?.unwrap().status().as_u16())
+    let request = Request::post(path)
+        .header("Idempotency-Key", key)
+        .body(Body::empty())
+        .unwrap();
+    Some(
+        tokio::spawn(app.clone().oneshot(request))
+            .await
+            .ok()?
+            .unwrap()
+            .status()
+            .as_u16(),
+    )
 }

@@ -44,7 +44,10 @@ async fn what_cannot_ship_is_refunded_with_no_client(backend: Backend) {
     completed(&idem, "k").await;
     shop.mend("ship");
     let reply = ask(&app, "/gives-up", "k").await;
-    assert_eq!((reply.status, &reply.json()["code"]), (410, &"request_undone".into()));
+    assert_eq!(
+        (reply.status, &reply.json()["code"]),
+        (410, &"request_undone".into())
+    );
     assert_eq!(shop.effects(), ALL_UNDONE);
 }
 
@@ -54,7 +57,10 @@ async fn at_every_point_of_a_refused_checkout_the_books_end_as_they_began() {
     for crash in crashes() {
         let shop = Shop::failing(&[("ship", 422)]);
         let response = crash.run(routes!(resume pay, shop), request()).await;
-        assert_eq!((response.status().as_u16(), shop.effects()), (422, ALL_UNDONE.into()));
+        assert_eq!(
+            (response.status().as_u16(), shop.effects()),
+            (422, ALL_UNDONE.into())
+        );
         stories.push(crash.to_string());
     }
     for point in [
@@ -64,7 +70,10 @@ async fn at_every_point_of_a_refused_checkout_the_books_end_as_they_began() {
         "undo \"refund\" was saved, but the answer was lost",
         "after step \"put back\" ran, before it was saved; the client retried",
     ] {
-        assert!(stories.iter().any(|story| story.contains(point)), "{point} is not among {stories:#?}");
+        assert!(
+            stories.iter().any(|story| story.contains(point)),
+            "{point} is not among {stories:#?}"
+        );
     }
 }
 
@@ -73,7 +82,10 @@ async fn at_every_point_of_one_that_is_given_up_they_do_too() {
     for crash in crashes() {
         let shop = Shop::failing(&[("ship", 503)]);
         let response = crash.run(routes!(resume gives_up, shop), request()).await;
-        assert_eq!((response.status().as_u16(), shop.effects()), (410, ALL_UNDONE.into()));
+        assert_eq!(
+            (response.status().as_u16(), shop.effects()),
+            (410, ALL_UNDONE.into())
+        );
     }
 }
 
@@ -91,7 +103,8 @@ async fn the_crash_tester_fails_an_undo_whose_effect_is_in_no_step() {
         twice.extend((shop.calls("refund") > 1).then(|| crash.to_string()));
     }
     assert!(
-        twice.contains(&"after undo \"refund\" ran, before it was saved; the client retried".into()),
+        twice
+            .contains(&"after undo \"refund\" ran, before it was saved; the client retried".into()),
         "{twice:?}"
     );
 }
@@ -158,15 +171,24 @@ async fn only_a_failure_for_good_runs_the_undos() {
         let path = format!("/{how:?}/{status}");
         idem.resume("ends", ends, shop.clone());
         idem.shutdown().await;
-        let app =
-            Router::new().route("/{how}/{status}", post(ends)).layer(idem.layer()).with_state(shop.clone());
+        let app = Router::new()
+            .route("/{how}/{status}", post(ends))
+            .layer(idem.layer())
+            .with_state(shop.clone());
         let reply = ask(&app, &path, "k").await.is(&status.to_string());
         assert_eq!(reply.body.len(), if how == How::Large { 2000 } else { 0 });
-        assert_eq!(shop.calls("put back") + shop.calls("cancel"), usize::from(is_undone), "{path}");
+        assert_eq!(
+            shop.calls("put back") + shop.calls("cancel"),
+            usize::from(is_undone),
+            "{path}"
+        );
         assert_eq!(state(&idem, "k").await.is_none(), how == How::EarlyForget);
         let again_got = ask(&app, &path, "k").await;
         assert_eq!(
-            (again_got.status.to_string(), again_got.headers.contains_key("idempotent-replayed")),
+            (
+                again_got.status.to_string(),
+                again_got.headers.contains_key("idempotent-replayed")
+            ),
             (again[..3].into(), again.len() > 3),
             "{path}"
         );
@@ -177,15 +199,35 @@ async fn only_a_failure_for_good_runs_the_undos() {
 async fn with_no_key_undos_run_after_any_failure_and_unguarded_they_are_dropped() {
     for status in [422, 503] {
         let shop = Shop::failing(&[("ship", status)]);
-        assert_eq!(ask(&shop.open(&Idempotency::memory()), "/pay", "").await.status, status);
+        assert_eq!(
+            ask(&shop.open(&Idempotency::memory()), "/pay", "")
+                .await
+                .status,
+            status
+        );
         assert_eq!(shop.effects(), ALL_UNDONE);
     }
-    let (logs, shop) = (Logs::capture(), Shop::failing(&[("ship", 422), ("refund", 503)]));
-    ask(&shop.open(&Idempotency::memory()), "/pay", "").await.is("422");
-    assert_eq!((shop.calls("put back"), logs.count("ERROR", &["left half undone"])), (0, 1));
+    let (logs, shop) = (
+        Logs::capture(),
+        Shop::failing(&[("ship", 422), ("refund", 503)]),
+    );
+    ask(&shop.open(&Idempotency::memory()), "/pay", "")
+        .await
+        .is("422");
+    assert_eq!(
+        (
+            shop.calls("put back"),
+            logs.count("ERROR", &["left half undone"])
+        ),
+        (0, 1)
+    );
 
     let shop = Shop::failing(&[("ship", 422)]);
-    assert!(pay_unguarded(State(shop.clone()), Attempt::unguarded()).await.is_err());
+    assert!(
+        pay_unguarded(State(shop.clone()), Attempt::unguarded())
+            .await
+            .is_err()
+    );
     assert_eq!(shop.effects(), ["reserve", "charge"]);
 }
 
@@ -193,7 +235,13 @@ async fn with_no_key_undos_run_after_any_failure_and_unguarded_they_are_dropped(
 async fn a_success_makes_no_call_for_its_undos() {
     let backend = Backend::start(Kind::Memory).await;
     let store = Faulty::over(&backend.store).with_index();
-    ask(&Shop::default().open(&Idempotency::builder(store.clone()).build()), "/pay", "k").await.is("201");
+    ask(
+        &Shop::default().open(&Idempotency::builder(store.clone()).build()),
+        "/pay",
+        "k",
+    )
+    .await
+    .is("201");
     // The claim, and then three steps and the response.
     assert_eq!([Op::Insert, Op::Replace].map(|op| store.calls(op)), [1, 4]);
 }
@@ -202,11 +250,17 @@ async fn a_success_makes_no_call_for_its_undos() {
 #[tokio::test]
 async fn if_the_store_loses_the_record_of_an_undone_request_its_retry_runs_as_new() {
     let shop = Shop::failing(&[("charge", 402)]);
-    ask(&shop.open(&Idempotency::memory()), "/pay", "k").await.is("402");
-    ask(&shop.open(&Idempotency::memory()), "/pay", "k").await.is("402");
+    ask(&shop.open(&Idempotency::memory()), "/pay", "k")
+        .await
+        .is("402");
+    ask(&shop.open(&Idempotency::memory()), "/pay", "k")
+        .await
+        .is("402");
     assert_eq!(shop.effects(), ["reserve", "put back"]);
     shop.mend("charge");
-    ask(&shop.open(&Idempotency::memory()), "/pay", "k").await.is("201");
+    ask(&shop.open(&Idempotency::memory()), "/pay", "k")
+        .await
+        .is("201");
     assert_eq!(shop.effects(), ["reserve", "put back", "charge", "ship"]);
 }
 
@@ -219,8 +273,9 @@ async fn it_is_in_the_logs_and_the_metrics_and_has_the_applications_shape() {
         Backend::start(Kind::Memory).await,
         Shop::failing(&[("ship", 503), ("put back", 502)]),
     );
-    let shape =
-        |rejection: &idem_runtime::Rejection| (rejection.status(), rejection.code().as_str()).into_response();
+    let shape = |rejection: &idem_runtime::Rejection| {
+        (rejection.status(), rejection.code().as_str()).into_response()
+    };
     let idem = backend.builder().render_rejection(shape).build();
     let app = shop.open(&idem);
     ask(&app, "/gives-up", "k").await.is("503");
@@ -235,9 +290,32 @@ async fn it_is_in_the_logs_and_the_metrics_and_has_the_applications_shape() {
     ask(&app, "/gives-up", "k").await.says("request_undone");
 
     let record = id(&idem, "k").to_string();
-    assert_eq!(logs.count("WARN", &[&record, "gave up resuming a request, which is now to be undone"]), 1);
-    assert_eq!(logs.count("WARN", &[&record, "an undo failed", "undo=\"put back\"", "error=\"502\""]), 1);
-    assert_eq!([["an undo is done"], ["undid a request"]].map(|words| logs.count("INFO", &words)), [2, 1]);
+    assert_eq!(
+        logs.count(
+            "WARN",
+            &[
+                &record,
+                "gave up resuming a request, which is now to be undone"
+            ]
+        ),
+        1
+    );
+    assert_eq!(
+        logs.count(
+            "WARN",
+            &[
+                &record,
+                "an undo failed",
+                "undo=\"put back\"",
+                "error=\"502\""
+            ]
+        ),
+        1
+    );
+    assert_eq!(
+        [["an undo is done"], ["undid a request"]].map(|words| logs.count("INFO", &words)),
+        [2, 1]
+    );
     let metrics = recorder.handle().render();
     for line in [
         "idem_undos_total{outcome=\"done\"} 2",
@@ -246,6 +324,9 @@ async fn it_is_in_the_logs_and_the_metrics_and_has_the_applications_shape() {
         "idem_resumed_total{name=\"gives up\",outcome=\"undoing\"} 1",
         "idem_resumed_total{name=\"gives up\",outcome=\"undone\"} 1",
     ] {
-        assert!(metrics.contains(line) && !metrics.contains("given_up"), "{line} is not in:\n{metrics}");
+        assert!(
+            metrics.contains(line) && !metrics.contains("given_up"),
+            "{line} is not in:\n{metrics}"
+        );
     }
 }

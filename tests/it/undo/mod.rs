@@ -42,7 +42,11 @@ impl Shop {
     fn failing(failures: &[(&'static str, u16)]) -> Self {
         let shop = Self::default();
         for (effect, status) in failures {
-            shop.0.lock().unwrap().failing.insert(effect, StatusCode::from_u16(*status).unwrap());
+            shop.0
+                .lock()
+                .unwrap()
+                .failing
+                .insert(effect, StatusCode::from_u16(*status).unwrap());
         }
         shop
     }
@@ -55,7 +59,10 @@ impl Shop {
     fn check(&self, effect: &'static str) -> Result<(), StatusCode> {
         let mut books = self.0.lock().unwrap();
         *books.calls.entry(effect).or_default() += 1;
-        books.failing.get(effect).map_or(Ok(()), |status| Err(*status))
+        books
+            .failing
+            .get(effect)
+            .map_or(Ok(()), |status| Err(*status))
     }
 
     async fn step(&self, attempt: &Attempt, effect: &'static str) -> Result<(), StatusCode> {
@@ -97,15 +104,26 @@ impl Shop {
     }
 
     fn calls(&self, effect: &str) -> usize {
-        self.0.lock().unwrap().calls.get(effect).copied().unwrap_or_default()
+        self.0
+            .lock()
+            .unwrap()
+            .calls
+            .get(effect)
+            .copied()
+            .unwrap_or_default()
     }
 
     fn open(&self, idem: &Idempotency) -> Router {
         idem.resume("pay", pay, self.clone());
         idem.resume("brief", brief, self.clone());
         idem.resume("gives up", gives_up, self.clone());
-        let routes = Router::new().route("/pay", post(pay)).route("/brief", post(brief));
-        routes.route("/gives-up", post(gives_up)).layer(idem.layer()).with_state(self.clone())
+        let routes = Router::new()
+            .route("/pay", post(pay))
+            .route("/brief", post(brief));
+        routes
+            .route("/gives-up", post(gives_up))
+            .layer(idem.layer())
+            .with_state(self.clone())
     }
 }
 
@@ -130,8 +148,17 @@ async fn gives_up(State(shop): State<Shop>, attempt: Attempt) -> Result<StatusCo
 /// With no socket, so that time may be paused. An empty key is none.
 async fn ask(app: &Router, path: &str, key: &str) -> Reply {
     let head = Request::post(path);
-    let head = if key.is_empty() { head } else { head.header("Idempotency-Key", key) };
-    let (head, body) = app.clone().oneshot(head.body(Body::empty()).unwrap()).await.unwrap().into_parts();
+    let head = if key.is_empty() {
+        head
+    } else {
+        head.header("Idempotency-Key", key)
+    };
+    let (head, body) = app
+        .clone()
+        .oneshot(head.body(Body::empty()).unwrap())
+        .await
+        .unwrap()
+        .into_parts();
     Reply {
         status: head.status.as_u16(),
         headers: head.headers,

@@ -33,13 +33,28 @@ async fn a_retryable_failure_undoes_nothing_and_is_shown_if_its_client_never_ret
     for returns in [true, false] {
         let (idem, shop) = (Idempotency::memory(), Shop::failing(&[("ship", 503)]));
         idem.resume("pay", pay, shop.clone());
-        let app = Router::new().route("/", post(pay)).layer(idem.layer()).with_state(shop.clone());
-        assert!(!ask(&app, "/", "k").await.is("503").headers.contains_key("idempotent-resuming"));
+        let app = Router::new()
+            .route("/", post(pay))
+            .layer(idem.layer())
+            .with_state(shop.clone());
+        assert!(
+            !ask(&app, "/", "k")
+                .await
+                .is("503")
+                .headers
+                .contains_key("idempotent-resuming")
+        );
         for (minutes, shown) in [(14, Failed), (2, Unknown)] {
             sleep(Duration::from_mins(minutes)).await;
-            assert_eq!((state(&idem, "k").await, shop.calls("handler")), (Some(shown), 1));
+            assert_eq!(
+                (state(&idem, "k").await, shop.calls("handler")),
+                (Some(shown), 1)
+            );
         }
-        assert_eq!(resumption(&idem, "k").await.ended, Some(Ended::LeftToClient));
+        assert_eq!(
+            resumption(&idem, "k").await.ended,
+            Some(Ended::LeftToClient)
+        );
         shop.mend("ship");
         if returns {
             ask(&app, "/", "k").await.is("201");
@@ -54,7 +69,10 @@ async fn a_retryable_failure_undoes_nothing_and_is_shown_if_its_client_never_ret
 
 #[tokio::test(start_paused = true)]
 async fn undos_outlast_a_short_ttl() {
-    let (idem, shop) = (Idempotency::memory(), Shop::failing(&[("ship", 422), ("put back", 503)]));
+    let (idem, shop) = (
+        Idempotency::memory(),
+        Shop::failing(&[("ship", 422), ("put back", 503)]),
+    );
     ask(&shop.open(&idem), "/brief", "k").await.is("422");
     sleep(Duration::from_mins(10)).await;
     shop.mend("put back");
@@ -77,10 +95,14 @@ async fn declined(
     Path(ending): Path<Ending>,
 ) -> Result<(), StatusCode> {
     let own = probe.clone();
-    attempt.undo("put back", async move |_| Ok::<_, ()>((own.run().await, own.run().await)))?;
+    attempt.undo("put back", async move |_| {
+        Ok::<_, ()>((own.run().await, own.run().await))
+    })?;
     probe.run().await;
     if ending == Ending::SwallowsAnError {
-        attempt.undo("put back", async |_| Ok::<_, ()>(())).unwrap_err();
+        attempt
+            .undo("put back", async |_| Ok::<_, ()>(()))
+            .unwrap_err();
         return Ok(());
     }
     Err(StatusCode::PAYMENT_REQUIRED)
@@ -90,11 +112,24 @@ async fn declined(
 async fn with_no_key_a_hang_up_cuts_off_no_undo_and_the_limit_none_in_silence() {
     for (held, is_released) in [(1, true), (2, true), (1, false), (2, false)] {
         let (logs, probe) = (Logs::capture(), Probe::holding());
-        let limit = if is_released { Duration::from_mins(1) } else { Duration::from_millis(50) };
-        let idem = Idempotency::builder(MemoryStore::new()).detach_limit(limit).build();
+        let limit = if is_released {
+            Duration::from_mins(1)
+        } else {
+            Duration::from_millis(50)
+        };
+        let idem = Idempotency::builder(MemoryStore::new())
+            .detach_limit(limit)
+            .build();
         idem.resume("declined", declined, probe.clone());
-        let server = serve_routes(Router::new().route("/{ending}", post(declined)), &idem, &probe).await;
-        let request = server.request("POST", &format!("/{:?}", Ending::Refuses)).spawn();
+        let server = serve_routes(
+            Router::new().route("/{ending}", post(declined)),
+            &idem,
+            &probe,
+        )
+        .await;
+        let request = server
+            .request("POST", &format!("/{:?}", Ending::Refuses))
+            .spawn();
         probe.release(held - 1);
         probe.started(held).await;
         request.abort();
@@ -105,7 +140,10 @@ async fn with_no_key_a_hang_up_cuts_off_no_undo_and_the_limit_none_in_silence() 
             idem.shutdown().await;
         }
         let errors = usize::from(!is_released);
-        until("the log is right", async || logs.count("ERROR", &["left half undone"]) == errors).await;
+        until("the log is right", async || {
+            logs.count("ERROR", &["left half undone"]) == errors
+        })
+        .await;
     }
 }
 
@@ -113,7 +151,15 @@ async fn with_no_key_a_hang_up_cuts_off_no_undo_and_the_limit_none_in_silence() 
 async fn with_no_key_a_200_that_was_undone_for_an_attempt_error_is_withheld() {
     let (idem, probe) = (Idempotency::memory(), Probe::default());
     idem.resume("declined", declined, probe.clone());
-    let server = serve_routes(Router::new().route("/{ending}", post(declined)), &idem, &probe).await;
-    server.request("POST", &format!("/{:?}", Ending::SwallowsAnError)).await.is("410 request_undone");
+    let server = serve_routes(
+        Router::new().route("/{ending}", post(declined)),
+        &idem,
+        &probe,
+    )
+    .await;
+    server
+        .request("POST", &format!("/{:?}", Ending::SwallowsAnError))
+        .await
+        .is("410 request_undone");
     assert_eq!(probe.runs(), 3);
 }

@@ -51,7 +51,10 @@ pub enum Stage {
 impl Stage {
     pub fn calls_the_store(&self) -> bool {
         use Stage::{Claiming, Committing, Ending, GivingBack, Saving, TakingOver};
-        matches!(self, Claiming | TakingOver(..) | GivingBack(..) | Saving(_) | Committing(..) | Ending(..))
+        matches!(
+            self,
+            Claiming | TakingOver(..) | GivingBack(..) | Saving(_) | Committing(..) | Ending(..)
+        )
     }
 }
 
@@ -76,37 +79,57 @@ pub fn with_claim<T>(
         route: "",
         after,
     });
-    f(Claim { request: &request, saved, token: token(who), now: Duration::ZERO })
+    f(Claim {
+        request: &request,
+        saved,
+        token: token(who),
+        now: Duration::ZERO,
+    })
 }
 
 pub fn advance(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Option<Stage> {
     match std::mem::take(&mut world.stages[who]) {
         Stage::Claiming => Some(claim(scenario, world, who, fate)),
         Stage::TakingOver(prior, write) => {
-            Some(match world.send(scenario, who, &Sent::plain(write.clone()), fate) {
-                None => Stage::GivingBack(Some(prior), None),
-                // A refusal may be the echo of its own write, which the next reply shows.
-                Some(_) if world.is_owned_by(who) => won(scenario, world, who, write.record),
-                Some(_) if scenario.mode == Mode::Resume && who == RESUMER => Stage::Done,
-                Some(_) => Stage::Claiming,
-            })
+            Some(
+                match world.send(scenario, who, &Sent::plain(write.clone()), fate) {
+                    None => Stage::GivingBack(Some(prior), None),
+                    // A refusal may be the echo of its own write, which the next reply shows.
+                    Some(_) if world.is_owned_by(who) => won(scenario, world, who, write.record),
+                    Some(_) if scenario.mode == Mode::Resume && who == RESUMER => Stage::Done,
+                    Some(_) => Stage::Claiming,
+                },
+            )
         }
         Stage::GivingBack(prior, write) if fate == Fate::Answered => {
             Some(giving_back(scenario, world, who, prior, write))
         }
         Stage::Saving(mut owner) => {
-            let (record, life) = (owner.ownership.wanted().clone(), scenario.policy().life_while_started());
-            let sent = Sent { by_owner: true, ..Sent::plain(Write { expected: None, record, life }) };
-            Some(match write(scenario, world, who, &mut owner.ownership, &sent, fate) {
-                Some(None) => Stage::Saving(owner),
-                Some(Some(Written::Ours(_))) => Stage::Running(owner),
-                // A step gives up on a store that is away, or that has lost the record.
-                None | Some(Some(Written::Vanished)) => {
-                    Stage::Running(Owner { is_interrupted: true, ..owner })
-                }
-                // Nothing that it does from here on reaches the store.
-                Some(Some(Written::Theirs(_))) => Stage::Done,
-            })
+            let (record, life) = (
+                owner.ownership.wanted().clone(),
+                scenario.policy().life_while_started(),
+            );
+            let sent = Sent {
+                by_owner: true,
+                ..Sent::plain(Write {
+                    expected: None,
+                    record,
+                    life,
+                })
+            };
+            Some(
+                match write(scenario, world, who, &mut owner.ownership, &sent, fate) {
+                    Some(None) => Stage::Saving(owner),
+                    Some(Some(Written::Ours(_))) => Stage::Running(owner),
+                    // A step gives up on a store that is away, or that has lost the record.
+                    None | Some(Some(Written::Vanished)) => Stage::Running(Owner {
+                        is_interrupted: true,
+                        ..owner
+                    }),
+                    // Nothing that it does from here on reaches the store.
+                    Some(Some(Written::Theirs(_))) => Stage::Done,
+                },
+            )
         }
         Stage::Committing(ownership, sent, status) if fate != Fate::Repeated => {
             let commit = world
@@ -124,11 +147,18 @@ pub fn advance(scenario: Scenario, world: &mut World, who: usize, fate: Fate) ->
 /// A refused insert changes nothing, so the read that may follow it is taken in the same step.
 fn claim(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Stage {
     with_claim(scenario, who, None, |claim| {
-        if world.send(scenario, who, &Sent::plain(claim.write(None)), fate).is_none() {
+        if world
+            .send(scenario, who, &Sent::plain(claim.write(None)), fate)
+            .is_none()
+        {
             return Stage::GivingBack(None, None);
         }
         let (found, remaining) = world.row.clone().expect("an insert leaves a record");
-        let meet = |remaining| claim.meet(&found, remaining, |_| false).expect("the record is sound");
+        let meet = |remaining| {
+            claim
+                .meet(&found, remaining, |_| false)
+                .expect("the record is sound")
+        };
         let next = match meet(None) {
             ClaimMove::Read => meet(Some(remaining)),
             next => next,
@@ -146,7 +176,9 @@ fn claim(scenario: Scenario, world: &mut World, who: usize, fate: Fate) -> Stage
 }
 
 fn won(scenario: Scenario, world: &mut World, who: usize, claim: Record) -> Stage {
-    let keyed_fingerprint = with_claim(scenario, who, None, |claim| claim.request.keyed_fingerprint());
+    let keyed_fingerprint = with_claim(scenario, who, None, |claim| {
+        claim.request.keyed_fingerprint()
+    });
     let ownership = Ownership::new(claim, keyed_fingerprint, None);
     world.sure[who] = true;
     if scenario.mode == Mode::Resume {
@@ -174,9 +206,16 @@ fn giving_back(
         }
     }
     // A started record is left to its late owner, so the claim may still land on it.
-    let was_started =
-        prior.is_some_and(|prior| prior.decode().is_ok_and(|prior| prior.phase == Phase::Started));
-    if was_started { Stage::Done } else { Stage::GaveBack }
+    let was_started = prior.is_some_and(|prior| {
+        prior
+            .decode()
+            .is_ok_and(|prior| prior.phase == Phase::Started)
+    });
+    if was_started {
+        Stage::Done
+    } else {
+        Stage::GaveBack
+    }
 }
 
 /// One try of an owner's write, with the read that follows a refusal. `None` is no reply, and `Some(None)` means: write again.
@@ -190,10 +229,19 @@ fn write(
     fate: Fate,
 ) -> Option<Option<Written>> {
     let record = &sent.write.record;
-    let Some(expected) = ownership.replaced_by(record.revision()).map(Record::revision) else {
+    let Some(expected) = ownership
+        .replaced_by(record.revision())
+        .map(Record::revision)
+    else {
         return Some(Some(Written::Ours(record.clone())));
     };
-    let sent = Sent { write: Write { expected: Some(expected), ..sent.write.clone() }, ..*sent };
+    let sent = Sent {
+        write: Write {
+            expected: Some(expected),
+            ..sent.write.clone()
+        },
+        ..*sent
+    };
     Some(if world.send(scenario, who, &sent, fate)? {
         ownership.accepted(record);
         world.sure[who] = true;
@@ -212,10 +260,25 @@ pub fn committed(
 ) -> Stage {
     match Committed::of(commit, status) {
         Committed::Whole => settling(scenario, &sent.write.record),
-        Committed::Nothing => Stage::Ending(ownership, Sent { commits_order: false, ..sent.clone() }, None),
+        Committed::Nothing => Stage::Ending(
+            ownership,
+            Sent {
+                commits_order: false,
+                ..sent.clone()
+            },
+            None,
+        ),
         Committed::InDoubt(failure) => {
-            let write = Ending::Failed(failure).write(&ownership, scenario.policy(), Duration::ZERO);
-            Stage::Ending(ownership, Sent { by_owner: true, ..Sent::plain(write) }, Some(status))
+            let write =
+                Ending::Failed(failure).write(&ownership, scenario.policy(), Duration::ZERO);
+            Stage::Ending(
+                ownership,
+                Sent {
+                    by_owner: true,
+                    ..Sent::plain(write)
+                },
+                Some(status),
+            )
         }
     }
 }
@@ -236,18 +299,37 @@ fn end(
             return Stage::Ending(ownership, sent, in_doubt);
         }
         Some(Written::Vanished) if ownership.may_insert() => {
-            world.apply(scenario, &Sent { write: Write { expected: None, ..sent.write.clone() }, ..sent });
+            world.apply(
+                scenario,
+                &Sent {
+                    write: Write {
+                        expected: None,
+                        ..sent.write.clone()
+                    },
+                    ..sent
+                },
+            );
             Written::Ours(sent.write.record)
         }
         Some(written) => written,
     };
     note_answer(scenario, world, &ownership, Some(&written));
-    let is_told = || answer_in_doubt(&ownership, Some(&written), scenario.mode != Mode::Refuse).is_none();
+    let is_told =
+        || answer_in_doubt(&ownership, Some(&written), scenario.mode != Mode::Refuse).is_none();
     world.facts.lied |= in_doubt.is_some() && world.facts.orders == 0 && is_told();
-    if let Written::Ours(ending) = &written { settling(scenario, ending) } else { Stage::Done }
+    if let Written::Ours(ending) = &written {
+        settling(scenario, ending)
+    } else {
+        Stage::Done
+    }
 }
 
-fn note_answer(scenario: Scenario, world: &mut World, ownership: &Ownership, written: Option<&Written>) {
+fn note_answer(
+    scenario: Scenario,
+    world: &mut World,
+    ownership: &Ownership,
+    written: Option<&Written>,
+) {
     let gets_own_response =
         answer(ownership, written).is_none() || scenario.flaw == Some(Flaw::AnswersAtOnce);
     let is_stored = matches!(written, Some(Written::Ours(_)));
@@ -255,6 +337,12 @@ fn note_answer(scenario: Scenario, world: &mut World, ownership: &Ownership, wri
 }
 
 fn settling(scenario: Scenario, ending: &Record) -> Stage {
-    let is_waiting = ending.decode().is_ok_and(|ending| Resumed::of(&ending, false).pause().is_some());
-    if scenario.mode == Mode::Resume { Stage::Settling { is_waiting } } else { Stage::Done }
+    let is_waiting = ending
+        .decode()
+        .is_ok_and(|ending| Resumed::of(&ending, false).pause().is_some());
+    if scenario.mode == Mode::Resume {
+        Stage::Settling { is_waiting }
+    } else {
+        Stage::Done
+    }
 }

@@ -31,7 +31,10 @@ impl Owner {
     }
 
     pub fn has_result(&self) -> bool {
-        self.ownership.wanted().decode().is_ok_and(|record| record.has_steps())
+        self.ownership
+            .wanted()
+            .decode()
+            .is_ok_and(|record| record.has_steps())
     }
 
     pub fn is_undoing(&self) -> bool {
@@ -74,14 +77,24 @@ pub fn start(scenario: Scenario, world: &mut World, who: usize, ownership: Owner
     world.facts.runs += 1;
     // An attempt that was taken over while it slept is owed nothing by its successors.
     world.facts.open[who] = world.is_owned_by(who);
-    let mut owner = Owner { ownership, has_stepped: false, is_interrupted: false };
+    let mut owner = Owner {
+        ownership,
+        has_stepped: false,
+        is_interrupted: false,
+    };
     undo::give(scenario, &mut owner);
     Stage::Running(owner)
 }
 
-pub fn actions(scenario: Scenario, world: &World, who: usize, owner: &Owner) -> impl Iterator<Item = Action> {
+pub fn actions(
+    scenario: Scenario,
+    world: &World,
+    who: usize,
+    owner: &Owner,
+) -> impl Iterator<Item = Action> {
     use Action::{
-        BeBusy, Commit, CommitAborted, Doubt, Fail, Forget, InviteRetry, PassOnError, Refuse, Succeed,
+        BeBusy, Commit, CommitAborted, Doubt, Fail, Forget, InviteRetry, PassOnError, Refuse,
+        Succeed,
     };
     let is_wide = matches!(scenario.focus, Focus::Endings | Focus::Crowd);
     let wants_step = owner.wants_step() && !scenario.is_lucky(who);
@@ -98,7 +111,10 @@ pub fn actions(scenario: Scenario, world: &World, who: usize, owner: &Owner) -> 
         (Refuse, true),
         (Fail, true),
         (Doubt, true),
-        (InviteRetry, is_wide || scenario.focus == Focus::UndoInACrowd),
+        (
+            InviteRetry,
+            is_wide || scenario.focus == Focus::UndoInACrowd,
+        ),
         (BeBusy, is_wide),
         (Forget, is_wide),
         (PassOnError, is_wide),
@@ -107,11 +123,15 @@ pub fn actions(scenario: Scenario, world: &World, who: usize, owner: &Owner) -> 
         (CommitAborted(201), may_commit),
         (CommitAborted(402), may_commit),
     ];
-    choices.into_iter().filter_map(|(action, is_open)| is_open.then_some(action))
+    choices
+        .into_iter()
+        .filter_map(|(action, is_open)| is_open.then_some(action))
 }
 
 pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) -> Option<Stage> {
-    let Stage::Running(mut owner) = std::mem::take(&mut world.stages[who]) else { return None };
+    let Stage::Running(mut owner) = std::mem::take(&mut world.stages[who]) else {
+        return None;
+    };
     let (status, said, is_listed) = match action {
         Action::Confirm => {
             owner.ownership.confirm();
@@ -126,9 +146,14 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
                 Step::Fails => Some(Unsaved::Failed),
                 Step::IsDropped => Some(Unsaved::Dropped),
             };
-            let is_saved = step == Step::Succeeds && owner.ownership.add_step("", b"1", &[], usize::MAX);
+            let is_saved =
+                step == Step::Succeeds && owner.ownership.add_step("", b"1", &[], usize::MAX);
             undo::give(scenario, &mut owner);
-            return Some(if is_saved { Stage::Saving(owner) } else { Stage::Running(owner) });
+            return Some(if is_saved {
+                Stage::Saving(owner)
+            } else {
+                Stage::Running(owner)
+            });
         }
         Action::Succeed => (201, None, true),
         Action::Refuse => (402, None, false),
@@ -142,15 +167,30 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     };
     let is_interrupted = owner.is_interrupted || action == Action::PassOnError;
     let cache: &[_] = if is_listed { &[(100, 999)] } else { &[] };
-    let retry: &[_] = if scenario.flaw == Some(Flaw::TrustsAnError) { &[(500, 599)] } else { &[] };
-    let returned =
-        Returned { status, said, statuses: Statuses { cache, retry }, is_interrupted, upload_broke: false };
+    let retry: &[_] = if scenario.flaw == Some(Flaw::TrustsAnError) {
+        &[(500, 599)]
+    } else {
+        &[]
+    };
+    let returned = Returned {
+        status,
+        said,
+        statuses: Statuses { cache, retry },
+        is_interrupted,
+        upload_broke: false,
+    };
     if takes_back(owner.ownership.latest(), owner.ownership.unsaved, returned) {
         return Some(undo::refuse(scenario, owner, status));
     }
     let failure = returned.failure();
-    let ending =
-        failure.map_or(Ending::Completed(StoredResponse { status, headers: &[], body: &[] }), Ending::Failed);
+    let ending = failure.map_or(
+        Ending::Completed(StoredResponse {
+            status,
+            headers: &[],
+            body: &[],
+        }),
+        Ending::Failed,
+    );
     let write = ending.write(&owner.ownership, scenario.policy(), Duration::ZERO);
 
     // An error says nothing about what happened, and nor does any response that may carry one of idem's.
@@ -169,20 +209,35 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
             std::array::from_fn(|other| other == who && !owner.has_stepped)
         }
         // It cannot vouch for a step that it never saw the end of, unless the record stays to show that.
-        Action::Forget if owner.ownership.unsaved == Some(Unsaved::Dropped) && write.record.is_vacant() => {
+        Action::Forget
+            if owner.ownership.unsaved == Some(Unsaved::Dropped) && write.record.is_vacant() =>
+        {
             [false; 3]
         }
         _ => [true; 3],
     };
-    if matches!(action, Action::Refuse | Action::InviteRetry | Action::BeBusy | Action::Forget) && !is_error {
+    if matches!(
+        action,
+        Action::Refuse | Action::InviteRetry | Action::BeBusy | Action::Forget
+    ) && !is_error
+    {
         world.facts.runs = world.facts.runs.saturating_sub(1);
     }
-    let sent = Sent { write, by_owner: true, commits_order: matches!(action, Action::Commit(_)), closes };
+    let sent = Sent {
+        write,
+        by_owner: true,
+        commits_order: matches!(action, Action::Commit(_)),
+        closes,
+    };
     Some(match action {
         Action::Commit(_) => Stage::Committing(owner.ownership, sent, status),
-        Action::CommitAborted(_) => {
-            committed(scenario, owner.ownership, &sent, Some(Commit::Aborted), status)
-        }
+        Action::CommitAborted(_) => committed(
+            scenario,
+            owner.ownership,
+            &sent,
+            Some(Commit::Aborted),
+            status,
+        ),
         _ => Stage::Ending(owner.ownership, sent, None),
     })
 }

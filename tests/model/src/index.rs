@@ -74,20 +74,36 @@ impl Index {
 }
 
 pub fn actions(scenario: Scenario, world: &World) -> impl Iterator<Item = Action> {
-    let own = world.index.entries.into_iter().enumerate().flat_map(|(who, entry)| match entry {
-        Entry::Gone => [Some(Action::Write(who)), None, None],
-        Entry::Early => [Some(Action::Write(who)), Some(Action::FallDue(who)), None],
-        Entry::Due => [Action::Write(who), Action::Clean(who), Action::Look(Some(who))].map(Some),
-    });
+    let own = world
+        .index
+        .entries
+        .into_iter()
+        .enumerate()
+        .flat_map(|(who, entry)| match entry {
+            Entry::Gone => [Some(Action::Write(who)), None, None],
+            Entry::Early => [Some(Action::Write(who)), Some(Action::FallDue(who)), None],
+            Entry::Due => [
+                Action::Write(who),
+                Action::Clean(who),
+                Action::Look(Some(who)),
+            ]
+            .map(Some),
+        });
     own.flatten()
         .chain([Action::Look(None), Action::GiveUp])
         .chain(scenario.focus.has_operator().then_some(Action::Retry))
-        .chain([Action::Undo, Action::Release].into_iter().filter(move |_| scenario.focus == Focus::Undo))
+        .chain(
+            [Action::Undo, Action::Release]
+                .into_iter()
+                .filter(move |_| scenario.focus == Focus::Undo),
+        )
 }
 
 /// What a resumer makes of the record, `later` from now.
 fn judge(world: &World, later: Duration) -> Due {
-    let found = world.stored().map(|found| Stored::new(found.record, found.remaining.saturating_sub(later)));
+    let found = world
+        .stored()
+        .map(|found| Stored::new(found.record, found.remaining.saturating_sub(later)));
     due(found.as_ref(), token(RESUMER), "", |_, _| Here::Able)
 }
 
@@ -95,32 +111,54 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
     let is_looking = world.stages[RESUMER] == Stage::Looking;
     match action {
         // Where clients are alike, they may as well arrive in order.
-        Action::Write(1) if !scenario.is_lucky(1) && world.stages[0] == Stage::Listing => return None,
+        Action::Write(1) if !scenario.is_lucky(1) && world.stages[0] == Stage::Listing => {
+            return None;
+        }
         Action::Write(who) => world.stages[who] = write(scenario, world, who)?,
         Action::FallDue(who) => world.index.entries[who] = Entry::Due,
         Action::Clean(who) if judge(world, Duration::ZERO) == Due::Unlist => {
             world.index.entries[who] = Entry::Gone;
         }
         Action::Look(entry) if is_looking => {
-            let Due::Resume(waiting) = judge(world, Duration::ZERO) else { return None };
+            let Due::Resume(waiting) = judge(world, Duration::ZERO) else {
+                return None;
+            };
             let found = world.stored()?.record;
-            let claim = with_claim(scenario, RESUMER, Some(waiting), |claim| claim.write(Some(&found)));
+            let claim = with_claim(scenario, RESUMER, Some(waiting), |claim| {
+                claim.write(Some(&found))
+            });
             (world.stages[RESUMER], world.index.found) = (Stage::TakingOver(found, claim), entry);
         }
         Action::GiveUp if is_looking => {
-            let Due::GiveUp(write) = judge(world, scenario.policy().ttl) else { return None };
+            let Due::GiveUp(write) = judge(world, scenario.policy().ttl) else {
+                return None;
+            };
             // So much time has passed.
             _ = world.set_lease(Duration::ZERO);
-            (world.delayed[RESUMER], world.stages[RESUMER]) = (Some(Sent::plain(write)), Stage::Done);
+            (world.delayed[RESUMER], world.stages[RESUMER]) =
+                (Some(Sent::plain(write)), Stage::Done);
         }
         Action::Release if !world.index.was_retried => {
             let write = settle::release(&world.stored()?, token(1), true).ok()?;
-            world.apply(scenario, &Sent { closes: [true; 3], ..Sent::plain(write) });
+            world.apply(
+                scenario,
+                &Sent {
+                    closes: [true; 3],
+                    ..Sent::plain(write)
+                },
+            );
             world.index.was_retried = true;
         }
         Action::Retry | Action::Undo if !world.index.was_retried => {
-            let settle = if action == Action::Retry { settle::retry } else { settle::undo };
-            world.apply(scenario, &Sent::plain(settle(&world.stored()?, token(1)).ok()?));
+            let settle = if action == Action::Retry {
+                settle::retry
+            } else {
+                settle::undo
+            };
+            world.apply(
+                scenario,
+                &Sent::plain(settle(&world.stored()?, token(1)).ok()?),
+            );
             world.index.replace(1);
             (world.index.owed, world.index.was_retried) = (true, true);
         }
@@ -138,7 +176,11 @@ fn write(scenario: Scenario, world: &mut World, who: usize) -> Option<Stage> {
         }
         Stage::Confirming(ownership) => {
             if who == RESUMER && scenario.flaw != Some(Flaw::TrustsWhatItFound) {
-                index.found.take().into_iter().for_each(|found| index.entries[found] = Entry::Gone);
+                index
+                    .found
+                    .take()
+                    .into_iter()
+                    .for_each(|found| index.entries[found] = Entry::Gone);
                 index.replace(who);
             } else if who != RESUMER
                 && index.entries[who] != Entry::Early

@@ -117,7 +117,11 @@ enum Action {
 
 impl Scenario {
     fn policy(self) -> Policy {
-        let on_crash = if self.mode == Mode::Refuse { OnCrash::Refuse } else { OnCrash::Rerun };
+        let on_crash = if self.mode == Mode::Refuse {
+            OnCrash::Refuse
+        } else {
+            OnCrash::Rerun
+        };
         Policy {
             ttl: Duration::from_hours(1),
             on_crash,
@@ -145,7 +149,9 @@ fn reduce(scenario: Scenario, world: &mut World) {
     }
     for (who, stage) in world.stages.iter_mut().enumerate() {
         world.sure[who] &= match stage {
-            Stage::Running(owner) | Stage::Saving(owner) => owner.wants_step() && !scenario.is_lucky(who),
+            Stage::Running(owner) | Stage::Saving(owner) => {
+                owner.wants_step() && !scenario.is_lucky(who)
+            }
             Stage::Confirming(_) => !scenario.is_lucky(who),
             _ => false,
         };
@@ -153,15 +159,21 @@ fn reduce(scenario: Scenario, world: &mut World) {
             ownership.unsaved = None;
         }
     }
-    let Some(revision) = world.row.as_ref().map(|(record, _)| record.revision()) else { return };
+    let Some(revision) = world.row.as_ref().map(|(record, _)| record.revision()) else {
+        return;
+    };
     let may_expire = scenario.focus == Focus::Endings && !world.has_expired;
     for who in 0..3 {
         // No revision ever comes back.
-        world.delayed[who].take_if(|sent| sent.write.expected != Some(revision) && scenario.flaw.is_none());
+        world.delayed[who]
+            .take_if(|sent| sent.write.expected != Some(revision) && scenario.flaw.is_none());
         let is_over = revision.owner != token(who) || revision == token(who).last();
         while is_over
             && !may_expire
-            && matches!(world.stages[who], Stage::Saving(_) | Stage::Committing(..) | Stage::Ending(..))
+            && matches!(
+                world.stages[who],
+                Stage::Saving(_) | Stage::Committing(..) | Stage::Ending(..)
+            )
         {
             world.stages[who] =
                 attempt::advance(scenario, world, who, Fate::Answered).expect("it has a write");
@@ -203,17 +215,27 @@ impl Model for Search {
             actions.extend(world.delayed[who].as_ref().map(|_| Action::Arrive(who)));
             if matches!(stage, Stage::Running(owner) if owner.is_undoing()) {
                 actions.extend(
-                    [undo::Action::ClaimMove, undo::Action::Fail].map(|action| Action::Undo(who, action)),
+                    [undo::Action::ClaimMove, undo::Action::Fail]
+                        .map(|action| Action::Undo(who, action)),
                 );
             } else if let Stage::Running(owner) = stage {
                 actions.extend(
-                    handler::actions(scenario, world, who, owner).map(|action| Action::Handler(who, action)),
+                    handler::actions(scenario, world, who, owner)
+                        .map(|action| Action::Handler(who, action)),
                 );
             } else if stage.calls_the_store() {
                 actions.push(Action::Send(who, Fate::Answered));
-                if !(scenario.is_lucky(who) || matches!(scenario.focus, Focus::Crowd | Focus::UndoInACrowd)) {
-                    actions.extend([Fate::Repeated, Fate::ReplyLost].map(|fate| Action::Send(who, fate)));
-                    actions.extend(world.delayed[who].is_none().then_some(Action::Send(who, Fate::Delayed)));
+                if !(scenario.is_lucky(who)
+                    || matches!(scenario.focus, Focus::Crowd | Focus::UndoInACrowd))
+                {
+                    actions.extend(
+                        [Fate::Repeated, Fate::ReplyLost].map(|fate| Action::Send(who, fate)),
+                    );
+                    actions.extend(
+                        world.delayed[who]
+                            .is_none()
+                            .then_some(Action::Send(who, Fate::Delayed)),
+                    );
                 }
             }
         }
@@ -224,12 +246,18 @@ impl Model for Search {
         match action {
             Action::Send(who, fate) => {
                 world.stages[who] = attempt::advance(scenario, &mut world, who, fate)?;
-                world.arrived = if scenario.mode == Mode::Resume { 0 } else { world.arrived.max(who + 1) };
+                world.arrived = if scenario.mode == Mode::Resume {
+                    0
+                } else {
+                    world.arrived.max(who + 1)
+                };
             }
             Action::Handler(who, action) => {
                 world.stages[who] = handler::act(scenario, &mut world, who, action)?;
             }
-            Action::Undo(who, action) => world.stages[who] = undo::act(scenario, &mut world, who, action)?,
+            Action::Undo(who, action) => {
+                world.stages[who] = undo::act(scenario, &mut world, who, action)?
+            }
             Action::Index(action) => index::act(scenario, &mut world, action)?,
             Action::Arrive(who) => {
                 let sent = world.delayed[who].take()?;

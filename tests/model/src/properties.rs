@@ -14,7 +14,8 @@ use crate::{
 
 pub const ONE_RESPONSE: &str = "at most one response is ever stored";
 pub const ONE_RUN: &str = "under refuse, no second run after a crash or an error";
-pub const TOLD_WHAT_IS_STORED: &str = "with resume, a client hears only of an ending that is stored";
+pub const TOLD_WHAT_IS_STORED: &str =
+    "with resume, a client hears only of an ending that is stored";
 pub const FENCED: &str = "a fenced owner changes nothing";
 pub const LISTED: &str = "an abandoned request is in the index";
 pub const STEP_KEPT: &str = "a saved step is never lost or run again";
@@ -34,8 +35,9 @@ pub(crate) fn all() -> Vec<Property<Search>> {
         P::always(FENCED, |_, world| !world.facts.usurped),
         P::always("a claim that was given back holds nothing", |_, world| {
             let revision = world.row.as_ref().map(|(record, _)| record.revision());
-            let holds =
-                |(who, stage): (_, &Stage)| *stage == Stage::GaveBack && revision == Some(token(who).first());
+            let holds = |(who, stage): (_, &Stage)| {
+                *stage == Stage::GaveBack && revision == Some(token(who).first())
+            };
             !world.stages.iter().enumerate().any(holds)
         }),
         P::always(
@@ -44,7 +46,8 @@ pub(crate) fn all() -> Vec<Property<Search>> {
         ),
         P::always(LISTED, |_, world| world.index.covers_what_is_owed()),
         P::always(STEP_KEPT, |_, world| {
-            let is_kept = || is_completed(world) || world.contents().is_some_and(|record| record.has_steps());
+            let is_kept =
+                || is_completed(world) || world.contents().is_some_and(|record| record.has_steps());
             !world.facts.step_ran_again && (!world.facts.step_was_stored || is_kept())
         }),
         P::always(NEVER_SILENT, |_, world| {
@@ -52,48 +55,81 @@ pub(crate) fn all() -> Vec<Property<Search>> {
             let last = || Some(Standing::of(&world.contents()?, Duration::from_secs(1)).shown());
             world.facts.open == [false; 3] || last() == Some(Standing::Unknown)
         }),
-        P::always(DONE_OR_UNDONE, |_, world| world.facts.undone == [false; 2] || status(world) != Some(201)),
-        P::always("nothing goes forward after the decision to undo", |_, world| !world.facts.went_forward),
-        P::always("undos run last first, and a refusal is final only after all of them", |search, world| {
-            let is_whole = world.facts.undone[0] && (world.facts.undone[1] || !world.facts.step_was_stored);
-            let is_refused = search.0.focus.has_undos() && status(world).is_some_and(|status| status >= 400);
-            !world.facts.undid_out_of_order && (is_whole || !is_refused)
+        P::always(DONE_OR_UNDONE, |_, world| {
+            world.facts.undone == [false; 2] || status(world) != Some(201)
         }),
-        P::always("no request is left half undone with nobody to finish it", |_, world| {
-            let undoing = world.contents().and_then(|record| record.resumption()).filter(|r| r.is_undoing);
-            let is_seen_to = undoing.is_some_and(|undoing| undoing.given_up || !world.index.is_empty());
-            world.facts.undone == [false; 2] || is_completed(world) || is_seen_to
-        }),
+        P::always(
+            "nothing goes forward after the decision to undo",
+            |_, world| !world.facts.went_forward,
+        ),
+        P::always(
+            "undos run last first, and a refusal is final only after all of them",
+            |search, world| {
+                let is_whole = world.facts.undone[0]
+                    && (world.facts.undone[1] || !world.facts.step_was_stored);
+                let is_refused =
+                    search.0.focus.has_undos() && status(world).is_some_and(|status| status >= 400);
+                !world.facts.undid_out_of_order && (is_whole || !is_refused)
+            },
+        ),
+        P::always(
+            "no request is left half undone with nobody to finish it",
+            |_, world| {
+                let undoing = world
+                    .contents()
+                    .and_then(|record| record.resumption())
+                    .filter(|r| r.is_undoing);
+                let is_seen_to =
+                    undoing.is_some_and(|undoing| undoing.given_up || !world.index.is_empty());
+                world.facts.undone == [false; 2] || is_completed(world) || is_seen_to
+            },
+        ),
         // These show that the search reaches the cases that matter.
-        P::sometimes("a later attempt completes beside an owner that is still running", |search, world| {
-            let is_running = matches!(world.stages[0], Stage::Running(_)) && !world.is_owned_by(0);
-            search.0.mode == Mode::Refuse || is_running && is_completed(world)
-        }),
+        P::sometimes(
+            "a later attempt completes beside an owner that is still running",
+            |search, world| {
+                let is_running =
+                    matches!(world.stages[0], Stage::Running(_)) && !world.is_owned_by(0);
+                search.0.mode == Mode::Refuse || is_running && is_completed(world)
+            },
+        ),
         P::sometimes("a resumer completes", |search, world| {
             search.0.mode != Mode::Resume || is_completed(world) && world.is_owned_by(RESUMER)
         }),
-        P::sometimes("a resumer completes what an operator has retried", |search, world| {
-            let is_done = world.index.was_retried && is_completed(world) && world.is_owned_by(RESUMER);
-            search.0.focus != Focus::Operator || is_done
-        }),
-        P::sometimes("a resumer finishes the undos of a refusal", |search, world| {
-            let is_first = world.stages[0] != Stage::Done && world.facts.undone == [true; 2];
-            !search.0.focus.has_undos()
-                || is_first && status(world) == Some(402) && world.is_owned_by(RESUMER)
-        }),
-        P::sometimes("a resumer undoes what an operator has asked it to", |search, world| {
-            search.0.focus != Focus::Undo || status(world) == Some(410)
-        }),
+        P::sometimes(
+            "a resumer completes what an operator has retried",
+            |search, world| {
+                let is_done =
+                    world.index.was_retried && is_completed(world) && world.is_owned_by(RESUMER);
+                search.0.focus != Focus::Operator || is_done
+            },
+        ),
+        P::sometimes(
+            "a resumer finishes the undos of a refusal",
+            |search, world| {
+                let is_first = world.stages[0] != Stage::Done && world.facts.undone == [true; 2];
+                !search.0.focus.has_undos()
+                    || is_first && status(world) == Some(402) && world.is_owned_by(RESUMER)
+            },
+        ),
+        P::sometimes(
+            "a resumer undoes what an operator has asked it to",
+            |search, world| search.0.focus != Focus::Undo || status(world) == Some(410),
+        ),
         P::sometimes("a completed record keeps a claim out", |_, world| {
             is_completed(world)
                 && world.is_owned_by(0)
                 && world.stages[0] == Stage::Done
                 && world.stages[1] == Stage::Done
         }),
-        P::sometimes("a commit in doubt turns out to have happened", |search, world| {
-            let is_asking = matches!(world.stages[0], Stage::Ending(.., Some(_)));
-            search.0.focus != Focus::Endings || is_asking && world.is_owned_by(0) && world.facts.orders == 1
-        }),
+        P::sometimes(
+            "a commit in doubt turns out to have happened",
+            |search, world| {
+                let is_asking = matches!(world.stages[0], Stage::Ending(.., Some(_)));
+                search.0.focus != Focus::Endings
+                    || is_asking && world.is_owned_by(0) && world.facts.orders == 1
+            },
+        ),
     ]
 }
 
@@ -102,7 +138,9 @@ fn status(world: &World) -> Option<u16> {
 }
 
 fn is_completed(world: &World) -> bool {
-    world.contents().is_some_and(|record| record.phase == Phase::Completed)
+    world
+        .contents()
+        .is_some_and(|record| record.phase == Phase::Completed)
 }
 
 impl Scenario {
@@ -115,7 +153,11 @@ impl Scenario {
         for property in all() {
             let found = checker.discovery(property.name);
             if found.is_some() == (property.expectation == stateright::Expectation::Always) {
-                println!("{}: {:?}", property.name, found.map(stateright::Path::into_actions));
+                println!(
+                    "{}: {:?}",
+                    property.name,
+                    found.map(stateright::Path::into_actions)
+                );
                 failures.insert(property.name);
             }
         }
@@ -125,7 +167,9 @@ impl Scenario {
     /// Whether a search finds a state that breaks `property`.
     #[must_use]
     pub fn breaks(self, property: &'static str) -> bool {
-        let checker = Search(self).checker().finish_when(HasDiscoveries::AllOf([property].into()));
+        let checker = Search(self)
+            .checker()
+            .finish_when(HasDiscoveries::AllOf([property].into()));
         checker.spawn_bfs().join().discovery(property).is_some()
     }
 }

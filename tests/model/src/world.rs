@@ -30,7 +30,10 @@ pub struct World {
 
 /// What the properties ask about, since the key was last new. No decision sees them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
-#[expect(clippy::struct_excessive_bools, reason = "each records one thing that a property asks about")]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "each records one thing that a property asks about"
+)]
 pub struct Facts {
     /// Runs whose handler has not said that a retry may follow.
     pub runs: u8,
@@ -66,7 +69,12 @@ pub struct Sent {
 
 impl Sent {
     pub fn plain(write: Write) -> Self {
-        Self { write, by_owner: false, commits_order: false, closes: [false; 3] }
+        Self {
+            write,
+            by_owner: false,
+            commits_order: false,
+            closes: [false; 3],
+        }
     }
 }
 
@@ -84,11 +92,17 @@ pub fn token(who: usize) -> Token {
 
 impl World {
     pub fn stored(&self) -> Option<Stored> {
-        self.row.clone().map(|(record, remaining)| Stored::new(record, remaining))
+        self.row
+            .clone()
+            .map(|(record, remaining)| Stored::new(record, remaining))
     }
 
     pub fn contents(&self) -> Option<Contents<'_>> {
-        self.row.as_ref().map(|(record, _)| record.decode().expect("the protocol wrote a damaged record"))
+        self.row.as_ref().map(|(record, _)| {
+            record
+                .decode()
+                .expect("the protocol wrote a damaged record")
+        })
     }
 
     pub fn standing(&self) -> Option<Standing> {
@@ -96,14 +110,24 @@ impl World {
     }
 
     pub fn is_owned_by(&self, who: usize) -> bool {
-        self.row.as_ref().is_some_and(|(record, _)| record.revision().owner == token(who))
+        self.row
+            .as_ref()
+            .is_some_and(|(record, _)| record.revision().owner == token(who))
     }
 
     /// The reply, if one comes.
-    pub fn send(&mut self, scenario: Scenario, who: usize, sent: &Sent, fate: Fate) -> Option<bool> {
+    pub fn send(
+        &mut self,
+        scenario: Scenario,
+        who: usize,
+        sent: &Sent,
+        fate: Fate,
+    ) -> Option<bool> {
         match fate {
             Fate::Answered => return Some(self.apply(scenario, sent)),
-            Fate::Repeated => return Some((self.apply(scenario, sent), self.apply(scenario, sent)).1),
+            Fate::Repeated => {
+                return Some((self.apply(scenario, sent), self.apply(scenario, sent)).1);
+            }
             Fate::ReplyLost => _ = self.apply(scenario, sent),
             Fate::Delayed => self.delayed[who] = Some(sent.clone()),
         }
@@ -111,30 +135,47 @@ impl World {
     }
 
     pub fn apply(&mut self, scenario: Scenario, sent: &Sent) -> bool {
-        let Write { expected, ref record, life } = sent.write;
+        let Write {
+            expected,
+            ref record,
+            life,
+        } = sent.write;
         let found = self.row.as_ref().map(|(record, _)| record.revision());
         if found != expected && !(sent.by_owner && scenario.flaw == Some(Flaw::NoFencing)) {
             return false;
         }
-        let (contents, facts) =
-            (record.decode().expect("the protocol wrote a damaged record"), &mut self.facts);
-        facts.usurped |= sent.by_owner && found.is_some_and(|found| found.owner != contents.revision.owner);
+        let (contents, facts) = (
+            record
+                .decode()
+                .expect("the protocol wrote a damaged record"),
+            &mut self.facts,
+        );
+        facts.usurped |=
+            sent.by_owner && found.is_some_and(|found| found.owner != contents.revision.owner);
         facts.responses_stored +=
             u8::from(contents.phase == Phase::Completed && found != Some(contents.revision));
         facts.orders += u8::from(sent.commits_order);
         facts.step_was_stored |= contents.has_steps();
-        let is_refused = contents.response().is_some_and(|response| response.status >= 400);
+        let is_refused = contents
+            .response()
+            .is_some_and(|response| response.status >= 400);
         facts.went_forward |= facts.was_decided && !contents.is_undoing() && !is_refused;
         facts.was_decided |= contents.is_undoing();
         facts.open = std::array::from_fn(|who| facts.open[who] && !sent.closes[who]);
-        self.index.owed &= contents.resumption().is_some_and(|resumption| !resumption.given_up);
+        self.index.owed &= contents
+            .resumption()
+            .is_some_and(|resumption| !resumption.given_up);
         self.row = Some((record.clone(), life));
         true
     }
 
     /// A started record may be renewed at any moment, whatever has become of its owner.
     pub fn set_lease(&mut self, lease: Duration) -> Option<()> {
-        let kept = self.contents().filter(|contents| contents.phase == Phase::Started)?.progress()?.kept;
+        let kept = self
+            .contents()
+            .filter(|contents| contents.phase == Phase::Started)?
+            .progress()?
+            .kept;
         self.row.as_mut()?.1 = kept + lease;
         self.sure = self.sure.map(|sure| sure && !lease.is_zero());
         Some(())

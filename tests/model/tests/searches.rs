@@ -32,28 +32,43 @@ searches! {
 
 #[test]
 fn without_fencing_the_checker_finds_the_bug() {
-    let scenario = Scenario { mode: Mode::Rerun, focus: Focus::Writes, flaw: Some(Flaw::NoFencing) };
+    let scenario = Scenario {
+        mode: Mode::Rerun,
+        focus: Focus::Writes,
+        flaw: Some(Flaw::NoFencing),
+    };
     assert!(scenario.breaks(ONE_RESPONSE) && scenario.breaks(FENCED));
 }
 
 #[test]
 fn if_an_error_is_trusted_the_checker_finds_a_second_run() {
     assert!(
-        Scenario { mode: Mode::Refuse, focus: Focus::Writes, flaw: Some(Flaw::TrustsAnError) }
-            .breaks(ONE_RUN)
+        Scenario {
+            mode: Mode::Refuse,
+            focus: Focus::Writes,
+            flaw: Some(Flaw::TrustsAnError)
+        }
+        .breaks(ONE_RUN)
     );
 }
 
 #[test]
 fn if_a_response_does_not_wait_for_its_ending_the_checker_finds_a_client_that_was_told_too_soon() {
-    let scenario = Scenario { mode: Mode::Resume, focus: Focus::Endings, flaw: Some(Flaw::AnswersAtOnce) };
+    let scenario = Scenario {
+        mode: Mode::Resume,
+        focus: Focus::Endings,
+        flaw: Some(Flaw::AnswersAtOnce),
+    };
     assert!(scenario.breaks(TOLD_WHAT_IS_STORED));
 }
 
 #[test]
 fn without_a_stored_decision_the_checker_finds_a_request_that_is_completed_and_undone() {
-    let scenario =
-        Scenario { mode: Mode::Resume, focus: Focus::UndoInACrowd, flaw: Some(Flaw::UndoesAtOnce) };
+    let scenario = Scenario {
+        mode: Mode::Resume,
+        focus: Focus::UndoInACrowd,
+        flaw: Some(Flaw::UndoesAtOnce),
+    };
     assert!(scenario.breaks(DONE_OR_UNDONE));
 }
 
@@ -61,7 +76,12 @@ fn without_a_stored_decision_the_checker_finds_a_request_that_is_completed_and_u
 fn without_fresh_entries_the_checker_finds_a_lost_request() {
     for flaw in [Flaw::TrustsItsEntry, Flaw::TrustsWhatItFound] {
         assert!(
-            Scenario { mode: Mode::Resume, focus: Focus::Writes, flaw: Some(flaw) }.breaks(LISTED),
+            Scenario {
+                mode: Mode::Resume,
+                focus: Focus::Writes,
+                flaw: Some(flaw)
+            }
+            .breaks(LISTED),
             "{flaw:?}"
         );
     }
@@ -70,7 +90,11 @@ fn without_fresh_entries_the_checker_finds_a_lost_request() {
 #[test]
 fn without_a_write_to_confirm_a_lease_the_checker_finds_a_step_that_runs_twice() {
     for flaw in [Flaw::TrustsItsLease, Flaw::TrustsARenewal] {
-        let scenario = Scenario { mode: Mode::Rerun, focus: Focus::Writes, flaw: Some(flaw) };
+        let scenario = Scenario {
+            mode: Mode::Rerun,
+            focus: Focus::Writes,
+            flaw: Some(flaw),
+        };
         assert!(scenario.breaks(STEP_KEPT), "{flaw:?}");
     }
 }

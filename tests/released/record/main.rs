@@ -27,7 +27,9 @@ const LEASE: Duration = Duration::from_secs(1);
 async fn record(backend: Backend) {
     let [commit, folder] = ["RELEASED_COMMIT", "RELEASED_PROGRAMS"]
         .map(|name| env::var(name).expect("`tests/run fixtures` sets this"));
-    let release = Release::all().find(|release| release.commit == commit).unwrap();
+    let release = Release::all()
+        .find(|release| release.commit == commit)
+        .unwrap();
     for program in [Program::Neighbour, Program::Resumer, Program::Undoer] {
         if !release.can_build(program) {
             continue;
@@ -48,9 +50,14 @@ async fn record(backend: Backend) {
         };
         let now = now_ms();
         app.process.stop();
-        let mut fixture = Fixture { answers: answers.0, parts: Vec::new() };
+        let mut fixture = Fixture {
+            answers: answers.0,
+            parts: Vec::new(),
+        };
         for part in parts {
-            fixture.parts.push((part, dump::dump(&site, part, now).await));
+            fixture
+                .parts
+                .push((part, dump::dump(&site, part, now).await));
         }
         fixture.save(release, program, site.kind);
     }
@@ -74,10 +81,22 @@ async fn neighbour(command: &mut Command, site: &Site, answers: &mut Answers) ->
         answers.note(key, &app.pay(key).await.is("201"));
         app.settled(App::pay, key).await.is("201 replayed");
     }
-    assert_eq!(app.pay("oversize").header("then", "overflow").await.is("201").body.len(), 2 << 20);
-    app.settled(App::pay, "oversize").await.is("410 response_not_stored");
+    assert_eq!(
+        app.pay("oversize")
+            .header("then", "overflow")
+            .await
+            .is("201")
+            .body
+            .len(),
+        2 << 20
+    );
+    app.settled(App::pay, "oversize")
+        .await
+        .is("410 response_not_stored");
     app.pay("unknown").header("then", "doubt").await.is("504");
-    app.settled(App::pay, "unknown").await.is("500 outcome_unknown");
+    app.settled(App::pay, "unknown")
+        .await
+        .is("500 outcome_unknown");
     for key in ["failed", "failed-folded, failed-folded"] {
         app.order(key).header("then", "fail").await.is("502");
     }
@@ -89,18 +108,25 @@ async fn neighbour(command: &mut Command, site: &Site, answers: &mut Answers) ->
         app.settled(route, &key).await.is("201 replayed");
     }
     hold(&app, "crashed").await;
-    assert_eq!([app.printed("ran").len(), app.printed("charged").len()], [10, 4]);
+    assert_eq!(
+        [app.printed("ran").len(), app.printed("charged").len()],
+        [10, 4]
+    );
     app
 }
 
 /// Has a request wait at the end of each handler for two leases, so that only its renewals hold it.
 async fn hold(app: &App, name: &str) -> Vec<(Route, String, JoinHandle<reqwest::Result<Reply>>)> {
     let mut held = Vec::new();
-    for (route, key) in
-        [(App::pay as Route, name.to_owned()), (App::order, format!("{name}-in-a-transaction"))]
-    {
+    for (route, key) in [
+        (App::pay as Route, name.to_owned()),
+        (App::order, format!("{name}-in-a-transaction")),
+    ] {
         let reply = tokio::spawn(route(app, &key).header("then", "wait").send());
-        until("the handler runs", async || app.printed("ran").contains(&key)).await;
+        until("the handler runs", async || {
+            app.printed("ran").contains(&key)
+        })
+        .await;
         held.push((route, key, reply));
     }
     let since = Instant::now();
@@ -124,7 +150,11 @@ async fn resumer(command: &mut Command) -> App {
 }
 
 async fn undoer(command: &mut Command, site: &Site, answers: &mut Answers) -> App {
-    let wal = if site.kind == Kind::Postgres { "" } else { "PRAGMA journal_mode = WAL;" };
+    let wal = if site.kind == Kind::Postgres {
+        ""
+    } else {
+        "PRAGMA journal_mode = WAL;"
+    };
     sql(&site.url_of(Part::Database), &format!("{wal}{ORDERS}")).await;
     let forgetful = App::start(command.env("IDEM_URL", "memory:")).await;
     answers.note("lost", &forgetful.check_out("lost").await.is("200"));

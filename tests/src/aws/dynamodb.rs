@@ -37,9 +37,21 @@ pub async fn call(url: &str, action: &str, mut body: Value) -> Value {
 
 pub async fn update(url: &str, id: RecordId, attributes: Value) {
     let key = json!({ "pk": { "S": id.to_string() }, "sk": { "S": "record" } });
-    call(url, "UpdateItem", json!({ "Key": key, "AttributeUpdates": attributes })).await;
+    call(
+        url,
+        "UpdateItem",
+        json!({ "Key": key, "AttributeUpdates": attributes }),
+    )
+    .await;
 }
 
 pub(super) async fn send(port: u16, action: &str, body: &Value) -> (u16, Value) {
-    super::call(port, "dynamodb", &format!("DynamoDB_20120810.{action}"), body).await.unwrap()
+    super::call(
+        port,
+        "dynamodb",
+        &format!("DynamoDB_20120810.{action}"),
+        body,
+    )
+    .await
+    .unwrap()
 }

@@ -57,8 +57,17 @@ impl Front {
             calls: Mutex::default(),
             ttl: Mutex::default(),
         });
-        let server = Server::start(Router::new().route("/", post(answer)).with_state(shared.clone())).await;
-        Self { dynalite, server, shared }
+        let server = Server::start(
+            Router::new()
+                .route("/", post(answer))
+                .with_state(shared.clone()),
+        )
+        .await;
+        Self {
+            dynalite,
+            server,
+            shared,
+        }
     }
 
     pub fn port(&self) -> u16 {
@@ -84,10 +93,23 @@ impl Front {
     }
 }
 
-async fn answer(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Bytes) -> (StatusCode, String) {
-    let action = headers["x-amz-target"].to_str().unwrap().rsplit('.').next().unwrap();
+async fn answer(
+    State(shared): State<Arc<Shared>>,
+    headers: HeaderMap,
+    body: Bytes,
+) -> (StatusCode, String) {
+    let action = headers["x-amz-target"]
+        .to_str()
+        .unwrap()
+        .rsplit('.')
+        .next()
+        .unwrap();
     let mut body: Value = serde_json::from_slice(&body).unwrap();
-    shared.calls.lock().unwrap().push((action.into(), body.clone()));
+    shared
+        .calls
+        .lock()
+        .unwrap()
+        .push((action.into(), body.clone()));
     let trouble = shared.script.lock().unwrap()(action, &body);
     let error = |name| json!({ "__type": format!("com.amazonaws.dynamodb.v20120810#{name}"), "message": "as scripted" });
     let (status, reply) = match trouble {
@@ -104,8 +126,14 @@ async fn answer(State(shared): State<Arc<Shared>>, headers: HeaderMap, body: Byt
             std::future::pending().await
         }
         Trouble::Unprocessed => {
-            let left = body["RequestItems"]["idem"].as_array_mut().unwrap().split_off(1);
-            (shared.as_aws(action, &body).await.0, json!({ "UnprocessedItems": { "idem": left } }))
+            let left = body["RequestItems"]["idem"]
+                .as_array_mut()
+                .unwrap()
+                .split_off(1);
+            (
+                shared.as_aws(action, &body).await.0,
+                json!({ "UnprocessedItems": { "idem": left } }),
+            )
         }
         Trouble::Global => {
             let (status, mut reply) = shared.as_aws(action, &body).await;
@@ -123,12 +151,17 @@ impl Shared {
             return (200, json!({}));
         }
         let ttl = self.ttl.lock().unwrap().clone();
-        if let Some(ttl) = ttl.filter(|ttl| action == "DescribeTimeToLive" && ttl["Enabled"] == true) {
-            let ttl = json!({ "TimeToLiveStatus": "ENABLED", "AttributeName": ttl["AttributeName"] });
+        if let Some(ttl) =
+            ttl.filter(|ttl| action == "DescribeTimeToLive" && ttl["Enabled"] == true)
+        {
+            let ttl =
+                json!({ "TimeToLiveStatus": "ENABLED", "AttributeName": ttl["AttributeName"] });
             return (200, json!({ "TimeToLiveDescription": ttl }));
         }
         let (status, mut reply) = send(self.target, action, body).await;
-        let is_refused = reply["__type"].as_str().is_some_and(|name| name.contains("ConditionalCheckFailed"));
+        let is_refused = reply["__type"]
+            .as_str()
+            .is_some_and(|name| name.contains("ConditionalCheckFailed"));
         if is_refused && body["ReturnValuesOnConditionCheckFailure"] == "ALL_OLD" {
             let key = json!({ "pk": body["Item"]["pk"], "sk": body["Item"]["sk"] });
             let get = json!({ "TableName": body["TableName"], "Key": key });

@@ -40,7 +40,9 @@ impl Release {
 
     fn file(self, program: Program, kind: Kind) -> PathBuf {
         let name = format!("{}/{program}-{kind:?}.txt", &self.commit[..7]).to_lowercase();
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("it/released/fixtures").join(name)
+        Path::new(env!("CARGO_MANIFEST_DIR"))
+            .join("it/released/fixtures")
+            .join(name)
     }
 }
 
@@ -76,25 +78,33 @@ pub struct Fixture {
 impl Fixture {
     /// The fixture of each release that can build `program`.
     pub fn each(program: Program, kind: Kind) -> impl Iterator<Item = (Release, Self)> {
-        Release::all().filter(move |release| release.can_build(program)).map(move |release| {
-            let (file, commit) = (release.file(program, kind), release.commit);
-            println!("Reading {}", file.display());
-            let text = fs::read_to_string(file);
-            (
-                release,
-                Self::parse(
-                    &text.unwrap_or_else(|error| panic!("{error}: run `tests/run fixtures {commit}`")),
-                ),
-            )
-        })
+        Release::all()
+            .filter(move |release| release.can_build(program))
+            .map(move |release| {
+                let (file, commit) = (release.file(program, kind), release.commit);
+                println!("Reading {}", file.display());
+                let text = fs::read_to_string(file);
+                (
+                    release,
+                    Self::parse(&text.unwrap_or_else(|error| {
+                        panic!("{error}: run `tests/run fixtures {commit}`")
+                    })),
+                )
+            })
     }
 
     fn parse(text: &str) -> Self {
         let mut fixture = Self::default();
-        for line in text.lines().filter(|line| !line.is_empty() && !line.starts_with("--")) {
+        for line in text
+            .lines()
+            .filter(|line| !line.is_empty() && !line.starts_with("--"))
+        {
             if let Some(name) = line.strip_prefix("== ") {
                 let mut parts = [Part::Store, Part::Leases, Part::Database].into_iter();
-                fixture.parts.push((parts.find(|part| format!("{part:?}") == name).unwrap(), String::new()));
+                fixture.parts.push((
+                    parts.find(|part| format!("{part:?}") == name).unwrap(),
+                    String::new(),
+                ));
             } else if let Some((_, commands)) = fixture.parts.last_mut() {
                 commands.extend([line, "\n"]);
             } else {
@@ -106,10 +116,20 @@ impl Fixture {
     }
 
     pub fn save(&self, release: Release, program: Program, kind: Kind) {
-        let mut lines =
-            vec![format!("-- Written by `tests/run fixtures {}`. Do not edit it.", release.commit)];
-        lines.extend(self.answers.iter().map(|(key, answer)| format!("{key}: {answer}")));
-        lines.extend(self.parts.iter().map(|(part, commands)| format!("\n== {part:?}\n{commands}")));
+        let mut lines = vec![format!(
+            "-- Written by `tests/run fixtures {}`. Do not edit it.",
+            release.commit
+        )];
+        lines.extend(
+            self.answers
+                .iter()
+                .map(|(key, answer)| format!("{key}: {answer}")),
+        );
+        lines.extend(
+            self.parts
+                .iter()
+                .map(|(part, commands)| format!("\n== {part:?}\n{commands}")),
+        );
         let file = release.file(program, kind);
         fs::create_dir_all(file.parent().unwrap()).unwrap();
         fs::write(file, lines.join("\n") + "\n").unwrap();
@@ -139,7 +159,12 @@ impl Fixture {
 }
 
 pub fn now_ms() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis().try_into().unwrap()
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap()
+        .as_millis()
+        .try_into()
+        .unwrap()
 }
 
 fn with_times(commands: &str, now: i64) -> String {
@@ -154,8 +179,10 @@ fn with_times(commands: &str, now: i64) -> String {
 fn run_on_redis(url: &str, commands: &str) {
     let mut connection = redis_at(url);
     for line in commands.lines() {
-        let bytes =
-            |word: &str| word.strip_prefix("0x").map_or(word.into(), |digits| hex::decode(digits).unwrap());
+        let bytes = |word: &str| {
+            word.strip_prefix("0x")
+                .map_or(word.into(), |digits| hex::decode(digits).unwrap())
+        };
         let words: Vec<Vec<u8>> = line.split(' ').map(bytes).collect();
         redis::Cmd::new().arg(words).exec(&mut connection).unwrap();
     }

@@ -22,14 +22,24 @@ impl Site {
         let file = |name: &str| format!("sqlite://{}/{name}.db", folder.path().display());
         let (store, database) = match backend.kind {
             Kind::Redis => {
-                redis::cmd("FLUSHALL").exec(&mut redis_at(&backend.url)).unwrap();
+                redis::cmd("FLUSHALL")
+                    .exec(&mut redis_at(&backend.url))
+                    .unwrap();
                 (backend.url.clone(), file("shop"))
             }
-            Kind::Postgres => (new_database(&backend.url).await, new_database(&backend.url).await),
+            Kind::Postgres => (
+                new_database(&backend.url).await,
+                new_database(&backend.url).await,
+            ),
             Kind::Sqlite => (file("store"), file("shop")),
             Kind::Memory | Kind::DynamoDb => panic!("{:?} has no fixtures", backend.kind),
         };
-        Self { kind: backend.kind, store, database, _folder: folder }
+        Self {
+            kind: backend.kind,
+            store,
+            database,
+            _folder: folder,
+        }
     }
 
     /// It makes a file that is missing.
@@ -39,7 +49,11 @@ impl Site {
             Part::Leases => format!("{}-leases", self.store),
             Part::Database => self.database.clone(),
         };
-        if url.starts_with("sqlite:") { url + "?mode=rwc" } else { url }
+        if url.starts_with("sqlite:") {
+            url + "?mode=rwc"
+        } else {
+            url
+        }
     }
 }
 
@@ -64,19 +78,28 @@ pub type Route = fn(&App, &str) -> Call;
 impl App {
     pub fn command(program: impl AsRef<Path>, site: &Site) -> Command {
         let mut command = Command::new(program.as_ref());
-        command.env("IDEM_URL", &site.store).env("DATABASE_URL", &site.database);
+        command
+            .env("IDEM_URL", &site.store)
+            .env("DATABASE_URL", &site.database);
         command
     }
 
     pub async fn start(command: &mut Command) -> Self {
         let port = free_port();
-        let process = Process::spawn(command.env("PORT", port.to_string())).listening(port).await;
-        Self { client: Client::new(port), process }
+        let process = Process::spawn(command.env("PORT", port.to_string()))
+            .listening(port)
+            .await;
+        Self {
+            client: Client::new(port),
+            process,
+        }
     }
 
     /// The neighbour's plain handler.
     pub fn pay(&self, key: &str) -> Call {
-        self.client.post("/pay/alice?a=1&b=2", key).json(r#"{"sku":"mug","cents":1400}"#)
+        self.client
+            .post("/pay/alice?a=1&b=2", key)
+            .json(r#"{"sku":"mug","cents":1400}"#)
     }
 
     /// The neighbour's handler with a step and the transaction.
@@ -99,6 +122,9 @@ impl App {
     /// What it has printed after this word, line by line.
     pub fn printed(&self, word: &str) -> Vec<String> {
         let output = self.process.output();
-        output.lines().filter_map(|line| Some(line.strip_prefix(word)?.strip_prefix(' ')?.into())).collect()
+        output
+            .lines()
+            .filter_map(|line| Some(line.strip_prefix(word)?.strip_prefix(' ')?.into()))
+            .collect()
     }
 }

@@ -14,11 +14,16 @@ impl Dynalite {
     pub async fn start(options: &[&str]) -> Self {
         let (port, mut command) = (free_port(), Command::new("node"));
         command.arg(installed("dynalite/node_modules/dynalite/cli.js"));
-        command.args(["--host", "127.0.0.1", "--port", &port.to_string()]).args(options);
+        command
+            .args(["--host", "127.0.0.1", "--port", &port.to_string()])
+            .args(options);
         if !options.contains(&"--createTableMs") {
             command.args(["--createTableMs", "0"]);
         }
-        Self { port, _process: Process::spawn(&mut command).listening(port).await }
+        Self {
+            port,
+            _process: Process::spawn(&mut command).listening(port).await,
+        }
     }
 
     /// For [`connect`](super::connect) and [`store_env`](super::store_env).

@@ -15,7 +15,12 @@ impl MariaDb {
     pub async fn start(settings: &[&str]) -> Self {
         let (folder, port) = (TempDir::new().unwrap(), free_port());
         let mut command = unprivileged("mariadbd", folder.path());
-        command.args(["--no-defaults", "--skip-grant-tables", "--bind-address=127.0.0.1", "--socket=socket"]);
+        command.args([
+            "--no-defaults",
+            "--skip-grant-tables",
+            "--bind-address=127.0.0.1",
+            "--socket=socket",
+        ]);
         command.args([
             "--innodb-log-file-size=8M",
             "--innodb-flush-log-at-trx-commit=0",
@@ -24,14 +29,20 @@ impl MariaDb {
         for (option, value) in [("datadir", folder.path()), ("tmpdir", folder.path())] {
             command.arg(format!("--{option}={}", value.display()));
         }
-        let process =
-            Process::spawn(command.arg(format!("--port={port}")).args(settings)).listening(port).await;
+        let process = Process::spawn(command.arg(format!("--port={port}")).args(settings))
+            .listening(port)
+            .await;
         let url = format!("mysql://root@127.0.0.1:{port}");
-        let mut connection =
-            eventually("MariaDB accepts connections", async || MySqlConnection::connect(&url).await.ok())
-                .await;
+        let mut connection = eventually("MariaDB accepts connections", async || {
+            MySqlConnection::connect(&url).await.ok()
+        })
+        .await;
         connection.execute("CREATE DATABASE shop").await.unwrap();
-        Self { port, process, _folder: folder }
+        Self {
+            port,
+            process,
+            _folder: folder,
+        }
     }
 
     pub fn url(&self) -> String {

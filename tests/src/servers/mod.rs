@@ -45,7 +45,9 @@ impl Kind {
 
 /// Where `tests/run` installs a server that Debian lacks.
 pub fn installed(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../target/servers").join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../target/servers")
+        .join(path)
 }
 
 /// Opens any test server's URL. That of a [`Dynalite`] ends in its port, which idem itself takes only from
@@ -54,7 +56,11 @@ pub async fn connect(url: &str) -> AnyStore {
     #[cfg(feature = "dynamodb")]
     if let Some((table, port)) = dynalite::table_and_port(url) {
         let client = crate::aws::dynamodb::client(port);
-        return AnyStore::new(store::DynamoDbStore::from_client(&client, table).await.unwrap());
+        return AnyStore::new(
+            store::DynamoDbStore::from_client(&client, table)
+                .await
+                .unwrap(),
+        );
     }
     store::connect(url).await.unwrap()
 }
@@ -63,9 +69,11 @@ pub async fn connect(url: &str) -> AnyStore {
 pub fn store_env(url: &str) -> Vec<(&'static str, String)> {
     match dynalite::table_and_port(url) {
         None => vec![("IDEM_URL", url.into())],
-        Some((table, port)) => {
-            [vec![("IDEM_URL", format!("dynamodb://{table}"))], crate::aws::env(port)].concat()
-        }
+        Some((table, port)) => [
+            vec![("IDEM_URL", format!("dynamodb://{table}"))],
+            crate::aws::env(port),
+        ]
+        .concat(),
     }
 }
 
@@ -92,14 +100,22 @@ impl Backend {
             }
             Kind::Sqlite => {
                 let folder = TempDir::new().unwrap();
-                (format!("sqlite://{}/idem.db", folder.path().display()), Box::new(folder))
+                (
+                    format!("sqlite://{}/idem.db", folder.path().display()),
+                    Box::new(folder),
+                )
             }
             Kind::DynamoDb => {
                 let dynalite = Dynalite::start(&[]).await;
                 (dynalite.url(), Box::new(dynalite))
             }
         };
-        Self { kind, store: connect(&url).await, url, _server: server }
+        Self {
+            kind,
+            store: connect(&url).await,
+            url,
+            _server: server,
+        }
     }
 
     /// With a deadline that a busy machine does not miss.

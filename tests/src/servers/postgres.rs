@@ -14,9 +14,17 @@ const NOBODY: u32 = 65534;
 /// No database server runs as root, so root's tests run them as `nobody`.
 pub(super) fn unprivileged(program: &str, folder: &Path) -> Command {
     // Debian keeps these off the PATH.
-    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let places = versions.map(|version| version.path().join("bin")).chain([PathBuf::from("/usr/sbin")]);
-    let found = places.map(|place| place.join(program)).filter(|path| path.exists()).max();
+    let versions = std::fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let places = versions
+        .map(|version| version.path().join("bin"))
+        .chain([PathBuf::from("/usr/sbin")]);
+    let found = places
+        .map(|place| place.join(program))
+        .filter(|path| path.exists())
+        .max();
     let mut command = Command::new(found.unwrap_or_else(|| program.into()));
     if rustix::process::geteuid().is_root() {
         chown(folder, Some(NOBODY), Some(NOBODY)).unwrap();
@@ -31,9 +39,23 @@ async fn template() -> PathBuf {
     let folder = TempDir::new().unwrap();
     let mut initdb = unprivileged("initdb", folder.path());
     let version = hex::encode(initdb.get_program().as_encoded_bytes());
-    let template = installed(&format!("postgres-{}-{version}", rustix::process::geteuid().as_raw()));
+    let template = installed(&format!(
+        "postgres-{}-{version}",
+        rustix::process::geteuid().as_raw()
+    ));
     if !template.exists() {
-        let args = ["-D", "data", "-U", "idem", "-A", "trust", "-E", "UTF8", "--locale=C", "--no-sync"];
+        let args = [
+            "-D",
+            "data",
+            "-U",
+            "idem",
+            "-A",
+            "trust",
+            "-E",
+            "UTF8",
+            "--locale=C",
+            "--no-sync",
+        ];
         let mut initdb = Process::spawn(initdb.args(args));
         assert!(initdb.succeeds().await, "{}", initdb.output());
         std::fs::create_dir_all(installed("")).unwrap();
@@ -46,11 +68,21 @@ async fn template() -> PathBuf {
 }
 
 fn copy(from: &Path, to: &Path) {
-    assert!(Command::new("cp").arg("-Rp").args([from, to]).status().unwrap().success());
+    assert!(
+        Command::new("cp")
+            .arg("-Rp")
+            .args([from, to])
+            .status()
+            .unwrap()
+            .success()
+    );
 }
 
 async fn accepts(url: &str) {
-    until("Postgres accepts connections", async || PgConnection::connect(url).await.is_ok()).await;
+    until("Postgres accepts connections", async || {
+        PgConnection::connect(url).await.is_ok()
+    })
+    .await;
 }
 
 fn url(port: u16) -> String {
@@ -73,8 +105,19 @@ impl Postgres {
     }
 
     pub async fn standby(&self) -> Self {
-        let (folder, args) =
-            (TempDir::new().unwrap(), ["-D", "data", "-R", "-c", "fast", "--no-sync", "-d", &self.url()]);
+        let (folder, args) = (
+            TempDir::new().unwrap(),
+            [
+                "-D",
+                "data",
+                "-R",
+                "-c",
+                "fast",
+                "--no-sync",
+                "-d",
+                &self.url(),
+            ],
+        );
         let mut backup = Process::spawn(unprivileged("pg_basebackup", folder.path()).args(args));
         assert!(backup.succeeds().await, "{}", backup.output());
         Self::in_folder(folder, &[]).await
@@ -83,7 +126,16 @@ impl Postgres {
     async fn in_folder(folder: TempDir, settings: &[&str]) -> Self {
         let port = free_port();
         let mut command = unprivileged("postgres", folder.path());
-        command.args(["-D", "data", "-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
+        command.args([
+            "-D",
+            "data",
+            "-h",
+            "127.0.0.1",
+            "-k",
+            "",
+            "-p",
+            &port.to_string(),
+        ]);
         // Stopping waits for a client that is half connected, which the waiting test itself may be.
         command.args(
             ["fsync=off", "authentication_timeout=3"]
@@ -91,23 +143,36 @@ impl Postgres {
                 .chain(settings)
                 .flat_map(|setting| ["-c", setting]),
         );
-        Self { port, process: Self::launch(&mut command, port).await, command, _folder: folder }
+        Self {
+            port,
+            process: Self::launch(&mut command, port).await,
+            command,
+            _folder: folder,
+        }
     }
 
     pub async fn start_with_tls(certificates: &Certificates) -> Self {
-        let [folder, certificate, key] = ["", "server.crt", "server.key"].map(|name| certificates.file(name));
+        let [folder, certificate, key] =
+            ["", "server.crt", "server.key"].map(|name| certificates.file(name));
         if rustix::process::geteuid().is_root() {
             for path in [&folder, &key] {
                 chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
             }
         }
         let (certificate, key) = (certificate.display(), key.display());
-        Self::start(&["ssl=on", &format!("ssl_cert_file={certificate}"), &format!("ssl_key_file={key}")])
-            .await
+        Self::start(&[
+            "ssl=on",
+            &format!("ssl_cert_file={certificate}"),
+            &format!("ssl_key_file={key}"),
+        ])
+        .await
     }
 
     async fn launch(command: &mut Command, port: u16) -> Process {
-        let process = Process::spawn(command).stopped_with(Signal::QUIT).listening(port).await;
+        let process = Process::spawn(command)
+            .stopped_with(Signal::QUIT)
+            .listening(port)
+            .await;
         accepts(&url(port)).await;
         process
     }
@@ -156,7 +221,11 @@ impl PgBouncer {
         let process = Process::spawn(unprivileged("pgbouncer", folder.path()).arg("pgbouncer.ini"))
             .listening(port)
             .await;
-        Self { port, _process: process, _folder: folder }
+        Self {
+            port,
+            _process: process,
+            _folder: folder,
+        }
     }
 
     pub fn url(&self) -> String {

@@ -35,10 +35,17 @@ pub struct Setup<'a> {
 }
 
 impl Setup<'_> {
-    pub const PLAIN: Self = Self { flavour: Flavour::Redis, config: "", tls: None };
+    pub const PLAIN: Self = Self {
+        flavour: Flavour::Redis,
+        config: "",
+        tls: None,
+    };
 
     pub fn of(flavour: Flavour) -> Self {
-        Self { flavour, ..Self::PLAIN }
+        Self {
+            flavour,
+            ..Self::PLAIN
+        }
     }
 
     pub async fn start(self) -> Redis {
@@ -46,37 +53,71 @@ impl Setup<'_> {
     }
 
     pub async fn start_with(self, more: &str) -> Redis {
-        let secure = if self.tls.is_some() { "tls-replication yes" } else { "" };
-        self.launch(&format!("save \"\"\nrepl-diskless-sync-delay 0\n{secure}\n{}\n{more}", self.config), &[])
-            .await
+        let secure = if self.tls.is_some() {
+            "tls-replication yes"
+        } else {
+            ""
+        };
+        self.launch(
+            &format!(
+                "save \"\"\nrepl-diskless-sync-delay 0\n{secure}\n{}\n{more}",
+                self.config
+            ),
+            &[],
+        )
+        .await
     }
 
     pub(super) async fn launch(self, config: &str, args: &[&str]) -> Redis {
         let (folder, port, tls_port) = (TempDir::new().unwrap(), free_port(), free_port());
-        let tls = self.tls.map(|tls| tls.redis_config(tls_port)).unwrap_or_default();
+        let tls = self
+            .tls
+            .map(|tls| tls.redis_config(tls_port))
+            .unwrap_or_default();
         let file = folder.path().join("redis.conf");
-        std::fs::write(&file, format!("bind 127.0.0.1\nport {port}\n{tls}\n{config}\n")).unwrap();
+        std::fs::write(
+            &file,
+            format!("bind 127.0.0.1\nport {port}\n{tls}\n{config}\n"),
+        )
+        .unwrap();
         let mut command = Command::new(self.flavour.program());
         command.arg(file).args(args).current_dir(folder.path());
         let process = Process::spawn(&mut command).listening(port).await;
-        Redis { port, tls_port, process, command, _folder: folder }
+        Redis {
+            port,
+            tls_port,
+            process,
+            command,
+            _folder: folder,
+        }
     }
 
     /// Where other servers reach `redis`.
     pub(super) fn port_of(self, redis: &Redis) -> u16 {
-        if self.tls.is_some() { redis.tls_port } else { redis.port }
+        if self.tls.is_some() {
+            redis.tls_port
+        } else {
+            redis.port
+        }
     }
 
     /// A primary, and then its replicas.
     pub async fn replicated(self, replicas: usize) -> Vec<Redis> {
         let mut servers = vec![self.start().await];
         for _ in 0..replicas {
-            servers
-                .push(self.start_with(&format!("replicaof 127.0.0.1 {}", self.port_of(&servers[0]))).await);
+            servers.push(
+                self.start_with(&format!(
+                    "replicaof 127.0.0.1 {}",
+                    self.port_of(&servers[0])
+                ))
+                .await,
+            );
         }
         // A Valkey primary calls a replica online before that has loaded its copy, so ask the replica too.
         for replica in &servers[1..] {
-            replica.reports("INFO replication", "master_link_status:up").await;
+            replica
+                .reports("INFO replication", "master_link_status:up")
+                .await;
         }
         servers[0].is_replicated_to(replicas).await;
         servers
@@ -96,7 +137,12 @@ pub struct Redis {
 impl Redis {
     /// `config` is lines of a `redis.conf`.
     pub async fn start(config: &str) -> Self {
-        Setup { config, ..Setup::PLAIN }.start().await
+        Setup {
+            config,
+            ..Setup::PLAIN
+        }
+        .start()
+        .await
     }
 
     pub fn url(&self) -> String {
@@ -107,32 +153,46 @@ impl Redis {
     pub async fn restart(&mut self) {
         self.process.stop();
         self.process = Process::spawn(&mut self.command).listening(self.port).await;
-        until("Redis has loaded its files", async || self.try_run::<()>(&redis::cmd("PING")).await.is_ok())
-            .await;
+        until("Redis has loaded its files", async || {
+            self.try_run::<()>(&redis::cmd("PING")).await.is_ok()
+        })
+        .await;
     }
 
     pub async fn try_run<T: FromRedisValue>(&self, command: &redis::Cmd) -> RedisResult<T> {
-        let config =
-            redis::AsyncConnectionConfig::new().set_response_timeout(None).set_connection_timeout(None);
+        let config = redis::AsyncConnectionConfig::new()
+            .set_response_timeout(None)
+            .set_connection_timeout(None);
         let client = redis::Client::open(self.url())?;
-        command.query_async(&mut client.get_multiplexed_async_connection_with_config(&config).await?).await
+        command
+            .query_async(
+                &mut client
+                    .get_multiplexed_async_connection_with_config(&config)
+                    .await?,
+            )
+            .await
     }
 
     /// Runs a command whose arguments hold no spaces.
     pub async fn run<T: FromRedisValue>(&self, command: &str) -> T {
         let words: Vec<_> = command.split(' ').collect();
-        self.try_run(redis::Cmd::new().arg(words)).await.unwrap_or_else(|error| panic!("{command}: {error}"))
+        self.try_run(redis::Cmd::new().arg(words))
+            .await
+            .unwrap_or_else(|error| panic!("{command}: {error}"))
     }
 
     pub async fn reports(&self, command: &str, text: &str) {
-        until(&format!("{command} has {text}"), async || self.run::<String>(command).await.contains(text))
-            .await;
+        until(&format!("{command} has {text}"), async || {
+            self.run::<String>(command).await.contains(text)
+        })
+        .await;
     }
 
     /// A field of INFO, if it has that one and answers.
     pub async fn info(&self, field: &str) -> Option<String> {
         let info: String = self.try_run(redis::cmd("INFO").arg("all")).await.ok()?;
-        info.lines().find_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.to_owned()))
+        info.lines()
+            .find_map(|line| Some(line.strip_prefix(field)?.strip_prefix(':')?.to_owned()))
     }
 
     /// Waits until this many replicas have confirmed every write so far.

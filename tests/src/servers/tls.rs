@@ -18,10 +18,14 @@ impl Certificates {
                 "-subj /CN=server -keyout server.key -out server.crt -CA ca.crt -CAkey ca.key -addext subjectAltName={name} -addext basicConstraints=CA:FALSE"
             ),
         ] {
-            let args =
-                format!("req -x509 -days 1 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 {args}");
-            let made =
-                Command::new("openssl").args(args.split(' ')).current_dir(folder.path()).output().unwrap();
+            let args = format!(
+                "req -x509 -days 1 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 {args}"
+            );
+            let made = Command::new("openssl")
+                .args(args.split(' '))
+                .current_dir(folder.path())
+                .output()
+                .unwrap();
             assert!(made.status.success(), "{made:?}");
         }
         Self(folder)

@@ -23,10 +23,18 @@ struct Books {
 
 impl Bank {
     pub async fn start() -> Self {
-        let books =
-            Arc::new(Books { calls: Mutex::default(), paid: Mutex::default(), held: Probe::holding() });
+        let books = Arc::new(Books {
+            calls: Mutex::default(),
+            paid: Mutex::default(),
+            held: Probe::holding(),
+        });
         Self {
-            server: Server::start(Router::new().route("/", post(pay)).with_state(books.clone())).await,
+            server: Server::start(
+                Router::new()
+                    .route("/", post(pay))
+                    .with_state(books.clone()),
+            )
+            .await,
             books,
         }
     }
@@ -41,7 +49,13 @@ impl Bank {
     }
 
     pub fn calls(&self, account: &str) -> usize {
-        self.books.calls.lock().unwrap().get(account).copied().unwrap_or(0)
+        self.books
+            .calls
+            .lock()
+            .unwrap()
+            .get(account)
+            .copied()
+            .unwrap_or(0)
     }
 
     pub fn paid(&self) -> BTreeMap<String, usize> {
@@ -50,7 +64,12 @@ impl Bank {
 }
 
 fn count(book: &Mutex<BTreeMap<String, usize>>, account: &str) -> usize {
-    *book.lock().unwrap().entry(account.into()).and_modify(|count| *count += 1).or_insert(1)
+    *book
+        .lock()
+        .unwrap()
+        .entry(account.into())
+        .and_modify(|count| *count += 1)
+        .or_insert(1)
 }
 
 async fn pay(State(books): State<Arc<Books>>, Json(transfer): Json<Value>) -> StatusCode {
@@ -68,5 +87,9 @@ async fn pay(State(books): State<Arc<Books>>, Json(transfer): Json<Value>) -> St
     if account.starts_with("held") && call == 1 {
         books.held.run().await;
     }
-    if account == "unconfirmed" { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK }
+    if account == "unconfirmed" {
+        StatusCode::SERVICE_UNAVAILABLE
+    } else {
+        StatusCode::OK
+    }
 }

@@ -47,11 +47,17 @@ on_brokers!(WITHOUT_ONCE:
 );
 
 fn reason(letter: &Message) -> &str {
-    letter.headers.get(REASON).map_or("", |reason| std::str::from_utf8(reason).unwrap())
+    letter
+        .headers
+        .get(REASON)
+        .map_or("", |reason| std::str::from_utf8(reason).unwrap())
 }
 
 async fn logs(consumer: &Process, text: &str) {
-    until(&format!("a consumer logs {text}"), async || consumer.output().contains(text)).await;
+    until(&format!("a consumer logs {text}"), async || {
+        consumer.output().contains(text)
+    })
+    .await;
 }
 
 async fn send_twice(rig: &mut Rig) -> Tally {
@@ -67,7 +73,12 @@ async fn a_message_that_is_sent_twice_is_paid_once(mut rig: Rig) {
 }
 
 async fn without_once_a_second_send_pays_twice(mut rig: Rig) {
-    assert!(send_twice(&mut rig).await.paid_twice.starts_with(&["alice".into(), "bob".into()]));
+    assert!(
+        send_twice(&mut rig)
+            .await
+            .paid_twice
+            .starts_with(&["alice".into(), "bob".into()])
+    );
 }
 
 /// Kills a consumer while the bank holds its call. Returns its successor, which has dealt with everything.
@@ -84,13 +95,24 @@ async fn kill(rig: &mut Rig, account: &str) -> (Process, Tally) {
 /// The runbook: settle the key as the bank's books have it, and send the dead letter again.
 async fn kill_and_settle(mut rig: Rig, account: &str, was_paid: bool) {
     let (_consumer, tally) = kill(&mut rig, account).await;
-    assert_eq!(tally, Tally { dead: vec![account.into()], ..Tally::default() });
+    assert_eq!(
+        tally,
+        Tally {
+            dead: vec![account.into()],
+            ..Tally::default()
+        }
+    );
     assert_eq!(rig.bank.paid().contains_key(account), was_paid);
     let (dead, admin) = (rig.drained().await, rig.admin().await);
     assert!(reason(&dead[0]).starts_with("outcome_unknown"), "{dead:?}");
 
     let id = admin.record_id("", "payouts", account).unwrap();
-    if was_paid { admin.resolve(id, Json(())).await } else { admin.release(id).await }.unwrap();
+    if was_paid {
+        admin.resolve(id, Json(())).await
+    } else {
+        admin.release(id).await
+    }
+    .unwrap();
     rig.broker.send(&dead[0]).await;
     assert_eq!((rig.drained().await, rig.bank.paid()[account]), (dead, 1));
 }
@@ -104,7 +126,13 @@ async fn a_kill_after_the_effect_is_dead_lettered_and_never_paid_again(rig: Rig)
 }
 
 async fn without_once_a_kill_pays_twice(mut rig: Rig) {
-    assert!(kill(&mut rig, "held").await.1.paid_twice.contains(&"held".into()));
+    assert!(
+        kill(&mut rig, "held")
+            .await
+            .1
+            .paid_twice
+            .contains(&"held".into())
+    );
 }
 
 /// A second consumer gets the message while the first is in its job: on Kafka by a rebalance, and on SQS
@@ -130,7 +158,12 @@ async fn a_message_that_moves_in_mid_job_is_paid_once(mut rig: Rig) {
 }
 
 async fn without_once_a_move_pays_twice(mut rig: Rig) {
-    assert!(move_in_mid_job(&mut rig).await.paid_twice.contains(&"held".into()));
+    assert!(
+        move_in_mid_job(&mut rig)
+            .await
+            .paid_twice
+            .contains(&"held".into())
+    );
 }
 
 async fn poison_is_dead_lettered_with_its_reason_and_blocks_nothing(rig: Rig) {
@@ -139,20 +172,38 @@ async fn poison_is_dead_lettered_with_its_reason_and_blocks_nothing(rig: Rig) {
         headers: [(KEY.into(), key.into()), ("trace".into(), "t".into())].into(),
     };
     let mut cases = vec![
-        (Message { body: body("no key"), ..Message::default() }, "has no idempotency-key"),
+        (
+            Message {
+                body: body("no key"),
+                ..Message::default()
+            },
+            "has no idempotency-key",
+        ),
         (keyed(" ", body("blank")), "is blank"),
         (keyed("cl\u{e9}", body("accent")), "not printable ASCII"),
         (keyed(&"k".repeat(256), body("long")), "longer than 255"),
         (keyed("text", "pay alice".into()), "is not a transfer"),
-        (keyed("quoted", format!(r#"{{"cents":"{}"}}"#, "9".repeat(600_000))), "is not a transfer"),
+        (
+            keyed(
+                "quoted",
+                format!(r#"{{"cents":"{}"}}"#, "9".repeat(600_000)),
+            ),
+            "is not a transfer",
+        ),
         (keyed("first", body("another")), "key_reused"),
         (keyed("closed", body("closed")), "refused the transfer"),
         (keyed("away", body("away")), "is away, in attempt 5"),
-        (keyed("unconfirmed", body("unconfirmed")), "did not say whether it paid"),
+        (
+            keyed("unconfirmed", body("unconfirmed")),
+            "did not say whether it paid",
+        ),
     ];
     if matches!(rig.broker, Broker::Kafka { .. }) {
         cases.push((
-            Message { body: body("bytes"), headers: [(KEY.into(), vec![0xff])].into() },
+            Message {
+                body: body("bytes"),
+                headers: [(KEY.into(), vec![0xff])].into(),
+            },
             "not printable",
         ));
     }
@@ -168,17 +219,28 @@ async fn poison_is_dead_lettered_with_its_reason_and_blocks_nothing(rig: Rig) {
 
     let dead = rig.drained().await;
     for (message, says) in &cases {
-        let letter = dead.iter().find(|letter| letter.body == message.body).expect(says);
+        let letter = dead
+            .iter()
+            .find(|letter| letter.body == message.body)
+            .expect(says);
         assert!(reason(letter).contains(says), "{says}: {}", reason(letter));
         assert!(
-            message.headers.iter().all(|(name, value)| letter.headers.get(name) == Some(value)),
+            message
+                .headers
+                .iter()
+                .all(|(name, value)| letter.headers.get(name) == Some(value)),
             "{says}"
         );
     }
-    assert!(dead.iter().all(|letter| cases.iter().any(|(message, _)| message.body == letter.body)));
+    assert!(
+        dead.iter()
+            .all(|letter| cases.iter().any(|(message, _)| message.body == letter.body))
+    );
     assert_eq!(
         rig.bank.paid(),
-        ["first", "flaky", "last", "unconfirmed"].map(|account| (account.into(), 1)).into()
+        ["first", "flaky", "last", "unconfirmed"]
+            .map(|account| (account.into(), 1))
+            .into()
     );
     assert!(!consumer.has_exited());
 }
@@ -186,15 +248,19 @@ async fn poison_is_dead_lettered_with_its_reason_and_blocks_nothing(rig: Rig) {
 #[tokio::test]
 async fn a_message_too_large_to_copy_leaves_a_dead_letter_that_points_to_it() {
     let mut rig = Rig::kafka(EXAMPLE).await;
-    rig.broker.send(&Message { body: "x".repeat(1_500_000), ..Message::default() }).await;
+    rig.broker
+        .send(&Message {
+            body: "x".repeat(1_500_000),
+            ..Message::default()
+        })
+        .await;
     let _consumer = rig.consumer();
     rig.send("alice").await;
     assert_eq!(rig.tally().await, Tally::default());
     let dead = rig.drained().await;
-    assert!(
-        reason(&dead[0])
-            .ends_with("no idempotency-key. It is too large to copy: see payouts, partition 0, offset 0")
-    );
+    assert!(reason(&dead[0]).ends_with(
+        "no idempotency-key. It is too large to copy: see payouts, partition 0, offset 0"
+    ));
 }
 
 #[tokio::test]
@@ -202,7 +268,9 @@ async fn a_message_with_no_room_for_a_reason_is_dead_lettered_whole() {
     let rig = Rig::sqs(EXAMPLE).await;
     let crowded = Message {
         body: body("alice"),
-        headers: (0..10).map(|name| (format!("h{name}"), "x".into())).collect(),
+        headers: (0..10)
+            .map(|name| (format!("h{name}"), "x".into()))
+            .collect(),
     };
     rig.broker.send(&crowded).await;
     let consumer = rig.consumer();
@@ -224,7 +292,13 @@ async fn a_dead_letter_that_cannot_be_sent_stays_where_it_is(mut rig: Rig) {
 
     rig.broker.refuse_dead_letters(false).await;
     let _successor = rig.consumer();
-    assert_eq!(rig.tally().await, Tally { dead: vec!["closed".into()], ..Tally::default() });
+    assert_eq!(
+        rig.tally().await,
+        Tally {
+            dead: vec!["closed".into()],
+            ..Tally::default()
+        }
+    );
 }
 
 async fn a_store_outage_delays_messages_and_loses_none(mut rig: Rig) {
@@ -264,25 +338,42 @@ async fn a_record_that_cannot_be_read_is_a_dead_letter(mut rig: Rig) {
     for account in ["alice", "bob", "carol"] {
         rig.send(account).await;
     }
-    assert_eq!(rig.tally().await, Tally { dead: vec!["alice".into()], ..Tally::default() });
+    assert_eq!(
+        rig.tally().await,
+        Tally {
+            dead: vec!["alice".into()],
+            ..Tally::default()
+        }
+    );
     assert!(reason(&rig.drained().await[0]).contains("cannot read its record"));
 }
 
 #[tokio::test]
 async fn a_header_whose_name_is_not_text_stops_nothing() {
     let rig = Rig::kafka(EXAMPLE).await;
-    rig.broker.send_with_a_raw_header(KEY, "alice", &body("alice")).await;
+    rig.broker
+        .send_with_a_raw_header(KEY, "alice", &body("alice"))
+        .await;
     let mut consumer = rig.consumer();
-    assert_eq!((rig.drained().await, rig.bank.paid()), (vec![], [("alice".into(), 1)].into()));
+    assert_eq!(
+        (rig.drained().await, rig.bank.paid()),
+        (vec![], [("alice".into(), 1)].into())
+    );
     assert!(consumer.output().contains("Utf8Error") && !consumer.has_exited());
 }
 
 #[tokio::test]
 async fn a_send_to_a_broker_that_is_away_fails_within_seconds() {
     let rig = Rig::kafka(EXAMPLE).await;
-    let Broker::Kafka { cluster, .. } = &rig.broker else { unreachable!() };
+    let Broker::Kafka { cluster, .. } = &rig.broker else {
+        unreachable!()
+    };
     cluster.broker_down(1).unwrap();
     let mut producer = rig.spawn(EXAMPLE, &["send", "alice", &body("alice")]);
     until("the producer gives up", async || producer.has_exited()).await;
-    assert!(producer.output().contains("MessageTimedOut"), "{}", producer.output());
+    assert!(
+        producer.output().contains("MessageTimedOut"),
+        "{}",
+        producer.output()
+    );
 }

@@ -48,13 +48,27 @@ impl Rig {
     /// With keys in Redis.
     pub async fn kafka(program: &'static str) -> Self {
         let redis = Redis::start("").await;
-        Self::start(Broker::kafka(), program, redis.url(), redis.port, Box::new(redis)).await
+        Self::start(
+            Broker::kafka(),
+            program,
+            redis.url(),
+            redis.port,
+            Box::new(redis),
+        )
+        .await
     }
 
     /// With keys in DynamoDB.
     pub async fn sqs(program: &'static str) -> Self {
         let dynalite = Dynalite::start(&[]).await;
-        Self::start(Broker::sqs().await, program, dynalite.url(), dynalite.port, Box::new(dynalite)).await
+        Self::start(
+            Broker::sqs().await,
+            program,
+            dynalite.url(),
+            dynalite.port,
+            Box::new(dynalite),
+        )
+        .await
     }
 
     async fn start(
@@ -65,13 +79,27 @@ impl Rig {
         store: Box<dyn Send>,
     ) -> Self {
         let (bank, proxy) = (Bank::start().await, Proxy::to(store_port).await);
-        Self { bank, broker, program, accounts: BTreeSet::new(), store_url, store_port, proxy, _store: store }
+        Self {
+            bank,
+            broker,
+            program,
+            accounts: BTreeSet::new(),
+            store_url,
+            store_port,
+            proxy,
+            _store: store,
+        }
     }
 
     pub fn spawn(&self, program: &str, args: &[&str]) -> Process {
         let mut command = Command::new(program);
-        let url = self.store_url.replace(&self.store_port.to_string(), &self.proxy.port.to_string());
-        command.envs(store_env(&url)).env("BANK_URL", self.bank.url()).env("NO_COLOR", "1");
+        let url = self
+            .store_url
+            .replace(&self.store_port.to_string(), &self.proxy.port.to_string());
+        command
+            .envs(store_env(&url))
+            .env("BANK_URL", self.bank.url())
+            .env("NO_COLOR", "1");
         command.env("MOST_ATTEMPTS", "5");
         self.broker.aim(&mut command);
         Process::spawn(command.args(args))
@@ -89,18 +117,28 @@ impl Rig {
     }
 
     pub fn set_store_away(&self, is_away: bool) {
-        self.proxy.point_at(if is_away { free_port() } else { self.store_port });
+        self.proxy.point_at(if is_away {
+            free_port()
+        } else {
+            self.store_port
+        });
         self.proxy.cut();
     }
 
     pub async fn admin(&self) -> Admin {
         let store = connect(&self.store_url).await;
-        Idempotency::builder(store).store_deadline(std::time::Duration::from_secs(20)).build().admin()
+        Idempotency::builder(store)
+            .store_deadline(std::time::Duration::from_secs(20))
+            .build()
+            .admin()
     }
 
     pub async fn damage(&self, account: &str) {
         let (id, life) = (
-            self.admin().await.record_id("", "payouts", account).unwrap(),
+            self.admin()
+                .await
+                .record_id("", "payouts", account)
+                .unwrap(),
             std::time::Duration::from_hours(1),
         );
         connect(&self.store_url)
@@ -112,15 +150,23 @@ impl Rig {
 
     /// Waits until the broker has nothing left to deliver.
     pub async fn drained(&self) -> Vec<Message> {
-        until("every message is acknowledged", async || self.broker.is_drained().await).await;
+        until("every message is acknowledged", async || {
+            self.broker.is_drained().await
+        })
+        .await;
         self.broker.dead_letters().await
     }
 
     pub async fn tally(&self) -> Tally {
         let (dead, paid) = (self.drained().await, self.bank.paid());
         let is_dead = |account: &str| dead.iter().any(|letter| letter.body == body(account));
-        let those =
-            |is: &dyn Fn(&str) -> bool| self.accounts.iter().filter(|account| is(account)).cloned().collect();
+        let those = |is: &dyn Fn(&str) -> bool| {
+            self.accounts
+                .iter()
+                .filter(|account| is(account))
+                .cloned()
+                .collect()
+        };
         Tally {
             paid_twice: those(&|account| paid.get(account).is_some_and(|times| *times > 1)),
             lost: those(&|account| !paid.contains_key(account) && !is_dead(account)),

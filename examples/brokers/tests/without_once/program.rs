@@ -22,7 +22,14 @@ mod payouts {
     impl Payouts {
         pub async fn handle(&self, _: Option<&str>, body: &[u8]) -> (Disposition, String) {
             let paid = self.0.pay(&serde_json::from_slice(body).unwrap()).await;
-            (if paid.is_ok() { Disposition::Ack } else { Disposition::Retry }, format!("{paid:?}"))
+            (
+                if paid.is_ok() {
+                    Disposition::Ack
+                } else {
+                    Disposition::Retry
+                },
+                format!("{paid:?}"),
+            )
         }
     }
 }

@@ -9,13 +9,28 @@ use crate::{MUG, Shop};
 async fn charges_once_whatever_happens(store_url: &str) {
     let mut shop = Shop::open(store_url).await;
     shop.client.post("/checkout", "a").json(MUG).await.is("401");
-    shop.post("/checkout", "bad").json(r#"{"items":[]}"#).await.is("422");
-    shop.pay("bad").header("X-Simulate", "slow, fail, fail").await.is("400");
-    shop.pay("declined").header("X-Simulate", "decline").await.is("402");
+    shop.post("/checkout", "bad")
+        .json(r#"{"items":[]}"#)
+        .await
+        .is("422");
+    shop.pay("bad")
+        .header("X-Simulate", "slow, fail, fail")
+        .await
+        .is("400");
+    shop.pay("declined")
+        .header("X-Simulate", "decline")
+        .await
+        .is("402");
     shop.pay("declined").await.is("402 replayed");
     assert_eq!(shop.books().await, "0 0 0 0");
-    shop.pay("a").header("X-Simulate", "timeout").await.is("503");
-    until("the payment is resumed", async || shop.books().await == "1 1 1 1").await;
+    shop.pay("a")
+        .header("X-Simulate", "timeout")
+        .await
+        .is("503");
+    until("the payment is resumed", async || {
+        shop.books().await == "1 1 1 1"
+    })
+    .await;
     let receipt = shop.replay("a").await;
 
     shop.abandon_a_payment("terminated", "2 1 1 2").await;
@@ -26,25 +41,49 @@ async fn charges_once_whatever_happens(store_url: &str) {
 
     shop.abandon_a_payment("killed", "3 2 2 3").await;
     shop.restart().await;
-    until("the payment is resumed", async || shop.books().await == "3 3 3 3").await;
+    until("the payment is resumed", async || {
+        shop.books().await == "3 3 3 3"
+    })
+    .await;
     shop.replay("killed").await;
     shop.pay("a").await.is("201 replayed").says(receipt.text());
     assert_eq!(shop.books().await, "3 3 3 3");
 
-    for (order, key, verdict) in
-        [(1, "t", "200"), (1, "t", "200 replayed"), (1, "u", "422"), (2, "t", "200"), (9, "t", "404")]
-    {
-        shop.post(&format!("/orders/{order}/refund"), key).await.is(verdict);
+    for (order, key, verdict) in [
+        (1, "t", "200"),
+        (1, "t", "200 replayed"),
+        (1, "u", "422"),
+        (2, "t", "200"),
+        (9, "t", "404"),
+    ] {
+        shop.post(&format!("/orders/{order}/refund"), key)
+            .await
+            .is(verdict);
     }
-    shop.client.post("/orders/3/refund", "t").header("Authorization", "Bearer bob").await.is("404");
+    shop.client
+        .post("/orders/3/refund", "t")
+        .header("Authorization", "Bearer bob")
+        .await
+        .is("404");
     assert_eq!(shop.books().await, "3 3 5 1");
-    let listing = shop.client.request("GET", "/orders").header("Authorization", "Bearer alice").await.json();
-    assert_eq!([&listing["orders"][0]["refunded"], &listing["charges"][2]["refunded"]], [true, false]);
+    let listing = shop
+        .client
+        .request("GET", "/orders")
+        .header("Authorization", "Bearer alice")
+        .await
+        .json();
+    assert_eq!(
+        [
+            &listing["orders"][0]["refunded"],
+            &listing["charges"][2]["refunded"]
+        ],
+        [true, false]
+    );
     let metrics = shop.client.request("GET", "/metrics").await;
     assert!(
-        metrics
-            .text()
-            .contains(r#"idem_requests_total{route="/orders/{order}/refund",outcome="replayed"} 1"#)
+        metrics.text().contains(
+            r#"idem_requests_total{route="/orders/{order}/refund",outcome="replayed"} 1"#
+        )
     );
 }
 
@@ -62,7 +101,10 @@ async fn on_redis() {
 async fn the_books_balance_when_the_store_forgets() {
     let mut shop = Shop::open("memory:").await;
     let receipt = shop.pay("a").await.is("201");
-    shop.pay("declined").header("X-Simulate", "decline").await.is("402");
+    shop.pay("declined")
+        .header("X-Simulate", "decline")
+        .await
+        .is("402");
     for has_ttl_passed in [false, true] {
         if has_ttl_passed {
             shop.sql("DELETE FROM idem_steps").await;
@@ -80,18 +122,31 @@ async fn the_last_mug_is_sold_once() {
     shop.sql("UPDATE products SET stock = 1").await;
     shop.abandon_a_payment("first", "1 0 0 10000").await;
     shop.pay("second").await.is("422");
-    until("the order is written", async || shop.books().await == "1 1 1 10000").await;
+    until("the order is written", async || {
+        shop.books().await == "1 1 1 10000"
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn the_printed_curl_line_works() {
     let shop = Shop::open("").await;
     let line = eventually("it is printed", async || {
-        shop.process.output().lines().find(|line| line.starts_with("curl")).map(String::from)
+        shop.process
+            .output()
+            .lines()
+            .find(|line| line.starts_with("curl"))
+            .map(String::from)
     })
     .await;
     for expected in ["201 Created", "idempotent-replayed: true"] {
-        let output = Command::new("sh").args(["-c", &format!("{line} --noproxy '*'")]).output().unwrap();
-        assert!(String::from_utf8_lossy(&output.stdout).contains(expected), "{output:?}");
+        let output = Command::new("sh")
+            .args(["-c", &format!("{line} --noproxy '*'")])
+            .output()
+            .unwrap();
+        assert!(
+            String::from_utf8_lossy(&output.stdout).contains(expected),
+            "{output:?}"
+        );
     }
 }

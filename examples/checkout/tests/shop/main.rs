@@ -40,11 +40,15 @@ impl Shop {
 
     async fn restart(&mut self) {
         self.process.stop();
-        self.process = Process::spawn(&mut self.command).listening(self.client.port).await;
+        self.process = Process::spawn(&mut self.command)
+            .listening(self.client.port)
+            .await;
     }
 
     fn post(&self, path: &str, key: &str) -> Call {
-        self.client.post(path, key).header("Authorization", "Bearer alice")
+        self.client
+            .post(path, key)
+            .header("Authorization", "Bearer alice")
     }
 
     fn pay(&self, key: &str) -> Call {
@@ -53,7 +57,9 @@ impl Shop {
 
     async fn replay(&self, key: &str) -> Reply {
         let settled = async || Some(self.pay(key).await).filter(|reply| reply.status != 409);
-        eventually("the response is stored", settled).await.is("201 replayed")
+        eventually("the response is stored", settled)
+            .await
+            .is("201 replayed")
     }
 
     /// Charges, orders, outbox rows, and mugs that are held or sold.
@@ -65,7 +71,11 @@ impl Shop {
     }
 
     async fn sql(&self, statement: &str) -> Vec<String> {
-        sql(&format!("sqlite://{}/checkout.db", self.folder.path().display()), statement).await
+        sql(
+            &format!("sqlite://{}/checkout.db", self.folder.path().display()),
+            statement,
+        )
+        .await
     }
 
     /// Leaves a handler that has charged, with no client.

@@ -15,39 +15,62 @@ impl Page {
     }
 
     async fn settled(&self) {
-        self.0.eventually("the page is idle", "return document.body.ariaBusy === 'false'").await;
+        self.0
+            .eventually(
+                "the page is idle",
+                "return document.body.ariaBusy === 'false'",
+            )
+            .await;
     }
 
     async fn text(&self, id: &str) -> String {
-        let text = self.0.run(&format!("return document.getElementById('{id}').textContent")).await;
+        let text = self
+            .0
+            .run(&format!(
+                "return document.getElementById('{id}').textContent"
+            ))
+            .await;
         text.as_str().unwrap().to_owned()
     }
 
     async fn comes_to_say(&self, id: &str, words: &str) {
-        let script = format!("return document.getElementById('{id}').textContent.includes({})", json!(words));
-        self.0.eventually(&format!("#{id} says {words:?}"), &script).await;
+        let script = format!(
+            "return document.getElementById('{id}').textContent.includes({})",
+            json!(words)
+        );
+        self.0
+            .eventually(&format!("#{id} says {words:?}"), &script)
+            .await;
     }
 
     async fn says(&self, id: &str, words: &str) {
         let text = self.text(id).await;
-        assert!(text.contains(words), "#{id} says {text:?}, and not {words:?}");
+        assert!(
+            text.contains(words),
+            "#{id} says {text:?}, and not {words:?}"
+        );
     }
 
     async fn set(&self, id: &str, value: &str) {
-        let input = format!("const input = document.getElementById('{id}'); input.value = '{value}';");
-        self.0.run(&format!("{input} input.dispatchEvent(new Event('input'))")).await;
+        let input =
+            format!("const input = document.getElementById('{id}'); input.value = '{value}';");
+        self.0
+            .run(&format!("{input} input.dispatchEvent(new Event('input'))"))
+            .await;
     }
 
     /// Charges, refunds and orders.
     async fn counts(&self) -> [usize; 3] {
-        let counts =
-            "return ['charges', 'refunds', 'orders'].map((id) => +document.getElementById(id).textContent)";
+        let counts = "return ['charges', 'refunds', 'orders'].map((id) => +document.getElementById(id).textContent)";
         serde_json::from_value(self.0.run(counts).await).unwrap()
     }
 
     /// Returns the new lines of the timeline, by their badges, sorted and without those that only waited.
     async fn click(&self, control: &str) -> String {
-        let seen = self.0.run("return document.querySelectorAll('li').length").await;
+        let seen = self
+            .0
+            .run("return document.querySelectorAll('li').length")
+            .await;
         self.0.click(control).await;
         self.settled().await;
         let script = format!(
@@ -74,11 +97,18 @@ async fn each_scene_shows_what_happened() {
     assert_eq!(page.click("#pay").await, "ran");
     page.0.reload().await;
     page.settled().await;
-    assert_eq!((page.text("key").await, page.click("#pay").await), (key.clone(), "replayed".into()));
-    page.says("result", "Paid by alice: order 1, $14.00. Replay 1").await;
+    assert_eq!(
+        (page.text("key").await, page.click("#pay").await),
+        (key.clone(), "replayed".into())
+    );
+    page.says("result", "Paid by alice: order 1, $14.00. Replay 1")
+        .await;
 
     page.set("tea", "2").await;
-    assert_eq!((page.text("key").await == key, page.text("result").await), (false, String::new()));
+    assert_eq!(
+        (page.text("key").await == key, page.text("result").await),
+        (false, String::new())
+    );
     assert_eq!(page.click("#lose-reply").await, "lost replayed");
     assert_eq!(page.click("#changed-cart").await, "refused replayed");
     page.says("result", "Paid by alice: order 2").await;
@@ -87,20 +117,32 @@ async fn each_scene_shows_what_happened() {
     page.click("#new-purchase").await;
     assert_eq!(page.click("#double-click").await, "ran replayed");
     assert_eq!(page.click("#declined").await, "failed");
-    page.says("result", "declined the card. The stock is back.").await;
-    assert_eq!(page.click("#unwritable").await, "failed undone");
-    page.says("result", "$31.00 was charged, and has been refunded. The stock is back. No retry was sent.")
+    page.says("result", "declined the card. The stock is back.")
         .await;
+    assert_eq!(page.click("#unwritable").await, "failed undone");
+    page.says(
+        "result",
+        "$31.00 was charged, and has been refunded. The stock is back. No retry was sent.",
+    )
+    .await;
     assert_eq!(page.click("#never-return").await, "failed resumed");
-    page.says("result", "order 5, $31.00. The shop finished it by itself. No retry was sent.").await;
+    page.says(
+        "result",
+        "order 5, $31.00. The shop finished it by itself. No retry was sent.",
+    )
+    .await;
     if let Some(path) = std::env::var_os("SCREENSHOT") {
         std::fs::write(path, page.0.screenshot().await).unwrap();
     }
 
     assert_eq!(page.click("#pay").await, "replayed");
     assert!(!page.text("result").await.contains("No retry"));
-    assert_eq!((page.counts().await, page.text("charges-bob").await), ([6, 1, 5], "1".into()));
-    page.says("stock", "Enamel mug9,99505Smoked tea9,99208").await;
+    assert_eq!(
+        (page.counts().await, page.text("charges-bob").await),
+        ([6, 1, 5], "1".into())
+    );
+    page.says("stock", "Enamel mug9,99505Smoked tea9,99208")
+        .await;
     let outside = "return performance.getEntriesByType('resource').filter((file) => !file.name.startsWith(location.origin))";
     assert_eq!(page.0.run(outside).await, json!([]));
 }
@@ -121,12 +163,20 @@ async fn every_button_with(gateway: &str) {
     ] {
         page.click("#new-purchase").await;
         page.click(&format!("#{button}")).await;
-        let user = if button == "other-user" { "bob" } else { "alice" };
+        let user = if button == "other-user" {
+            "bob"
+        } else {
+            "alice"
+        };
         let (words, added) = match button {
-            _ if gateway == "decline" || button == "declined" => {
-                (format!("Not paid by {user}: the simulated gateway declined"), [0, 0, 0])
-            }
-            "unwritable" => (format!("Not paid by {user}: the order could not be written"), [1, 1, 0]),
+            _ if gateway == "decline" || button == "declined" => (
+                format!("Not paid by {user}: the simulated gateway declined"),
+                [0, 0, 0],
+            ),
+            "unwritable" => (
+                format!("Not paid by {user}: the order could not be written"),
+                [1, 1, 0],
+            ),
             _ => (format!("Paid by {user}"), [1, 0, 1]),
         };
         expected = std::array::from_fn(|at| expected[at] + added[at]);
@@ -135,7 +185,10 @@ async fn every_button_with(gateway: &str) {
         assert_eq!(page.counts().await, expected, "{button}");
     }
     let [charges, _, orders] = expected;
-    assert_eq!(shop.books().await, format!("{charges} {orders} {orders} {orders}"));
+    assert_eq!(
+        shop.books().await,
+        format!("{charges} {orders} {orders} {orders}")
+    );
 
     // A refusal is final, so Pay makes a new key.
     page.set("gateway", "").await;
@@ -174,7 +227,10 @@ async fn an_unsettled_payment_keeps_its_key_through_a_restart_a_changed_cart_and
     page.set("mug", "2").await;
     page.says("notice", "a second purchase").await;
     page.set("mug", "1").await;
-    assert_eq!((page.text("key").await, page.text("notice").await), (key, String::new()));
+    assert_eq!(
+        (page.text("key").await, page.text("notice").await),
+        (key, String::new())
+    );
     page.0.click("#pay").await;
     shop.restart().await;
     page.settled().await;
@@ -182,7 +238,8 @@ async fn an_unsettled_payment_keeps_its_key_through_a_restart_a_changed_cart_and
     assert_eq!(page.counts().await, [1, 0, 1]);
 
     page.click("#new-purchase").await;
-    page.says("notice", "Order 1 is paid. This cart is a second purchase").await;
+    page.says("notice", "Order 1 is paid. This cart is a second purchase")
+        .await;
     page.pay_slowly(&shop, "2 1 1 2").await;
     page.0.reload().await;
     page.settled().await;
@@ -196,7 +253,10 @@ async fn an_unsettled_payment_keeps_its_key_through_a_restart_a_changed_cart_and
     shop.restart().await;
     page.settled().await;
     assert!(!page.text("result").await.contains("No retry"));
-    assert_eq!((page.counts().await, shop.books().await), ([3, 0, 3], "3 3 3 3".into()));
+    assert_eq!(
+        (page.counts().await, shop.books().await),
+        ([3, 0, 3], "3 3 3 3".into())
+    );
 }
 
 #[tokio::test]
@@ -210,15 +270,22 @@ async fn a_new_tab_is_told_of_an_unsettled_payment_and_a_new_database_is_sent_no
     }
     let old_key = page.text("key").await;
     shop.restart().await;
-    until("the old purchase is forgotten", async || page.text("key").await != old_key).await;
+    until("the old purchase is forgotten", async || {
+        page.text("key").await != old_key
+    })
+    .await;
     page.settled().await;
-    assert_eq!((page.text("result").await, shop.books().await), (String::new(), "0 0 0 0".into()));
+    assert_eq!(
+        (page.text("result").await, shop.books().await),
+        (String::new(), "0 0 0 0".into())
+    );
 
     shop.sql(
         "INSERT INTO holds (customer, purchase_key, charge_key) VALUES ('alice', 'of a closed tab', '')",
     )
     .await;
-    page.comes_to_say("notice", "An earlier payment is not settled yet").await;
+    page.comes_to_say("notice", "An earlier payment is not settled yet")
+        .await;
 }
 
 #[tokio::test]
@@ -231,17 +298,20 @@ async fn the_unguarded_route_charges_twice_and_the_page_never_calls_it_safe() {
     for (button, timeline) in [("#double-click", "ran ran"), ("#lose-reply", "lost ran")] {
         page.click("#new-purchase").await;
         assert_eq!(page.click(button).await, timeline);
-        page.says("result", "Charged 2 times for one purchase").await;
+        page.says("result", "Charged 2 times for one purchase")
+            .await;
     }
     assert_eq!(page.click("#never-return").await, "failed");
     page.says("result", "Charged, and there is no order").await;
-    page.says("balance", "$14.00 is charged with no order").await;
+    page.says("balance", "$14.00 is charged with no order")
+        .await;
     assert_eq!(page.counts().await, [5, 0, 4]);
 
     // The other route knows nothing of that key, so there the same cart is another purchase.
     page.click("#unguarded").await;
     assert_eq!(page.text("result").await, "");
-    page.says("notice", "not settled yet. This cart is a second purchase").await;
+    page.says("notice", "not settled yet. This cart is a second purchase")
+        .await;
     page.click("#unguarded").await;
     page.says("result", "Charged, and there is no order").await;
 
@@ -255,10 +325,17 @@ async fn the_unguarded_route_charges_twice_and_the_page_never_calls_it_safe() {
 async fn a_cart_that_cannot_be_paid_says_why() {
     let shop = Shop::open("").await;
     let page = Page::open(&shop).await;
-    let can_pay = async || page.0.run("return !document.getElementById('pay').disabled").await;
-    for (quantity, why) in
-        [("150", "from 0 to 99"), ("1.5", "a whole number"), ("-1", "from 0 to 99"), ("0", "empty")]
-    {
+    let can_pay = async || {
+        page.0
+            .run("return !document.getElementById('pay').disabled")
+            .await
+    };
+    for (quantity, why) in [
+        ("150", "from 0 to 99"),
+        ("1.5", "a whole number"),
+        ("-1", "from 0 to 99"),
+        ("0", "empty"),
+    ] {
         page.set("mug", quantity).await;
         page.says("notice", why).await;
         assert_eq!(can_pay().await, false);
@@ -267,7 +344,8 @@ async fn a_cart_that_cannot_be_paid_says_why() {
 
     shop.sql("ALTER TABLE products RENAME TO hidden").await;
     page.0.reload().await;
-    page.comes_to_say("notice", "The products cannot be loaded").await;
+    page.comes_to_say("notice", "The products cannot be loaded")
+        .await;
     assert_eq!(can_pay().await, false);
     shop.sql("ALTER TABLE hidden RENAME TO products").await;
     page.comes_to_say("pay", "Pay $42.00").await;
@@ -279,12 +357,17 @@ async fn on_a_phone_nothing_scrolls_sideways_and_each_press_changes_what_is_in_v
     let shop = Shop::open("").await;
     let page = Page::open(&shop).await;
     let phone = json!({ "width": 360, "height": 640, "deviceScaleFactor": 2, "mobile": false });
-    page.0.devtools("Emulation.setDeviceMetricsOverride", phone).await;
+    page.0
+        .devtools("Emulation.setDeviceMetricsOverride", phone)
+        .await;
     let fits = "const { top, bottom } = document.getElementById('result').getBoundingClientRect(), root = document.documentElement;
         return [top >= 0 && bottom <= innerHeight, root.scrollWidth <= root.clientWidth]";
-    for (button, words) in
-        [("#pay", "Paid"), ("#pay", "Replay 1"), ("#pay", "Replay 2"), ("#unwritable", "refunded")]
-    {
+    for (button, words) in [
+        ("#pay", "Paid"),
+        ("#pay", "Replay 1"),
+        ("#pay", "Replay 2"),
+        ("#unwritable", "refunded"),
+    ] {
         page.click(button).await;
         page.says("result", words).await;
         assert_eq!(page.0.run(fits).await, json!([true, true]), "{words}");

@@ -29,7 +29,11 @@ impl<S: Sync, const IS_USER: bool> axum::extract::FromRequestParts<S> for Saved<
     type Rejection = ();
 
     async fn from_request_parts(_: &mut axum::http::request::Parts, _: &S) -> Result<Self, ()> {
-        Ok(Self(if IS_USER { json!({ "id": "alice" }) } else { json!("Fail") }))
+        Ok(Self(if IS_USER {
+            json!({ "id": "alice" })
+        } else {
+            json!("Fail")
+        }))
     }
 }
 
@@ -41,9 +45,13 @@ async fn earlier(
     _: Saved<false>,
     _: Json<Value>,
 ) -> Result<(), StatusCode> {
-    attempt.step("price", async { Ok::<_, StatusCode>(1400) }).await?;
+    attempt
+        .step("price", async { Ok::<_, StatusCode>(1400) })
+        .await?;
     let charge = json!({ "id": "ch_2", "cents": 1400, "refunded": false });
-    attempt.step("charge", async { Ok::<_, StatusCode>(charge) }).await?;
+    attempt
+        .step("charge", async { Ok::<_, StatusCode>(charge) })
+        .await?;
     Err(StatusCode::INTERNAL_SERVER_ERROR)
 }
 
@@ -52,14 +60,28 @@ async fn it_opens_and_its_waiting_payment_is_finished() {
     let folder = TempDir::new().unwrap();
     let url = format!("sqlite://{}/checkout.db?mode=rwc", folder.path().display());
     sql(&url, EARLIER_BOOKS).await;
-    let idem = Idempotency::builder(idem_tests::connect(&url).await).program("checkout").build();
+    let idem = Idempotency::builder(idem_tests::connect(&url).await)
+        .program("checkout")
+        .build();
     idem.resume("checkout", earlier, ());
-    let server = Server::start(Router::new().route("/checkout", post(earlier)).layer(idem.layer())).await;
-    server.post("/checkout", "waiting").json(MUG).await.is("500");
+    let server = Server::start(
+        Router::new()
+            .route("/checkout", post(earlier))
+            .layer(idem.layer()),
+    )
+    .await;
+    server
+        .post("/checkout", "waiting")
+        .json(MUG)
+        .await
+        .is("500");
     idem.shutdown().await;
 
     let shop = Shop::open_in(folder, "").await;
-    until("the payment is resumed", async || shop.books().await == "2 2 2 2").await;
+    until("the payment is resumed", async || {
+        shop.books().await == "2 2 2 2"
+    })
+    .await;
     assert_eq!(
         shop.replay("waiting").await.json(),
         json!({ "id": 2, "charge": "ch_2", "cents": 1400, "refunded": false })

@@ -80,7 +80,9 @@ impl Change {
             _ if recorded.is_some_and(|recorded| recorded != prefix) => Some(Left::OtherPrefix),
             (Self::Release { .. }, Some(saved)) if saved.is_undoing => Some(Left::Undoing),
             (Self::Release { force: false }, Some(_)) => Some(Left::HasParameters),
-            (Self::Release { force: false }, None) if recorded.is_none() => Some(Left::NoPrefixRecorded),
+            (Self::Release { force: false }, None) if recorded.is_none() => {
+                Some(Left::NoPrefixRecorded)
+            }
             (Self::Undo, Some(saved)) if saved.is_undoing => None,
             // It may be a moment from succeeding.
             (Self::Undo, _) if record.state == State::Waiting => Some(Left::Waiting),
@@ -101,7 +103,10 @@ impl Change {
     /// A later attempt may have had an effect that the operator has not looked for, so only the one that was shown is released.
     async fn make_as_shown(self, admin: &Admin, shown: &Report) -> Result<(), AdminError> {
         if matches!(self, Self::Release { .. })
-            && admin.inspect(shown.id).await?.is_none_or(|now| now.attempt != shown.attempt)
+            && admin
+                .inspect(shown.id)
+                .await?
+                .is_none_or(|now| now.attempt != shown.attempt)
         {
             return Err(AdminError::Changed);
         }
@@ -129,14 +134,20 @@ pub async fn change_all(
     while let Some(batch) = batches.try_next().await? {
         tally.scan(&batch);
         for mut record in batch {
-            if !(change.is_for(record.state) && requests.filter.chooses(&record) && seen.insert(record.id)) {
+            if !(change.is_for(record.state)
+                && requests.filter.chooses(&record)
+                && seen.insert(record.id))
+            {
                 continue;
             }
             if let Some(why) = change.leaves(&record, prefix) {
                 *left.entry(why).or_default() += 1;
             } else {
                 // They may be large, and there may be a great many.
-                record.resumption.iter_mut().for_each(|saved| saved.parameters.clear());
+                record
+                    .resumption
+                    .iter_mut()
+                    .for_each(|saved| saved.parameters.clear());
                 chosen.push(record);
             }
         }
@@ -149,7 +160,9 @@ pub async fn change_all(
         chosen.iter().try_for_each(|record| format.row(record))?;
     } else if chosen.is_empty() || requests.yes || is_confirmed(verb, chosen.len())? {
         (tally.verb, tally.found) = (done, 0);
-        make_all(admin, change, &chosen, &mut tally).await.inspect_err(|_| tally.finish())?;
+        make_all(admin, change, &chosen, &mut tally)
+            .await
+            .inspect_err(|_| tally.finish())?;
     } else {
         return Err(CommandError::NotConfirmed);
     }
@@ -164,20 +177,32 @@ pub async fn change_all(
 fn show(verb: &str, chosen: &[Report], left: &BTreeMap<Left, usize>) {
     let mut routes = BTreeMap::<_, usize>::new();
     for attempt in chosen.iter().filter_map(|record| record.attempt.as_ref()) {
-        *routes.entry((&attempt.program, &attempt.method, &attempt.path)).or_default() += 1;
+        *routes
+            .entry((&attempt.program, &attempt.method, &attempt.path))
+            .or_default() += 1;
     }
     let mut routes = Vec::from_iter(routes);
     routes.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
     let (shown, others) = routes.split_at(routes.len().min(MOST_ROUTES_SHOWN));
     for ((program, method, path), count) in shown {
-        let program = program.as_ref().map(|program| format!(" in {program}")).unwrap_or_default();
-        eprintln!("to {verb}: {count} of {}", printable(&format!("{method} {path}{program}")));
+        let program = program
+            .as_ref()
+            .map(|program| format!(" in {program}"))
+            .unwrap_or_default();
+        eprintln!(
+            "to {verb}: {count} of {}",
+            printable(&format!("{method} {path}{program}"))
+        );
     }
     if !others.is_empty() {
         let count: usize = others.iter().map(|(_, count)| count).sum();
         eprintln!("to {verb}: {count} of other paths, which --dry-run lists");
     }
-    if let unrecorded @ 1.. = chosen.iter().filter(|record| prefix_of(record).is_none()).count() {
+    if let unrecorded @ 1.. = chosen
+        .iter()
+        .filter(|record| prefix_of(record).is_none())
+        .count()
+    {
         eprintln!(
             "warning: an earlier version of idem wrote {unrecorded} of them, so they are taken to have this --prefix"
         );

@@ -26,7 +26,13 @@ pub struct Cli {
     #[arg(long, env = "IDEM_URL", hide_env_values = true, global = true)]
     pub url: Option<String>,
     /// The application's prefix, if its builder sets one
-    #[arg(long, env = "IDEM_PREFIX", default_value = "", hide_default_value = true, global = true)]
+    #[arg(
+        long,
+        env = "IDEM_PREFIX",
+        default_value = "",
+        hide_default_value = true,
+        global = true
+    )]
     pub prefix: String,
     /// Print one JSON object on each line
     #[arg(long, global = true)]
@@ -156,13 +162,17 @@ pub struct NewResponse {
 }
 
 fn status(text: &str) -> Result<StatusCode, &'static str> {
-    let status = text.parse().ok().filter(|status: &StatusCode| (200..600).contains(&status.as_u16()));
+    let status = text
+        .parse()
+        .ok()
+        .filter(|status: &StatusCode| (200..600).contains(&status.as_u16()));
     status.ok_or("expected a number from 200 to 599")
 }
 
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
-    let parsed =
-        text.split_once(':').and_then(|(name, value)| Some((name.parse().ok()?, value.trim().parse().ok()?)));
+    let parsed = text
+        .split_once(':')
+        .and_then(|(name, value)| Some((name.parse().ok()?, value.trim().parse().ok()?)));
     parsed.ok_or("expected \"Name: value\"")
 }
 

@@ -14,7 +14,9 @@ pub enum CommandError {
     Interrupted(AdminError),
     #[error("nothing was changed")]
     NotConfirmed,
-    #[error("no request was chosen, and some are out of reach: check --prefix and IDEM_ENCRYPTION_KEYS")]
+    #[error(
+        "no request was chosen, and some are out of reach: check --prefix and IDEM_ENCRYPTION_KEYS"
+    )]
     NothingInReach,
     #[error("cannot read {0}: {1}")]
     BodyFile(PathBuf, io::Error),

@@ -29,11 +29,22 @@ impl Filter {
     pub fn chooses(&self, record: &Report) -> bool {
         let attempt = record.attempt.as_ref();
         let resumption = record.resumption.as_ref();
-        let came = resumption.map(|saved| saved.first_started_at).or(attempt.map(|last| last.started_at));
-        self.route.as_ref().is_none_or(|route| attempt.is_some_and(|last| matches(route, &last.path)))
-            && self.since.is_none_or(|since| came.is_some_and(|came| came >= since))
-            && self.until.is_none_or(|until| came.is_some_and(|came| came < until))
-            && self.name.as_ref().is_none_or(|name| resumption.is_some_and(|saved| saved.name == *name))
+        let came = resumption
+            .map(|saved| saved.first_started_at)
+            .or(attempt.map(|last| last.started_at));
+        self.route
+            .as_ref()
+            .is_none_or(|route| attempt.is_some_and(|last| matches(route, &last.path)))
+            && self
+                .since
+                .is_none_or(|since| came.is_some_and(|came| came >= since))
+            && self
+                .until
+                .is_none_or(|until| came.is_some_and(|came| came < until))
+            && self
+                .name
+                .as_ref()
+                .is_none_or(|name| resumption.is_some_and(|saved| saved.name == *name))
             && (self.program.is_none() || attempt.is_some_and(|last| last.program == self.program))
     }
 }

@@ -36,17 +36,25 @@ const DEADLINE: Duration = Duration::from_secs(15);
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     let cli = Cli::parse();
-    let usage = |message| Cli::command().error(ErrorKind::MissingRequiredArgument, message).exit();
+    let usage = |message| {
+        Cli::command()
+            .error(ErrorKind::MissingRequiredArgument, message)
+            .exit()
+    };
     let url = match cli.url.clone() {
         None => usage("name the store with --url or IDEM_URL"),
-        Some(url) if url.starts_with("memory:") => usage("only its own process can read a memory store"),
+        Some(url) if url.starts_with("memory:") => {
+            usage("only its own process can read a memory store")
+        }
         Some(url) => url,
     };
-    let keys =
-        Keys::from_env().unwrap_or_else(|bad| Cli::command().error(ErrorKind::InvalidValue, bad).exit());
+    let keys = Keys::from_env()
+        .unwrap_or_else(|bad| Cli::command().error(ErrorKind::InvalidValue, bad).exit());
     match run(&url, &keys, cli).await {
         Ok(()) => ExitCode::SUCCESS,
-        Err(CommandError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(CommandError::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            ExitCode::SUCCESS
+        }
         Err(failure) => {
             eprintln!("error: {}", print::printable(&failure.to_string()));
             ExitCode::FAILURE
@@ -58,7 +66,14 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
     let format = if cli.json { Format::Json } else { Format::Text };
     let store = match (store::connect_existing(url).await, &cli.command) {
         (Err(ConnectError::Store(error)), Command::Check) => {
-            return report(format, &[Finding::new(Topic::Reachability, Severity::Error, error.to_string())]);
+            return report(
+                format,
+                &[Finding::new(
+                    Topic::Reachability,
+                    Severity::Error,
+                    error.to_string(),
+                )],
+            );
         }
         (store, _) => store?,
     };
@@ -71,27 +86,44 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
         .build()
         .admin();
 
-    let change = async |change, requests| settle(&admin, change, requests, &cli.prefix, format).await;
+    let change =
+        async |change, requests| settle(&admin, change, requests, &cli.prefix, format).await;
     let (id, downstream_keys) = match cli.command {
         Command::Check => return report(format, &admin.check().await),
         Command::List { state, filter } => return scan::list(&admin, state, &filter, format).await,
         Command::Retry(requests) => return change(Change::Retry, requests).await,
         Command::Undo(requests) => return change(Change::Undo, requests).await,
-        Command::Release { requests, force } => return change(Change::Release { force }, requests).await,
+        Command::Release { requests, force } => {
+            return change(Change::Release { force }, requests).await;
+        }
         Command::Erase { target } => {
             let id = target.id(&admin)?;
             admin.erase(id).await?;
             (id, Vec::new())
         }
-        Command::Inspect { target, downstream_keys } => (target.id(&admin)?, downstream_keys),
-        Command::Resolve { target, response, force } => {
+        Command::Inspect {
+            target,
+            downstream_keys,
+        } => (target.id(&admin)?, downstream_keys),
+        Command::Resolve {
+            target,
+            response,
+            force,
+        } => {
             let id = target.id(&admin)?;
-            let admin = if force { admin.clone().force() } else { admin.clone() };
+            let admin = if force {
+                admin.clone().force()
+            } else {
+                admin.clone()
+            };
             admin.resolve(id, build(response)?).await?;
             (id, Vec::new())
         }
     };
-    Ok(format.record(&admin.inspect(id).await?.ok_or(AdminError::NotFound)?, &downstream_keys)?)
+    Ok(format.record(
+        &admin.inspect(id).await?.ok_or(AdminError::NotFound)?,
+        &downstream_keys,
+    )?)
 }
 
 async fn settle(
@@ -106,7 +138,10 @@ async fn settle(
     }
     let id = requests.target.id(admin)?;
     let dropped = match change {
-        Change::Release { force: true } => admin.inspect(id).await?.and_then(|before| before.resumption),
+        Change::Release { force: true } => admin
+            .inspect(id)
+            .await?
+            .and_then(|before| before.resumption),
         Change::Release { force: false } | Change::Retry | Change::Undo => None,
     };
     change.make(admin, id).await?;
@@ -118,8 +153,13 @@ async fn settle(
 }
 
 fn report(format: Format, findings: &[Finding]) -> Result<(), CommandError> {
-    findings.iter().try_for_each(|finding| format.finding(finding))?;
-    if findings.iter().any(|finding| finding.severity == Severity::Error) {
+    findings
+        .iter()
+        .try_for_each(|finding| format.finding(finding))?;
+    if findings
+        .iter()
+        .any(|finding| finding.severity == Severity::Error)
+    {
         Err(CommandError::Unfit)
     } else {
         Ok(())
@@ -133,7 +173,10 @@ fn say_what_was_dropped(dropped: &Resumption) {
         "warning: nothing will resume this request of `{name}` now, and only its client can run it again"
     );
     for parameter in print::parameters(dropped) {
-        eprintln!("dropped the saved parameter {}", print::printable(&parameter));
+        eprintln!(
+            "dropped the saved parameter {}",
+            print::printable(&parameter)
+        );
     }
 }
 
@@ -144,8 +187,13 @@ fn build(new: NewResponse) -> Result<Response, CommandError> {
     };
     let mut headers = HeaderMap::from_iter(new.headers);
     if !headers.contains_key(CONTENT_TYPE) {
-        match (serde_json::from_slice::<IgnoredAny>(&body), body.trim_ascii_start()) {
-            (Ok(_), _) => _ = headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json")),
+        match (
+            serde_json::from_slice::<IgnoredAny>(&body),
+            body.trim_ascii_start(),
+        ) {
+            (Ok(_), _) => {
+                _ = headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+            }
             // A slip of the shell's quoting would be replayed until the record expires.
             (Err(error), [b'{' | b'[', ..]) => return Err(CommandError::BrokenJson(error)),
             (Err(_), _) => {}

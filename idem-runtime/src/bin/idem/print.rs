@@ -27,34 +27,56 @@ impl Format {
     pub fn record(self, report: &Report, downstream_keys: &[String]) -> io::Result<()> {
         let mut fields = summary(report);
         if let Some(attempt) = &report.attempt {
-            fields.extend(attempt.program.as_deref().map(|program| ("program", program.into())));
+            fields.extend(
+                attempt
+                    .program
+                    .as_deref()
+                    .map(|program| ("program", program.into())),
+            );
             fields.push((
                 "step_results",
-                attempt.steps.iter().map(|step| (&*step.name, &*step.result)).collect(),
+                attempt
+                    .steps
+                    .iter()
+                    .map(|step| (&*step.name, &*step.result))
+                    .collect(),
             ));
         }
         if let Some(resumption) = &report.resumption {
             fields.push(("first_started_at", time(resumption.first_started_at)));
-            fields.extend(resumption.ended.map(|ended| ("ended", ended.to_string().into())));
+            fields.extend(
+                resumption
+                    .ended
+                    .map(|ended| ("ended", ended.to_string().into())),
+            );
             fields.push(("parameters", parameters(resumption).collect()));
             for (field, is_done) in [("undos_done", true), ("undos_not_done", false)] {
-                let names =
-                    resumption.undos.iter().filter(|undo| undo.is_done == is_done).map(|undo| &*undo.name);
+                let names = resumption
+                    .undos
+                    .iter()
+                    .filter(|undo| undo.is_done == is_done)
+                    .map(|undo| &*undo.name);
                 fields.extend((!resumption.undos.is_empty()).then(|| (field, names.collect())));
             }
         }
         if !downstream_keys.is_empty() {
-            let keys = downstream_keys.iter().map(|name| (name, report.id.downstream_key(name)));
+            let keys = downstream_keys
+                .iter()
+                .map(|name| (name, report.id.downstream_key(name)));
             fields.push(("downstream_keys", keys.collect()));
         }
         if let Some(response) = &report.response {
             let headers = response.headers().iter();
-            let headers =
-                headers.map(|(name, value)| format!("{name}: {}", String::from_utf8_lossy(value.as_bytes())));
+            let headers = headers.map(|(name, value)| {
+                format!("{name}: {}", String::from_utf8_lossy(value.as_bytes()))
+            });
             fields.push(("headers", headers.collect()));
             fields.push(match std::str::from_utf8(response.body()) {
                 Ok(text) => ("body", text.into()),
-                Err(_) => ("body_base64", BASE64_STANDARD.encode(response.body()).into()),
+                Err(_) => (
+                    "body_base64",
+                    BASE64_STANDARD.encode(response.body()).into(),
+                ),
             });
         }
         self.fields(fields)
@@ -62,7 +84,10 @@ impl Format {
 
     /// What is left of a damaged record that was released.
     pub fn absent(self, id: RecordId) -> io::Result<()> {
-        self.fields(vec![("id", id.to_string().into()), ("state", "absent".into())])
+        self.fields(vec![
+            ("id", id.to_string().into()),
+            ("state", "absent".into()),
+        ])
     }
 
     fn fields(self, fields: Vec<(&str, Value)>) -> io::Result<()> {
@@ -102,15 +127,22 @@ impl Format {
     }
 
     pub fn finding(self, finding: &Finding) -> io::Result<()> {
-        let [topic, severity] = [format!("{:?}", finding.topic), format!("{:?}", finding.severity)]
-            .map(|name| name.to_lowercase());
+        let [topic, severity] = [
+            format!("{:?}", finding.topic),
+            format!("{:?}", finding.severity),
+        ]
+        .map(|name| name.to_lowercase());
         match self {
             Self::Json => writeln!(
                 io::stdout(),
                 "{}",
                 json!({ "topic": topic, "severity": severity, "message": finding.message })
             ),
-            Self::Text => writeln!(io::stdout(), "{severity:<9}{topic:<14}{}", printable(&finding.message)),
+            Self::Text => writeln!(
+                io::stdout(),
+                "{severity:<9}{topic:<14}{}",
+                printable(&finding.message)
+            ),
         }
     }
 }
@@ -119,7 +151,13 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
     let state = StateName::from(report.state).to_possible_value();
     let mut fields = vec![
         ("id", report.id.to_string().into()),
-        ("state", state.as_ref().map(clap::builder::PossibleValue::get_name).into()),
+        (
+            "state",
+            state
+                .as_ref()
+                .map(clap::builder::PossibleValue::get_name)
+                .into(),
+        ),
         ("expires_in_seconds", report.expires_in.as_secs().into()),
     ];
     if let Some(attempt) = &report.attempt {
@@ -130,29 +168,55 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
             ("path", attempt.path.clone().into()),
         ]);
         fields.extend((!attempt.key.is_empty()).then(|| ("key", attempt.key.clone().into())));
-        fields.push(("steps", attempt.steps.iter().map(|step| &*step.name).collect()));
+        fields.push((
+            "steps",
+            attempt.steps.iter().map(|step| &*step.name).collect(),
+        ));
     }
     if let Some(resumption) = &report.resumption {
-        fields.extend([("resume", resumption.name.clone().into()), ("tries", resumption.tries.into())]);
+        fields.extend([
+            ("resume", resumption.name.clone().into()),
+            ("tries", resumption.tries.into()),
+        ]);
         fields.extend(resumption.is_undoing.then(|| ("undoing", true.into())));
-        fields.extend(resumption.next_try_in.map(|pause| ("next_try_seconds", pause.as_secs().into())));
-        fields.extend(resumption.overdue.map(|overdue| ("overdue_seconds", overdue.as_secs().into())));
+        fields.extend(
+            resumption
+                .next_try_in
+                .map(|pause| ("next_try_seconds", pause.as_secs().into())),
+        );
+        fields.extend(
+            resumption
+                .overdue
+                .map(|overdue| ("overdue_seconds", overdue.as_secs().into())),
+        );
     }
-    fields.extend(report.unreadable.map(|why| ("cause", why.to_string().into())));
-    fields.extend(report.response.iter().map(|response| ("status", response.status().as_u16().into())));
+    fields.extend(
+        report
+            .unreadable
+            .map(|why| ("cause", why.to_string().into())),
+    );
+    fields.extend(
+        report
+            .response
+            .iter()
+            .map(|response| ("status", response.status().as_u16().into())),
+    );
     fields
 }
 
 pub fn parameters(resumption: &Resumption) -> impl Iterator<Item = String> {
-    let text =
-        |bytes: &[u8]| String::from_utf8(bytes.into()).unwrap_or_else(|_| BASE64_STANDARD.encode(bytes));
+    let text = |bytes: &[u8]| {
+        String::from_utf8(bytes.into()).unwrap_or_else(|_| BASE64_STANDARD.encode(bytes))
+    };
     resumption.parameters.iter().map(move |bytes| text(bytes))
 }
 
 fn time(time: SystemTime) -> Value {
     // humantime cannot print a year past 9999.
     let latest = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-    humantime::format_rfc3339_seconds(time.min(latest)).to_string().into()
+    humantime::format_rfc3339_seconds(time.min(latest))
+        .to_string()
+        .into()
 }
 
 fn object(fields: Vec<(&str, Value)>) -> io::Result<()> {

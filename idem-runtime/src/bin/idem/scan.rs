@@ -19,10 +19,9 @@ pub async fn list(
     let mut batches = admin.list();
     while let Some(batch) = batches.try_next().await? {
         tally.scan(&batch);
-        for record in batch
-            .iter()
-            .filter(|record| state.is_none_or(|state| state == record.state.into()) && filter.chooses(record))
-        {
+        for record in batch.iter().filter(|record| {
+            state.is_none_or(|state| state == record.state.into()) && filter.chooses(record)
+        }) {
             format.row(record)?;
             tally.found += 1;
         }
@@ -43,23 +42,41 @@ pub struct Tally {
 
 impl Tally {
     pub fn new(verb: &'static str) -> Self {
-        Self { verb, found: 0, scanned: 0, sealed: 0, reported: Instant::now() }
+        Self {
+            verb,
+            found: 0,
+            scanned: 0,
+            sealed: 0,
+            reported: Instant::now(),
+        }
     }
 
     pub fn scan(&mut self, batch: &[Report]) {
         self.scanned += batch.len();
-        self.sealed += batch.iter().filter(|record| record.unreadable == Some(Unreadable::Sealed)).count();
+        self.sealed += batch
+            .iter()
+            .filter(|record| record.unreadable == Some(Unreadable::Sealed))
+            .count();
     }
 
     pub fn tick(&mut self) {
         if self.reported.elapsed() >= PROGRESS_PERIOD {
-            eprintln!("{}{} of {} records so far", self.verb, self.found, self.scanned);
+            eprintln!(
+                "{}{} of {} records so far",
+                self.verb, self.found, self.scanned
+            );
             self.reported = Instant::now();
         }
     }
 
     pub fn finish(&self) {
-        let Self { verb, found, scanned, sealed, .. } = self;
+        let Self {
+            verb,
+            found,
+            scanned,
+            sealed,
+            ..
+        } = self;
         if *sealed > 0 {
             eprintln!(
                 "warning: no key in IDEM_ENCRYPTION_KEYS opens {sealed} of them, so their state is `unreadable`"

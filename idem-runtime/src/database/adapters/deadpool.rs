@@ -102,7 +102,9 @@ impl<M: Manager> Deref for Lent<M> {
     type Target = Object<M>;
 
     fn deref(&self) -> &Object<M> {
-        self.0.as_ref().expect("it is given back only as its transaction ends")
+        self.0
+            .as_ref()
+            .expect("it is given back only as its transaction ends")
     }
 }
 

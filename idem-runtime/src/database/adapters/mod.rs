@@ -18,7 +18,12 @@ mod sqlx_sqlite;
 mod tokio_postgres;
 
 /// Binds `$values` to a query of either version of sqlx.
-#[cfg(any(feature = "postgres", feature = "sqlite", feature = "mysql", feature = "sqlx08"))]
+#[cfg(any(
+    feature = "postgres",
+    feature = "sqlite",
+    feature = "mysql",
+    feature = "sqlx08"
+))]
 macro_rules! bound {
     ($query:expr, $values:expr) => {
         $values.iter().fold($query, |query, value| match *value {
@@ -27,5 +32,10 @@ macro_rules! bound {
         })
     };
 }
-#[cfg(any(feature = "postgres", feature = "sqlite", feature = "mysql", feature = "sqlx08"))]
+#[cfg(any(
+    feature = "postgres",
+    feature = "sqlite",
+    feature = "mysql",
+    feature = "sqlx08"
+))]
 use bound;

@@ -2,8 +2,8 @@
 
 use axum::BoxError;
 use sea_orm::{
-    ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, SqliteTransactionMode, Statement,
-    TransactionOptions, TransactionTrait,
+    ConnectionTrait, DatabaseConnection, DatabaseTransaction, DbBackend, SqliteTransactionMode,
+    Statement, TransactionOptions, TransactionTrait,
 };
 
 use crate::database::{Database, Dialect, Value};
@@ -25,15 +25,22 @@ impl Database for DatabaseConnection {
             Some(DbBackend::Postgres) => {
                 std::ptr::from_ref(self.get_postgres_connection_pool().options()).addr()
             }
-            Some(DbBackend::MySql) => std::ptr::from_ref(self.get_mysql_connection_pool().options()).addr(),
-            Some(DbBackend::Sqlite) => std::ptr::from_ref(self.get_sqlite_connection_pool().options()).addr(),
+            Some(DbBackend::MySql) => {
+                std::ptr::from_ref(self.get_mysql_connection_pool().options()).addr()
+            }
+            Some(DbBackend::Sqlite) => {
+                std::ptr::from_ref(self.get_sqlite_connection_pool().options()).addr()
+            }
             _ => 0,
         }
     }
 
     async fn begin(&self) -> Result<Self::Transaction, BoxError> {
         let sqlite_transaction_mode = Some(SqliteTransactionMode::Immediate);
-        let options = TransactionOptions { sqlite_transaction_mode, ..TransactionOptions::default() };
+        let options = TransactionOptions {
+            sqlite_transaction_mode,
+            ..TransactionOptions::default()
+        };
         Ok(Box::new(self.begin_with_options(options).await?))
     }
 
@@ -54,12 +61,18 @@ impl Database for DatabaseConnection {
             Value::Bytes(bytes) => bytes.into(),
             Value::Integer(number) => number.into(),
         });
-        let statement = Statement::from_sql_and_values(connection.get_database_backend(), sql, values);
+        let statement =
+            Statement::from_sql_and_values(connection.get_database_backend(), sql, values);
         let rows = connection.query_all_raw(statement).await?;
-        rows.iter().map(|row| Ok((row.try_get_by_index(0)?, row.try_get_by_index(1)?))).collect()
+        rows.iter()
+            .map(|row| Ok((row.try_get_by_index(0)?, row.try_get_by_index(1)?)))
+            .collect()
     }
 
-    async fn batch(connection: &mut DatabaseTransaction, sql: &'static str) -> Result<(), BoxError> {
+    async fn batch(
+        connection: &mut DatabaseTransaction,
+        sql: &'static str,
+    ) -> Result<(), BoxError> {
         Ok(connection.execute_unprepared(sql).await.map(drop)?)
     }
 }

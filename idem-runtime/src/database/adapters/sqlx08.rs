@@ -1,7 +1,9 @@
 //! sqlx 0.8, on Postgres. It is taken in its parts, since the whole would clash with 0.9 over SQLite.
 
 use axum::BoxError;
-use sqlx08_core::{connection::Connection, executor::Executor, query_as::query_as, transaction::Transaction};
+use sqlx08_core::{
+    connection::Connection, executor::Executor, query_as::query_as, transaction::Transaction,
+};
 use sqlx08_postgres::{PgConnection, PgPool, Postgres};
 
 use super::bound;

@@ -31,7 +31,10 @@ impl Database for MySqlPool {
     }
 
     async fn begin(&self) -> Result<Open, BoxError> {
-        let mut open = Open { connection: self.acquire().await?, has_ended: false };
+        let mut open = Open {
+            connection: self.acquire().await?,
+            has_ended: false,
+        };
         Manager::begin(&mut open, None).await?;
         Ok(open)
     }

@@ -34,7 +34,10 @@ impl Database for SqlitePool {
         let mut transaction = self.begin_with("BEGIN IMMEDIATE").await?;
         let veto = Arc::new(());
         let watched = Arc::downgrade(&veto);
-        transaction.lock_handle().await?.set_commit_hook(move || watched.strong_count() == 0);
+        transaction
+            .lock_handle()
+            .await?
+            .set_commit_hook(move || watched.strong_count() == 0);
         Ok(Hooked { transaction, veto })
     }
 

@@ -48,6 +48,8 @@ impl<M: Manager<Type: Deref<Target = Client>>> Driver<M> for tokio_postgres::Err
         // This takes one round trip and names no statement, so it suits any pooler.
         let client: &Client = connection;
         let rows = client.query_typed(sql, &values).await?;
-        rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+        rows.iter()
+            .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)))
+            .collect()
     }
 }

@@ -18,24 +18,41 @@ impl Attempt {
     pub(super) async fn bar(&self, place: usize) -> Result<Option<Vec<u8>>, AttemptError> {
         let without_result = {
             let step = &self.work().list.steps[place];
-            let database = step.database.as_ref().filter(|_| step.result == StepResult::Missing);
+            let database = step
+                .database
+                .as_ref()
+                .filter(|_| step.result == StepResult::Missing);
             database.map(|database| (step.name.clone(), database.clone()))
         };
-        let Some((owner, (name, database))) = self.owner().zip(without_result) else { return Ok(None) };
-        let (id, stored) = database.bar(owner, &name).await.map_err(|fault| failed(&name, fault))?;
+        let Some((owner, (name, database))) = self.owner().zip(without_result) else {
+            return Ok(None);
+        };
+        let (id, stored) = database
+            .bar(owner, &name)
+            .await
+            .map_err(|fault| failed(&name, fault))?;
         if stored == BARRED {
             self.work().list.steps[place].result = StepResult::Barred;
             return Ok(None);
         }
         note!(&**owner.engine, Found(name.to_string()));
         let store = &owner.engine.store;
-        let json = store.keys.open_row(id, &stored).map_err(|why| failed(&name, why.into()))?;
+        let json = store
+            .keys
+            .open_row(id, &stored)
+            .map_err(|why| failed(&name, why.into()))?;
         let is_in_record = {
             let list = &self.work().list;
             list.steps[place].is_in_record || list.saved(&name).is_some()
         };
-        if !is_in_record && !owner.ownership().add_step(&name, &json, &[], store.room_for_steps()) {
-            return Err(AttemptError::StepTooLarge { name: name.to_string() });
+        if !is_in_record
+            && !owner
+                .ownership()
+                .add_step(&name, &json, &[], store.room_for_steps())
+        {
+            return Err(AttemptError::StepTooLarge {
+                name: name.to_string(),
+            });
         }
         self.work().list.steps[place].is_in_record = true;
         Ok(Some(json))

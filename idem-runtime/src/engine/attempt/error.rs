@@ -33,7 +33,9 @@ pub enum AttemptError {
         source: serde_json::Error,
     },
     /// An earlier attempt ran the step, and what it saved does not fit the step's type.
-    #[error("the saved result of step {name:?} does not decode: keep its type compatible for a ttl")]
+    #[error(
+        "the saved result of step {name:?} does not decode: keep its type compatible for a ttl"
+    )]
     #[non_exhaustive]
     Decode {
         /// The step's name.
@@ -42,7 +44,9 @@ pub enum AttemptError {
         source: serde_json::Error,
     },
     /// A step and the transaction overlap. A step is saved at once, and would outlive a rollback.
-    #[error("steps and the transaction cannot overlap: finish every step, then open the transaction")]
+    #[error(
+        "steps and the transaction cannot overlap: finish every step, then open the transaction"
+    )]
     StepInTransaction,
     /// The store is not of the database that was asked for, or the attempt is
     /// [unguarded](crate::Attempt::unguarded).
@@ -54,7 +58,9 @@ pub enum AttemptError {
     #[error("the transaction is in use: drop the first handle before asking for another")]
     TransactionInUse,
     /// The handler has no `#[idempotent]`, or its body has not started.
-    #[error("`Attempt` works only in the body of an #[idempotent] handler, or beneath such a middleware")]
+    #[error(
+        "`Attempt` works only in the body of an #[idempotent] handler, or beneath such a middleware"
+    )]
     NotGuarded,
     /// The handler has already returned.
     #[error("`Attempt` was used after its handler returned")]
@@ -88,7 +94,9 @@ pub enum AttemptError {
         source: BoxError,
     },
     /// This step was asked for in the body of a `step_in`. It would be saved at once, and outlive a rollback.
-    #[error("step {0:?} is inside a `step_in`, whose rollback it would outlive: put it before or after")]
+    #[error(
+        "step {0:?} is inside a `step_in`, whose rollback it would outlive: put it before or after"
+    )]
     InsideStepIn(String),
     /// The request is being [undone](crate::Attempt::undo), so no step or transaction of its handler may start.
     #[error("the request is being undone, so its handler cannot go on")]
@@ -102,7 +110,9 @@ pub enum AttemptError {
     #[error("the undo name {0:?} is used twice: give each undo its own")]
     DuplicateUndo(String),
     /// This undo was given inside a step.
-    #[error("undo {0:?} is inside a step, which a later attempt would skip: put it before or after")]
+    #[error(
+        "undo {0:?} is inside a step, which a later attempt would skip: put it before or after"
+    )]
     UndoInsideStep(String),
     /// This undo was given inside another.
     #[error("undo {0:?} is inside an undo, which is never taken back: give it in the handler")]

@@ -31,7 +31,8 @@ impl Attempt {
     /// response unless it retries.
     #[must_use]
     pub fn is_resumed(&self) -> bool {
-        self.owner().is_some_and(|owner| matches!(owner.route, Route::Resumed))
+        self.owner()
+            .is_some_and(|owner| matches!(owner.route, Route::Resumed))
     }
 
     /// An idempotency key to pass to another service, shaped as a UUID.
@@ -43,16 +44,31 @@ impl Attempt {
         let id = self.record_id().unwrap_or_else(|| {
             let attempt = self.current();
             if !attempt.is_started() {
-                tracing::error!("{}; this downstream key is random", AttemptError::NotGuarded);
+                tracing::error!(
+                    "{}; this downstream key is random",
+                    AttemptError::NotGuarded
+                );
                 return RecordId::random();
             }
-            *attempt.work().random_id.get_or_insert_with(RecordId::random)
+            *attempt
+                .work()
+                .random_id
+                .get_or_insert_with(RecordId::random)
         });
         id.downstream_key(name)
     }
 
     fn claim(&self) -> Option<Progress<'_>> {
-        self.current().cell.start.get()?.key.as_ref()?.claim.decode_base().ok()?.progress()
+        self.current()
+            .cell
+            .start
+            .get()?
+            .key
+            .as_ref()?
+            .claim
+            .decode_base()
+            .ok()?
+            .progress()
     }
 }
 

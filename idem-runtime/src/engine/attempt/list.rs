@@ -77,7 +77,8 @@ pub(super) enum StepKind {
 }
 
 /// Its error is the closure's own, as `Debug` writes it.
-pub(super) type UndoClosure = Box<dyn FnOnce(Attempt) -> BoxFuture<'static, Result<(), String>> + Send>;
+pub(super) type UndoClosure =
+    Box<dyn FnOnce(Attempt) -> BoxFuture<'static, Result<(), String>> + Send>;
 
 pub(in crate::engine) struct Undo {
     pub name: Arc<str>,
@@ -91,12 +92,20 @@ impl StepList {
     /// The list of an attempt whose claim wrote this record.
     pub fn of(claim: &Record) -> Self {
         let steps = claim.steps();
-        let mut list = Self { undos_ahead: steps.undos().map(Into::into).collect(), ..Self::default() };
+        let mut list = Self {
+            undos_ahead: steps.undos().map(Into::into).collect(),
+            ..Self::default()
+        };
         let settled = steps.before_next_undo().count();
         let mut shared = None;
         for (place, (name, json)) in steps.iter().enumerate() {
-            let json = shared.get_or_insert_with(|| Bytes::from_owner(claim.clone())).slice_ref(json);
-            let step = SavedStep { json, is_of_unfinished_undo: place >= settled };
+            let json = shared
+                .get_or_insert_with(|| Bytes::from_owner(claim.clone()))
+                .slice_ref(json);
+            let step = SavedStep {
+                json,
+                is_of_unfinished_undo: place >= settled,
+            };
             list.saved.entry(name.into()).or_insert(step);
         }
         list
@@ -110,7 +119,11 @@ impl StepList {
         part: Part,
         outer: Option<usize>,
     ) -> Result<usize, AttemptError> {
-        let is_anothers = || self.saved.get(name).is_some_and(|saved| !saved.is_of_unfinished_undo);
+        let is_anothers = || {
+            self.saved
+                .get(name)
+                .is_some_and(|saved| !saved.is_of_unfinished_undo)
+        };
         if self.step_names.contains(name) || part != Part::Handler && is_anothers() {
             return Err(AttemptError::DuplicateStep(name.to_owned()));
         }
@@ -189,7 +202,11 @@ impl StepList {
         self.undo_names.insert(name.clone());
         // One mark says that the undo was given, and another that it is done.
         self.promised_room += 2 * (name.len() + MARK_LEN);
-        self.undos.push(Undo { name, place: self.undos.len(), closure });
+        self.undos.push(Undo {
+            name,
+            place: self.undos.len(),
+            closure,
+        });
         is_new
     }
 
@@ -211,7 +228,10 @@ impl StepList {
         };
         Trail {
             undos: self.undos.iter().map(|undo| &*undo.name).collect(),
-            steps: self.handlers_steps().map(|step| (&*step.name, step.result)).collect(),
+            steps: self
+                .handlers_steps()
+                .map(|step| (&*step.name, step.result))
+                .collect(),
             has_bare_commit: self.handlers_steps().any(is_bare_commit),
             returned,
             is_search,

@@ -145,17 +145,28 @@ pub(super) struct WeakAttempt(Weak<AttemptCell>);
 
 impl WeakAttempt {
     pub fn upgrade(&self) -> Option<Attempt> {
-        Some(Attempt { cell: self.0.upgrade()?, part: Part::Handler })
+        Some(Attempt {
+            cell: self.0.upgrade()?,
+            part: Part::Handler,
+        })
     }
 }
 
 impl<Caller: Default + Send + 'static> AttemptCell<Caller> {
     pub fn beneath(outer: Option<Attempt>) -> Arc<Self> {
-        Arc::new(Self { start: OnceLock::new(), outer, must_run_on: false.into(), state: Mutex::default() })
+        Arc::new(Self {
+            start: OnceLock::new(),
+            outer,
+            must_run_on: false.into(),
+            state: Mutex::default(),
+        })
     }
 
     pub fn attempt(self: &Arc<Self>) -> Attempt {
-        Attempt { cell: self.clone(), part: Part::Handler }
+        Attempt {
+            cell: self.clone(),
+            part: Part::Handler,
+        }
     }
 
     /// Takes the attempt's lock.
@@ -184,7 +195,10 @@ impl Attempt {
     #[must_use]
     pub fn unguarded() -> Self {
         let attempt = Self::new();
-        attempt.cell.start.get_or_init(|| Start { engine: None, key: None });
+        attempt.cell.start.get_or_init(|| Start {
+            engine: None,
+            key: None,
+        });
         attempt.set_direction(Direction::Forward);
         attempt
     }
@@ -199,9 +213,14 @@ impl Attempt {
         if key.is_none() && self.state().direction == Direction::Forward {
             self.set_must_run_on(true);
         }
-        self.cell.start.get_or_init(|| Start { engine: Some(engine.clone()), key });
+        self.cell.start.get_or_init(|| Start {
+            engine: Some(engine.clone()),
+            key,
+        });
         if let Some(owner) = self.owner() {
-            engine.leases.keep_alive(owner, WeakAttempt(Arc::downgrade(&self.cell)));
+            engine
+                .leases
+                .keep_alive(owner, WeakAttempt(Arc::downgrade(&self.cell)));
         }
     }
 
@@ -210,7 +229,10 @@ impl Attempt {
     pub(super) fn note_return(&self) -> bool {
         let mut state = self.state();
         state.stage = Stage::Returned;
-        state.work.as_ref().is_some_and(|work| work.transaction.is_used())
+        state
+            .work
+            .as_ref()
+            .is_some_and(|work| work.transaction.is_used())
     }
 
     /// Refuses further work, and yields the transaction. Dropping that rolls it back.
@@ -226,7 +248,10 @@ impl Attempt {
 
     /// Whether a middleware above has claimed a key for this request.
     pub(crate) fn is_beneath_a_key(&self) -> bool {
-        self.cell.outer.as_ref().is_some_and(|outer| outer.owner().is_some())
+        self.cell
+            .outer
+            .as_ref()
+            .is_some_and(|outer| outer.owner().is_some())
     }
 
     /// Whether retries are kept waiting for this attempt.
@@ -262,7 +287,11 @@ impl Attempt {
     pub(super) fn owner(&self) -> Option<Owner<'_>> {
         let attempt = self.current();
         let start = attempt.cell.start.get()?;
-        Some(Owner::new(attempt, start.engine.as_ref()?, start.key.as_ref()?))
+        Some(Owner::new(
+            attempt,
+            start.engine.as_ref()?,
+            start.key.as_ref()?,
+        ))
     }
 
     pub(super) fn engine(&self) -> Option<&Engine> {
@@ -271,7 +300,11 @@ impl Attempt {
 
     /// The attempt that a handler's calls act on: its own, or else that of the middleware above.
     fn current(&self) -> &Self {
-        self.cell.outer.as_ref().filter(|_| !self.is_started()).map_or(self, Self::current)
+        self.cell
+            .outer
+            .as_ref()
+            .filter(|_| !self.is_started())
+            .map_or(self, Self::current)
     }
 
     fn state(&self) -> MutexGuard<'_, AttemptState> {
@@ -298,8 +331,14 @@ impl Attempt {
 
     fn work_in<'a>(&self, state: &'a mut AttemptState) -> &'a mut Work {
         state.work.get_or_insert_with(|| {
-            let list = self.owner().map(|owner| StepList::of(&owner.claim)).unwrap_or_default();
-            Box::new(Work { list, ..Work::default() })
+            let list = self
+                .owner()
+                .map(|owner| StepList::of(&owner.claim))
+                .unwrap_or_default();
+            Box::new(Work {
+                list,
+                ..Work::default()
+            })
         })
     }
 
@@ -315,7 +354,10 @@ impl Attempt {
         if matches!(error, AttemptError::Undoing) && attempt.is_searching() {
             return error;
         }
-        if let Some(owner) = attempt.owner().filter(|_| error.code() == Code::Misconfigured) {
+        if let Some(owner) = attempt
+            .owner()
+            .filter(|_| error.code() == Code::Misconfigured)
+        {
             owner.ownership().is_misconfigured = true;
         }
         attempt.state().is_interrupted |= attempt.part == Part::Handler;
@@ -324,9 +366,14 @@ impl Attempt {
 
     /// Logs an error on its way out, since a handler's `?` often keeps only a status.
     fn log(&self, error: AttemptError) -> AttemptError {
-        let cause = std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));
+        let cause =
+            std::error::Error::source(&error).filter(|_| matches!(error, AttemptError::Store(_)));
         let record_id = self.record_id().map(tracing::field::display);
-        tracing::error!(record_id, cause = cause.map(tracing::field::display), "{error}");
+        tracing::error!(
+            record_id,
+            cause = cause.map(tracing::field::display),
+            "{error}"
+        );
         note!(
             self.engine(),
             Error {
@@ -340,5 +387,8 @@ impl Attempt {
 
 /// What an owner's write means for the step or the transaction that waited for it.
 fn still_holds(written: Result<bool, StoreError>) -> Result<(), AttemptError> {
-    written.map_err(AttemptError::Store)?.then_some(()).ok_or(AttemptError::LeaseLost)
+    written
+        .map_err(AttemptError::Store)?
+        .then_some(())
+        .ok_or(AttemptError::LeaseLost)
 }

@@ -112,7 +112,11 @@ struct Sent {
 
 impl<'a> Owner<'a> {
     pub(super) fn new(attempt: &'a Attempt, engine: &'a Arc<Engine>, key: &'a WonKey) -> Self {
-        Self { attempt, engine, key }
+        Self {
+            attempt,
+            engine,
+            key,
+        }
     }
 
     /// Takes the attempt's lock.
@@ -130,7 +134,11 @@ impl<'a> Owner<'a> {
 
     fn lease_in(self, state: &mut AttemptState) -> &mut LeaseState {
         state.lease.get_or_insert_with(|| LeaseState {
-            ownership: Ownership::new(self.claim.clone(), self.keyed_fingerprint, self.inherited_life),
+            ownership: Ownership::new(
+                self.claim.clone(),
+                self.keyed_fingerprint,
+                self.inherited_life,
+            ),
             confirmed: self.claimed,
             has_ended: false,
             has_let_go: false,
@@ -165,7 +173,12 @@ impl<'a> Owner<'a> {
 
     pub fn surely_holds(self) -> bool {
         #[cfg(feature = "testing")]
-        if self.engine.probe.as_ref().is_some_and(|probe| probe.has_slept()) {
+        if self
+            .engine
+            .probe
+            .as_ref()
+            .is_some_and(|probe| probe.has_slept())
+        {
             return false;
         }
         surely_holds(self.policy.lease, self.lease().confirmed.elapsed())
@@ -199,7 +212,10 @@ impl<'a> Owner<'a> {
     /// How long ago the request began, for telling its own rows from those of an earlier use of its key.
     pub fn age(self) -> Duration {
         let read = || age_at_claim(&self.claim.progress().unwrap_or_default());
-        self.lease().age_at_claim.get_or_insert_with(read).saturating_add(self.claimed.elapsed())
+        self.lease()
+            .age_at_claim
+            .get_or_insert_with(read)
+            .saturating_add(self.claimed.elapsed())
     }
 
     /// Makes sure that the store has every step so far. `Ok(false)` means that the lease is lost.
@@ -240,7 +256,12 @@ impl<'a> Owner<'a> {
         };
         while let Some(record) = to_renew() {
             let sent = Moment::now();
-            if self.engine.store.renew(self.id, &record, self.policy.life_while_started()).await? {
+            if self
+                .engine
+                .store
+                .renew(self.id, &record, self.policy.life_while_started())
+                .await?
+            {
                 // A renewal after a lapse proves nothing: a rival may be about to take over this very revision.
                 if self.surely_holds() {
                     self.lease().confirmed = sent;
@@ -249,7 +270,10 @@ impl<'a> Owner<'a> {
             }
             // A step may have moved the record on. `explain_refusal` adopts that revision, and the next turn renews it.
             if to_renew().is_none()
-                || self.explain_refusal(self.token.last(), record.revision()).await?.is_some()
+                || self
+                    .explain_refusal(self.token.last(), record.revision())
+                    .await?
+                    .is_some()
             {
                 break;
             }
@@ -260,8 +284,11 @@ impl<'a> Owner<'a> {
     /// The write that ends this attempt.
     pub fn ending(self, ending: Ending<'_>) -> Write {
         // Only a failure records how long it took, so a success need not read the clock.
-        let elapsed =
-            if ending.final_status().is_some() { Duration::ZERO } else { self.claimed.instant.elapsed() };
+        let elapsed = if ending.final_status().is_some() {
+            Duration::ZERO
+        } else {
+            self.claimed.instant.elapsed()
+        };
         let write = ending.write(&self.ownership(), self.policy, elapsed);
         match ending {
             Ending::Completed(response) if !self.engine.store.has_room_for(&write.record) => {
@@ -275,7 +302,10 @@ impl<'a> Owner<'a> {
     /// Sends the write that ends this attempt.
     pub async fn finish(self, Write { record, life, .. }: &Write) -> Result<Written, StoreError> {
         self.lease().has_ended = true;
-        let change = self.listing.as_ref().and_then(|listing| listing.change_for(record, self.is_undoing()));
+        let change = self
+            .listing
+            .as_ref()
+            .and_then(|listing| listing.change_for(record, self.is_undoing()));
         let mut sent = self.write(record, *life, change.as_ref()).await?;
         if matches!(sent.written, Written::Vanished) && self.ownership().may_insert() {
             match self.engine.store.insert(self.id, record, *life).await? {
@@ -308,7 +338,12 @@ impl<'a> Owner<'a> {
         change: Option<&IndexChange>,
     ) -> Result<Sent, StoreError> {
         let store = &self.engine.store;
-        let alone = |written| Ok(Sent { written, has_changed_index: false });
+        let alone = |written| {
+            Ok(Sent {
+                written,
+                has_changed_index: false,
+            })
+        };
         loop {
             let Some(old) = self.ownership().replaced_by(record.revision()).cloned() else {
                 return alone(Written::Ours(record.clone()));
@@ -317,7 +352,11 @@ impl<'a> Owner<'a> {
             let sent = (record.revision() != self.token.last()).then(Moment::now);
             let mut with_index = None;
             if let Some(change) = change {
-                let write = Write { expected: Some(old.revision()), record: record.clone(), life };
+                let write = Write {
+                    expected: Some(old.revision()),
+                    record: record.clone(),
+                    life,
+                };
                 with_index = store.write_with_index(self.id, &write, change).await?;
             }
             let is_accepted = match &with_index {
@@ -335,7 +374,9 @@ impl<'a> Owner<'a> {
                     has_changed_index: with_index.is_some(),
                 });
             }
-            if let Some(written) = Box::pin(self.explain_refusal(record.revision(), old.revision())).await? {
+            if let Some(written) =
+                Box::pin(self.explain_refusal(record.revision(), old.revision())).await?
+            {
                 return alone(written);
             }
         }
@@ -348,8 +389,13 @@ impl<'a> Owner<'a> {
         expected: Revision,
     ) -> Result<Option<Written>, StoreError> {
         let found = self.engine.store.read(self.id).await?;
-        if found.as_ref().is_some_and(|found| found.record.revision() == expected) {
-            return Err(StoreError::new("the store refused a write over the revision that it holds"));
+        if found
+            .as_ref()
+            .is_some_and(|found| found.record.revision() == expected)
+        {
+            return Err(StoreError::new(
+                "the store refused a write over the revision that it holds",
+            ));
         }
         let mut lease = self.lease();
         let had_lost = lease.is_lost();

@@ -65,8 +65,8 @@ impl Attempt {
         T: Serialize + DeserializeOwned,
         E: From<AttemptError>,
     {
-        let step =
-            Step::begin(self.current(), name, StepKind::InDatabase).map_err(|error| self.report(error))?;
+        let step = Step::begin(self.current(), name, StepKind::InDatabase)
+            .map_err(|error| self.report(error))?;
         let db = db.database();
         step.keep_database(|| Arc::new(db.clone()));
         let run = async {
@@ -86,10 +86,15 @@ impl Step<'_> {
         db: &D,
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
     ) -> Result<Ran<T, E>, AttemptError> {
-        let mut transaction = Transaction::for_step(db).await.map_err(|fault| self.failed(fault))?;
+        let mut transaction = Transaction::for_step(db)
+            .await
+            .map_err(|fault| self.failed(fault))?;
         match body(transaction.connection()).await {
             Ok(value) => {
-                transaction.commit_alone().await.map_err(|fault| self.failed(fault))?;
+                transaction
+                    .commit_alone()
+                    .await
+                    .map_err(|fault| self.failed(fault))?;
                 Ok(Ok(self.encoded(value)))
             }
             Err(error) => {
@@ -105,8 +110,16 @@ impl Step<'_> {
         db: &D,
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
     ) -> Result<Ran<T, E>, AttemptError> {
-        let (table, id) = locate(owner, db, self.name).await.map_err(|fault| self.failed(fault))?;
-        let mut row = StepRow { step: self, owner, table, id, may_be_own: owner.took_over };
+        let (table, id) = locate(owner, db, self.name)
+            .await
+            .map_err(|fault| self.failed(fault))?;
+        let mut row = StepRow {
+            step: self,
+            owner,
+            table,
+            id,
+            may_be_own: owner.took_over,
+        };
         // A first attempt finds a row only if the store has lost its record, so it does not look before it writes.
         if owner.took_over
             && let Some(earlier) = row.look().await?
@@ -114,17 +127,23 @@ impl Step<'_> {
             return row.open(&earlier).map(Ok);
         }
 
-        let mut transaction = Transaction::for_step(db).await.map_err(|fault| self.failed(fault))?;
+        let mut transaction = Transaction::for_step(db)
+            .await
+            .map_err(|fault| self.failed(fault))?;
         match body(transaction.connection()).await {
             Ok(value) => match row.commit(transaction, value).await {
                 Ok(committed) => Ok(Ok(committed)),
                 // A rival may have got there first, or only the commit's answer may be lost.
-                Err(error) => row.open(&row.look().await.ok().flatten().ok_or(error)?).map(Ok),
+                Err(error) => row
+                    .open(&row.look().await.ok().flatten().ok_or(error)?)
+                    .map(Ok),
             },
             Err(error) => {
                 transaction.rollback().await;
                 // The body may have failed on the writes of its own earlier run, so its error counts only if none committed.
-                row.look().await?.map_or(Ok(Err(error)), |earlier| row.open(&earlier).map(Ok))
+                row.look()
+                    .await?
+                    .map_or(Ok(Err(error)), |earlier| row.open(&earlier).map(Ok))
             }
         }
     }
@@ -147,15 +166,25 @@ struct StepRow<'a, D> {
 impl<D: Database> StepRow<'_, D> {
     /// The row's contents, if a run of this step has committed.
     async fn look(&self) -> Result<Option<Vec<u8>>, AttemptError> {
-        self.table.look(self.id, || self.owner.age()).await.map_err(|fault| self.step.failed(fault))
+        self.table
+            .look(self.id, || self.owner.age())
+            .await
+            .map_err(|fault| self.step.failed(fault))
     }
 
     fn open<T: DeserializeOwned>(&self, stored: &[u8]) -> Result<Encoded<T>, AttemptError> {
-        let Self { step, owner, id, .. } = self;
+        let Self {
+            step, owner, id, ..
+        } = self;
         if stored == BARRED {
             return Err(AttemptError::Undoing);
         }
-        let json = owner.engine.store.keys.open_row(*id, stored).map_err(|why| step.failed(why.into()))?;
+        let json = owner
+            .engine
+            .store
+            .keys
+            .open_row(*id, stored)
+            .map_err(|why| step.failed(why.into()))?;
         if !self.may_be_own {
             telemetry::row_found(&owner.route, owner.id, step.name);
         }
@@ -168,7 +197,13 @@ impl<D: Database> StepRow<'_, D> {
         transaction: Transaction<D>,
         value: T,
     ) -> Result<Encoded<T>, AttemptError> {
-        let Self { step, owner, table, id, .. } = &*self;
+        let Self {
+            step,
+            owner,
+            table,
+            id,
+            ..
+        } = &*self;
         let (value, encoded) = step.encoded(value);
         let (json, result) = match self.prepare(encoded).await {
             Ok(prepared) => prepared,
@@ -177,9 +212,15 @@ impl<D: Database> StepRow<'_, D> {
                 return Err(error);
             }
         };
-        let commit = async { table.commit(transaction, (*id, &result), owner.policy.ttl, owner.age()).await };
+        let commit = async {
+            table
+                .commit(transaction, (*id, &result), owner.policy.ttl, owner.age())
+                .await
+        };
         let commit = crash_point!(&**owner.engine, Commit(Some(step.name.into())), commit, {
-            Err(Fault::Commit(axum::BoxError::from(crate::store::StoreError::lost_in_test()).into()))
+            Err(Fault::Commit(
+                axum::BoxError::from(crate::store::StoreError::lost_in_test()).into(),
+            ))
         });
         let committed = commit.await;
         self.may_be_own |= matches!(committed, Err(Fault::Commit(_)));
@@ -192,13 +233,22 @@ impl<D: Database> StepRow<'_, D> {
         &self,
         encoded: serde_json::Result<Vec<u8>>,
     ) -> Result<(Vec<u8>, Vec<u8>), AttemptError> {
-        let Self { step, owner, id, .. } = self;
-        let json = encoded.map_err(|source| AttemptError::Encode { name: step.name.to_owned(), source })?;
+        let Self {
+            step, owner, id, ..
+        } = self;
+        let json = encoded.map_err(|source| AttemptError::Encode {
+            name: step.name.to_owned(),
+            source,
+        })?;
         step.reserve(&json)?;
         // A successor may have ended the request without this step. No row would then stop this commit, so the lease must.
         super::still_holds(owner.has_key().await)?;
-        let result =
-            owner.engine.store.keys.seal_row(*id, &json, &owner.claim).map_err(AttemptError::Store)?;
+        let result = owner
+            .engine
+            .store
+            .keys
+            .seal_row(*id, &json, &owner.claim)
+            .map_err(AttemptError::Store)?;
         Ok((json, result))
     }
 }

@@ -47,14 +47,23 @@ impl Attempt {
     /// already, the transaction is open, the saved value does not decode, the result does not fit the
     /// store's record, the store is away, or another attempt has taken over. For a future whose error type
     /// is not yours, write `async { Ok::<_, MyError>(future.await?) }`.
-    pub async fn step<T, E>(&self, name: &str, future: impl IntoFuture<Output = Result<T, E>>) -> Result<T, E>
+    pub async fn step<T, E>(
+        &self,
+        name: &str,
+        future: impl IntoFuture<Output = Result<T, E>>,
+    ) -> Result<T, E>
     where
         T: Serialize + DeserializeOwned,
         E: From<AttemptError>,
     {
-        let step = Step::begin(self.current(), name, StepKind::Plain).map_err(|error| self.report(error))?;
+        let step = Step::begin(self.current(), name, StepKind::Plain)
+            .map_err(|error| self.report(error))?;
         // An async block would hold the future twice, and so make every handler's larger.
-        let future = pin!(lazy(|_| future.into_future()).flatten().map_ok(|value| step.encoded(value)));
+        let future = pin!(
+            lazy(|_| future.into_future())
+                .flatten()
+                .map_ok(|value| step.encoded(value))
+        );
         step.run(future).await
     }
 
@@ -64,8 +73,13 @@ impl Attempt {
         owner.ownership().unsaved = worst;
         if worst == Some(Unsaved::Dropped) {
             let is_dropped = |step: &&AskedStep| step.unsaved == worst;
-            let dropped: Vec<_> =
-                self.work().list.handlers_steps().filter(is_dropped).map(|step| step.name.clone()).collect();
+            let dropped: Vec<_> = self
+                .work()
+                .list
+                .handlers_steps()
+                .filter(is_dropped)
+                .map(|step| step.name.clone())
+                .collect();
             for name in dropped {
                 telemetry::step_dropped(&owner.route, owner.id, &name);
             }
@@ -73,7 +87,13 @@ impl Attempt {
     }
 
     pub(in crate::engine) fn worst_unsaved(&self) -> Option<Unsaved> {
-        self.state().work.as_ref()?.list.handlers_steps().filter_map(|step| step.unsaved).max()
+        self.state()
+            .work
+            .as_ref()?
+            .list
+            .handlers_steps()
+            .filter_map(|step| step.unsaved)
+            .max()
     }
 
     /// Warns of each step that an earlier attempt saved and this one never asked for, as it completes.
@@ -89,7 +109,10 @@ impl Attempt {
 
     /// The place of the step of this attempt's that is being polled.
     pub(super) fn outer_step(&self) -> Option<usize> {
-        OUTER.try_with(|&(attempt, place)| (attempt == self.address()).then_some(place)).ok().flatten()
+        OUTER
+            .try_with(|&(attempt, place)| (attempt == self.address()).then_some(place))
+            .ok()
+            .flatten()
     }
 
     fn address(&self) -> usize {
@@ -107,18 +130,32 @@ pub(super) struct Step<'a> {
 }
 
 impl<'a> Step<'a> {
-    pub fn begin(attempt: &'a Attempt, name: &'a str, kind: StepKind) -> Result<Self, AttemptError> {
+    pub fn begin(
+        attempt: &'a Attempt,
+        name: &'a str,
+        kind: StepKind,
+    ) -> Result<Self, AttemptError> {
         let mut state = attempt.state_for_work()?;
         let work = attempt.work_in(&mut state);
         if work.transaction.is_used() && attempt.part == Part::Handler {
             return Err(AttemptError::StepInTransaction);
         }
-        let place = work.list.begin(name, kind, attempt.part, attempt.outer_step())?;
-        Ok(Self { attempt, owner: attempt.owner(), name, place })
+        let place = work
+            .list
+            .begin(name, kind, attempt.part, attempt.outer_step())?;
+        Ok(Self {
+            attempt,
+            owner: attempt.owner(),
+            name,
+            place,
+        })
     }
 
     /// Returns the saved result, or else awaits `future` and saves that one.
-    pub async fn run<T, E>(&self, future: impl Future<Output = Result<Encoded<T>, E>>) -> Result<T, E>
+    pub async fn run<T, E>(
+        &self,
+        future: impl Future<Output = Result<Encoded<T>, E>>,
+    ) -> Result<T, E>
     where
         T: DeserializeOwned,
         E: From<AttemptError>,
@@ -135,7 +172,10 @@ impl<'a> Step<'a> {
         let future = OUTER.scope((self.attempt.address(), self.place), future);
         let result = crash_point!(self.attempt.engine(), Step(self.name.into()), future, {
             // The tester plays the other service's own error here. idem would not see that, so this is not reported.
-            Err(self.attempt.log(AttemptError::Store(crate::store::StoreError::lost_in_test())).into())
+            Err(self
+                .attempt
+                .log(AttemptError::Store(crate::store::StoreError::lost_in_test()))
+                .into())
         })
         .await;
         self.listed().unsaved = result.is_err().then_some(Unsaved::Failed);
@@ -189,8 +229,10 @@ impl<'a> Step<'a> {
     }
 
     pub fn decode<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, AttemptError> {
-        serde_json::from_slice(json)
-            .map_err(|source| AttemptError::Decode { name: self.name.to_owned(), source })
+        serde_json::from_slice(json).map_err(|source| AttemptError::Decode {
+            name: self.name.to_owned(),
+            source,
+        })
     }
 
     fn saved<T: DeserializeOwned>(&self) -> Result<Option<T>, AttemptError> {
@@ -200,7 +242,11 @@ impl<'a> Step<'a> {
 
     /// Makes the step's result from what an earlier run of it left.
     fn give<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, AttemptError> {
-        let value = if json == TOO_LARGE { Err(self.too_large()) } else { self.decode(json) }?;
+        let value = if json == TOO_LARGE {
+            Err(self.too_large())
+        } else {
+            self.decode(json)
+        }?;
         self.listed().result = StepResult::Given;
         Ok(value)
     }
@@ -209,8 +255,9 @@ impl<'a> Step<'a> {
     async fn start(&self) -> Result<(), AttemptError> {
         self.check_room()?;
         // An attempt that took over may be the last before the request is given up, so its undos go on record first.
-        let must_write =
-            |owner: &Owner<'_>| !owner.surely_holds() || owner.took_over && owner.ownership().has_new_undos();
+        let must_write = |owner: &Owner<'_>| {
+            !owner.surely_holds() || owner.took_over && owner.ownership().has_new_undos()
+        };
         if let Some(owner) = self.owner.filter(must_write) {
             still_holds(Box::pin(owner.confirm()).await)?;
         }
@@ -220,23 +267,33 @@ impl<'a> Step<'a> {
 
     /// Keeps room for a result, so that no step beside this one takes it before the save.
     pub fn reserve(&self, json: &[u8]) -> Result<(), AttemptError> {
-        self.attempt.work().list.reserve(self.place, Some(json.len()));
+        self.attempt
+            .work()
+            .list
+            .reserve(self.place, Some(json.len()));
         self.check_room()
     }
 
     fn check_room(&self) -> Result<(), AttemptError> {
-        let Some(owner) = self.owner else { return Ok(()) };
+        let Some(owner) = self.owner else {
+            return Ok(());
+        };
         let kept_free = self.attempt.work().list.room_to_keep();
-        let fits = owner.ownership().wanted().size() + kept_free <= owner.engine.store.room_for_steps();
+        let fits =
+            owner.ownership().wanted().size() + kept_free <= owner.engine.store.room_for_steps();
         fits.then_some(()).ok_or_else(|| self.too_large())
     }
 
     fn too_large(&self) -> AttemptError {
-        AttemptError::StepTooLarge { name: self.name.to_owned() }
+        AttemptError::StepTooLarge {
+            name: self.name.to_owned(),
+        }
     }
 
     async fn save(&self, encoded: serde_json::Result<Vec<u8>>) -> Result<(), AttemptError> {
-        let Some(owner) = self.owner else { return Ok(()) };
+        let Some(owner) = self.owner else {
+            return Ok(());
+        };
         // A result that cannot be encoded is saved as nothing, which no later attempt can decode.
         // That stops it there, where leaving the step out would run it again.
         let fits = self.add_to_record(owner, encoded.as_deref().unwrap_or_default());
@@ -245,7 +302,10 @@ impl<'a> Step<'a> {
         if !fits {
             return Err(self.too_large());
         }
-        encoded.map_err(|source| AttemptError::Encode { name: self.name.to_owned(), source })
+        encoded.map_err(|source| AttemptError::Encode {
+            name: self.name.to_owned(),
+            source,
+        })
     }
 
     /// Returns whether the result fits. If it does not, the record still says that the step ran.

@@ -24,7 +24,9 @@ impl TransactionSlot {
         match std::mem::take(self) {
             Self::Unused | Self::Opening => None,
             // It rolls back when whatever the handler passed it to drops it.
-            Self::Lent => Some(Err(StoreError::for_good("the transaction outlived its handler"))),
+            Self::Lent => Some(Err(StoreError::for_good(
+                "the transaction outlived its handler",
+            ))),
             Self::Returned(open) => Some(Ok(open)),
         }
     }
@@ -37,7 +39,11 @@ impl Attempt {
         &self,
         database: TypeId,
     ) -> Result<(Box<dyn OpenTransaction>, Self), AttemptError> {
-        let open = self.current().open(database).await.map_err(|error| self.report(error))?;
+        let open = self
+            .current()
+            .open(database)
+            .await
+            .map_err(|error| self.report(error))?;
         Ok((open, self.current().clone()))
     }
 
@@ -49,7 +55,9 @@ impl Attempt {
     }
 
     async fn open(&self, database: TypeId) -> Result<Box<dyn OpenTransaction>, AttemptError> {
-        let lender = self.engine().and_then(|engine| Some(engine.store.inner.transactions()?.0));
+        let lender = self
+            .engine()
+            .and_then(|engine| Some(engine.store.inner.transactions()?.0));
         let lender = lender.filter(|lender| lender.database() == database);
         let (lender, earlier) = {
             let mut state = self.state_for_work()?;
@@ -66,10 +74,16 @@ impl Attempt {
             if work.list.has_open_step() {
                 return Err(AttemptError::StepInTransaction);
             }
-            if matches!(work.transaction, TransactionSlot::Opening | TransactionSlot::Lent) {
+            if matches!(
+                work.transaction,
+                TransactionSlot::Opening | TransactionSlot::Lent
+            ) {
                 return Err(AttemptError::TransactionInUse);
             }
-            (lender, std::mem::replace(&mut work.transaction, TransactionSlot::Opening))
+            (
+                lender,
+                std::mem::replace(&mut work.transaction, TransactionSlot::Opening),
+            )
         };
         let _opening = Opening(self);
 
@@ -80,7 +94,10 @@ impl Attempt {
             if let Some(owner) = self.owner() {
                 still_holds(owner.save().await)?;
             }
-            let open = lender.begin(self.record_id()).await.map_err(AttemptError::Store)?;
+            let open = lender
+                .begin(self.record_id())
+                .await
+                .map_err(AttemptError::Store)?;
             // A renewal that is still in flight would change the row after the transaction's snapshot, and fail its commit.
             if let Some(owner) = self.owner() {
                 owner.wait_for_renewal().await;

@@ -69,11 +69,15 @@ impl Attempt {
         E: Debug,
     {
         let closure: UndoClosure = Box::new(|attempt| {
-            Box::pin(undo(attempt).map(|result| result.map(drop).map_err(|error| format!("{error:?}"))))
+            Box::pin(
+                undo(attempt).map(|result| result.map(drop).map_err(|error| format!("{error:?}"))),
+            )
         });
         // An unguarded attempt never runs its undos.
         let closure = self.engine().is_some().then_some(closure);
-        self.current().add_undo(name, closure).map_err(|error| self.report(error))
+        self.current()
+            .add_undo(name, closure)
+            .map_err(|error| self.report(error))
     }
 
     fn add_undo(&self, name: &str, closure: Option<UndoClosure>) -> Result<(), AttemptError> {
@@ -99,12 +103,19 @@ impl Attempt {
     }
 
     pub(in crate::engine) fn has_undos(&self) -> bool {
-        self.state().work.as_ref().is_some_and(|work| !work.list.undos.is_empty())
+        self.state()
+            .work
+            .as_ref()
+            .is_some_and(|work| !work.list.undos.is_empty())
     }
 
     /// A closure may hold this very attempt, which would never be freed. So whoever ends the attempt must take them.
     pub(in crate::engine) fn take_undos(&self) -> Vec<Undo> {
-        self.state().work.as_mut().map(|work| std::mem::take(&mut work.list.undos)).unwrap_or_default()
+        self.state()
+            .work
+            .as_mut()
+            .map(|work| std::mem::take(&mut work.list.undos))
+            .unwrap_or_default()
     }
 
     /// The undos to run, in order. The handler has `returned`, or has panicked.
@@ -118,7 +129,11 @@ impl Attempt {
         let places = plan(undoing, &list.trail(returned, is_search))?;
         let take = |place| {
             let given: &mut Undo = &mut list.undos[place];
-            Undo { name: given.name.clone(), place, closure: given.closure.take() }
+            Undo {
+                name: given.name.clone(),
+                place,
+                closure: given.closure.take(),
+            }
         };
         Ok(places.into_iter().map(take).collect())
     }
@@ -129,6 +144,9 @@ impl Attempt {
         let mut state = self.state();
         state.stage = Stage::Running(part);
         self.work_in(&mut state).list.begin_undo();
-        Self { cell: self.cell.clone(), part }
+        Self {
+            cell: self.cell.clone(),
+            part,
+        }
     }
 }

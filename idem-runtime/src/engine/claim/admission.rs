@@ -7,7 +7,9 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Claimant;
 use crate::{
-    engine::{Engine, answer::Answer, gate::Place, intent::Intent, rejection::Rejection, telemetry},
+    engine::{
+        Engine, answer::Answer, gate::Place, intent::Intent, rejection::Rejection, telemetry,
+    },
     protocol::code::Code,
 };
 
@@ -35,7 +37,11 @@ impl Engine {
                     Claimant::new(self, intent).meet(&found.record, Some(found.remaining))?;
                 }
                 drop(turn);
-                if Instant::now() < deadline { timeout_at(deadline, enter).await.ok() } else { None }
+                if Instant::now() < deadline {
+                    timeout_at(deadline, enter).await.ok()
+                } else {
+                    None
+                }
             }
             Err(_) => None,
         };

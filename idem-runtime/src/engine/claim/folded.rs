@@ -21,6 +21,11 @@ impl Engine {
             try_join(self.store.read(whole), self.store.read(single.id)).await?;
         let [under_whole, under_single] =
             [&under_whole, &under_single].map(|found| Some(&found.as_ref()?.record));
-        Ok(is_whole_text(is_quoted, under_whole, under_single, &single.request))
+        Ok(is_whole_text(
+            is_quoted,
+            under_whole,
+            under_single,
+            &single.request,
+        ))
     }
 }

@@ -16,19 +16,21 @@ impl Drop for Claimant<'_> {
         let policy = self.claim.request.policy;
         let engine = self.engine.clone();
         let taken_over = self.taken_over.take();
-        self.engine.pending.retry(id, policy, Held::Claim(engine.clone(), token), move || {
-            let engine = engine.clone();
-            let taken_over = taken_over.clone();
-            async move {
-                let found = engine.store.read(id).await?.map(|found| found.record);
-                if let Some(write) = give_back(token, taken_over.as_ref(), found.as_ref())
-                    && !engine.store.write(id, &write).await?
-                {
-                    return Err(StoreError::changed());
+        self.engine
+            .pending
+            .retry(id, policy, Held::Claim(engine.clone(), token), move || {
+                let engine = engine.clone();
+                let taken_over = taken_over.clone();
+                async move {
+                    let found = engine.store.read(id).await?.map(|found| found.record);
+                    if let Some(write) = give_back(token, taken_over.as_ref(), found.as_ref())
+                        && !engine.store.write(id, &write).await?
+                    {
+                        return Err(StoreError::changed());
+                    }
+                    engine.waiters.wake(id);
+                    Ok(())
                 }
-                engine.waiters.wake(id);
-                Ok(())
-            }
-        });
+            });
     }
 }

@@ -33,7 +33,10 @@ impl Claimant<'_> {
         Ok(won)
     }
 
-    async fn list_and_race(&mut self, resume: &Resume<'_>) -> Result<(Record, Option<Duration>), Answer> {
+    async fn list_and_race(
+        &mut self,
+        resume: &Resume<'_>,
+    ) -> Result<(Record, Option<Duration>), Answer> {
         let lease = self.claim.request.policy.lease;
         let mut listing = Listing::fresh(resume.queue, self.intent.id, lease);
         let lists_apart = !self.engine.store.writes_with_index();
@@ -60,12 +63,20 @@ impl Claimant<'_> {
     async fn list_ahead(&self, resume: &Resume<'_>, listing: &mut Listing) -> Result<(), Answer> {
         let may_be_new = resume.parameters.is_ok() && resume.queue.latest_key_was_new.load(Relaxed);
         let mut put = pin!(listing.put());
-        let listed = if may_be_new { timeout(PUT_PATIENCE, &mut put).await.ok() } else { None };
+        let listed = if may_be_new {
+            timeout(PUT_PATIENCE, &mut put).await.ok()
+        } else {
+            None
+        };
         if !matches!(listed, Some(Ok(()))) {
             let looked = self.look_first(resume).await;
             looked.inspect_err(|_| resume.queue.latest_key_was_new.store(false, Relaxed))?;
         }
-        let listed = if let Some(listed) = listed { listed } else { put.await };
+        let listed = if let Some(listed) = listed {
+            listed
+        } else {
+            put.await
+        };
         listed.map_err(|error| self.unavailable(error))
     }
 

@@ -54,14 +54,20 @@ impl Engine {
             };
             attempt.set_must_run_on(false);
             let in_progress = answer.is_rejection(Code::InProgress);
-            let Some(waiter) = waiter.as_mut().filter(|_| in_progress) else { return Err(answer) };
+            let Some(waiter) = waiter.as_mut().filter(|_| in_progress) else {
+                return Err(answer);
+            };
             if !Box::pin(waiter.changed(&self.store)).await {
                 return Err(answer);
             }
         }
     }
 
-    async fn claim_once(self: &Arc<Self>, intent: &Intent<'_>, attempt: &Attempt) -> Result<(), Answer> {
+    async fn claim_once(
+        self: &Arc<Self>,
+        intent: &Intent<'_>,
+        attempt: &Attempt,
+    ) -> Result<(), Answer> {
         if !matches!(intent.route, Route::Resumed) {
             self.live_claims.fetch_add(1, Relaxed);
         }
@@ -79,7 +85,10 @@ impl Engine {
             Err(_) => ClaimResult::Answered,
         };
         if let Some(place) = place {
-            place.leave(result, 1 + u32::from(intent.resume.is_some() && !self.store.writes_with_index()));
+            place.leave(
+                result,
+                1 + u32::from(intent.resume.is_some() && !self.store.writes_with_index()),
+            );
         }
         claimed
     }
@@ -111,10 +120,23 @@ impl<'a> Claimant<'a> {
             after: resume.found.map(|(.., waiting)| waiting),
         });
         let sent = Moment::now();
-        let claim =
-            Claim { request: &intent.request, saved, token: Token::random(), now: sent.since_epoch() };
+        let claim = Claim {
+            request: &intent.request,
+            saved,
+            token: Token::random(),
+            now: sent.since_epoch(),
+        };
         engine.leases.add(claim.token);
-        Self { engine, intent, claim, sent, has_won: false, in_doubt: false, taken_over: None, listing: None }
+        Self {
+            engine,
+            intent,
+            claim,
+            sent,
+            has_won: false,
+            in_doubt: false,
+            taken_over: None,
+            listing: None,
+        }
     }
 
     async fn claim(&mut self, attempt: &Attempt) -> Result<(), Answer> {
@@ -154,11 +176,15 @@ impl<'a> Claimant<'a> {
             self.in_doubt = found.revision() == self.claim.token.first();
             let mut next = self.meet(&found, None)?;
             if let ClaimMove::Read = next {
-                let Some(stored) = self.read().await? else { continue };
+                let Some(stored) = self.read().await? else {
+                    continue;
+                };
                 next = self.meet(&stored.record, Some(stored.remaining))?;
                 found = stored.record;
             }
-            let ClaimMove::TakeOver(write, left) = next else { return Ok((found, inherited_life)) };
+            let ClaimMove::TakeOver(write, left) = next else {
+                return Ok((found, inherited_life));
+            };
             self.check_room(&write.record)?;
             inherited_life = left.map(|left| left.saturating_sub(self.engine.store.clock_skew));
             self.sent = Moment::now();
@@ -177,7 +203,10 @@ impl<'a> Claimant<'a> {
         let write = self.claim.write(Some(found));
         // A refusal may be the echo of our own write.
         self.in_doubt = matches!(self.send(&write, Some(found)).await?, WriteResult::Accepted)
-            || self.read().await?.is_some_and(|found| found.record.revision() == write.record.revision());
+            || self
+                .read()
+                .await?
+                .is_some_and(|found| found.record.revision() == write.record.revision());
         if self.in_doubt {
             Ok(write.record)
         } else {
@@ -186,7 +215,11 @@ impl<'a> Claimant<'a> {
     }
 
     /// Sends a write that claims the key, over `taken_over` if given.
-    async fn send(&mut self, write: &Write, taken_over: Option<&Record>) -> Result<WriteResult, Answer> {
+    async fn send(
+        &mut self,
+        write: &Write,
+        taken_over: Option<&Record>,
+    ) -> Result<WriteResult, Answer> {
         let was_in_doubt = std::mem::replace(&mut self.in_doubt, true);
         if !was_in_doubt {
             self.taken_over = taken_over.cloned();
@@ -204,18 +237,29 @@ impl<'a> Claimant<'a> {
 
     /// Says what to do about the record that is in the way. An `Err` is the answer of a request that does not run.
     fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<ClaimMove, Answer> {
-        match self.claim.meet(found, remaining, |token| self.engine.leases.has(token)) {
+        match self
+            .claim
+            .meet(found, remaining, |token| self.engine.leases.has(token))
+        {
             Ok(ClaimMove::Answer(instead)) => Err(self.answer(instead)),
             next => next.map_err(|why| Rejection::unreadable(Some(self.intent.id), why).into()),
         }
     }
 
     async fn read(&self) -> Result<Option<Stored>, Answer> {
-        self.engine.store.read(self.intent.id).await.map_err(|error| self.unavailable(error))
+        self.engine
+            .store
+            .read(self.intent.id)
+            .await
+            .map_err(|error| self.unavailable(error))
     }
 
     fn check_room(&self, record: &Record) -> Result<(), Rejection> {
-        self.engine.store.has_room_for(record).then_some(()).ok_or_else(Rejection::no_room)
+        self.engine
+            .store
+            .has_room_for(record)
+            .then_some(())
+            .ok_or_else(Rejection::no_room)
     }
 
     fn answer(&self, instead: AnswerInstead) -> Answer {

@@ -63,8 +63,13 @@ impl Gate {
     pub fn new(deadline: Duration) -> Self {
         let width = Width::new(deadline);
         let places = width.places();
-        let state =
-            GateState { width, places, latest_win: None, refusals_reported: None, unreported_refusals: 0 };
+        let state = GateState {
+            width,
+            places,
+            latest_win: None,
+            refusals_reported: None,
+            unreported_refusals: 0,
+        };
         Self {
             deadline,
             free_places: Semaphore::new(places),
@@ -81,12 +86,20 @@ impl Gate {
     pub fn join_line(&self) -> InLine<'_> {
         let ahead = self.waiting.fetch_add(1, Relaxed);
         let deadlines = LONGEST_WAIT_IN_DEADLINES.min(1 + ahead / REFUSALS_A_DEADLINE);
-        InLine { gate: self, until: Instant::now() + self.deadline * deadlines }
+        InLine {
+            gate: self,
+            until: Instant::now() + self.deadline * deadlines,
+        }
     }
 
     /// A permit to read a waiting request's record. It comes only while no claim is being won.
     pub async fn turn_to_look(&self) -> SemaphorePermit<'_> {
-        let is_stalled = || self.state.lock().latest_win.is_none_or(|won| won.elapsed() > self.deadline / 2);
+        let is_stalled = || {
+            self.state
+                .lock()
+                .latest_win
+                .is_none_or(|won| won.elapsed() > self.deadline / 2)
+        };
         if is_stalled()
             && let Ok(turn) = self.looks.acquire().await
             && is_stalled()
@@ -100,14 +113,21 @@ impl Gate {
     pub fn refuse(&self, period: Duration) -> Option<usize> {
         let mut state = self.state.lock();
         state.unreported_refusals += 1;
-        state.refusals_reported.is_none_or(|at| at.elapsed() >= period).then(|| {
-            state.refusals_reported = Some(Instant::now());
-            std::mem::take(&mut state.unreported_refusals)
-        })
+        state
+            .refusals_reported
+            .is_none_or(|at| at.elapsed() >= period)
+            .then(|| {
+                state.refusals_reported = Some(Instant::now());
+                std::mem::take(&mut state.unreported_refusals)
+            })
     }
 
     fn place<'a>(&'a self, permit: Option<SemaphorePermit<'a>>) -> Place<'a> {
-        Place { gate: self, permit, entered: Instant::now() }
+        Place {
+            gate: self,
+            permit,
+            entered: Instant::now(),
+        }
     }
 }
 
@@ -126,14 +146,25 @@ impl Drop for InLine<'_> {
 impl Place<'_> {
     /// Its claim has taken this many `calls` to the store, one after another.
     pub fn leave(self, result: ClaimResult, calls: u32) {
-        let Self { gate, permit, entered } = self;
+        let Self {
+            gate,
+            permit,
+            entered,
+        } = self;
         let now = Instant::now();
         let mut state = gate.state.lock();
         if result == ClaimResult::Won {
             state.latest_win = Some(now);
         }
-        let taken = state.places.saturating_sub(gate.free_places.available_permits());
-        state.width.note(&Passage { result, entered, took: (now - entered) / calls, taken });
+        let taken = state
+            .places
+            .saturating_sub(gate.free_places.available_permits());
+        state.width.note(&Passage {
+            result,
+            entered,
+            took: (now - entered) / calls,
+            taken,
+        });
 
         let wanted = state.width.places();
         if wanted > state.places {
@@ -161,7 +192,11 @@ mod tests {
         let start = Instant::now();
         let enter = || gate.try_enter().unwrap();
         let frozen = [(); 10].map(|()| enter());
-        for (place, after) in wins.iter().map(|after| (enter(), *after)).collect::<Vec<_>>() {
+        for (place, after) in wins
+            .iter()
+            .map(|after| (enter(), *after))
+            .collect::<Vec<_>>()
+        {
             sleep_until(start + Duration::from_millis(after)).await;
             place.leave(ClaimResult::Won, 1);
         }

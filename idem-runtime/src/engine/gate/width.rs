@@ -46,7 +46,13 @@ pub(super) struct Width {
 impl Width {
     pub fn new(deadline: Duration) -> Self {
         let parts = AT_FIRST * PARTS;
-        Self { deadline, parts, distance: deadline, narrowed: None, timely_win_entered: None }
+        Self {
+            deadline,
+            parts,
+            distance: deadline,
+            narrowed: None,
+            timely_win_entered: None,
+        }
     }
 
     pub fn places(&self) -> usize {
@@ -55,7 +61,10 @@ impl Width {
 
     pub fn note(&mut self, claim: &Passage) {
         // After a narrowing, quick replays must not reopen the gate to writes that the store still cannot take.
-        let is_recovering = || self.narrowed.is_some_and(|at| at.elapsed() / 4 < self.deadline);
+        let is_recovering = || {
+            self.narrowed
+                .is_some_and(|at| at.elapsed() / 4 < self.deadline)
+        };
         if claim.result == ClaimResult::Answered && is_recovering() {
             return;
         }
@@ -76,7 +85,9 @@ impl Width {
         } else if !is_late && claim.taken >= self.places() {
             // A place for each claim doubles the width in a round trip. Near the limit that would overshoot the deadline.
             let used = queued.as_micros() * PARTS as u128 / allowed.as_micros().max(1);
-            let growth = PARTS.saturating_sub(used.try_into().unwrap_or(PARTS)).max(1);
+            let growth = PARTS
+                .saturating_sub(used.try_into().unwrap_or(PARTS))
+                .max(1);
             self.parts = (self.parts + growth).min(WIDEST * PARTS);
         }
         if claim.result == ClaimResult::Won {
@@ -91,8 +102,11 @@ impl Width {
             .is_some_and(|entered| claim.entered.duration_since(entered) < self.deadline / 8);
         let crowd = claim.taken.min(self.places());
         if crowd > NARROWEST && !has_timely_neighbour {
-            let places =
-                if claim.result == ClaimResult::Failed { NARROWEST } else { NARROWEST.max(crowd / 3) };
+            let places = if claim.result == ClaimResult::Failed {
+                NARROWEST
+            } else {
+                NARROWEST.max(crowd / 3)
+            };
             self.parts = places * PARTS;
             self.narrowed = Some(Instant::now());
         }

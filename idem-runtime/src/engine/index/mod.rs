@@ -43,20 +43,37 @@ enum EntryOrigin {
 impl Listing {
     /// For a client's claim.
     pub fn fresh(queue: &Arc<QueueWriter>, id: RecordId, lease: Duration) -> Self {
-        Self { origin: EntryOrigin::NotPut, is_resumed: false, ..Self::found(queue, Entry::fresh(id), lease) }
+        Self {
+            origin: EntryOrigin::NotPut,
+            is_resumed: false,
+            ..Self::found(queue, Entry::fresh(id), lease)
+        }
     }
 
     /// For a resumed attempt, to which `entry` has led.
     pub fn found(queue: &Arc<QueueWriter>, entry: Entry, lease: Duration) -> Self {
-        Self { queue: queue.clone(), entry, origin: EntryOrigin::Found, lease, is_resumed: true }
+        Self {
+            queue: queue.clone(),
+            entry,
+            origin: EntryOrigin::Found,
+            lease,
+            is_resumed: true,
+        }
     }
 
     /// Sends a write that claims the key, so that the claim is never in the store without an entry.
-    pub async fn claim(&mut self, store: &TimedStore, write: &Write) -> Result<WriteResult, StoreError> {
+    pub async fn claim(
+        &mut self,
+        store: &TimedStore,
+        write: &Write,
+    ) -> Result<WriteResult, StoreError> {
         let id = self.entry.id();
         let (listed, unlisted) = self.next_entry();
-        let change =
-            IndexChange { queue: self.queue.queue, list: Some((listed, self.delay())), unlist: unlisted };
+        let change = IndexChange {
+            queue: self.queue.queue,
+            list: Some((listed, self.delay())),
+            unlist: unlisted,
+        };
         if let Some(result) = store.write_with_index(id, write, &change).await? {
             self.entry = listed;
             self.origin = EntryOrigin::WithClaim;
@@ -70,7 +87,11 @@ impl Listing {
 
     /// Call once the claim has landed, and before the handler starts.
     pub async fn confirm(&mut self) -> Result<(), StoreError> {
-        if self.may_be_gone() { self.put().await } else { Ok(()) }
+        if self.may_be_gone() {
+            self.put().await
+        } else {
+            Ok(())
+        }
     }
 
     /// Puts an entry that is due when a lease from now lapses, in place of any that the attempt had.
@@ -98,7 +119,11 @@ impl Listing {
         let pause = Resumed::of(&ending.decode().ok()?, was_undoing).pause();
         // The next try gets a fresh entry, since a peer that saw the lease hold may be about to put the old one off.
         let list = pause.map(|pause| (Entry::fresh(self.entry.id()), pause));
-        Some(IndexChange { queue: self.queue.queue, list, unlist: Some(self.entry) })
+        Some(IndexChange {
+            queue: self.queue.queue,
+            list,
+            unlist: Some(self.entry),
+        })
     }
 
     /// Makes a change that could not go with its ending.
@@ -114,7 +139,12 @@ impl Listing {
 
     /// Logs and counts a stored ending, unless its client has heard all there is to say.
     pub fn report(&self, ending: &Record, was_undoing: bool) {
-        let Ok(resumed) = ending.decode().map(|ending| Resumed::of(&ending, was_undoing)) else { return };
+        let Ok(resumed) = ending
+            .decode()
+            .map(|ending| Resumed::of(&ending, was_undoing))
+        else {
+            return;
+        };
         if self.is_resumed || matches!(resumed, Resumed::GivenUp { .. } | Resumed::Undoing) {
             telemetry::resumed(&self.queue.name, self.entry.id(), resumed);
         }
@@ -133,7 +163,9 @@ impl Listing {
     fn next_entry(&self) -> (Entry, Option<Entry>) {
         match self.origin {
             EntryOrigin::NotPut | EntryOrigin::WithClaim => (self.entry, None),
-            EntryOrigin::Put(_) | EntryOrigin::Found => (Entry::fresh(self.entry.id()), Some(self.entry)),
+            EntryOrigin::Put(_) | EntryOrigin::Found => {
+                (Entry::fresh(self.entry.id()), Some(self.entry))
+            }
         }
     }
 

@@ -50,7 +50,9 @@ impl QueueWriter {
     pub async fn put(&self, entry: Entry, delay: Duration) -> Result<(), StoreError> {
         let (done, reply) = oneshot::channel();
         _ = self.puts.send((entry, delay, done));
-        self.store.wait(self.store.deadline, pin!(confirmed(reply))).await
+        self.store
+            .wait(self.store.deadline, pin!(confirmed(reply)))
+            .await
     }
 
     /// Removes `entry`, whether or not the result is awaited.
@@ -61,9 +63,12 @@ impl QueueWriter {
     }
 }
 
-async fn confirmed(reply: oneshot::Receiver<Result<(), Arc<StoreError>>>) -> Result<(), StoreError> {
-    let reply =
-        reply.await.map_err(|_| StoreError::new("the runtime in which `resume` was called has ended"))?;
+async fn confirmed(
+    reply: oneshot::Receiver<Result<(), Arc<StoreError>>>,
+) -> Result<(), StoreError> {
+    let reply = reply
+        .await
+        .map_err(|_| StoreError::new("the runtime in which `resume` was called has ended"))?;
     reply.map_err(StoreError::new)
 }
 
@@ -75,10 +80,18 @@ async fn keep_putting(
     let mut batch = Vec::new();
     while puts.recv_many(&mut batch, MOST_ENTRIES).await > 0 {
         batch.retain(|(.., done)| !done.is_closed());
-        let entries: BTreeMap<_, _> = batch.iter().map(|(entry, delay, _)| (*entry, *delay)).collect();
+        let entries: BTreeMap<_, _> = batch
+            .iter()
+            .map(|(entry, delay, _)| (*entry, *delay))
+            .collect();
         if !entries.is_empty() {
-            let result = store.put(queue, &Vec::from_iter(entries)).await.map_err(Arc::new);
-            batch.drain(..).for_each(|(.., done)| _ = done.send(result.clone()));
+            let result = store
+                .put(queue, &Vec::from_iter(entries))
+                .await
+                .map_err(Arc::new);
+            batch
+                .drain(..)
+                .for_each(|(.., done)| _ = done.send(result.clone()));
         }
     }
 }
@@ -97,7 +110,9 @@ async fn keep_removing(
         if let Err(error) = &result {
             tracing::warn!(%error, "could not remove finished requests from the index; trying again when they are due");
         }
-        batch.drain(..).for_each(|(_, done)| _ = done.send(result.clone()));
+        batch
+            .drain(..)
+            .for_each(|(_, done)| _ = done.send(result.clone()));
         if removals.len() < MOST_ENTRIES {
             tokio::time::sleep(GATHERING).await;
         }

@@ -104,7 +104,11 @@ pub(crate) async fn gate<F: Future>(probe: Option<&dyn Probe>, future: F) -> Opt
     let mut future = pin!(future);
     poll_fn(|cx| {
         let is_running = ready!(probe.map_or(Poll::Ready(true), |probe| probe.poll_running(cx)));
-        if is_running { future.as_mut().poll(cx).map(Some) } else { Poll::Ready(None) }
+        if is_running {
+            future.as_mut().poll(cx).map(Some)
+        } else {
+            Poll::Ready(None)
+        }
     })
     .await
 }
@@ -115,7 +119,9 @@ pub(crate) async fn around<F: Future>(
     future: F,
     lost: impl FnOnce() -> F::Output,
 ) -> F::Output {
-    let Some((probe, point)) = watched else { return future.await };
+    let Some((probe, point)) = watched else {
+        return future.await;
+    };
     let survived = async move {
         if probe.reach(&point, Side::Before).await == Fate::Dies {
             return None;

@@ -29,7 +29,12 @@ pub(super) async fn watch(engine: Arc<Engine>) {
 async fn beat(engine: &Engine) -> Result<(), StoreError> {
     let store = &engine.store;
     let directory = Queue::directory(&engine.prefix);
-    let own: Vec<_> = engine.registry.queues().iter().map(|own| (own.queue.entry(), SILENCE)).collect();
+    let own: Vec<_> = engine
+        .registry
+        .queues()
+        .iter()
+        .map(|own| (own.queue.entry(), SILENCE))
+        .collect();
     for own in own.chunks(MOST_ENTRIES) {
         store.put(directory, own).await?;
     }
@@ -50,7 +55,11 @@ async fn visit(engine: &Engine, queue: Queue) -> Result<Duration, StoreError> {
             (Due::Unlist, _) => engine.store.remove(queue, &[entry]).await?,
             (Due::Stranded { deadline, .. }, Some(found)) => {
                 if again.is_none() {
-                    match found.record.decode().map(|contents| contents.resumption().map_or("", |r| r.name)) {
+                    match found
+                        .record
+                        .decode()
+                        .map(|contents| contents.resumption().map_or("", |r| r.name))
+                    {
                         Ok(name) => telemetry::stranded(name, entry.id(), Stranded::Unregistered),
                         Err(why) => telemetry::stranded("", entry.id(), Stranded::Unreadable(why)),
                     }
@@ -60,5 +69,9 @@ async fn visit(engine: &Engine, queue: Queue) -> Result<Duration, StoreError> {
             _ => {}
         }
     }
-    Ok(again.unwrap_or(if due.len() < BATCH.into() { SILENCE } else { Duration::ZERO }))
+    Ok(again.unwrap_or(if due.len() < BATCH.into() {
+        SILENCE
+    } else {
+        Duration::ZERO
+    }))
 }

@@ -63,7 +63,10 @@ pub(crate) trait Restored: Send {
     fn id(&self, key: &str) -> RecordId;
 
     /// As [`Engine::execute`].
-    fn execute<'a>(self: Box<Self>, intent: &'a Intent<'a>) -> BoxFuture<'a, Result<Answer, Answer>>;
+    fn execute<'a>(
+        self: Box<Self>,
+        intent: &'a Intent<'a>,
+    ) -> BoxFuture<'a, Result<Answer, Answer>>;
 }
 
 impl Engine {
@@ -95,7 +98,12 @@ impl Engine {
             self.until_shutdown(poll::poll(self.clone(), sender.clone(), news));
             sender
         });
-        _ = poller.send(poll::News::Registered(resumer::Resumer::new(self.clone(), queue, routes, restore)));
+        _ = poller.send(poll::News::Registered(resumer::Resumer::new(
+            self.clone(),
+            queue,
+            routes,
+            restore,
+        )));
     }
 
     /// Where the requests of `handler` on `route` are listed. There is a `state` if the handler takes any.
@@ -106,11 +114,14 @@ impl Engine {
         state: Option<RouterState>,
     ) -> Result<Arc<QueueWriter>, Rejection> {
         self.store.index().map_err(Rejection::misconfigured)?;
-        self.registry.queue_of(handler, route.as_str(), state).map_err(Rejection::misconfigured)
+        self.registry
+            .queue_of(handler, route.as_str(), state)
+            .map_err(Rejection::misconfigured)
     }
 
     fn until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.attempts.spawn(self.registry.stop.clone().run_until_cancelled_owned(task));
+        self.attempts
+            .spawn(self.registry.stop.clone().run_until_cancelled_owned(task));
     }
 
     /// Reads the record behind an entry of `queue`, and says what is to become of it. Giving up is done here, and
@@ -123,18 +134,28 @@ impl Engine {
     ) -> Result<(Due, Option<Stored>), StoreError> {
         let found = self.store.read(id).await?;
         let mut name = "";
-        let due = due(found.as_ref(), Token::random(), &self.prefix, |resumption, owner| {
-            name = resumption.name;
-            let is_its_turn = Queue::derive(&self.prefix, name) == queue && !self.leases.has(owner);
-            if is_its_turn { here } else { Here::NotItsTurn }
-        });
+        let due = due(
+            found.as_ref(),
+            Token::random(),
+            &self.prefix,
+            |resumption, owner| {
+                name = resumption.name;
+                let is_its_turn =
+                    Queue::derive(&self.prefix, name) == queue && !self.leases.has(owner);
+                if is_its_turn { here } else { Here::NotItsTurn }
+            },
+        );
         if let Due::GiveUp(write) = &due {
             let written = self.store.write(id, write).await;
             // A write that is in doubt is reported too, since nobody else would.
-            if written.as_ref().map_or_else(StoreError::may_have_applied, |written| *written)
+            if written
+                .as_ref()
+                .map_or_else(StoreError::may_have_applied, |written| *written)
                 && let Ok(given_up) = write.record.decode()
             {
-                let was_undoing = found.as_ref().is_some_and(|found| found.record.is_undoing());
+                let was_undoing = found
+                    .as_ref()
+                    .is_some_and(|found| found.record.is_undoing());
                 telemetry::resumed(name, id, Resumed::of(&given_up, was_undoing));
             }
             written?;
@@ -146,9 +167,15 @@ impl Engine {
     }
 
     /// Returns `false` if the record has changed since it was `found`.
-    async fn bar_late_claims(&self, id: RecordId, found: Option<&Stored>) -> Result<bool, StoreError> {
+    async fn bar_late_claims(
+        &self,
+        id: RecordId,
+        found: Option<&Stored>,
+    ) -> Result<bool, StoreError> {
         let write = bar_late_claims(Token::random(), found, self.store.clock_skew);
-        let Some(write) = write.filter(|_| !self.store.writes_with_index()) else { return Ok(true) };
+        let Some(write) = write.filter(|_| !self.store.writes_with_index()) else {
+            return Ok(true);
+        };
         match self.store.write(id, &write).await {
             // A store that has no room for this write has none for the claim.
             Err(error) if error.is_full() => Ok(true),

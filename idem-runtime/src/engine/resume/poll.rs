@@ -44,24 +44,55 @@ pub(super) async fn poll(
 ) {
     let mut all = Vec::<PolledQueue>::new();
     loop {
-        let rests = all.iter().map(|watched| watched.rests_until.saturating_duration_since(Instant::now()));
-        let pause = rests.filter(|rest| !rest.is_zero()).fold(POLL, Duration::min);
+        let rests = all.iter().map(|watched| {
+            watched
+                .rests_until
+                .saturating_duration_since(Instant::now())
+        });
+        let pause = rests
+            .filter(|rest| !rest.is_zero())
+            .fold(POLL, Duration::min);
         let first = timeout(pause, news.recv()).await.ok().flatten();
-        for news in first.into_iter().chain(std::iter::from_fn(|| news.try_recv().ok())) {
+        for news in first
+            .into_iter()
+            .chain(std::iter::from_fn(|| news.try_recv().ok()))
+        {
             if let News::Registered(resumer) = news {
-                all.push(PolledQueue { resumer, was_away: false, rests_until: Instant::now() });
+                all.push(PolledQueue {
+                    resumer,
+                    was_away: false,
+                    rests_until: Instant::now(),
+                });
             }
         }
-        let rested = all.iter_mut().filter(|watched| watched.rests_until <= Instant::now());
+        let rested = all
+            .iter_mut()
+            .filter(|watched| watched.rests_until <= Instant::now());
         let ready: Vec<_> = rested
-            .filter_map(|watched| Some((watched.resumer.share.clone().try_lock_owned().ok()?, watched)))
+            .filter_map(|watched| {
+                Some((
+                    watched.resumer.share.clone().try_lock_owned().ok()?,
+                    watched,
+                ))
+            })
             .collect();
-        let queues: Vec<_> = ready.iter().map(|(_, watched)| watched.resumer.queue.queue).collect();
+        let queues: Vec<_> = ready
+            .iter()
+            .map(|(_, watched)| watched.resumer.queue.queue)
+            .collect();
         // Entries that this process is seeing to are still due, and would fill the batch. So the look asks for more.
-        let busy = ready.iter().map(|(_, watched)| watched.resumer.busy()).max().unwrap_or(0);
+        let busy = ready
+            .iter()
+            .map(|(_, watched)| watched.resumer.busy())
+            .max()
+            .unwrap_or(0);
         let limit = BATCH + u16::try_from(busy).map_or(MOST_PASSED, |busy| busy.min(MOST_PASSED));
-        for ((mut share, watched), found) in ready.into_iter().zip(look(&engine, &queues, limit).await) {
-            let Some(due) = watched.trust(found) else { continue };
+        for ((mut share, watched), found) in
+            ready.into_iter().zip(look(&engine, &queues, limit).await)
+        {
+            let Some(due) = watched.trust(found) else {
+                continue;
+            };
             if due.is_empty() {
                 share.is_shut_out = false;
                 continue;
@@ -76,7 +107,12 @@ pub(super) async fn poll(
                 let had_new = resumer.start(&mut share, due).await;
                 if is_full {
                     let live = counter.live_claims.load(Relaxed).wrapping_sub(before);
-                    sleep(if had_new { rest(since.elapsed(), live) } else { POLL / 4 }).await;
+                    sleep(if had_new {
+                        rest(since.elapsed(), live)
+                    } else {
+                        POLL / 4
+                    })
+                    .await;
                     drop(share);
                     _ = sender.send(News::MayHaveMore);
                 }

@@ -58,20 +58,37 @@ impl Registry {
     pub(super) fn add(&self, handler: TypeId, queue: Arc<QueueWriter>, routes: Routes) {
         let mut handlers = self.handlers.write();
         let name = &queue.name;
-        assert!(!name.is_empty(), "`resume` needs a name for the handler, such as \"checkout\"");
+        assert!(
+            !name.is_empty(),
+            "`resume` needs a name for the handler, such as \"checkout\""
+        );
         let is_new = handlers.iter().all(|other| other.queue.name != *name);
-        assert!(is_new, "the name {name:?} is registered twice: give each handler its own");
-        handlers.push(Registered { handler, queue, routes });
+        assert!(
+            is_new,
+            "the name {name:?} is registered twice: give each handler its own"
+        );
+        handlers.push(Registered {
+            handler,
+            queue,
+            routes,
+        });
         self.added.notify_one();
     }
 
     /// Whether `resume_on` has been called for `route`.
     pub(super) fn names(&self, route: &str) -> bool {
-        self.handlers.read().iter().any(|own| own.routes.named() == Some(route))
+        self.handlers
+            .read()
+            .iter()
+            .any(|own| own.routes.named() == Some(route))
     }
 
     pub(super) fn queues(&self) -> Vec<Arc<QueueWriter>> {
-        self.handlers.read().iter().map(|own| own.queue.clone()).collect()
+        self.handlers
+            .read()
+            .iter()
+            .map(|own| own.queue.clone())
+            .collect()
     }
 
     /// That of the handler's first name for `route`. There is a `state` if the handler takes any.
@@ -89,7 +106,10 @@ impl Registry {
             .ok_or_else(|| Unregistered::Handler(route.into()))?;
         let allowed = state.map_or(route, |state| registered.routes.allowed(route, state));
         if allowed != route {
-            return Err(Unregistered::Route { route: route.into(), other: allowed.into() });
+            return Err(Unregistered::Route {
+                route: route.into(),
+                other: allowed.into(),
+            });
         }
         Ok(registered.queue.clone())
     }

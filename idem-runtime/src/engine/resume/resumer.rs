@@ -85,17 +85,27 @@ impl Resumer {
     }
 
     /// Gives a batch of `due` a turn and a task each. Returns whether any was not being seen to already.
-    pub async fn start(self: &Arc<Self>, share: &mut Share, mut due: Vec<(Entry, Duration)>) -> bool {
+    pub async fn start(
+        self: &Arc<Self>,
+        share: &mut Share,
+        mut due: Vec<(Entry, Duration)>,
+    ) -> bool {
         let mut room = 0..BATCH;
-        due.retain(|(entry, _)| !room.is_empty() && self.busy.lock().insert(*entry) && room.next().is_some());
+        due.retain(|(entry, _)| {
+            !room.is_empty() && self.busy.lock().insert(*entry) && room.next().is_some()
+        });
         // Peers find the same entries. Shuffling keeps them from all racing for the same request first.
         due.shuffle(&mut rand::rng());
         let deadline = Instant::now() + PATIENCE;
         let mut ran_all = true;
         for &(entry, overdue) in &due {
-            let Some(turn) = self.engine.registry.turns.next(share, deadline).await else { break };
+            let Some(turn) = self.engine.registry.turns.next(share, deadline).await else {
+                break;
+            };
             ran_all &= turn.may_run();
-            self.engine.attempts.spawn(self.clone().attend(entry, overdue, turn));
+            self.engine
+                .attempts
+                .spawn(self.clone().attend(entry, overdue, turn));
         }
         share.is_shut_out |= !ran_all;
         !due.is_empty()
@@ -157,12 +167,17 @@ impl Resumer {
         let served = self.routes.served().filter(|_| !saved.route.is_empty());
         // `resume_on` adopts the requests of a route that no longer exists. It must not take those of a route that is
         // registered with a state of its own.
-        let is_anothers = self.routes.named().is_some_and(|named| named != saved.route)
+        let is_anothers = self
+            .routes
+            .named()
+            .is_some_and(|named| named != saved.route)
             && self.engine.registry.names(saved.route);
         if is_anothers || served.is_some_and(|served| *served.route != *saved.route) {
             return Some(Move::Leave(Stranded::OtherRoute));
         }
-        let restore = self.restore.restore(saved.parameters, served.map(|served| &*served.state));
+        let restore = self
+            .restore
+            .restore(saved.parameters, served.map(|served| &*served.state));
         let restored = AssertUnwindSafe(restore).catch_unwind();
         let restored = timeout(RESTORE_LIMIT, restored).await.ok()?.ok()??;
         if self.engine.registry.stop.is_cancelled() {
@@ -177,7 +192,10 @@ impl Resumer {
         let limit = self.engine.detach_limit;
         let request = Request {
             fingerprint: contents.fingerprint,
-            policy: Policy { wait: Duration::ZERO, ..restored.policy() },
+            policy: Policy {
+                wait: Duration::ZERO,
+                ..restored.policy()
+            },
             key: progress.key,
             method: progress.method,
             path: progress.path,
@@ -189,25 +207,42 @@ impl Resumer {
             route: saved.route,
             found: Some((entry, record, waiting)),
         };
-        let intent = Intent { id, route, request, resume: Some(&resume) };
-        Some(match timeout(limit, AssertUnwindSafe(restored.execute(&intent)).catch_unwind()).await {
-            Ok(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,
-            // The claim was lost, or a panic has been stored and logged.
-            Ok(Ok(Err(_)) | Err(_)) => Move::Keep,
-            Ok(Ok(Ok(answer))) => {
-                telemetry::answered(route, &answer, Some(id));
-                // The claim has put a fresh entry.
-                Move::Remove
-            }
-            Err(_) => {
-                telemetry::cut_off(route, id, limit);
-                telemetry::answered(route, &Answer::Unknown, Some(id));
-                Move::Keep
-            }
-        })
+        let intent = Intent {
+            id,
+            route,
+            request,
+            resume: Some(&resume),
+        };
+        Some(
+            match timeout(
+                limit,
+                AssertUnwindSafe(restored.execute(&intent)).catch_unwind(),
+            )
+            .await
+            {
+                Ok(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,
+                // The claim was lost, or a panic has been stored and logged.
+                Ok(Ok(Err(_)) | Err(_)) => Move::Keep,
+                Ok(Ok(Ok(answer))) => {
+                    telemetry::answered(route, &answer, Some(id));
+                    // The claim has put a fresh entry.
+                    Move::Remove
+                }
+                Err(_) => {
+                    telemetry::cut_off(route, id, limit);
+                    telemetry::answered(route, &Answer::Unknown, Some(id));
+                    Move::Keep
+                }
+            },
+        )
     }
 
-    async fn carry_out(&self, next: Move, entry: Entry, overdue: Duration) -> Result<(), StoreError> {
+    async fn carry_out(
+        &self,
+        next: Move,
+        entry: Entry,
+        overdue: Duration,
+    ) -> Result<(), StoreError> {
         match next {
             Move::Keep => Ok(()),
             Move::Remove => self.queue.remove(entry).await,
@@ -216,8 +251,10 @@ impl Resumer {
                 note!(&*self.engine, Stranded(cause.to_string()));
                 // Another release may be able to take it.
                 sleep(LEFT_FOR.saturating_sub(overdue)).await;
-                let (Due::Stranded { delay, .. }, _) =
-                    self.engine.look(self.queue.queue, entry.id(), Here::Unable).await?
+                let (Due::Stranded { delay, .. }, _) = self
+                    .engine
+                    .look(self.queue.queue, entry.id(), Here::Unable)
+                    .await?
                 else {
                     return Ok(());
                 };

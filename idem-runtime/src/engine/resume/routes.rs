@@ -25,7 +25,10 @@ pub(super) struct Served {
 
 impl Routes {
     pub fn new(route: Option<&str>) -> Self {
-        route.map_or_else(|| Self::First(Arc::default()), |route| Self::Named(route.into()))
+        route.map_or_else(
+            || Self::First(Arc::default()),
+            |route| Self::Named(route.into()),
+        )
     }
 
     pub fn named(&self) -> Option<&str> {
@@ -47,7 +50,14 @@ impl Routes {
     pub fn allowed(&self, route: &str, state: RouterState) -> &str {
         match self {
             Self::Named(named) => named,
-            Self::First(served) => &served.get_or_init(|| Served { route: route.into(), state }).route,
+            Self::First(served) => {
+                &served
+                    .get_or_init(|| Served {
+                        route: route.into(),
+                        state,
+                    })
+                    .route
+            }
         }
     }
 }

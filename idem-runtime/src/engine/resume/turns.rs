@@ -46,7 +46,11 @@ impl Turn {
 
 impl Share {
     pub fn new() -> Self {
-        Self { running: Arc::default(), spare: Arc::new(Semaphore::new(1)), is_shut_out: false }
+        Self {
+            running: Arc::default(),
+            spare: Arc::new(Semaphore::new(1)),
+            is_shut_out: false,
+        }
     }
 }
 
@@ -55,7 +59,12 @@ impl Turns {
         let limit = limit.clamp(1, Semaphore::MAX_PERMITS);
         let runs = Arc::new(Semaphore::new(limit));
         let looks = Arc::new(Semaphore::new(LOOKS));
-        Self { limit, runs, looks, isolation: Semaphore::new(1) }
+        Self {
+            limit,
+            runs,
+            looks,
+            isolation: Semaphore::new(1),
+        }
     }
 
     /// A turn to run or, if none comes by `deadline`, one to look: giving up must never wait for running.
@@ -73,16 +82,25 @@ impl Turns {
         Some(match timeout_at(deadline, select(usual, extra)).await {
             Ok(either) => {
                 share.is_shut_out &= matches!(either, Either::Right(_));
-                Turn { _permit: either.factor_first().0.ok()?, running: Some(share.running.clone()) }
+                Turn {
+                    _permit: either.factor_first().0.ok()?,
+                    running: Some(share.running.clone()),
+                }
             }
-            Err(_) => Turn { _permit: self.looks.clone().acquire_owned().await.ok()?, running: None },
+            Err(_) => Turn {
+                _permit: self.looks.clone().acquire_owned().await.ok()?,
+                running: None,
+            },
         })
     }
 
     /// Runs the attempts of requests that have been in a crash one at a time, so that the next crash points to
     /// its cause. `None` if this one's turn did not come.
     pub async fn isolate<T>(&self, attempt: impl Future<Output = T>) -> Option<T> {
-        let alone: SemaphorePermit<'_> = timeout(PATIENCE, self.isolation.acquire()).await.ok()?.ok()?;
+        let alone: SemaphorePermit<'_> = timeout(PATIENCE, self.isolation.acquire())
+            .await
+            .ok()?
+            .ok()?;
         let limit = async move {
             sleep(LONGEST_ISOLATION).await;
             drop(alone);

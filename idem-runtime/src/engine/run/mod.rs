@@ -97,7 +97,10 @@ impl Run {
     /// Whether no part of a response may reach the caller until it has been committed, or stored for `resume`.
     pub fn holds_response_back(&self) -> bool {
         self.has_transaction
-            || self.attempt.owner().is_some_and(|owner| owner.listing.is_some())
+            || self
+                .attempt
+                .owner()
+                .is_some_and(|owner| owner.listing.is_some())
             || self.takes_back()
     }
 
@@ -123,12 +126,18 @@ impl Run {
 
     /// As [`judge`](Self::judge), for a response whose trailers have turned out to say another status.
     pub fn judge_again(&mut self, status: u16) -> Option<Failure> {
-        self.judge(Returned { status, ..self.returned? })
+        self.judge(Returned {
+            status,
+            ..self.returned?
+        })
     }
 
     /// A response need not show that its handler was given an `AttemptError`, but the attempt knows.
     fn with_interruption(&self, returned: Returned) -> Returned {
-        Returned { is_interrupted: returned.is_interrupted || self.attempt.is_interrupted(), ..returned }
+        Returned {
+            is_interrupted: returned.is_interrupted || self.attempt.is_interrupted(),
+            ..returned
+        }
     }
 
     /// Notes that the work has succeeded, in case its response never arrives whole.
@@ -148,8 +157,10 @@ impl Run {
     /// Commits or rolls back, and writes the ending. If the store is away, the write is left to
     /// the background.
     pub async fn finish(mut self, ending: Ending<'_>) -> Answer {
-        if let Some(owner) =
-            self.attempt.owner().filter(|owner| owner.took_over && ending.final_status().is_some())
+        if let Some(owner) = self
+            .attempt
+            .owner()
+            .filter(|owner| owner.took_over && ending.final_status().is_some())
             && !owner.is_undoing()
         {
             self.attempt.account_for_saved(owner);
@@ -157,19 +168,27 @@ impl Run {
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {
             return Box::pin(self.commit(transaction, ending, status)).await;
         }
-        let reruns = self.attempt.owner().is_some_and(|owner| owner.policy.on_crash == OnCrash::Rerun);
+        let reruns = self
+            .attempt
+            .owner()
+            .is_some_and(|owner| owner.policy.on_crash == OnCrash::Rerun);
         let answer = self.store(ending).await;
         if matches!(answer, Answer::Replayed(_) | Answer::Rejected(_)) || !self.would_mislead() {
             return answer;
         }
-        let code = if reruns { Code::StoreUnavailable } else { Code::OutcomeUnknown };
+        let code = if reruns {
+            Code::StoreUnavailable
+        } else {
+            Code::OutcomeUnknown
+        };
         Rejection::new(code, self.attempt.record_id()).into()
     }
 
     /// Whether the response says success of writes that were rolled back, or refuses a request that will go on.
     fn would_mislead(&self) -> bool {
         self.has_transaction && self.hides_an_error()
-            || self.returned.is_some_and(Returned::passes_for_a_refusal) && self.attempt.is_resuming()
+            || self.returned.is_some_and(Returned::passes_for_a_refusal)
+                && self.attempt.is_resuming()
     }
 
     fn hides_an_error(&self) -> bool {
@@ -177,7 +196,9 @@ impl Run {
     }
 
     async fn store(&mut self, ending: Ending<'_>) -> Answer {
-        let Some(owner) = self.attempt.owner() else { return Answer::Unguarded };
+        let Some(owner) = self.attempt.owner() else {
+            return Answer::Unguarded;
+        };
         let written = self.last_write.send(owner, ending).await;
         let instead = answer(&owner.ownership(), written.as_ref());
         match (instead, ending) {
@@ -198,22 +219,36 @@ impl Run {
         ending: Ending<'_>,
         status: u16,
     ) -> Answer {
-        let last = self.attempt.owner().map(|owner| (owner.ending(ending), owner));
+        let last = self
+            .attempt
+            .owner()
+            .map(|owner| (owner.ending(ending), owner));
         let commit = match (transaction, self.attempt.engine()) {
             (Ok(open), Some(engine)) => {
-                let commit = engine.store.commit(open, last.as_ref().map(|(write, owner)| (owner.id, write)));
-                crash_point!(engine, Commit(None), commit, Err(StoreError::lost_in_test())).await
+                let commit = engine
+                    .store
+                    .commit(open, last.as_ref().map(|(write, owner)| (owner.id, write)));
+                crash_point!(
+                    engine,
+                    Commit(None),
+                    commit,
+                    Err(StoreError::lost_in_test())
+                )
+                .await
             }
             (Ok(_), None) => Err(StoreError::for_good("an unguarded attempt cannot commit")),
             (Err(error), _) => Err(error),
         };
-        let known = commit
-            .as_ref()
-            .map_or_else(|error| error.is_for_good().then_some(Commit::Refused), |commit| Some(*commit));
+        let known = commit.as_ref().map_or_else(
+            |error| error.is_for_good().then_some(Commit::Refused),
+            |commit| Some(*commit),
+        );
         let committed = Committed::of(known, status);
         let record_id = self.attempt.record_id().map(tracing::field::display);
         match &commit {
-            Err(error) if error.is_for_good() => tracing::error!(record_id, %error, "the commit was refused"),
+            Err(error) if error.is_for_good() => {
+                tracing::error!(record_id, %error, "the commit was refused")
+            }
             Err(error) => tracing::error!(record_id, %error, "the commit was not confirmed"),
             Ok(Commit::Aborted) if committed != Committed::Nothing => tracing::error!(
                 record_id,
@@ -237,7 +272,11 @@ impl Run {
             }
             (Committed::InDoubt(failure), Some((_, owner))) => {
                 let written = self.last_write.send(owner, Ending::Failed(failure)).await;
-                let retries = invites_retry(known, owner.policy.on_crash, matches!(owner.route, Route::Job));
+                let retries = invites_retry(
+                    known,
+                    owner.policy.on_crash,
+                    matches!(owner.route, Route::Job),
+                );
                 let instead = answer_in_doubt(&owner.ownership(), written.as_ref(), retries);
                 instead.map_or(Answer::Ran, |instead| Answer::instead(instead, owner.id))
             }
@@ -248,12 +287,14 @@ impl Run {
 impl Drop for Run {
     fn drop(&mut self) {
         drop(self.attempt.close());
-        let has_dropped_undos =
-            !self.attempt.take_undos().is_empty() && !self.returned.is_some_and(Returned::is_success);
+        let has_dropped_undos = !self.attempt.take_undos().is_empty()
+            && !self.returned.is_some_and(Returned::is_success);
         if (self.owes_undos || has_dropped_undos) && self.attempt.record_id().is_none() {
             telemetry::left_half_undone();
         }
-        let Some(owner) = self.attempt.owner() else { return };
+        let Some(owner) = self.attempt.owner() else {
+            return;
+        };
         let _entered = self.span.enter();
         let write = match std::mem::replace(&mut self.last_write, LastWrite::Done) {
             LastWrite::Unsent => LastWrite::of(owner, self.ending_if_dropped),
@@ -262,13 +303,18 @@ impl Drop for Run {
         };
         let attempt = self.attempt.clone();
         let held = Held::Lease(attempt.clone(), write.record.size());
-        owner.engine.pending.retry(owner.id, owner.policy, held, move || {
-            let attempt = attempt.clone();
-            let write = write.clone();
-            async move {
-                let Some(owner) = attempt.owner() else { return Ok(()) };
-                owner.finish(&write).await.map(drop)
-            }
-        });
+        owner
+            .engine
+            .pending
+            .retry(owner.id, owner.policy, held, move || {
+                let attempt = attempt.clone();
+                let write = write.clone();
+                async move {
+                    let Some(owner) = attempt.owner() else {
+                        return Ok(());
+                    };
+                    owner.finish(&write).await.map(drop)
+                }
+            });
     }
 }

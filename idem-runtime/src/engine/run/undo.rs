@@ -33,7 +33,9 @@ pub(crate) enum TakenBack {
 impl Run {
     /// Whether the response that was judged has the request taken back.
     pub fn takes_back(&self) -> bool {
-        let Some(returned) = self.returned.filter(|returned| !returned.is_success()) else { return false };
+        let Some(returned) = self.returned.filter(|returned| !returned.is_success()) else {
+            return false;
+        };
         let Some(owner) = self.attempt.owner() else {
             return self.attempt.has_undos() && takes_back_with_no_key(returned);
         };
@@ -48,7 +50,12 @@ impl Run {
         let Some(owner) = self.attempt.owner() else {
             return TakenBack::Ended(self.undo_with_no_key().await);
         };
-        decide(&mut owner.ownership(), refusal, owner.policy.lease, owner.engine.store.room_for_steps());
+        decide(
+            &mut owner.ownership(),
+            refusal,
+            owner.policy.lease,
+            owner.engine.store.room_for_steps(),
+        );
         let saved = owner.save().await;
         if let Ok(true) = saved {
             telemetry::undoing(owner.id);
@@ -56,7 +63,11 @@ impl Run {
             return self.go_back(returned).await;
         }
         // The request may yet go forward, so its caller must not hear that it was refused.
-        let code = if saved.is_ok() { Code::InProgress } else { Code::StoreUnavailable };
+        let code = if saved.is_ok() {
+            Code::InProgress
+        } else {
+            Code::StoreUnavailable
+        };
         let id = owner.id;
         TakenBack::Ended(match self.store(Ending::Failed(FAILED)).await {
             theirs @ (Answer::Replayed(_) | Answer::Rejected(_)) => theirs,
@@ -85,7 +96,9 @@ impl Run {
     /// The handler has `returned`, or has panicked.
     pub async fn go_back(mut self, returned: Option<Returned>) -> TakenBack {
         drop(self.attempt.close());
-        let Some(owner) = self.attempt.owner() else { return TakenBack::Ended(Answer::Unguarded) };
+        let Some(owner) = self.attempt.owner() else {
+            return TakenBack::Ended(Answer::Unguarded);
+        };
         let returned = returned.map(|own| self.with_interruption(own));
         if let Err(failure) = self.run_undos(owner, returned).await {
             self.store(Ending::Failed(failure)).await;
@@ -103,13 +116,20 @@ impl Run {
     async fn run_undos(&self, owner: Owner<'_>, returned: Option<Returned>) -> Result<(), Failure> {
         self.attempt.bar_all().await.map_err(|_| FAILED)?;
         let record = owner.ownership().latest().clone();
-        let undos = self.attempt.undos_to_run(&record, returned).inspect_err(|_| {
-            telemetry::undo_missing(owner.id);
-            note!(self.attempt.engine(), UndoMissing);
-        })?;
+        let undos = self
+            .attempt
+            .undos_to_run(&record, returned)
+            .inspect_err(|_| {
+                telemetry::undo_missing(owner.id);
+                note!(self.attempt.engine(), UndoMissing);
+            })?;
         for undo in undos {
             // This write records that the previous undo is done. The ending records it for the last undo.
-            let holds = if owner.surely_holds() { owner.save().await } else { owner.confirm().await };
+            let holds = if owner.surely_holds() {
+                owner.save().await
+            } else {
+                owner.confirm().await
+            };
             let name = undo.name.clone();
             if !(holds.unwrap_or(false) && self.run_undo(undo).await) {
                 return Err(FAILED);
@@ -120,11 +140,20 @@ impl Run {
     }
 
     /// Returns whether it succeeded.
-    async fn run_undo(&self, Undo { name, place, closure }: Undo) -> bool {
+    async fn run_undo(
+        &self,
+        Undo {
+            name,
+            place,
+            closure,
+        }: Undo,
+    ) -> bool {
         let Some(closure) = closure else { return false };
         let attempt = self.attempt.begin_undo(place);
         let undo = async {
-            let ran = AssertUnwindSafe(async { closure(attempt.clone()).await }).catch_unwind().await;
+            let ran = AssertUnwindSafe(async { closure(attempt.clone()).await })
+                .catch_unwind()
+                .await;
             ran.unwrap_or_else(|_| Err("it panicked".into()))
         };
         let result = crash_point!(
@@ -135,10 +164,20 @@ impl Run {
         )
         .await;
         drop(attempt.close());
-        telemetry::undo_ended(self.attempt.record_id(), &name, result.as_ref().err().map(String::as_str));
+        telemetry::undo_ended(
+            self.attempt.record_id(),
+            &name,
+            result.as_ref().err().map(String::as_str),
+        );
         #[cfg(feature = "testing")]
         if let Err(error) = &result {
-            note!(self.attempt.engine(), UndoFailed { name: name.to_string(), error: error.clone() });
+            note!(
+                self.attempt.engine(),
+                UndoFailed {
+                    name: name.to_string(),
+                    error: error.clone()
+                }
+            );
         }
         result.is_ok()
     }

@@ -12,7 +12,10 @@ pub(super) fn canonical(form: &[u8]) -> Option<Vec<u8>> {
     }
     let mut written = Vec::with_capacity(form.len());
     let mut pairs = Vec::new();
-    for pair in form.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()) {
+    for pair in form
+        .split(|byte| *byte == b'&')
+        .filter(|pair| !pair.is_empty())
+    {
         let mut halves = pair.splitn(2, |byte| *byte == b'=');
         let name = decode(halves.next()?)?;
         let value = halves.next();
@@ -42,7 +45,12 @@ pub(crate) fn without<'a>(query: &'a str, ignored: &[&str]) -> Cow<'a, str> {
     if ignored.is_empty() {
         return query.into();
     }
-    query.split('&').filter(|pair| !is_ignored(pair)).collect::<Vec<_>>().join("&").into()
+    query
+        .split('&')
+        .filter(|pair| !is_ignored(pair))
+        .collect::<Vec<_>>()
+        .join("&")
+        .into()
 }
 
 fn decode(text: &[u8]) -> Option<Cow<'_, [u8]>> {

@@ -15,7 +15,11 @@ const END: u8 = 0xff;
 pub(super) fn canonical(json: &[u8]) -> Option<Vec<u8>> {
     std::str::from_utf8(json).ok()?;
     let rest = json.strip_prefix("\u{feff}".as_bytes()).unwrap_or(json);
-    let mut parser = Parser { rest, out: Vec::with_capacity(json.len() + 256), members: SmallVec::new() };
+    let mut parser = Parser {
+        rest,
+        out: Vec::with_capacity(json.len() + 256),
+        members: SmallVec::new(),
+    };
     parser.value(0)?;
     parser.next_token().is_none().then_some(parser.out)
 }
@@ -86,14 +90,20 @@ impl<'a> Parser<'a> {
             let name_end = parser.out.len();
             (parser.next_token()? == b':').then(|| parser.value(depth))??;
             let prefix = prefix(&parser.out[start + 1..name_end]);
-            parser.members.push(Member { prefix, start, name_end, end: parser.out.len() });
+            parser.members.push(Member {
+                prefix,
+                start,
+                name_end,
+                end: parser.out.len(),
+            });
             Some(())
         })?;
 
         let out = &mut self.out;
         let members = &mut self.members[first..];
         let name = |member: &Member| &out[member.start..member.name_end];
-        let order = |a: &Member, b: &Member| a.prefix.cmp(&b.prefix).then_with(|| name(a).cmp(name(b)));
+        let order =
+            |a: &Member, b: &Member| a.prefix.cmp(&b.prefix).then_with(|| name(a).cmp(name(b)));
         if !members.is_sorted_by(|a, b| order(a, b).is_le()) {
             // Duplicate members keep their order, which decides the one that a reader takes.
             members.sort_unstable_by(|a, b| order(a, b).then(a.start.cmp(&b.start)));
@@ -125,7 +135,8 @@ impl<'a> Parser<'a> {
                 b"\"" => break,
                 b"\\" => {
                     let escaped = self.escape()?;
-                    self.out.extend_from_slice(escaped.encode_utf8(&mut [0; 4]).as_bytes());
+                    self.out
+                        .extend_from_slice(escaped.encode_utf8(&mut [0; 4]).as_bytes());
                 }
                 _ => return None,
             }
@@ -148,7 +159,9 @@ impl<'a> Parser<'a> {
                     return Some(whole);
                 }
                 self.rest = self.rest.strip_prefix(b"\\u")?;
-                char::decode_utf16([first, self.code_unit()?]).next()?.ok()?
+                char::decode_utf16([first, self.code_unit()?])
+                    .next()?
+                    .ok()?
             }
             _ => return None,
         })
@@ -164,7 +177,9 @@ impl<'a> Parser<'a> {
     fn number(&mut self) -> Option<()> {
         let text = self.rest;
         let negative = self.skip(b"-");
-        let whole = self.digits().filter(|digits| digits.len() == 1 || digits[0] != b'0')?;
+        let whole = self
+            .digits()
+            .filter(|digits| digits.len() == 1 || digits[0] != b'0')?;
         let fraction = if self.skip(b".") { self.digits()? } else { &[] };
 
         let mut exponent = 0;
@@ -175,11 +190,15 @@ impl<'a> Parser<'a> {
             // No reader makes sense of such a number, so its spelling may as well count.
             if digits.len() > 18 {
                 self.out.push(b'~');
-                self.out.extend_from_slice(&text[..text.len() - self.rest.len()]);
+                self.out
+                    .extend_from_slice(&text[..text.len() - self.rest.len()]);
                 self.out.push(b';');
                 return Some(());
             }
-            exponent = sign * digits.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0'));
+            exponent = sign
+                * digits
+                    .iter()
+                    .fold(0, |sum, digit| sum * 10 + i64::from(digit - b'0'));
         }
 
         self.out.push(if negative { b'-' } else { b'+' });
@@ -197,14 +216,19 @@ impl<'a> Parser<'a> {
         }
         if exponent != 0 && self.out.len() > start {
             self.out.push(b'e');
-            self.out.extend_from_slice(itoa::Buffer::new().format(exponent).as_bytes());
+            self.out
+                .extend_from_slice(itoa::Buffer::new().format(exponent).as_bytes());
         }
         self.out.push(b';');
         Some(())
     }
 
     fn digits(&mut self) -> Option<&'a [u8]> {
-        let len = self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let len = self
+            .rest
+            .iter()
+            .take_while(|byte| byte.is_ascii_digit())
+            .count();
         self.take(len).filter(|digits| !digits.is_empty())
     }
 
@@ -243,10 +267,15 @@ fn plain_len(text: &[u8]) -> usize {
     let (words, tail) = text.as_chunks();
     for (index, word) in words.iter().enumerate() {
         let word = u64::from_le_bytes(*word);
-        let found = below(word, 0x20) | below(word ^ (ONES * 0x22), 1) | below(word ^ (ONES * 0x5c), 1);
+        let found =
+            below(word, 0x20) | below(word ^ (ONES * 0x22), 1) | below(word ^ (ONES * 0x5c), 1);
         if found != 0 {
             return index * 8 + found.trailing_zeros() as usize / 8;
         }
     }
-    words.len() * 8 + tail.iter().take_while(|byte| !matches!(byte, ..0x20 | b'"' | b'\\')).count()
+    words.len() * 8
+        + tail
+            .iter()
+            .take_while(|byte| !matches!(byte, ..0x20 | b'"' | b'\\'))
+            .count()
 }

@@ -33,14 +33,21 @@ impl MediaType {
         let is = |text: &[u8], name: &str| text.eq_ignore_ascii_case(name.as_bytes());
         let count = |wanted: &[u8]| parameters.iter().filter(|(name, _)| name == wanted).count();
 
-        let suffix = subtype.rsplit(|byte| *byte == b'+').next().unwrap_or(subtype);
+        let suffix = subtype
+            .rsplit(|byte| *byte == b'+')
+            .next()
+            .unwrap_or(subtype);
         let format = if is(suffix, "json") && count(b"charset") == 0 {
             Format::Json
         } else if is(kind, "application") && is(subtype, "x-www-form-urlencoded") {
             Format::Form
         } else if is(kind, "multipart") && count(b"boundary") == 1 {
-            let at = parameters.iter().position(|(name, _)| name == b"boundary")?;
-            Format::Multipart { boundary: parameters.remove(at).1 }
+            let at = parameters
+                .iter()
+                .position(|(name, _)| name == b"boundary")?;
+            Format::Multipart {
+                boundary: parameters.remove(at).1,
+            }
         } else {
             Format::Opaque
         };
@@ -56,9 +63,17 @@ impl MediaType {
 fn parameters(mut rest: &[u8]) -> Option<Vec<(Vec<u8>, Vec<u8>)>> {
     let mut parameters = Vec::new();
     while !rest.is_empty() {
-        rest = rest.trim_ascii_start().strip_prefix(b";")?.trim_ascii_start();
-        let Some(name) = token(&mut rest) else { continue };
-        rest = rest.trim_ascii_start().strip_prefix(b"=")?.trim_ascii_start();
+        rest = rest
+            .trim_ascii_start()
+            .strip_prefix(b";")?
+            .trim_ascii_start();
+        let Some(name) = token(&mut rest) else {
+            continue;
+        };
+        rest = rest
+            .trim_ascii_start()
+            .strip_prefix(b"=")?
+            .trim_ascii_start();
         let name = name.to_ascii_lowercase();
         let mut value = value(&mut rest)?;
         if name == b"charset" {
@@ -71,7 +86,9 @@ fn parameters(mut rest: &[u8]) -> Option<Vec<(Vec<u8>, Vec<u8>)>> {
 }
 
 fn value(rest: &mut &[u8]) -> Option<Vec<u8>> {
-    let Some(quoted) = rest.strip_prefix(b"\"") else { return token(rest).map(<[u8]>::to_vec) };
+    let Some(quoted) = rest.strip_prefix(b"\"") else {
+        return token(rest).map(<[u8]>::to_vec);
+    };
     let mut value = Vec::new();
     let mut bytes = quoted.iter();
     loop {

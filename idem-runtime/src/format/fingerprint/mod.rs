@@ -40,7 +40,11 @@ impl Fingerprint {
         let mut hasher = Sha256::new_with_prefix(b"H");
         hasher.put_field(method.as_bytes());
         hasher.put_field(path.as_bytes());
-        put_parsed(&mut hasher, query.as_bytes(), form::canonical(query.as_bytes()).as_deref());
+        put_parsed(
+            &mut hasher,
+            query.as_bytes(),
+            form::canonical(query.as_bytes()).as_deref(),
+        );
         Self::finish(hasher, payload)
     }
 
@@ -58,7 +62,10 @@ impl Fingerprint {
 
     fn finish(mut hasher: Sha256, payload: Payload<'_>) -> Self {
         match payload {
-            Payload::Body { content_type, bytes } => put_body(&mut hasher, content_type, bytes),
+            Payload::Body {
+                content_type,
+                bytes,
+            } => put_body(&mut hasher, content_type, bytes),
             Payload::Value(json) => {
                 hasher.put(&[Tag::Value as u8]);
                 put_parsed(&mut hasher, json, json::canonical(json).as_deref());
@@ -75,7 +82,11 @@ fn put_body(hasher: &mut Sha256, content_type: &[u8], bytes: &[u8]) {
         return put_parsed(hasher, bytes, json::canonical(bytes).as_deref());
     }
     let media = MediaType::parse(content_type);
-    put_parsed(hasher, content_type, media.as_ref().map(|media| &media.canonical[..]));
+    put_parsed(
+        hasher,
+        content_type,
+        media.as_ref().map(|media| &media.canonical[..]),
+    );
     match media.map_or(Format::Opaque, |media| media.format) {
         Format::Json => put_parsed(hasher, bytes, json::canonical(bytes).as_deref()),
         Format::Form => put_parsed(hasher, bytes, form::canonical(bytes).as_deref()),
@@ -101,7 +112,10 @@ fn put_parsed(hasher: &mut Sha256, raw: &[u8], parsed: Option<&[u8]>) {
 fn prefix(name: &[u8]) -> u64 {
     match name.first_chunk() {
         Some(first) => u64::from_be_bytes(*first),
-        None => name.iter().rev().fold(0, |prefix, byte| prefix >> 8 | u64::from(*byte) << 56),
+        None => name
+            .iter()
+            .rev()
+            .fold(0, |prefix, byte| prefix >> 8 | u64::from(*byte) << 56),
     }
 }
 

@@ -12,18 +12,29 @@ fn of(content_type: &str, body: impl AsRef<[u8]>) -> Fingerprint {
         "POST",
         "/",
         "",
-        Payload::Body { content_type: content_type.as_bytes(), bytes: body.as_ref() },
+        Payload::Body {
+            content_type: content_type.as_bytes(),
+            bytes: body.as_ref(),
+        },
     )
 }
 
 /// The items of one group match, and differ from those of every other group.
 #[track_caller]
 fn assert_groups(groups: &[&[&str]], fingerprint: impl Fn(&str) -> Fingerprint) {
-    let items =
-        || groups.iter().enumerate().flat_map(|(group, items)| items.iter().map(move |item| (group, item)));
+    let items = || {
+        groups
+            .iter()
+            .enumerate()
+            .flat_map(|(group, items)| items.iter().map(move |item| (group, item)))
+    };
     for (group, item) in items() {
         for (other_group, other) in items() {
-            assert_eq!(fingerprint(item) == fingerprint(other), group == other_group, "{item} and {other}");
+            assert_eq!(
+                fingerprint(item) == fingerprint(other),
+                group == other_group,
+                "{item} and {other}"
+            );
         }
     }
 }
@@ -32,7 +43,16 @@ fn assert_groups(groups: &[&[&str]], fingerprint: impl Fn(&str) -> Fingerprint) 
 fn json_numbers_keep_every_digit_and_no_spelling() {
     assert_groups(
         &[
-            &["1", "1.0", "10e-1", "0.1E+1", "1e0", "1e-000000000000000000000000", " 1\r\n", "\u{feff}1"],
+            &[
+                "1",
+                "1.0",
+                "10e-1",
+                "0.1E+1",
+                "1e0",
+                "1e-000000000000000000000000",
+                " 1\r\n",
+                "\u{feff}1",
+            ],
             &["0", "0.00", "0e7"],
             &["-0", "-0.0"],
             &["10", "1e1", "100e-1"],
@@ -56,7 +76,10 @@ fn json_numbers_keep_every_digit_and_no_spelling() {
 fn json_structure_counts_and_member_order_does_not() {
     assert_groups(
         &[
-            &[r#"{"qty":3,"note":"ñ"}"#, "{\r\n  \"note\": \"\\u00f1\",\r\n  \"qty\": 3.0\r\n}"],
+            &[
+                r#"{"qty":3,"note":"ñ"}"#,
+                "{\r\n  \"note\": \"\\u00f1\",\r\n  \"qty\": 3.0\r\n}",
+            ],
             &[r#"{"qty":3,"note":null}"#],
             &[r#"{"qty":3}"#],
             &[r#"{"a":1,"b":0,"a":2}"#, r#"{"b":0,"a":1,"\u0061":2}"#],
@@ -82,21 +105,42 @@ fn what_is_not_json_is_compared_as_bytes() {
     let nested = |depth| format!("{}{}", "[".repeat(depth), "]".repeat(depth));
     assert_eq!(of(JSON, nested(128)), of(JSON, nested(128) + " "));
     let deep = [nested(129), nested(1_000_000)];
-    let malformed =
-        ["", "01", "1.", "+1", "[1,]", "{\"a\"}", "1 2", "\"\t\"", r#""\ud800""#, r#""\ud800\u0041""#, "nul"];
+    let malformed = [
+        "",
+        "01",
+        "1.",
+        "+1",
+        "[1,]",
+        "{\"a\"}",
+        "1 2",
+        "\"\t\"",
+        r#""\ud800""#,
+        r#""\ud800\u0041""#,
+        "nul",
+    ];
     for body in deep.iter().map(String::as_str).chain(malformed) {
         assert_ne!(of(JSON, body), of(JSON, format!("{body} ")), "{body:.20}");
     }
     assert_ne!(of(JSON, b"\"\xf1\""), of(JSON, b"\"\xf1\" "));
     assert_ne!(of("text/plain", "1"), of("text/plain", "1.0"));
-    assert_ne!(of("application/json; charset=utf-16", "1"), of("application/json; charset=utf-16", "1.0"));
-    assert_eq!(of("application/ld+json", "1"), of("application/ld+json", "1.0"));
+    assert_ne!(
+        of("application/json; charset=utf-16", "1"),
+        of("application/json; charset=utf-16", "1.0")
+    );
+    assert_eq!(
+        of("application/ld+json", "1"),
+        of("application/ld+json", "1.0")
+    );
 }
 
 #[test]
 fn forms_and_queries_ignore_only_the_order_of_different_names() {
     let groups: &[&[&str]] = &[
-        &["city=New+York&zip=1", "zip=1&city=New%20York", "zip=%31&&city=New York&"],
+        &[
+            "city=New+York&zip=1",
+            "zip=1&city=New%20York",
+            "zip=%31&&city=New York&",
+        ],
         &["city=New%2BYork&zip=1", "city=New%2bYork&zip=1"],
         &["tag=a&tag=b&x", "x&tag=a&t%61g=b"],
         &["tag=b&tag=a&x"],
@@ -110,19 +154,28 @@ fn forms_and_queries_ignore_only_the_order_of_different_names() {
         &[""],
     ];
     assert_groups(groups, |body| of(FORM, body));
-    assert_groups(groups, |query| Fingerprint::of_request("POST", "/", query, Payload::Value(b"0")));
+    assert_groups(groups, |query| {
+        Fingerprint::of_request("POST", "/", query, Payload::Value(b"0"))
+    });
 }
 
 /// Short lists are sorted in a way that keeps equal names in order anyway.
 #[test]
 fn many_values_of_one_name_keep_their_order() {
-    let pairs: Vec<_> = (0..300).map(|n| (format!("a_shared_prefix_{}", 2 - n % 3), n)).collect();
+    let pairs: Vec<_> = (0..300)
+        .map(|n| (format!("a_shared_prefix_{}", 2 - n % 3), n))
+        .collect();
     let mut grouped = pairs.clone();
     grouped.sort();
     let [mixed, grouped] = [pairs, grouped].map(|pairs| {
-        let (members, fields): (Vec<_>, Vec<_>) =
-            pairs.iter().map(|(name, n)| (format!("\"{name}\":{n}"), format!("{name}={n}"))).unzip();
-        (of(JSON, format!("{{{}}}", members.join(","))), of(FORM, fields.join("&")))
+        let (members, fields): (Vec<_>, Vec<_>) = pairs
+            .iter()
+            .map(|(name, n)| (format!("\"{name}\":{n}"), format!("{name}={n}")))
+            .unzip();
+        (
+            of(JSON, format!("{{{}}}", members.join(","))),
+            of(FORM, fields.join("&")),
+        )
     });
     assert_eq!(mixed, grouped);
 }
@@ -131,10 +184,17 @@ fn many_values_of_one_name_keep_their_order() {
 fn media_types_ignore_case_spacing_and_utf_8() {
     assert_groups(
         &[
-            &[JSON, "Application/JSON; charset=UTF-8", "application/json ;charset=\"utf-8\";"],
+            &[
+                JSON,
+                "Application/JSON; charset=UTF-8",
+                "application/json ;charset=\"utf-8\";",
+            ],
             &["application/json; v=1; w=A", "application/json;W=\"A\";v=1"],
             &["application/json; v=1; w=a"],
-            &["application/json; charset=latin1", "application/json; charset=LATIN1"],
+            &[
+                "application/json; charset=latin1",
+                "application/json; charset=LATIN1",
+            ],
             &["application/merge-patch+json"],
             &["text/plain"],
             &["json"],
@@ -147,8 +207,13 @@ fn media_types_ignore_case_spacing_and_utf_8() {
 #[test]
 fn multipart_ignores_only_the_boundary() {
     let upload = |boundary: &str, parts: &[&str]| {
-        let body = parts.iter().fold(String::new(), |body, part| format!("{body}--{boundary}\r\n{part}\r\n"));
-        of(&format!("multipart/form-data; boundary=\"{boundary}\""), format!("{body}--{boundary}--\r\n"))
+        let body = parts.iter().fold(String::new(), |body, part| {
+            format!("{body}--{boundary}\r\n{part}\r\n")
+        });
+        of(
+            &format!("multipart/form-data; boundary=\"{boundary}\""),
+            format!("{body}--{boundary}--\r\n"),
+        )
     };
     let (note, file) = (
         "Content-Disposition: form-data; name=\"n\"\r\n\r\nhi",
@@ -166,7 +231,10 @@ fn multipart_ignores_only_the_boundary() {
         assert_ne!(first, upload("one", parts), "{parts:?}");
     }
     let unclosed = "--a\r\n\r\nx\r\n--b\r\n";
-    assert_ne!(of("multipart/mixed; boundary=a", unclosed), of("multipart/mixed; boundary=b", unclosed));
+    assert_ne!(
+        of("multipart/mixed; boundary=a", unclosed),
+        of("multipart/mixed; boundary=b", unclosed)
+    );
 }
 
 #[derive(Clone, Debug)]
@@ -183,14 +251,24 @@ impl Json {
     fn random(rng: &mut Rng, depth: u8) -> Self {
         let text = |rng: &mut Rng| {
             (0..rng.usize(..60))
-                .map(|_| rng.choice("ab \"\\/\n\0ñ€😀".chars().collect::<Vec<_>>()).unwrap())
+                .map(|_| {
+                    rng.choice("ab \"\\/\n\0ñ€😀".chars().collect::<Vec<_>>())
+                        .unwrap()
+                })
                 .collect()
         };
         match rng.u8(..if depth == 0 { 3 } else { 6 }) {
             0 => Self::Word(rng.choice(["null", "true", "false"]).unwrap()),
-            1 => Self::Number((rng.i128(..) >> rng.u32(8..128)) / 10 * 10 + 3, rng.i32(-30..30)),
+            1 => Self::Number(
+                (rng.i128(..) >> rng.u32(8..128)) / 10 * 10 + 3,
+                rng.i32(-30..30),
+            ),
             2 => Self::Text(text(rng)),
-            3 => Self::Array((0..rng.usize(..6)).map(|_| Self::random(rng, depth - 1)).collect()),
+            3 => Self::Array(
+                (0..rng.usize(..6))
+                    .map(|_| Self::random(rng, depth - 1))
+                    .collect(),
+            ),
             _ => Self::Object(
                 (0..rng.usize(..9))
                     .map(|n| (text(rng) + &n.to_string(), Self::random(rng, depth - 1)))
@@ -209,7 +287,10 @@ impl Json {
                 let power = power - i32::from(zeros) + i32::try_from(fraction.len()).unwrap();
                 let sign = if *digits < 0 { "-" } else { "" };
                 let point = if fraction.is_empty() { "" } else { "." };
-                format!("{sign}{whole}{point}{fraction}{}{power}", rng.choice(["e", "E"]).unwrap())
+                format!(
+                    "{sign}{whole}{point}{fraction}{}{power}",
+                    rng.choice(["e", "E"]).unwrap()
+                )
             }
             Self::Text(text) => {
                 let mut quoted = String::new();
@@ -226,18 +307,33 @@ impl Json {
                 format!("\"{quoted}\"")
             }
             Self::Array(items) => {
-                format!("[{}]", items.iter().map(|item| item.spell(rng)).collect::<Vec<_>>().join(","))
+                format!(
+                    "[{}]",
+                    items
+                        .iter()
+                        .map(|item| item.spell(rng))
+                        .collect::<Vec<_>>()
+                        .join(",")
+                )
             }
             Self::Object(members) => {
                 let member = |(name, value): &(String, Self)| {
-                    format!("{}:{}", Self::Text(name.clone()).spell(rng), value.spell(rng))
+                    format!(
+                        "{}:{}",
+                        Self::Text(name.clone()).spell(rng),
+                        value.spell(rng)
+                    )
                 };
                 let mut members: Vec<_> = members.iter().map(member).collect();
                 rng.shuffle(&mut members);
                 format!("{{{}}}", members.join(","))
             }
         };
-        format!("{}{spelled}{}", rng.choice(["", " ", "\r\n"]).unwrap(), rng.choice(["", "\t"]).unwrap())
+        format!(
+            "{}{spelled}{}",
+            rng.choice(["", " ", "\r\n"]).unwrap(),
+            rng.choice(["", "\t"]).unwrap()
+        )
     }
 
     fn change(&mut self, rng: &mut Rng) {
@@ -276,19 +372,26 @@ fn respelling_a_form_never_changes_a_fingerprint_and_changing_a_value_always_doe
     fn spell(values: &[Vec<u8>], rng: &mut Rng) -> String {
         let mut pairs = Vec::new();
         for (name, value) in values.iter().enumerate() {
-            pairs.push(value.iter().fold(format!("n{name}="), |pair, byte| match byte {
-                b' ' if rng.bool() => pair + "+",
-                b'a'..=b'z' if rng.bool() => format!("{pair}{}", char::from(*byte)),
-                _ => format!("{pair}%{byte:02x}"),
-            }));
+            pairs.push(
+                value
+                    .iter()
+                    .fold(format!("n{name}="), |pair, byte| match byte {
+                        b' ' if rng.bool() => pair + "+",
+                        b'a'..=b'z' if rng.bool() => format!("{pair}{}", char::from(*byte)),
+                        _ => format!("{pair}%{byte:02x}"),
+                    }),
+            );
         }
         rng.shuffle(&mut pairs);
         pairs.join("&")
     }
     for seed in 0..600 {
         let rng = &mut Rng::with_seed(seed);
-        let value =
-            |rng: &mut Rng| (0..rng.usize(1..9)).map(|_| rng.choice(*b"ab +&=%\xe9\0").unwrap()).collect();
+        let value = |rng: &mut Rng| {
+            (0..rng.usize(1..9))
+                .map(|_| rng.choice(*b"ab +&=%\xe9\0").unwrap())
+                .collect()
+        };
         let mut values: Vec<Vec<u8>> = (0..rng.usize(1..6)).map(|_| value(rng)).collect();
         let first = of(FORM, spell(&values, rng));
         assert_eq!(first, of(FORM, spell(&values, rng)), "seed {seed}");

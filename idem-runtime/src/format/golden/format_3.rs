@@ -4,17 +4,25 @@ use std::time::Duration;
 
 use super::{STARTED, assert_reads_as, record};
 use crate::format::record::{
-    Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, StoredResponse, Unreadable,
+    Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, StoredResponse,
+    Unreadable,
 };
 
 const WITH_AN_UNDO: &str = "020102030405060708000000010100aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa08636865636b6f757402c8dc030000000280b8992980a0f1c2b134036b2d3104504f5354042f70617905006964656d15ff0180b8992980a0f1c2b1340105000473686f700106636861726765062263685f312205006964656d09ff0406726566756e64";
 pub const UNDOING: &str = "030102030405060708000000040102aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa08636865636b6f757401b0ea010000000280b8992980a0f1c2b134036b2d3104504f5354042f70617905006964656d15ff0180b8992980a0f1c2b1340105000473686f700106636861726765062263685f312205006964656d09ff0406726566756e6405006964656d09ff0592030101027b7d08706179206261636b046e756c6c05006964656d09ff0606726566756e64";
 const NO_REFUSAL: &str = "05006964656d02ff05";
-const REFUSAL: StoredResponse<'_> = StoredResponse { status: 402, headers: &[1], body: b"{}" };
+const REFUSAL: StoredResponse<'_> = StoredResponse {
+    status: 402,
+    headers: &[1],
+    body: b"{}",
+};
 
 fn rewritten(old: &Record, resumption: Resumption<'_>) -> Record {
     let old = old.decode().unwrap();
-    let detail = Detail::Unfinished(Progress { resumption: Some(resumption), ..old.progress().unwrap() });
+    let detail = Detail::Unfinished(Progress {
+        resumption: Some(resumption),
+        ..old.progress().unwrap()
+    });
     Contents { detail, ..old }.encode()
 }
 
@@ -40,20 +48,36 @@ fn an_undo_is_a_mark_and_only_the_decision_changes_the_kind() {
     assert_reads_as(WITH_AN_UNDO, &with_an_undo);
     assert_eq!(with_an_undo.decode().unwrap().resumption(), Some(forward));
 
-    let backward = Resumption { tries: 1, age: Duration::from_secs(30), is_undoing: true, ..forward };
+    let backward = Resumption {
+        tries: 1,
+        age: Duration::from_secs(30),
+        is_undoing: true,
+        ..forward
+    };
     let decided = rewritten(&with_an_undo.next(), backward);
-    let undone = decided.with_mark(Mark::Decision(Some(REFUSAL))).with_step("pay back", b"null", &[]);
+    let undone =
+        decided
+            .with_mark(Mark::Decision(Some(REFUSAL)))
+            .with_step("pay back", b"null", &[]);
     assert_reads_as(UNDOING, &undone.next().with_mark(Mark::Undone("refund")));
     let with_no_refusal = decided.with_mark(Mark::Decision(None));
-    assert_eq!(hex::encode(&with_no_refusal), hex::encode(&decided) + NO_REFUSAL);
+    assert_eq!(
+        hex::encode(&with_no_refusal),
+        hex::encode(&decided) + NO_REFUSAL
+    );
     assert_eq!(with_no_refusal.decode().unwrap().refusal(), None);
 
     let undoing = record(UNDOING);
     let contents = undoing.decode().unwrap();
-    assert_eq!((contents.resumption(), contents.refusal()), (Some(backward), Some(REFUSAL)));
+    assert_eq!(
+        (contents.resumption(), contents.refusal()),
+        (Some(backward), Some(REFUSAL))
+    );
     let steps = contents.progress().unwrap().steps;
     assert!(steps.undos().eq(["refund"]) && steps.undone().eq(["refund"]));
-    assert!(steps.of_handler().eq(["charge"]) && steps.before_next_undo().eq(["charge", "pay back"]));
+    assert!(
+        steps.of_handler().eq(["charge"]) && steps.before_next_undo().eq(["charge", "pay back"])
+    );
 }
 
 #[test]
@@ -62,5 +86,8 @@ fn another_kind_of_format_3_is_a_later_releases() {
         record(&UNDOING.replacen("0102aaaa", "0103aaaa", 1)).decode(),
         Err(Unreadable::NewerFormat(3))
     );
-    assert_eq!(record(&UNDOING[..UNDOING.len() - 2]).decode(), Err(Unreadable::Damaged));
+    assert_eq!(
+        record(&UNDOING[..UNDOING.len() - 2]).decode(),
+        Err(Unreadable::Damaged)
+    );
 }

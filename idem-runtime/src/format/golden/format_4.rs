@@ -9,8 +9,8 @@ use crate::format::{
     application::Application,
     fingerprint::Fingerprint,
     record::{
-        Contents, Detail, Ended, History, Mark, Phase, Progress, Record, Resumption, StoredResponse, Token,
-        Unreadable,
+        Contents, Detail, Ended, History, Mark, Phase, Progress, Record, Resumption,
+        StoredResponse, Token, Unreadable,
     },
     response::{self, Trailers},
     row::{ApplicationId, RowId},
@@ -44,7 +44,13 @@ fn progress() -> Progress<'static> {
 /// With one step.
 fn started(fingerprint: Fingerprint, progress: &Progress<'_>) -> Record {
     let detail = Detail::Unfinished(*progress);
-    let claim = Contents { revision: TOKEN.first(), phase: Phase::Started, fingerprint, detail }.encode();
+    let claim = Contents {
+        revision: TOKEN.first(),
+        phase: Phase::Started,
+        fingerprint,
+        detail,
+    }
+    .encode();
     claim.with_step("charge", b"\"ch_1\"", &[])
 }
 
@@ -58,7 +64,14 @@ fn a_record_has_either_its_key_or_a_keyed_fingerprint() {
     let keyed = FINGERPRINT.keyed("k-1");
     assert_eq!(hex::encode(keyed.0), KEYED);
     assert_golden(&started(FINGERPRINT, &progress()), STARTED);
-    let failed = started(keyed, &Progress { kept: DAY, key: "", ..progress() });
+    let failed = started(
+        keyed,
+        &Progress {
+            kept: DAY,
+            key: "",
+            ..progress()
+        },
+    );
     assert_golden(&failed.with_phase(TOKEN.last(), Phase::Failed), FAILED);
     for golden in [STARTED, FAILED] {
         assert_eq!(record(golden).decode().unwrap().keyed_fingerprint(), keyed);
@@ -89,17 +102,35 @@ fn resumable_records() {
         history,
     };
     let undoing = LEFT_TO_CLIENT.replace("0200aaaa", "0202aaaa");
-    for (resumption, golden) in
-        [(forward, LEFT_TO_CLIENT), (Resumption { is_undoing: true, ..forward }, &undoing)]
-    {
+    for (resumption, golden) in [
+        (forward, LEFT_TO_CLIENT),
+        (
+            Resumption {
+                is_undoing: true,
+                ..forward
+            },
+            &undoing,
+        ),
+    ] {
         let application = Application::Prefix("shop");
-        let written =
-            started(FINGERPRINT, &Progress { application, resumption: Some(resumption), ..progress() });
+        let written = started(
+            FINGERPRINT,
+            &Progress {
+                application,
+                resumption: Some(resumption),
+                ..progress()
+            },
+        );
         assert_golden(
-            &written.with_mark(Mark::Undo("refund")).with_phase(TOKEN.last(), Phase::Failed),
+            &written
+                .with_mark(Mark::Undo("refund"))
+                .with_phase(TOKEN.last(), Phase::Failed),
             golden,
         );
-        assert_eq!(record(golden).decode().unwrap().resumption(), Some(resumption));
+        assert_eq!(
+            record(golden).decode().unwrap().resumption(),
+            Some(resumption)
+        );
     }
 }
 
@@ -110,21 +141,40 @@ fn a_response_with_trailers() {
     let trailers = one(HeaderName::from_static("grpc-status"), "0");
     let mut encoded = response::encode_headers(&headers, false);
     response::encode_trailers(&mut encoded, &trailers, false);
-    let detail = Detail::Finished(StoredResponse { status: 200, headers: &encoded, body: b"{}" });
+    let detail = Detail::Finished(StoredResponse {
+        status: 200,
+        headers: &encoded,
+        body: b"{}",
+    });
     let fingerprint = FINGERPRINT.keyed("k-1");
     assert_golden(
-        &Contents { revision: TOKEN.last(), phase: Phase::Completed, fingerprint, detail }.encode(),
+        &Contents {
+            revision: TOKEN.last(),
+            phase: Phase::Completed,
+            fingerprint,
+            detail,
+        }
+        .encode(),
         WITH_TRAILERS,
     );
 
     let read = response::decode(record(WITH_TRAILERS)).unwrap();
-    assert_eq!((read.headers(), &read.extensions().get::<Trailers>().unwrap().0), (&headers, &trailers));
+    assert_eq!(
+        (
+            read.headers(),
+            &read.extensions().get::<Trailers>().unwrap().0
+        ),
+        (&headers, &trailers)
+    );
 }
 
 #[test]
 fn one_that_is_cut_short_is_damaged() {
     for len in (0..WITH_TRAILERS.len()).step_by(2) {
-        assert_eq!(record(&WITH_TRAILERS[..len]).decode(), Err(Unreadable::Damaged));
+        assert_eq!(
+            record(&WITH_TRAILERS[..len]).decode(),
+            Err(Unreadable::Damaged)
+        );
     }
 }
 
@@ -147,6 +197,9 @@ fn the_ids_of_rows() {
             hex::encode(RowId::derive(id, FINGERPRINT, "k-1", application, "reserve").as_bytes()),
             row
         );
-        assert_eq!(hex::encode(ApplicationId::derive(application, "").as_bytes()), owner);
+        assert_eq!(
+            hex::encode(ApplicationId::derive(application, "").as_bytes()),
+            owner
+        );
     }
 }

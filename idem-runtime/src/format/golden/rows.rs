@@ -37,17 +37,27 @@ fn ids_and_results() {
     assert_eq!(row::plain(b"7"), b"\x017");
     assert_eq!(row::BARRED, b"\x03");
     assert_eq!(row::json(b"\x017"), Ok(&b"7"[..]));
-    assert_eq!(row::json(&hex::decode(SEALED).unwrap()), Err(UnreadableRow::Sealed));
-    assert_eq!([row::json(b""), row::json(b"\x037")], [Err(UnreadableRow::Unknown); 2]);
+    assert_eq!(
+        row::json(&hex::decode(SEALED).unwrap()),
+        Err(UnreadableRow::Sealed)
+    );
+    assert_eq!(
+        [row::json(b""), row::json(b"\x037")],
+        [Err(UnreadableRow::Unknown); 2]
+    );
 }
 
 #[cfg(feature = "encryption")]
 #[test]
 fn a_sealed_result_opens_only_whole_and_in_its_own_row() {
-    let cipher = crate::format::record::Cipher::new(std::array::from_fn(|at| u8::try_from(at).unwrap()));
+    let cipher =
+        crate::format::record::Cipher::new(std::array::from_fn(|at| u8::try_from(at).unwrap()));
     let sealed = hex::decode(SEALED).unwrap();
     let json = br#""h_1""#;
-    assert_eq!(cipher.seal_row(id("reserve"), json, [0xbb; 24]).unwrap(), sealed);
+    assert_eq!(
+        cipher.seal_row(id("reserve"), json, [0xbb; 24]).unwrap(),
+        sealed
+    );
     assert_eq!(cipher.open_row(id("reserve"), &sealed).unwrap(), json);
     assert_eq!(cipher.open_row(id("order"), &sealed), None);
     for at in 0..sealed.len() {

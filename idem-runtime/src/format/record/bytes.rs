@@ -50,9 +50,9 @@ impl RecordBytes {
     pub fn joined(&self) -> &[u8] {
         match self {
             Self::Whole(bytes) => bytes,
-            Self::Extended(extended) => {
-                extended.joined.get_or_init(|| self.front_and_bytes_from(PHASE_AT).into())
-            }
+            Self::Extended(extended) => extended
+                .joined
+                .get_or_init(|| self.front_and_bytes_from(PHASE_AT).into()),
         }
     }
 
@@ -78,21 +78,36 @@ impl RecordBytes {
         let len = self.len() + added.len();
         let mut newest = self.newest().cloned();
         if !added.is_empty() {
-            newest = Some(Arc::new(Addition { bytes: added.into(), before: newest }));
+            newest = Some(Arc::new(Addition {
+                bytes: added.into(),
+                before: newest,
+            }));
         }
         let base = self.base().clone();
-        Self::Extended(Arc::new(Extended { front, base, newest, len, joined: OnceLock::new() }))
+        Self::Extended(Arc::new(Extended {
+            front,
+            base,
+            newest,
+            len,
+            joined: OnceLock::new(),
+        }))
     }
 
     /// Whether these bytes were made from `old` by additions alone.
     pub(super) fn descend_from(&self, old: &Self) -> bool {
-        let has = |wanted| self.additions().any(|addition| Arc::ptr_eq(addition, wanted));
+        let has = |wanted| {
+            self.additions()
+                .any(|addition| Arc::ptr_eq(addition, wanted))
+        };
         Arc::ptr_eq(self.base(), old.base()) && old.newest().is_none_or(has)
     }
 
     /// The front, and then every byte from the offset `start`. It visits no addition that lies before that.
     pub(super) fn front_and_bytes_from(&self, start: usize) -> Vec<u8> {
-        let newest_first = self.additions().map(|addition| &*addition.bytes).chain([&**self.base()]);
+        let newest_first = self
+            .additions()
+            .map(|addition| &*addition.bytes)
+            .chain([&**self.base()]);
         let mut left = self.len().saturating_sub(start);
         let mut pieces: Vec<_> = newest_first
             .map_while(|piece| {
@@ -133,11 +148,20 @@ mod tests {
             let (old, old_copy) = versions[rng.usize(..versions.len())].clone();
             let revision = Token(rng.u64(..)).first();
             let added: Vec<u8> = (0..rng.usize(..4)).map(|_| rng.u8(..)).collect();
-            let copy = [&old_copy[..1], &revision.to_bytes(), &old_copy[PHASE_AT..], &added].concat();
+            let copy = [
+                &old_copy[..1],
+                &revision.to_bytes(),
+                &old_copy[PHASE_AT..],
+                &added,
+            ]
+            .concat();
             let new = old.with_addition(revision, added);
 
             let start = rng.usize(PHASE_AT..=copy.len());
-            assert_eq!(new.front_and_bytes_from(start), [&copy[..PHASE_AT], &copy[start..]].concat());
+            assert_eq!(
+                new.front_and_bytes_from(start),
+                [&copy[..PHASE_AT], &copy[start..]].concat()
+            );
             assert_eq!((new.len(), new.joined()), (copy.len(), &copy[..]));
             assert!(new.descend_from(&old));
             for (_, other) in versions.iter().filter(|(other, _)| new.descend_from(other)) {
@@ -150,7 +174,9 @@ mod tests {
     #[test]
     fn a_long_list_is_freed_without_recursion() {
         let first = RecordBytes::Whole([0; 20].into());
-        let last = (0..500_000).fold(first, |bytes, _| bytes.with_addition(Token(1).first(), vec![1]));
+        let last = (0..500_000).fold(first, |bytes, _| {
+            bytes.with_addition(Token(1).first(), vec![1])
+        });
         assert_eq!(last.len(), 500_020);
     }
 }

@@ -22,7 +22,10 @@ impl Cipher {
     pub fn new(key: [u8; 32]) -> Self {
         Self(
             XChaCha20Poly1305::new(&key.into()),
-            Sha256::new_with_prefix(b"N").chain_update(key).finalize().into(),
+            Sha256::new_with_prefix(b"N")
+                .chain_update(key)
+                .finalize()
+                .into(),
         )
     }
 
@@ -51,7 +54,12 @@ impl Cipher {
 
         let mut sealed = join(&front, plain.as_bytes());
         let (tag, text) = Arc::make_mut(&mut sealed)[tag_at..].split_at_mut(TAG_LEN);
-        tag.copy_from_slice(&self.0.encrypt_inout_detached(&nonce.into(), &associated, text.into()).ok()?);
+        tag.copy_from_slice(
+            &self
+                .0
+                .encrypt_inout_detached(&nonce.into(), &associated, text.into())
+                .ok()?,
+        );
         Some(Record::whole(sealed))
     }
 
@@ -61,14 +69,18 @@ impl Cipher {
         let associated = associated(id, sealed.clear);
         let mut plain = Arc::<[u8]>::from(sealed.ciphertext);
         let text = Arc::make_mut(&mut plain).into();
-        self.0.decrypt_inout_detached(&sealed.nonce.into(), &associated, text, &sealed.tag.into()).ok()?;
+        self.0
+            .decrypt_inout_detached(&sealed.nonce.into(), &associated, text, &sealed.tag.into())
+            .ok()?;
         Some(Record::whole(plain))
     }
 
     pub fn seal_row(&self, id: RowId, json: &[u8], nonce: [u8; 24]) -> Option<Vec<u8>> {
         let mut text = json.to_vec();
-        let tag =
-            self.0.encrypt_inout_detached(&nonce.into(), id.as_bytes(), text.as_mut_slice().into()).ok()?;
+        let tag = self
+            .0
+            .encrypt_inout_detached(&nonce.into(), id.as_bytes(), text.as_mut_slice().into())
+            .ok()?;
         Some([&[row::SEALED][..], &nonce, &tag, &text].concat())
     }
 
@@ -78,7 +90,9 @@ impl Cipher {
         let tag = reader.array::<TAG_LEN>()?;
         let mut json = reader.0.to_vec();
         let text = json.as_mut_slice().into();
-        self.0.decrypt_inout_detached(&nonce.into(), id.as_bytes(), text, &tag.into()).ok()?;
+        self.0
+            .decrypt_inout_detached(&nonce.into(), id.as_bytes(), text, &tag.into())
+            .ok()?;
         Some(json)
     }
 }

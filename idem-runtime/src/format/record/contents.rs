@@ -54,7 +54,11 @@ pub(crate) struct Progress<'a> {
 }
 
 impl<'a> Progress<'a> {
-    fn read(reader: &mut Reader<'a>, format: u8, resumption: Option<Resumption<'a>>) -> Option<Self> {
+    fn read(
+        reader: &mut Reader<'a>,
+        format: u8,
+        resumption: Option<Resumption<'a>>,
+    ) -> Option<Self> {
         let mut progress = Self {
             attempt: reader.number()?,
             kept: Duration::from_millis(reader.number()?),
@@ -70,7 +74,10 @@ impl<'a> Progress<'a> {
         }
         progress.steps = Steps::read(reader)?;
         let history = resumption.and_then(|_| progress.steps.take_history());
-        progress.resumption = resumption.map(|resumption| Resumption { history, ..resumption });
+        progress.resumption = resumption.map(|resumption| Resumption {
+            history,
+            ..resumption
+        });
         if format != FORMAT_4 {
             progress.ttl = history.map_or(progress.kept, |history| history.ttl);
         }
@@ -99,27 +106,36 @@ impl<'a> Contents<'a> {
 
     /// The fingerprint for a record that replaces this one, and does not keep the key.
     pub fn keyed_fingerprint(&self) -> Fingerprint {
-        let key = self.progress().map(|progress| progress.key).filter(|key| !key.is_empty());
+        let key = self
+            .progress()
+            .map(|progress| progress.key)
+            .filter(|key| !key.is_empty());
         key.map_or(self.fingerprint, |key| self.fingerprint.keyed(key))
     }
 
     pub fn has_steps(&self) -> bool {
-        self.progress().is_some_and(|progress| progress.steps.iter().next().is_some())
+        self.progress()
+            .is_some_and(|progress| progress.steps.iter().next().is_some())
     }
 
     /// Whether it has recorded an undo, and has the parameters that are needed to find it again.
     pub fn has_undos(&self) -> bool {
-        self.progress()
-            .is_some_and(|progress| progress.resumption.is_some() && progress.steps.undos().next().is_some())
+        self.progress().is_some_and(|progress| {
+            progress.resumption.is_some() && progress.steps.undos().next().is_some()
+        })
     }
 
     pub fn is_undoing(&self) -> bool {
-        self.resumption().is_some_and(|resumption| resumption.is_undoing)
+        self.resumption()
+            .is_some_and(|resumption| resumption.is_undoing)
     }
 
     /// The response that will be final once the undos are done, if the handler has given one.
     pub fn refusal(&self) -> Option<StoredResponse<'a>> {
-        self.progress().filter(|_| self.is_undoing())?.steps.refusal()
+        self.progress()
+            .filter(|_| self.is_undoing())?
+            .steps
+            .refusal()
     }
 
     /// Whether it is what releases of formats 2 and 3 wrote under the text of a folded header.
@@ -131,7 +147,9 @@ impl<'a> Contents<'a> {
         let resumption = self.resumption();
         let kind = match resumption {
             None => NO_PARAMETERS,
-            Some(Resumption { is_undoing: false, .. }) => RESUMABLE,
+            Some(Resumption {
+                is_undoing: false, ..
+            }) => RESUMABLE,
             Some(_) => UNDOING,
         };
         let mut head = head(FORMAT_4, self.revision, self.phase);
@@ -165,7 +183,12 @@ impl<'a> Contents<'a> {
     }
 
     pub(super) fn read(mut reader: Reader<'a>) -> Option<Self> {
-        let RecordHead { format, revision, phase, kind } = RecordHead::read(&mut reader)?;
+        let RecordHead {
+            format,
+            revision,
+            phase,
+            kind,
+        } = RecordHead::read(&mut reader)?;
         let fingerprint = Fingerprint(reader.array()?);
         let resumption = match kind {
             None | Some(NO_PARAMETERS) => None,
@@ -179,9 +202,16 @@ impl<'a> Contents<'a> {
             Phase::Started | Phase::Failed | Phase::Unknown => {
                 Detail::Unfinished(Progress::read(&mut reader, format, resumption)?)
             }
-            Phase::Completed | Phase::NotStored => Detail::Finished(StoredResponse::read(&mut reader)?),
+            Phase::Completed | Phase::NotStored => {
+                Detail::Finished(StoredResponse::read(&mut reader)?)
+            }
             Phase::Vacant => Detail::Nothing,
         };
-        reader.is_empty().then_some(Self { revision, phase, fingerprint, detail })
+        reader.is_empty().then_some(Self {
+            revision,
+            phase,
+            fingerprint,
+            detail,
+        })
     }
 }

@@ -75,7 +75,13 @@ impl<'a> History<'a> {
         };
         let ttl = millis(self.ttl);
         let first_started_at = millis(self.first_started_at);
-        for number in [ttl, first_started_at, self.attempt.into(), ended.into(), self.crashes.into()] {
+        for number in [
+            ttl,
+            first_started_at,
+            self.attempt.into(),
+            ended.into(),
+            self.crashes.into(),
+        ] {
             bytes.put_number(number);
         }
         if let Some(prefix) = self.prefix {
@@ -105,6 +111,9 @@ impl<'a> History<'a> {
             prefix: reader.text(),
             undoes_on_give_up: false,
         };
-        Some(Self { undoes_on_give_up: history.prefix.is_some() && reader.byte() == Some(1), ..history })
+        Some(Self {
+            undoes_on_give_up: history.prefix.is_some() && reader.byte() == Some(1),
+            ..history
+        })
     }
 }

@@ -82,9 +82,16 @@ pub(crate) enum Phase {
 
 impl Phase {
     fn from_byte(byte: u8) -> Option<Self> {
-        [Self::Started, Self::Failed, Self::Unknown, Self::Completed, Self::NotStored, Self::Vacant]
-            .into_iter()
-            .find(|phase| *phase as u8 == byte)
+        [
+            Self::Started,
+            Self::Failed,
+            Self::Unknown,
+            Self::Completed,
+            Self::NotStored,
+            Self::Vacant,
+        ]
+        .into_iter()
+        .find(|phase| *phase as u8 == byte)
     }
 
     fn is_unfinished(self) -> bool {
@@ -97,10 +104,14 @@ impl Phase {
 #[non_exhaustive]
 pub enum Unreadable {
     /// A later version of idem wrote it, in the format of this number.
-    #[error("the record has format {0}, which is newer than this version of idem: use a later version")]
+    #[error(
+        "the record has format {0}, which is newer than this version of idem: use a later version"
+    )]
     NewerFormat(u8),
     /// No version of idem wrote these bytes.
-    #[error("the record is damaged: find out what happened, and then release or resolve it with --force")]
+    #[error(
+        "the record is damaged: find out what happened, and then release or resolve it with --force"
+    )]
     Damaged,
     /// It is encrypted, and none of the keys opens it.
     #[error(
@@ -142,17 +153,29 @@ impl Record {
     }
 
     pub(crate) fn from_shared(bytes: &RecordBytes) -> Self {
-        Self { bytes: bytes.clone(), opened_by: None }
+        Self {
+            bytes: bytes.clone(),
+            opened_by: None,
+        }
     }
 
     fn whole(bytes: Arc<[u8]>) -> Self {
-        Self { bytes: RecordBytes::Whole(bytes), opened_by: None }
+        Self {
+            bytes: RecordBytes::Whole(bytes),
+            opened_by: None,
+        }
     }
 
     /// What stands for no record, for [`VACANT_LIFE`].
     pub(crate) fn vacant(token: Token) -> Self {
         let (revision, fingerprint) = (token.last(), Fingerprint([0; 16]));
-        Contents { revision, phase: Phase::Vacant, fingerprint, detail: Detail::Nothing }.encode()
+        Contents {
+            revision,
+            phase: Phase::Vacant,
+            fingerprint,
+            detail: Detail::Nothing,
+        }
+        .encode()
     }
 
     pub(crate) fn is_vacant(&self) -> bool {
@@ -187,7 +210,10 @@ impl Record {
     }
 
     fn with_addition(&self, revision: Revision, added: Vec<u8>) -> Self {
-        Self { bytes: self.bytes.with_addition(revision, added), opened_by: self.opened_by }
+        Self {
+            bytes: self.bytes.with_addition(revision, added),
+            opened_by: self.opened_by,
+        }
     }
 
     /// `None` if it has finished, or cannot be read.
@@ -202,7 +228,8 @@ impl Record {
 
     /// Whether its request is being taken back.
     pub(crate) fn is_undoing(&self) -> bool {
-        RecordHead::read(&mut Reader(self.bytes.base())).is_some_and(|head| head.kind == Some(UNDOING))
+        RecordHead::read(&mut Reader(self.bytes.base()))
+            .is_some_and(|head| head.kind == Some(UNDOING))
     }
 
     /// Whether it was made from `old` by adding at the end, so that a store need only be sent the addition.
@@ -218,7 +245,10 @@ impl Record {
 
     /// Whatever replaces an encrypted record is encrypted too, even by a process that only decrypts.
     pub(crate) fn in_place_of(self, old: &Self) -> Self {
-        Self { opened_by: old.opened_by, ..self }
+        Self {
+            opened_by: old.opened_by,
+            ..self
+        }
     }
 
     pub(crate) fn decode(&self) -> Result<Contents<'_>, Unreadable> {
@@ -232,10 +262,16 @@ impl Record {
     }
 
     fn decode_from<'a>(&self, bytes: &'a [u8]) -> Result<Contents<'a>, Unreadable> {
-        let has_phase = || bytes.get(PHASE_AT).is_some_and(|byte| Phase::from_byte(*byte).is_some());
+        let has_phase = || {
+            bytes
+                .get(PHASE_AT)
+                .is_some_and(|byte| Phase::from_byte(*byte).is_some())
+        };
         match bytes.split_first() {
             Some((&FORMAT_2, _)) if self.sealed().is_some() => Err(Unreadable::Sealed),
-            Some((&format, _)) if matches!(format, FORMAT_1 | FORMAT_2 | FORMAT_4) || self.is_undoing() => {
+            Some((&format, _))
+                if matches!(format, FORMAT_1 | FORMAT_2 | FORMAT_4) || self.is_undoing() =>
+            {
                 Contents::read(Reader(bytes)).ok_or(Unreadable::Damaged)
             }
             Some((&version, _)) if version > FORMAT_2 && (version < FIRST_TEXT || has_phase()) => {
@@ -314,7 +350,12 @@ impl RecordHead {
                 | (FORMAT_3, Some(UNDOING))
                 | (FORMAT_4, Some(RESUMABLE | UNDOING | NO_PARAMETERS))
         );
-        is_known.then_some(Self { format, revision, phase, kind })
+        is_known.then_some(Self {
+            format,
+            revision,
+            phase,
+            kind,
+        })
     }
 }
 

@@ -50,7 +50,9 @@ impl<'a> Resumption<'a> {
         let tries = reader.number()?;
         let age = Duration::from_millis(reader.number()?);
         let pause = Duration::from_millis(reader.number()?);
-        let flags = reader.byte().filter(|flags| *flags <= IN_DOUBT | GIVEN_UP)?;
+        let flags = reader
+            .byte()
+            .filter(|flags| *flags <= IN_DOUBT | GIVEN_UP)?;
         let in_doubt = flags & IN_DOUBT > 0;
         let given_up = flags & GIVEN_UP > 0;
         Some(Self {
@@ -61,7 +63,11 @@ impl<'a> Resumption<'a> {
             in_doubt,
             given_up,
             parameters: reader.field()?,
-            route: if format == FORMAT_4 { reader.text()? } else { "" },
+            route: if format == FORMAT_4 {
+                reader.text()?
+            } else {
+                ""
+            },
             ..Self::default()
         })
     }

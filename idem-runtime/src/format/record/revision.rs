@@ -20,13 +20,19 @@ impl Token {
 
     /// The revision of this attempt's claim.
     pub fn first(self) -> Revision {
-        Revision { owner: self, sequence: 0 }
+        Revision {
+            owner: self,
+            sequence: 0,
+        }
     }
 
     /// The revision of the write that ends this attempt. At most one such write is ever applied,
     /// because each is conditional on an earlier revision.
     pub fn last(self) -> Revision {
-        Revision { owner: self, sequence: u32::MAX }
+        Revision {
+            owner: self,
+            sequence: u32::MAX,
+        }
     }
 }
 
@@ -49,7 +55,10 @@ impl Revision {
     }
 
     pub(crate) fn next(self) -> Self {
-        Self { sequence: self.sequence.saturating_add(1), ..self }
+        Self {
+            sequence: self.sequence.saturating_add(1),
+            ..self
+        }
     }
 
     pub(super) fn read(reader: &mut Reader<'_>) -> Option<Self> {

@@ -5,7 +5,10 @@ use std::time::Duration;
 use super::{Phase, Record, RecordHead, SEALED};
 use crate::format::wire::Reader;
 
-#[cfg_attr(not(all(feature = "encryption", any(feature = "postgres", feature = "sqlite"))), allow(dead_code))]
+#[cfg_attr(
+    not(all(feature = "encryption", any(feature = "postgres", feature = "sqlite"))),
+    allow(dead_code)
+)]
 pub(crate) struct Sealed<'a> {
     pub phase: Phase,
     /// These two are zero once the record is finished.
@@ -30,6 +33,14 @@ impl Record {
         let clear = bytes.get(..bytes.len() - reader.0.len())?;
         let nonce = reader.array()?;
         let tag = reader.array()?;
-        Some(Sealed { phase, attempt, kept, clear, nonce, tag, ciphertext: reader.0 })
+        Some(Sealed {
+            phase,
+            attempt,
+            kept,
+            clear,
+            nonce,
+            tag,
+            ciphertext: reader.0,
+        })
     }
 }

@@ -46,7 +46,9 @@ impl Mark<'_> {
         bytes.put(&[MARK, kind]);
         match self {
             Self::History(history) => history.write(&mut bytes),
-            Self::Nested(names) => names.iter().for_each(|name| bytes.put_field(name.as_bytes())),
+            Self::Nested(names) => names
+                .iter()
+                .for_each(|name| bytes.put_field(name.as_bytes())),
             Self::Origin(origin) => bytes.put_number(millis(origin)),
             Self::Undo(name) | Self::Undone(name) => bytes.put_field(name.as_bytes()),
             Self::Decision(None) => {}
@@ -74,7 +76,8 @@ impl<'a> Steps<'a> {
 
     /// Each name and result.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a [u8])> {
-        self.with_marks().filter(|(_, value)| value.first() != Some(&MARK))
+        self.with_marks()
+            .filter(|(_, value)| value.first() != Some(&MARK))
     }
 
     /// The names of the steps that were asked for inside one that is saved, and so never will be again.
@@ -84,7 +87,10 @@ impl<'a> Steps<'a> {
 
     /// When the request began, if a claim has noted that.
     pub fn origin(self) -> Option<Duration> {
-        self.marks(ORIGIN).next()?.number().map(Duration::from_millis)
+        self.marks(ORIGIN)
+            .next()?
+            .number()
+            .map(Duration::from_millis)
     }
 
     /// The names of the undos that were recorded, in order.
@@ -115,7 +121,10 @@ impl<'a> Steps<'a> {
 
     pub(super) fn take_history(&mut self) -> Option<History<'a>> {
         let mut reader = Reader(self.0);
-        let value = reader.text().and(reader.field())?.strip_prefix(&[MARK, HISTORY])?;
+        let value = reader
+            .text()
+            .and(reader.field())?
+            .strip_prefix(&[MARK, HISTORY])?;
         History::read(Reader(value)).inspect(|_| self.0 = reader.0)
     }
 
@@ -129,11 +138,13 @@ impl<'a> Steps<'a> {
     }
 
     fn names(self, kind: u8) -> impl Iterator<Item = &'a str> {
-        self.marks(kind).flat_map(|mut reader| std::iter::from_fn(move || reader.text()))
+        self.marks(kind)
+            .flat_map(|mut reader| std::iter::from_fn(move || reader.text()))
     }
 
     fn marks(self, kind: u8) -> impl Iterator<Item = Reader<'a>> {
-        self.with_marks().filter_map(move |(_, value)| value.strip_prefix(&[MARK, kind]).map(Reader))
+        self.with_marks()
+            .filter_map(move |(_, value)| value.strip_prefix(&[MARK, kind]).map(Reader))
     }
 
     fn with_marks(self) -> impl Iterator<Item = (&'a str, &'a [u8])> {

@@ -19,6 +19,10 @@ impl<'a> StoredResponse<'a> {
     }
 
     pub(super) fn read(reader: &mut Reader<'a>) -> Option<Self> {
-        Some(Self { status: reader.number()?, headers: reader.field()?, body: reader.field()? })
+        Some(Self {
+            status: reader.number()?,
+            headers: reader.field()?,
+            body: reader.field()?,
+        })
     }
 }

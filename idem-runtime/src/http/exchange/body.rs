@@ -35,7 +35,13 @@ impl RequestBody {
     /// For a request that will be refused for its head alone.
     pub fn withhold(request: &mut Request, exchange: &Exchange) -> Self {
         let is_coming = !expects_continue(request);
-        if is_coming && request.body().size_hint().upper().is_some_and(|size| size <= SMALL) {
+        if is_coming
+            && request
+                .body()
+                .size_hint()
+                .upper()
+                .is_some_and(|size| size <= SMALL)
+        {
             return Self::Untouched;
         }
         let (body, limit) = take_with_limit(request);
@@ -68,7 +74,8 @@ impl RequestBody {
             return Self::Untouched;
         }
         let (body, limit) = take_with_limit(request);
-        let (copier, body) = Copier::new(exchange, body, limit, is_needed, !expects_continue(request));
+        let (copier, body) =
+            Copier::new(exchange, body, limit, is_needed, !expects_continue(request));
         *request.body_mut() = body;
         Self::Copied(copier)
     }
@@ -85,14 +92,22 @@ impl RequestBody {
 
     /// Leaves only what [`has_broken`](Self::has_broken) needs.
     pub fn take(&mut self) -> Self {
-        if let Self::Watched = self { Self::Watched } else { std::mem::take(self) }
+        if let Self::Watched = self {
+            Self::Watched
+        } else {
+            std::mem::take(self)
+        }
     }
 
     /// The bytes to fingerprint, once the extractor has had its turn.
     pub async fn finish(self, exchange: &Exchange) -> Result<Bytes, BodyError> {
         match self {
             Self::Copied(copier) => copier.finish().await,
-            Self::Watched => exchange.state().broken.clone().map_or(Ok(Bytes::new()), Err),
+            Self::Watched => exchange
+                .state()
+                .broken
+                .clone()
+                .map_or(Ok(Bytes::new()), Err),
             Self::Untouched | Self::Withheld => Ok(Bytes::new()),
         }
     }

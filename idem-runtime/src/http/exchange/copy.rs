@@ -60,7 +60,12 @@ impl Copier {
         let error = (!is_coming && body.size_hint().lower() > limit).then_some(BodyError::TooLarge);
         exchange.state().copied = CopiedStream {
             unread: Some(body),
-            copy: Some(BodyCopy { room: limit, is_needed, error, ..BodyCopy::default() }),
+            copy: Some(BodyCopy {
+                room: limit,
+                is_needed,
+                error,
+                ..BodyCopy::default()
+            }),
             has_reader: true,
             has_copier: true,
             waiting_reader: None,
@@ -87,13 +92,18 @@ impl Copier {
             && let Some(frame) = unread.frame().await
         {
             copy.add(&frame);
-            trailers = frame.ok().and_then(|frame| frame.into_trailers().ok()).map(Box::new);
+            trailers = frame
+                .ok()
+                .and_then(|frame| frame.into_trailers().ok())
+                .map(Box::new);
         }
         let whole = copy.into_bytes()?;
         if has_reader {
             let rest = Body::from(whole.slice(read..));
             self.0.state().copied.unread = Some(match trailers {
-                Some(trailers) => Body::new(rest.with_trailers(std::future::ready(Some(Ok(*trailers))))),
+                Some(trailers) => {
+                    Body::new(rest.with_trailers(std::future::ready(Some(Ok(*trailers)))))
+                }
                 None => rest,
             });
         }
@@ -134,11 +144,24 @@ impl http_body::Body for Reader {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        let CopiedStream { unread, copy, waiting_reader, .. } = &mut self.0.state().copied;
-        if let Some(BodyCopy { is_needed: true, error: Some(BodyError::TooLarge), .. }) = copy {
+        let CopiedStream {
+            unread,
+            copy,
+            waiting_reader,
+            ..
+        } = &mut self.0.state().copied;
+        if let Some(BodyCopy {
+            is_needed: true,
+            error: Some(BodyError::TooLarge),
+            ..
+        }) = copy
+        {
             *unread = Some(too_large());
         }
-        let Some(Poll::Ready(frame)) = unread.as_mut().map(|unread| Pin::new(unread).poll_frame(cx)) else {
+        let Some(Poll::Ready(frame)) = unread
+            .as_mut()
+            .map(|unread| Pin::new(unread).poll_frame(cx))
+        else {
             *waiting_reader = Some(cx.waker().clone());
             return Poll::Pending;
         };
@@ -152,11 +175,22 @@ impl http_body::Body for Reader {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.state().copied.unread.as_ref().is_some_and(Body::is_end_stream)
+        self.0
+            .state()
+            .copied
+            .unread
+            .as_ref()
+            .is_some_and(Body::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.state().copied.unread.as_ref().map(Body::size_hint).unwrap_or_default()
+        self.0
+            .state()
+            .copied
+            .unread
+            .as_ref()
+            .map(Body::size_hint)
+            .unwrap_or_default()
     }
 }
 
@@ -180,13 +214,16 @@ impl BodyCopy {
         match frame.as_ref().map(Frame::data_ref) {
             _ if self.error.is_some() => {}
             Ok(None) => {}
-            Ok(Some(data)) if data.len() as u64 > self.room => self.error = Some(BodyError::TooLarge),
+            Ok(Some(data)) if data.len() as u64 > self.room => {
+                self.error = Some(BodyError::TooLarge)
+            }
             Ok(Some(data)) => {
                 self.room -= data.len() as u64;
                 if self.first.is_empty() && self.joined.is_empty() {
                     self.first = data.clone();
                 } else {
-                    self.joined.extend_from_slice(&std::mem::take(&mut self.first));
+                    self.joined
+                        .extend_from_slice(&std::mem::take(&mut self.first));
                     self.joined.extend_from_slice(data);
                 }
             }
@@ -195,7 +232,15 @@ impl BodyCopy {
     }
 
     fn into_bytes(self) -> Result<Bytes, BodyError> {
-        self.error
-            .map_or_else(|| Ok(if self.joined.is_empty() { self.first } else { self.joined.into() }), Err)
+        self.error.map_or_else(
+            || {
+                Ok(if self.joined.is_empty() {
+                    self.first
+                } else {
+                    self.joined.into()
+                })
+            },
+            Err,
+        )
     }
 }

@@ -16,7 +16,8 @@ pub(in crate::http) enum BodyError {
 
 impl BodyError {
     pub fn of(error: &axum::Error) -> Self {
-        let mut causes = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
+        let mut causes =
+            std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
         if causes.any(<dyn Error>::is::<LengthLimitError>) {
             Self::TooLarge
         } else {
@@ -32,6 +33,10 @@ impl IntoResponse for BodyError {
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "length limit exceeded"),
             Self::Broken(cause) => (StatusCode::BAD_REQUEST, cause.as_str()),
         };
-        (status, format!("Failed to buffer the request body: {cause}")).into_response()
+        (
+            status,
+            format!("Failed to buffer the request body: {cause}"),
+        )
+            .into_response()
     }
 }

@@ -40,9 +40,13 @@ impl Exchange {
     pub fn claim(self, options: Options) -> impl Future<Output = ()> {
         self.state().options = Some(options);
         let mut has_yielded = false;
-        poll_fn(
-            move |_| if std::mem::replace(&mut has_yielded, true) { Poll::Ready(()) } else { Poll::Pending },
-        )
+        poll_fn(move |_| {
+            if std::mem::replace(&mut has_yielded, true) {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
     }
 
     pub fn has_options(&self) -> bool {

@@ -33,9 +33,16 @@ impl WatchedBody {
             return Poll::Pending;
         }
         let limit = self.silence_limit;
-        ready!(self.silence.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx));
+        ready!(
+            self.silence
+                .get_or_insert_with(|| Box::pin(sleep(limit)))
+                .as_mut()
+                .poll(cx)
+        );
         self.body = Body::empty();
-        Poll::Ready(axum::Error::new(format!("the client has sent nothing for {limit:?}")))
+        Poll::Ready(axum::Error::new(format!(
+            "the client has sent nothing for {limit:?}"
+        )))
     }
 }
 

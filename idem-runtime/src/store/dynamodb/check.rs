@@ -7,7 +7,8 @@ use std::{
 
 use aws_sdk_dynamodb::{
     config::{
-        ConfigBag, Intercept, RuntimeComponents, interceptors::BeforeDeserializationInterceptorContextRef,
+        ConfigBag, Intercept, RuntimeComponents,
+        interceptors::BeforeDeserializationInterceptorContextRef,
     },
     error::BoxError,
     primitives::{DateTime, DateTimeFormat},
@@ -30,8 +31,16 @@ pub(super) async fn check(table: &Table, skew: Duration) -> Result<Vec<Finding>,
     let date = Date::default();
     let asked = table.now();
     let describe = table.client.describe_table().table_name(&*table.name);
-    let reply = table.call("DescribeTable", describe.customize().interceptor(date.clone()).send()).await;
-    let clock = date.0.get().map(|date| clock(asked, *date, table.now(), skew));
+    let reply = table
+        .call(
+            "DescribeTable",
+            describe.customize().interceptor(date.clone()).send(),
+        )
+        .await;
+    let clock = date
+        .0
+        .get()
+        .map(|date| clock(asked, *date, table.now(), skew));
     let found = match reply {
         Err(error) if error.refusal == Some(Refusal::NoTable) => None,
         reply => reply?.table,
@@ -39,17 +48,26 @@ pub(super) async fn check(table: &Table, skew: Duration) -> Result<Vec<Finding>,
     let unfit = |message| Ok(vec![Finding::new(Topic::Schema, Severity::Error, message)]);
     let name = &table.name;
     let Some(found) = found else {
-        return unfit(format!("there is no table {name:?}: check its name and region"));
+        return unfit(format!(
+            "there is no table {name:?}: check its name and region"
+        ));
     };
     if !setup::is_ours(&found) {
         return unfit(format!(
             "the table {name:?} is not idem's, which has the string keys `pk` and `sk`, and a local index `due` on the number `due_ms`: name a new table, or create one as the manual says"
         ));
     }
-    let schema =
-        Finding::new(Topic::Schema, Severity::Ok, format!("the table {name:?} has idem's definition"));
+    let schema = Finding::new(
+        Topic::Schema,
+        Severity::Ok,
+        format!("the table {name:?} has idem's definition"),
+    );
     let (rights, expiry) = join(rights(table), expiry(table)).await;
-    Ok([schema, rights?, expiry].into_iter().chain(clock).chain(replication(&found)).collect())
+    Ok([schema, rights?, expiry]
+        .into_iter()
+        .chain(clock)
+        .chain(replication(&found))
+        .collect())
 }
 
 /// Tries the calls of a first request, and changes nothing.
@@ -62,22 +80,42 @@ async fn rights(table: &Table) -> Result<Finding, StoreError> {
         .table_name(name)
         .set_item(key.clone())
         .condition_expression("attribute_exists(pk)");
-    let get = table.client.get_item().table_name(name).set_key(key).consistent_read(true);
-    let (put, get) = join(table.call("PutItem", put.send()), table.call("GetItem", get.send())).await;
+    let get = table
+        .client
+        .get_item()
+        .table_name(name)
+        .set_key(key)
+        .consistent_read(true);
+    let (put, get) = join(
+        table.call("PutItem", put.send()),
+        table.call("GetItem", get.send()),
+    )
+    .await;
     for error in put.err().into_iter().chain(get.err()) {
         match error.refusal {
             Some(Refusal::ConditionFailed | Refusal::Throttled) => {}
             Some(Refusal::Denied) => {
-                return Ok(Finding::new(Topic::Rights, Severity::Error, error.to_string()));
+                return Ok(Finding::new(
+                    Topic::Rights,
+                    Severity::Error,
+                    error.to_string(),
+                ));
             }
             _ => return Err(error.into()),
         }
     }
-    Ok(Finding::new(Topic::Rights, Severity::Ok, "these credentials may read and write records"))
+    Ok(Finding::new(
+        Topic::Rights,
+        Severity::Ok,
+        "these credentials may read and write records",
+    ))
 }
 
 async fn expiry(table: &Table) -> Finding {
-    let describe = table.client.describe_time_to_live().table_name(&*table.name);
+    let describe = table
+        .client
+        .describe_time_to_live()
+        .table_name(&*table.name);
     let ttl = match table.call("DescribeTimeToLive", describe.send()).await {
         Ok(reply) => reply.time_to_live_description,
         Err(error) => {
@@ -86,14 +124,21 @@ async fn expiry(table: &Table) -> Finding {
         }
     };
     let is_on = ttl.is_some_and(|ttl| {
-        matches!(ttl.time_to_live_status, Some(TimeToLiveStatus::Enabled | TimeToLiveStatus::Enabling))
-            && ttl.attribute_name() == Some(DELETE_AFTER)
+        matches!(
+            ttl.time_to_live_status,
+            Some(TimeToLiveStatus::Enabled | TimeToLiveStatus::Enabling)
+        ) && ttl.attribute_name() == Some(DELETE_AFTER)
     });
     if is_on {
-        return Finding::new(Topic::Expiry, Severity::Ok, "DynamoDB deletes expired items");
+        return Finding::new(
+            Topic::Expiry,
+            Severity::Ok,
+            "DynamoDB deletes expired items",
+        );
     }
-    let message =
-        format!("expired items pile up: turn on the table's TTL, for the attribute `{DELETE_AFTER}`");
+    let message = format!(
+        "expired items pile up: turn on the table's TTL, for the attribute `{DELETE_AFTER}`"
+    );
     Finding::new(Topic::Expiry, Severity::Warning, message)
 }
 
@@ -105,11 +150,18 @@ fn replication(found: &TableDescription) -> Option<Finding> {
 /// The server's clock stood within the second of `date` at some time between `asked` and `answered`.
 fn clock(asked: Duration, date: Duration, answered: Duration, skew: Duration) -> Finding {
     let ahead = asked.saturating_sub(date.saturating_add(Duration::from_secs(1)));
-    let (off, side) =
-        if ahead.is_zero() { (date.saturating_sub(answered), "behind") } else { (ahead, "ahead of") };
+    let (off, side) = if ahead.is_zero() {
+        (date.saturating_sub(answered), "behind")
+    } else {
+        (ahead, "ahead of")
+    };
     // Another machine may be off by as much the other way.
     if off <= skew / 2 {
-        return Finding::new(Topic::Clock, Severity::Ok, "this machine's clock agrees with DynamoDB's");
+        return Finding::new(
+            Topic::Clock,
+            Severity::Ok,
+            "this machine's clock agrees with DynamoDB's",
+        );
     }
     let message = format!(
         "this machine's clock is at least {off:?} {side} DynamoDB's: set it right, since clocks that differ by more than the store's clock skew end leases and records early"

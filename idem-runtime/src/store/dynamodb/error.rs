@@ -33,7 +33,9 @@ impl CallError {
         E: Error + ProvideErrorMetadata + Send + Sync + 'static,
     {
         let refusal = error.code().and_then(Refusal::from_code);
-        let mut cause = error.code().map_or_else(|| error.to_string(), str::to_owned);
+        let mut cause = error
+            .code()
+            .map_or_else(|| error.to_string(), str::to_owned);
         match error.message() {
             Some(message) => _ = write!(cause, ": {}", message.escape_debug()),
             None if error.code().is_some() => {}
@@ -43,7 +45,13 @@ impl CallError {
                 }
             }
         }
-        Self { action, table: table.into(), cause, refusal, source: error.into() }
+        Self {
+            action,
+            table: table.into(),
+            cause,
+            refusal,
+            source: error.into(),
+        }
     }
 }
 
@@ -51,9 +59,9 @@ impl Refusal {
     fn from_code(code: &str) -> Option<Self> {
         Some(match code {
             "AccessDeniedException" => Self::Denied,
-            "ProvisionedThroughputExceededException" | "RequestLimitExceeded" | "ThrottlingException" => {
-                Self::Throttled
-            }
+            "ProvisionedThroughputExceededException"
+            | "RequestLimitExceeded"
+            | "ThrottlingException" => Self::Throttled,
             "ConditionalCheckFailedException" => Self::ConditionFailed,
             "ResourceNotFoundException" => Self::NoTable,
             "ResourceInUseException" => Self::TableExists,

@@ -61,12 +61,17 @@ pub(super) fn record(id: RecordId, record: &Record, expiry: Duration) -> Item {
         (EXPIRES, time(expiry)),
         (DELETE_AFTER, AttributeValue::N(delete_after.to_string())),
     ];
-    record_key(id).into_iter().chain(attributes.map(|(name, value)| (name.into(), value))).collect()
+    record_key(id)
+        .into_iter()
+        .chain(attributes.map(|(name, value)| (name.into(), value)))
+        .collect()
 }
 
 /// `None` for an entry, or another program's item.
 pub(super) fn read_id(item: &Item) -> Option<RecordId> {
-    let [id, RECORD] = read_key(item)? else { return None };
+    let [id, RECORD] = read_key(item)? else {
+        return None;
+    };
     id.parse().ok()
 }
 
@@ -74,11 +79,19 @@ pub(super) fn read_id(item: &Item) -> Option<RecordId> {
 /// stays, with no time left.
 pub(super) fn read_record(item: &Item, now: Duration) -> Option<Stored> {
     let remaining = match read_time(item, EXPIRES) {
-        Some(expiry) => expiry.checked_sub(now).filter(|remaining| !remaining.is_zero())?,
+        Some(expiry) => expiry
+            .checked_sub(now)
+            .filter(|remaining| !remaining.is_zero())?,
         None => Duration::ZERO,
     };
-    let bytes = item.get(RECORD).and_then(|value| value.as_b().ok()).map(AsRef::as_ref);
-    Some(Stored::new(Record::from_bytes(bytes.unwrap_or_default()), remaining))
+    let bytes = item
+        .get(RECORD)
+        .and_then(|value| value.as_b().ok())
+        .map(AsRef::as_ref);
+    Some(Stored::new(
+        Record::from_bytes(bytes.unwrap_or_default()),
+        remaining,
+    ))
 }
 
 pub(super) fn shard(queue: Queue, shard: u8) -> String {
@@ -91,15 +104,26 @@ pub(super) fn entry_key(queue: Queue, entry: Entry) -> Item {
 }
 
 pub(super) fn entry(queue: Queue, entry: Entry, due: Duration) -> Item {
-    entry_key(queue, entry).into_iter().chain([(DUE.into(), time(due))]).collect()
+    entry_key(queue, entry)
+        .into_iter()
+        .chain([(DUE.into(), time(due))])
+        .collect()
 }
 
 /// With when it is due.
 pub(super) fn read_entry(item: &Item) -> Option<(Entry, Duration)> {
     let [_, entry] = read_key(item)?;
-    Some((Entry::from_bytes(hex::FromHex::from_hex(entry).ok()?), read_time(item, DUE)?))
+    Some((
+        Entry::from_bytes(hex::FromHex::from_hex(entry).ok()?),
+        read_time(item, DUE)?,
+    ))
 }
 
 fn read_time(item: &Item, name: &str) -> Option<Duration> {
-    item.get(name)?.as_n().ok()?.parse().ok().map(Duration::from_millis)
+    item.get(name)?
+        .as_n()
+        .ok()?
+        .parse()
+        .ok()
+        .map(Duration::from_millis)
 }

@@ -67,7 +67,10 @@ impl DynamoDbStore {
     /// Each lease and `ttl` is written longer by this much, so a crash is noticed that much later.
     #[must_use]
     pub fn with_clock_skew(self, skew: Duration) -> Self {
-        Self { clock_skew: skew.min(item::DELETION_DELAY), ..self }
+        Self {
+            clock_skew: skew.min(item::DELETION_DELAY),
+            ..self
+        }
     }
 
     pub(super) async fn open(url: &str, role: Role) -> Result<Self, ConnectError> {
@@ -78,16 +81,24 @@ impl DynamoDbStore {
                 "write dynamodb://table, whose name has 3 to 255 letters, digits, `_`, `-` or `.`. Region, credentials and endpoint come from the AWS environment",
             ))?;
         let config =
-            patiently(Box::pin(aws_config::load_defaults(BehaviorVersion::latest())).map(Ok)).await?;
+            patiently(Box::pin(aws_config::load_defaults(BehaviorVersion::latest())).map(Ok))
+                .await?;
         if config.region().is_none() {
             return Err(StoreError::not_applied("DynamoDB needs a region: set AWS_REGION").into());
         }
         let store = Self::new(&Client::new(&config), table);
-        if role == Role::Application { store.prepared().await } else { Ok(store) }
+        if role == Role::Application {
+            store.prepared().await
+        } else {
+            Ok(store)
+        }
     }
 
     fn new(client: &Client, table: &str) -> Self {
-        Self { table: Table::new(client, table), clock_skew: Duration::from_secs(1) }
+        Self {
+            table: Table::new(client, table),
+            clock_skew: Duration::from_secs(1),
+        }
     }
 
     async fn prepared(self) -> Result<Self, ConnectError> {
@@ -97,8 +108,16 @@ impl DynamoDbStore {
     }
 
     /// The record that refused a write. Only an emulator needs the second call.
-    async fn in_the_way(&self, id: RecordId, returned: Option<Stored>) -> Result<Option<Stored>, StoreError> {
-        if returned.is_some() { Ok(returned) } else { self.table.get(id).await }
+    async fn in_the_way(
+        &self,
+        id: RecordId,
+        returned: Option<Stored>,
+    ) -> Result<Option<Stored>, StoreError> {
+        if returned.is_some() {
+            Ok(returned)
+        } else {
+            self.table.get(id).await
+        }
     }
 
     async fn overwrite(
@@ -110,10 +129,13 @@ impl DynamoDbStore {
     ) -> Result<bool, StoreError> {
         Ok(match self.table.put(id, record, life, condition).await? {
             Put::Applied => true,
-            Put::Refused { may_be_echo: false, .. } => false,
-            Put::Refused { found, .. } => {
-                self.in_the_way(id, found).await?.is_some_and(|found| found.record == *record)
-            }
+            Put::Refused {
+                may_be_echo: false, ..
+            } => false,
+            Put::Refused { found, .. } => self
+                .in_the_way(id, found)
+                .await?
+                .is_some_and(|found| found.record == *record),
         })
     }
 }
@@ -135,7 +157,9 @@ impl Store for DynamoDbStore {
                 return Ok(Some(found.record).filter(|found| !may_be_echo || found != record));
             }
         }
-        Err(StoreError::new("DynamoDB keeps refusing a new record, and has no live one in its way"))
+        Err(StoreError::new(
+            "DynamoDB keeps refusing a new record, and has no live one in its way",
+        ))
     }
 
     async fn replace(
@@ -145,16 +169,24 @@ impl Store for DynamoDbStore {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.overwrite(id, Condition::Revision(expected), record, life).await
+        self.overwrite(id, Condition::Revision(expected), record, life)
+            .await
     }
 
-    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
-        Ok(match self.table.put(id, record, life, Condition::Extends).await? {
-            Put::Applied => true,
-            // It lives longer already.
-            Put::Refused { found, .. } => (self.in_the_way(id, found).await?)
-                .is_some_and(|found| found.record.revision() == record.revision()),
-        })
+    async fn renew(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool, StoreError> {
+        Ok(
+            match self.table.put(id, record, life, Condition::Extends).await? {
+                Put::Applied => true,
+                // It lives longer already.
+                Put::Refused { found, .. } => (self.in_the_way(id, found).await?)
+                    .is_some_and(|found| found.record.revision() == record.revision()),
+            },
+        )
     }
 
     async fn replace_damaged(
@@ -164,7 +196,8 @@ impl Store for DynamoDbStore {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.overwrite(id, Condition::Bytes(damaged), record, life).await
+        self.overwrite(id, Condition::Bytes(damaged), record, life)
+            .await
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
@@ -194,6 +227,8 @@ impl Store for DynamoDbStore {
 
 impl fmt::Debug for DynamoDbStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("DynamoDbStore").field("table", &self.table.name).finish_non_exhaustive()
+        f.debug_struct("DynamoDbStore")
+            .field("table", &self.table.name)
+            .finish_non_exhaustive()
     }
 }

@@ -11,7 +11,9 @@ use std::{
 use aws_sdk_dynamodb::{
     config::{
         ConfigBag, Intercept, RuntimeComponents,
-        interceptors::{BeforeDeserializationInterceptorContextRef, BeforeTransmitInterceptorContextRef},
+        interceptors::{
+            BeforeDeserializationInterceptorContextRef, BeforeTransmitInterceptorContextRef,
+        },
     },
     error::BoxError,
     operation::put_item::PutItemError,
@@ -96,40 +98,78 @@ impl Table {
             return Ok(Put::Applied);
         };
         let in_doubt = doubt.0.load(Relaxed) > 0;
-        if let Some(PutItemError::ConditionalCheckFailedException(refusal)) = error.as_service_error() {
-            let found = refusal.item().and_then(|found| item::read_record(found, now));
-            return Ok(Put::Refused { found, may_be_echo: in_doubt });
+        if let Some(PutItemError::ConditionalCheckFailedException(refusal)) =
+            error.as_service_error()
+        {
+            let found = refusal
+                .item()
+                .and_then(|found| item::read_record(found, now));
+            return Ok(Put::Refused {
+                found,
+                may_be_echo: in_doubt,
+            });
         }
         let error = CallError::new("PutItem", &self.name, error);
-        Err(if in_doubt { StoreError::new(error) } else { StoreError::not_applied(error) })
+        Err(if in_doubt {
+            StoreError::new(error)
+        } else {
+            StoreError::not_applied(error)
+        })
     }
 
     pub async fn get(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
         // Taken first, so that a slow reply cannot make a lease that has been renewed since look lapsed.
         let asked = self.now();
-        let get = self.client.get_item().table_name(&*self.name).set_key(Some(item::record_key(id)));
-        let reply =
-            self.call("GetItem", self.despite_a_stall(|| get.clone().consistent_read(true).send())).await?;
-        Ok(reply.item().and_then(|found| item::read_record(found, asked)))
+        let get = self
+            .client
+            .get_item()
+            .table_name(&*self.name)
+            .set_key(Some(item::record_key(id)));
+        let reply = self
+            .call(
+                "GetItem",
+                self.despite_a_stall(|| get.clone().consistent_read(true).send()),
+            )
+            .await?;
+        Ok(reply
+            .item()
+            .and_then(|found| item::read_record(found, asked)))
     }
 
     /// A cursor is the last item's key, as a JSON array.
     pub async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
-        let from = from.map(|cursor| serde_json::from_slice(cursor.as_bytes())).transpose();
-        let from = from.map_err(|_| StoreError::not_applied("the cursor is not from a DynamoDB store"))?;
+        let from = from
+            .map(|cursor| serde_json::from_slice(cursor.as_bytes()))
+            .transpose();
+        let from =
+            from.map_err(|_| StoreError::not_applied("the cursor is not from a DynamoDB store"))?;
         let asked = self.now();
-        let scan = self.client.scan().table_name(&*self.name).consistent_read(true).limit(PAGE);
-        let scan = scan.set_exclusive_start_key(from.map(|(partition, sort)| item::key(partition, sort)));
+        let scan = self
+            .client
+            .scan()
+            .table_name(&*self.name)
+            .consistent_read(true)
+            .limit(PAGE);
+        let scan =
+            scan.set_exclusive_start_key(from.map(|(partition, sort)| item::key(partition, sort)));
         let reply = self.call("Scan", scan.send()).await?;
 
         let read = |found| Some((item::read_id(found)?, item::read_record(found, asked)?));
         let cursor = |last| {
             let json = item::read_key(last).and_then(|key| serde_json::to_vec(&key).ok());
-            json.map(|json| Cursor::from_bytes(&json))
-                .ok_or_else(|| StoreError::not_applied("the table's keys are not idem's: run `idem check`"))
+            json.map(|json| Cursor::from_bytes(&json)).ok_or_else(|| {
+                StoreError::not_applied("the table's keys are not idem's: run `idem check`")
+            })
         };
-        let next = reply.last_evaluated_key().filter(|last| !last.is_empty()).map(cursor).transpose()?;
-        Ok(Page::new(reply.items().iter().filter_map(read).collect(), next))
+        let next = reply
+            .last_evaluated_key()
+            .filter(|last| !last.is_empty())
+            .map(cursor)
+            .transpose()?;
+        Ok(Page::new(
+            reply.items().iter().filter_map(read).collect(),
+            next,
+        ))
     }
 }
 
@@ -160,7 +200,8 @@ impl Intercept for Doubt {
         _: &RuntimeComponents,
         _: &mut ConfigBag,
     ) -> Result<(), BoxError> {
-        self.0.fetch_sub((reply.response().status().as_u16() == 400).into(), Relaxed);
+        self.0
+            .fetch_sub((reply.response().status().as_u16() == 400).into(), Relaxed);
         Ok(())
     }
 }

@@ -44,9 +44,16 @@ pub(super) struct Table {
 
 impl Table {
     pub fn new(client: &Client, name: &str) -> Self {
-        let retries = client.config().retry_config().cloned().unwrap_or_else(RetryConfig::standard);
+        let retries = client
+            .config()
+            .retry_config()
+            .cloned()
+            .unwrap_or_else(RetryConfig::standard);
         let longest = retries.max_backoff().min(LONGEST_BACKOFF);
-        let config = client.config().to_builder().retry_config(retries.with_max_backoff(longest));
+        let config = client
+            .config()
+            .to_builder()
+            .retry_config(retries.with_max_backoff(longest));
         Self {
             client: Client::from_conf(config.build()),
             name: name.into(),
@@ -57,8 +64,15 @@ impl Table {
 
     /// Since 1970, in whole milliseconds as items have it.
     pub fn now(&self) -> Duration {
-        let now = self.client.config().time_source().map_or_else(SystemTime::now, |source| source.now());
-        Duration::from_millis(millis(now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()))
+        let now = self
+            .client
+            .config()
+            .time_source()
+            .map_or_else(SystemTime::now, |source| source.now());
+        Duration::from_millis(millis(
+            now.duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default(),
+        ))
     }
 
     pub fn call<T, E>(
@@ -69,7 +83,8 @@ impl Table {
     where
         E: Error + ProvideErrorMetadata + Send + Sync + 'static,
     {
-        self.reply(call).map_err(move |error| CallError::new(action, &self.name, error))
+        self.reply(call)
+            .map_err(move |error| CallError::new(action, &self.name, error))
     }
 
     /// Sends a call once more if it stalls, and takes the first reply. A timeout would instead fail every attempt at a
@@ -79,7 +94,10 @@ impl Table {
             let _turn = self.stalled().await;
             Box::pin(send()).await
         };
-        select(Box::pin(send()), pin!(second)).await.factor_first().0
+        select(Box::pin(send()), pin!(second))
+            .await
+            .factor_first()
+            .0
     }
 
     /// The same for a write with no condition. Once it has been sent again only that reply counts, or a table that was
@@ -89,7 +107,10 @@ impl Table {
             Either::Left((reply, _)) => reply,
             // To drop the first would close its connection.
             Either::Right((_turn, first)) => {
-                select(pin!(first.then(|_| pending())), Box::pin(send())).await.factor_first().0
+                select(pin!(first.then(|_| pending())), Box::pin(send()))
+                    .await
+                    .factor_first()
+                    .0
             }
         }
     }
@@ -120,8 +141,10 @@ struct RefreshIfDropped<'a>(Option<&'a Table>);
 impl Drop for RefreshIfDropped<'_> {
     fn drop(&mut self) {
         let Some(table) = self.0 else { return };
-        let (Ok(turn), Ok(runtime)) = (table.refreshing.clone().try_lock_owned(), Handle::try_current())
-        else {
+        let (Ok(turn), Ok(runtime)) = (
+            table.refreshing.clone().try_lock_owned(),
+            Handle::try_current(),
+        ) else {
             return;
         };
         let describe = table.client.describe_table().table_name(&*table.name);

@@ -106,7 +106,10 @@ impl Default for MemoryStore {
 
 impl fmt::Debug for MemoryStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("MemoryStore").field("used", &self.used()).field("capacity", &self.0.capacity).finish()
+        f.debug_struct("MemoryStore")
+            .field("used", &self.used())
+            .field("capacity", &self.0.capacity)
+            .finish()
     }
 }
 
@@ -121,7 +124,8 @@ impl MemoryTable {
 
     fn overwrite(&self, slot: &mut Slot, new: Slot) {
         // Wrapping, so that one addition also serves for a record that shrinks.
-        self.used.fetch_add(new.cost().wrapping_sub(slot.cost()), Relaxed);
+        self.used
+            .fetch_add(new.cost().wrapping_sub(slot.cost()), Relaxed);
         *slot = new;
     }
 
@@ -132,20 +136,34 @@ impl MemoryTable {
         if now < shard.earliest {
             return false;
         }
-        let expired: Vec<_> = shard.slots.extract_if(|_, slot| slot.expires <= now).collect();
-        shard.earliest = shard.slots.values().map(|slot| slot.expires).min().unwrap_or(u64::MAX);
+        let expired: Vec<_> = shard
+            .slots
+            .extract_if(|_, slot| slot.expires <= now)
+            .collect();
+        shard.earliest = shard
+            .slots
+            .values()
+            .map(|slot| slot.expires)
+            .min()
+            .unwrap_or(u64::MAX);
         if shard.slots.len() < shard.slots.capacity() / 4 {
             shard.slots.shrink_to_fit();
         }
         drop(shard);
-        self.used.fetch_sub(expired.into_iter().map(|(_, slot)| slot.cost()).sum(), Relaxed);
+        self.used.fetch_sub(
+            expired.into_iter().map(|(_, slot)| slot.cost()).sum(),
+            Relaxed,
+        );
         true
     }
 }
 
 impl Slot {
     fn new(record: &Record, now: u64, life: Duration) -> Self {
-        Self { record: record.share(), expires: now.saturating_add(millis(life)) }
+        Self {
+            record: record.share(),
+            expires: now.saturating_add(millis(life)),
+        }
     }
 
     fn cost(&self) -> usize {
@@ -154,7 +172,10 @@ impl Slot {
 
     fn live(&self, now: u64) -> Option<Stored> {
         (self.expires > now).then(|| {
-            Stored::new(Record::from_shared(&self.record), Duration::from_millis(self.expires - now))
+            Stored::new(
+                Record::from_shared(&self.record),
+                Duration::from_millis(self.expires - now),
+            )
         })
     }
 }
@@ -179,7 +200,9 @@ impl Store for MemoryStore {
         shard.earliest = shard.earliest.min(new.expires);
         match entry {
             Entry::Occupied(mut expired) => self.0.overwrite(expired.get_mut(), new),
-            Entry::Vacant(_) if self.used() + new.cost() > self.0.capacity => return Err(StoreError::full()),
+            Entry::Vacant(_) if self.used() + new.cost() > self.0.capacity => {
+                return Err(StoreError::full());
+            }
             Entry::Vacant(vacant) => _ = self.0.used.fetch_add(vacant.insert(new).cost(), Relaxed),
         }
         Ok(None)
@@ -195,7 +218,10 @@ impl Store for MemoryStore {
         let now = self.0.now();
         let shard = &mut *self.0.shard(id);
         match shard.slots.get_mut(&id) {
-            Some(slot) if slot.expires > now && Record::from_shared(&slot.record).revision() == expected => {
+            Some(slot)
+                if slot.expires > now
+                    && Record::from_shared(&slot.record).revision() == expected =>
+            {
                 self.0.overwrite(slot, Slot::new(record, now, life));
                 shard.earliest = shard.earliest.min(slot.expires);
                 Ok(true)
@@ -205,15 +231,29 @@ impl Store for MemoryStore {
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        Ok(self.0.shard(id).slots.get(&id).and_then(|slot| slot.live(self.0.now())))
+        Ok(self
+            .0
+            .shard(id)
+            .slots
+            .get(&id)
+            .and_then(|slot| slot.live(self.0.now())))
     }
 
     async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
-        let index = from.and_then(|cursor| cursor.as_bytes().first().copied()).unwrap_or(0);
+        let index = from
+            .and_then(|cursor| cursor.as_bytes().first().copied())
+            .unwrap_or(0);
         let now = self.0.now();
         let shard = self.0.shards[usize::from(index)].lock();
-        let records = shard.slots.iter().filter_map(|(id, slot)| Some((*id, slot.live(now)?))).collect();
-        Ok(Page::new(records, index.checked_add(1).map(|next| Cursor::from_bytes(&[next]))))
+        let records = shard
+            .slots
+            .iter()
+            .filter_map(|(id, slot)| Some((*id, slot.live(now)?)))
+            .collect();
+        Ok(Page::new(
+            records,
+            index.checked_add(1).map(|next| Cursor::from_bytes(&[next])),
+        ))
     }
 
     fn index(&self) -> Option<&dyn Index> {
@@ -227,15 +267,24 @@ impl Store for MemoryStore {
 
 impl IndexedWrites for MemoryStore {
     /// No call in it ever waits, so it cannot be dropped halfway.
-    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
+    fn write(
+        &self,
+        indexed: IndexedWrite,
+    ) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
         let IndexedWrite { id, write, change } = indexed;
         Box::pin(async move {
             let result = match write.expected {
                 None => WriteResult::of_insert(self.insert(id, &write.record, write.life).await?),
-                Some(old) => WriteResult::of_replace(self.replace(id, old, &write.record, write.life).await?),
+                Some(old) => {
+                    WriteResult::of_replace(self.replace(id, old, &write.record, write.life).await?)
+                }
             };
             if let WriteResult::Accepted = result {
-                self.0.queues.change(change.queue, change.list.as_slice(), change.unlist.as_slice());
+                self.0.queues.change(
+                    change.queue,
+                    change.list.as_slice(),
+                    change.unlist.as_slice(),
+                );
             }
             Ok(Some(result))
         })
@@ -248,7 +297,9 @@ impl Sweeper {
     async fn run(self) {
         loop {
             tokio::time::sleep(SWEEP_PERIOD).await;
-            let Some(shared) = self.0.upgrade() else { return };
+            let Some(shared) = self.0.upgrade() else {
+                return;
+            };
             for shard in &shared.shards {
                 if shared.sweep(shard) {
                     tokio::time::sleep(Duration::from_millis(1)).await;

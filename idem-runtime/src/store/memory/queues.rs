@@ -54,16 +54,28 @@ impl Index for Queues {
         Box::pin(ready(Ok(())))
     }
 
-    fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), StoreError>> {
+    fn remove<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [Entry],
+    ) -> BoxFuture<'a, Result<(), StoreError>> {
         self.change(queue, &[], entries);
         Box::pin(ready(Ok(())))
     }
 
-    fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
+    fn due(
+        &self,
+        queue: Queue,
+        limit: u16,
+    ) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
         let now = Instant::now();
         let queues = self.0.lock();
-        let entries = queues.get(&queue).into_iter().flat_map(|queue| &queue.by_time);
-        let due = entries.map_while(|(time, entry)| Some((*entry, now.checked_duration_since(*time)?)));
+        let entries = queues
+            .get(&queue)
+            .into_iter()
+            .flat_map(|queue| &queue.by_time);
+        let due =
+            entries.map_while(|(time, entry)| Some((*entry, now.checked_duration_since(*time)?)));
         Box::pin(ready(Ok(due.take(limit.into()).collect())))
     }
 }

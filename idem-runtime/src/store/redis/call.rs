@@ -36,13 +36,22 @@ pub(super) enum Wait {
 impl Wait {
     /// For a write of `record` over another.
     pub fn of(record: &Record) -> Self {
-        if record.revision().is_claim() { Self::OrRefuse } else { Self::OrDoubt }
+        if record.revision().is_claim() {
+            Self::OrRefuse
+        } else {
+            Self::OrDoubt
+        }
     }
 }
 
 impl<'a> Call<'a> {
     pub fn new(words: &'a [&'a [u8]], to: To<'a>) -> Self {
-        Self { words, to, wait: Wait::No, asking: false }
+        Self {
+            words,
+            to,
+            wait: Wait::No,
+            asking: false,
+        }
     }
 
     pub fn waiting(self, wait: Wait) -> Self {
@@ -107,7 +116,9 @@ impl Cause {
     pub fn of_dial(error: RedisError) -> Self {
         // The client passes on only the text of rustls's error.
         match error.to_string().split_once("invalid peer certificate: ") {
-            Some((_, why)) if why.contains("not valid for name") || why.contains("NotValidForName") => {
+            Some((_, why))
+                if why.contains("not valid for name") || why.contains("NotValidForName") =>
+            {
                 Self::Misnamed(error)
             }
             Some(_) => Self::Untrusted(error),
@@ -116,11 +127,17 @@ impl Cause {
     }
 
     pub fn not_applied(self) -> CallError {
-        CallError { cause: self, in_doubt: false }
+        CallError {
+            cause: self,
+            in_doubt: false,
+        }
     }
 
     pub fn in_doubt(self) -> CallError {
-        CallError { cause: self, in_doubt: true }
+        CallError {
+            cause: self,
+            in_doubt: true,
+        }
     }
 }
 
@@ -136,7 +153,10 @@ impl From<RedisError> for CallError {
 impl CallError {
     /// Adds the doubt that an earlier try of the same call left.
     pub fn after(self, in_doubt: bool) -> Self {
-        Self { in_doubt: self.in_doubt || in_doubt, ..self }
+        Self {
+            in_doubt: self.in_doubt || in_doubt,
+            ..self
+        }
     }
 
     pub fn refusal(&self) -> Option<&RedisError> {
@@ -147,7 +167,8 @@ impl CallError {
     }
 
     pub fn is(&self, kind: ServerErrorKind) -> bool {
-        self.refusal().is_some_and(|error| error.kind() == ErrorKind::Server(kind))
+        self.refusal()
+            .is_some_and(|error| error.kind() == ErrorKind::Server(kind))
     }
 
     /// Whether the server lacks the command, or this user lacks the right to it.
@@ -168,10 +189,15 @@ impl CallError {
 
     /// Whether a new connection to the same address might do better.
     pub fn blames_connection(&self) -> bool {
-        matches!(self.cause, Cause::Connection(_) | Cause::Closed | Cause::WaitRefused(_))
-            || self.is(ServerErrorKind::ReadOnly)
+        matches!(
+            self.cause,
+            Cause::Connection(_) | Cause::Closed | Cause::WaitRefused(_)
+        ) || self.is(ServerErrorKind::ReadOnly)
             || self.is(ServerErrorKind::MasterDown)
-            || matches!(self.refusal().and_then(RedisError::code), Some("NOAUTH" | "WRONGPASS"))
+            || matches!(
+                self.refusal().and_then(RedisError::code),
+                Some("NOAUTH" | "WRONGPASS")
+            )
     }
 
     /// Whether another node might do better. Any node would say that a script or a right is missing.
@@ -186,6 +212,10 @@ impl From<CallError> for StoreError {
             Cause::Refused(error) | Cause::Connection(error) => error.into(),
             cause => cause.into(),
         };
-        if in_doubt { Self::new(cause) } else { Self::not_applied(cause) }
+        if in_doubt {
+            Self::new(cause)
+        } else {
+            Self::not_applied(cause)
+        }
     }
 }

@@ -41,7 +41,10 @@ impl RedisStore {
             Survey::Cluster(slots) => self.examine_cluster(&slots).await,
             Survey::Server(info) => {
                 let findings = self.examine_primary(&key(RecordId::random()), info).await?;
-                Examination { findings, passing: Vec::new() }
+                Examination {
+                    findings,
+                    passing: Vec::new(),
+                }
             }
         })
     }
@@ -55,18 +58,36 @@ impl RedisStore {
         // A proxy, or a Cluster of one shard, serves every key at this address. Others redirect.
         if info.may_be_in_a_cluster() {
             let keys = (0..=u8::MAX).map(|byte| key(RecordId::from_bytes([byte; 16])));
-            _ = timeout(PATIENCE, join_all(keys.map(async |key| self.get(&key).await))).await;
+            _ = timeout(
+                PATIENCE,
+                join_all(keys.map(async |key| self.get(&key).await)),
+            )
+            .await;
             _ = timeout(PATIENCE, self.topology.follow_only_shard()).await;
         }
-        Ok(self.topology.slots().await?.map_or(Survey::Server(info), Survey::Cluster))
+        Ok(self
+            .topology
+            .slots()
+            .await?
+            .map_or(Survey::Server(info), Survey::Cluster))
     }
 
     async fn examine_cluster(&self, slots: &Slots) -> Examination {
-        let shards =
-            join_all(slots.primaries().map(|(slot, node)| self.examine_shard(slots, slot, node))).await;
-        let serving = shards.iter().find(|shard| !shard.findings.iter().any(is_error));
+        let shards = join_all(
+            slots
+                .primaries()
+                .map(|(slot, node)| self.examine_shard(slots, slot, node)),
+        )
+        .await;
+        let serving = shards
+            .iter()
+            .find(|shard| !shard.findings.iter().any(is_error));
         let failed = match serving {
-            Some(shard) if shards.iter().any(|shard| shard.findings.iter().any(is_error)) => {
+            Some(shard)
+                if shards
+                    .iter()
+                    .any(|shard| shard.findings.iter().any(is_error)) =>
+            {
                 self.failed_nodes(shard.slot).await
             }
             _ => FailedNodes::default(),
@@ -76,9 +97,13 @@ impl RedisStore {
         let serves = serving.is_some();
         if let unassigned @ 1.. = slots.unassigned() {
             let message = format!("no node of the Cluster serves {unassigned} of its slots");
-            all.findings.push(Finding::new(Topic::Reachability, Severity::Error, message));
+            all.findings
+                .push(Finding::new(Topic::Reachability, Severity::Error, message));
         }
-        for Shard { findings, silent, .. } in shards {
+        for Shard {
+            findings, silent, ..
+        } in shards
+        {
             for finding in findings {
                 let mending = match finding.topic {
                     // A frozen node is called failed only after `cluster-node-timeout`.
@@ -101,8 +126,14 @@ impl RedisStore {
 
     async fn examine_shard(&self, slots: &Slots, slot: u16, node: &Node) -> Shard {
         let mut keys = std::iter::repeat_with(|| key(RecordId::random()));
-        let key = keys.find(|key| slots.primary(To::Key(key).slot()) == Some(node)).unwrap_or_default();
-        let examined = async { self.examine_primary(&key, self.info(To::Key(&key)).await?).await }.await;
+        let key = keys
+            .find(|key| slots.primary(To::Key(key).slot()) == Some(node))
+            .unwrap_or_default();
+        let examined = async {
+            self.examine_primary(&key, self.info(To::Key(&key)).await?)
+                .await
+        }
+        .await;
         let silent = examined.as_ref().is_err_and(CallError::is_silence);
         let mut findings = examined.unwrap_or_else(|failure| {
             vec![Finding::new(
@@ -114,18 +145,31 @@ impl RedisStore {
         for finding in findings.iter_mut().filter(|finding| is_error(finding)) {
             finding.message = format!("the Cluster's node {node}: {}", finding.message);
         }
-        Shard { slot, findings, silent }
+        Shard {
+            slot,
+            findings,
+            silent,
+        }
     }
 
     async fn failed_nodes(&self, slot: u16) -> FailedNodes {
-        let nodes =
-            within(self.topology.call::<String>(Call::new(&[b"CLUSTER", b"NODES"], To::Slot(slot)))).await;
+        let nodes = within(
+            self.topology
+                .call::<String>(Call::new(&[b"CLUSTER", b"NODES"], To::Slot(slot))),
+        )
+        .await;
         let failed = |word: &str| matches!(word, "fail" | "fail?" | "disconnected");
         let nodes = nodes.unwrap_or_default();
-        let lines: Vec<_> = nodes.lines().filter(|line| line.split([' ', ',']).any(failed)).collect();
+        let lines: Vec<_> = nodes
+            .lines()
+            .filter(|line| line.split([' ', ',']).any(failed))
+            .collect();
         // Slots follow the eight fields that every node has.
         let any_with_slots = lines.iter().any(|line| line.split(' ').nth(8).is_some());
-        FailedNodes { any: !lines.is_empty(), any_with_slots }
+        FailedNodes {
+            any: !lines.is_empty(),
+            any_with_slots,
+        }
     }
 
     async fn info(&self, to: To<'_>) -> Result<Info, CallError> {
@@ -156,8 +200,18 @@ impl RedisStore {
 
     /// A user who may claim but not run scripts would strand every key, so each command is tried.
     async fn try_commands(&self, key: &[u8]) -> Result<(), CallError> {
-        let eval = [b"EVAL", REPLACE.source.as_bytes(), b"1", key, b"no revision", b"", b"1"];
-        self.topology.call::<Value>(Call::new(&eval, To::Key(key))).await?;
+        let eval = [
+            b"EVAL",
+            REPLACE.source.as_bytes(),
+            b"1",
+            key,
+            b"no revision",
+            b"",
+            b"1",
+        ];
+        self.topology
+            .call::<Value>(Call::new(&eval, To::Key(key)))
+            .await?;
         self.eval::<Value>(&READ, &[key], &[], Wait::No).await?;
         self.try_claim(key, Wait::No).await
     }
@@ -165,7 +219,9 @@ impl RedisStore {
     /// The claim has expired already, and reading it removes it.
     async fn try_claim(&self, key: &[u8], wait: Wait) -> Result<(), CallError> {
         let set = [b"SET", key, b"", b"NX", b"GET", b"PXAT", b"1"];
-        self.topology.call::<Value>(Call::new(&set, To::Key(key)).waiting(wait)).await?;
+        self.topology
+            .call::<Value>(Call::new(&set, To::Key(key)).waiting(wait))
+            .await?;
         self.get(key).await.map(drop)
     }
 
@@ -179,26 +235,39 @@ impl RedisStore {
             return Ok(lacks_it.then(|| Finding::new(Topic::Rights, Severity::Warning, NO_WAIT)));
         }
         match ask(&TRY_WAIT).await {
-            Err(failure) if failure.is_not_allowed() => {
-                Ok(Some(Finding::new(Topic::Replication, Severity::Warning, NO_WAIT)))
-            }
+            Err(failure) if failure.is_not_allowed() => Ok(Some(Finding::new(
+                Topic::Replication,
+                Severity::Warning,
+                NO_WAIT,
+            ))),
             reply => reply.map(|_| None),
         }
     }
 
     async fn try_replicas(&self, key: &[u8], wanted: u16) -> Result<Finding, CallError> {
         let (severity, message) = match within(self.try_claim(key, Wait::OrRefuse)).await {
-            Ok(()) => {
-                (Severity::Ok, format!("as many replicas as `replicas={wanted}` asks for confirm a write"))
-            }
-            Err(CallError { cause: Cause::Silent | Cause::TooFewReplicas { .. }, .. }) => (
+            Ok(()) => (
+                Severity::Ok,
+                format!("as many replicas as `replicas={wanted}` asks for confirm a write"),
+            ),
+            Err(CallError {
+                cause: Cause::Silent | Cause::TooFewReplicas { .. },
+                ..
+            }) => (
                 Severity::Error,
                 format!(
                     "fewer replicas than `replicas={wanted}` asks for confirm a write, so no new key could run"
                 ),
             ),
-            Err(CallError { cause: cause @ Cause::WaitRefused(_), .. }) => {
-                return Ok(Finding::new(Topic::Rights, Severity::Error, cause.to_string()));
+            Err(CallError {
+                cause: cause @ Cause::WaitRefused(_),
+                ..
+            }) => {
+                return Ok(Finding::new(
+                    Topic::Rights,
+                    Severity::Error,
+                    cause.to_string(),
+                ));
             }
             Err(failure) => return refusal(failure),
         };
@@ -220,19 +289,31 @@ struct Shard {
 
 /// What a server's refusal means for requests. Any other failure is handed back.
 fn refusal(failure: CallError) -> Result<Finding, CallError> {
-    let Some(error) = failure.refusal() else { return Err(failure) };
+    let Some(error) = failure.refusal() else {
+        return Err(failure);
+    };
     if failure.is_full() {
         let message = "Redis is full, so it serves replays and refuses new keys: raise maxmemory";
         return Ok(Finding::new(Topic::Eviction, Severity::Warning, message));
     }
     let (topic, what) = if failure.is(ServerErrorKind::ReadOnly) {
-        (Topic::Reachability, "this Redis is a replica, and idem needs its primary")
+        (
+            Topic::Reachability,
+            "this Redis is a replica, and idem needs its primary",
+        )
     } else if failure.is_not_allowed() {
-        (Topic::Rights, "Redis refuses this user a command that every request needs")
+        (
+            Topic::Rights,
+            "Redis refuses this user a command that every request needs",
+        )
     } else {
         (Topic::Reachability, "Redis refuses writes")
     };
-    Ok(Finding::new(topic, Severity::Error, format!("{what}: {error}")))
+    Ok(Finding::new(
+        topic,
+        Severity::Error,
+        format!("{what}: {error}"),
+    ))
 }
 
 fn is_error(finding: &Finding) -> bool {
@@ -240,5 +321,7 @@ fn is_error(finding: &Finding) -> bool {
 }
 
 async fn within<T>(trial: impl Future<Output = Result<T, CallError>>) -> Result<T, CallError> {
-    timeout(PATIENCE, trial).await.unwrap_or_else(|_| Err(Cause::Silent.in_doubt()))
+    timeout(PATIENCE, trial)
+        .await
+        .unwrap_or_else(|_| Err(Cause::Silent.in_doubt()))
 }

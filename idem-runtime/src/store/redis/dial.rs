@@ -62,7 +62,10 @@ impl Node {
     pub fn of(info: &ConnectionInfo) -> Option<Self> {
         match info.addr() {
             ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } => {
-                Some(Self { host: host.clone(), port: *port })
+                Some(Self {
+                    host: host.clone(),
+                    port: *port,
+                })
             }
             _ => None,
         }
@@ -77,7 +80,9 @@ impl Node {
     pub fn with(&self, info: &ConnectionInfo) -> ConnectionInfo {
         let mut address = info.addr().clone();
         match &mut address {
-            ConnectionAddr::TcpTls { host, port, .. } => (*host, *port) = (self.host.clone(), self.port),
+            ConnectionAddr::TcpTls { host, port, .. } => {
+                (*host, *port) = (self.host.clone(), self.port)
+            }
             plain => *plain = ConnectionAddr::Tcp(self.host.clone(), self.port),
         }
         info.clone().set_addr(address)
@@ -92,38 +97,68 @@ impl std::fmt::Display for Node {
 
 /// For an address that a Cluster or a sentinel has announced, and a certificate that has only names, the name that
 /// the application gave stands in.
-pub(super) async fn dial(info: &ConnectionInfo, terms: &Terms) -> Result<MultiplexedConnection, Cause> {
+pub(super) async fn dial(
+    info: &ConnectionInfo,
+    terms: &Terms,
+) -> Result<MultiplexedConnection, Cause> {
     let tcp = info.tcp_settings().clone();
-    let keepalive = tcp.keepalive().cloned().unwrap_or_else(|| TcpKeepalive::new().with_time(KEEPALIVE));
-    let mut info = info.clone().set_tcp_settings(tcp.set_nodelay(true).set_keepalive(keepalive));
+    let keepalive = tcp
+        .keepalive()
+        .cloned()
+        .unwrap_or_else(|| TcpKeepalive::new().with_time(KEEPALIVE));
+    let mut info = info
+        .clone()
+        .set_tcp_settings(tcp.set_nodelay(true).set_keepalive(keepalive));
     if let Some(credentials) = &terms.credentials {
-        let given = timeout(CREDENTIALS_TIMEOUT, credentials()).await.unwrap_or_else(|late| Err(late.into()));
+        let given = timeout(CREDENTIALS_TIMEOUT, credentials())
+            .await
+            .unwrap_or_else(|late| Err(late.into()));
         let (user, password) = given.map_err(|error| Cause::NoCredentials(error.into()))?;
-        let settings = info.redis_settings().clone().set_username(user).set_password(password);
+        let settings = info
+            .redis_settings()
+            .clone()
+            .set_username(user)
+            .set_password(password);
         info = info.set_redis_settings(settings);
     }
     // The engine has the deadline for replies. A second timer on every call would only cost.
     let config = || {
-        AsyncConnectionConfig::new().set_connection_timeout(Some(CONNECT_TIMEOUT)).set_response_timeout(None)
+        AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(CONNECT_TIMEOUT))
+            .set_response_timeout(None)
     };
     let dialled = open(info.clone(), config()).await;
-    match (&dialled, Node::of(&info).and_then(|node| node.address()), &terms.name) {
+    match (
+        &dialled,
+        Node::of(&info).and_then(|node| node.address()),
+        &terms.name,
+    ) {
         (Err(Cause::Misnamed(_)), Some(address), Some(name)) => {
-            let named = Node { host: name.to_string(), port: address.port() }.with(&info);
+            let named = Node {
+                host: name.to_string(),
+                port: address.port(),
+            }
+            .with(&info);
             open(named, config().set_dns_resolver(Pinned(address))).await
         }
         _ => dialled,
     }
 }
 
-async fn open(info: ConnectionInfo, config: AsyncConnectionConfig) -> Result<MultiplexedConnection, Cause> {
+async fn open(
+    info: ConnectionInfo,
+    config: AsyncConnectionConfig,
+) -> Result<MultiplexedConnection, Cause> {
     // The client panics without a provider.
     #[cfg(feature = "tls")]
     if matches!(info.addr(), ConnectionAddr::TcpTls { .. }) {
         crate::store::tls::install_provider();
     }
     let client = Client::open(info).map_err(Cause::of_dial)?;
-    client.get_multiplexed_async_connection_with_config(&config).await.map_err(Cause::of_dial)
+    client
+        .get_multiplexed_async_connection_with_config(&config)
+        .await
+        .map_err(Cause::of_dial)
 }
 
 /// Resolves any name to one address.

@@ -17,7 +17,10 @@ pub(super) struct Flight {
 
 impl Flight {
     pub fn at_most_every(gap: Duration) -> Self {
-        Self { gap, latest: Mutex::default() }
+        Self {
+            gap,
+            latest: Mutex::default(),
+        }
     }
 
     /// Starts `work` unless some is under way. The result need not be awaited.
@@ -31,7 +34,9 @@ impl Flight {
             _ => {
                 let now = Instant::now();
                 let (running, ended) = watch::channel(());
-                let start = latest.as_ref().map_or(now, |(start, _)| now.max(*start + self.gap));
+                let start = latest
+                    .as_ref()
+                    .map_or(now, |(start, _)| now.max(*start + self.gap));
                 *latest = Some((start, ended.clone()));
                 tokio::spawn(async move {
                     if start > now {

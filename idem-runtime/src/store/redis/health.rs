@@ -30,7 +30,10 @@ impl Info {
     }
 
     fn field(&self, name: &str) -> Option<&str> {
-        self.0.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).map(str::trim)
+        self.0
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+            .map(str::trim)
     }
 
     fn is_sentinel(&self) -> bool {
@@ -42,14 +45,17 @@ impl Info {
     }
 
     pub fn online_replicas(&self) -> u16 {
-        let online =
-            self.0.lines().filter(|line| line.starts_with("slave") && line.contains(",state=online,"));
+        let online = self
+            .0
+            .lines()
+            .filter(|line| line.starts_with("slave") && line.contains(",state=online,"));
         online.count().try_into().unwrap_or(u16::MAX)
     }
 
     pub fn findings(&self, eviction: Eviction) -> Vec<Finding> {
         if self.is_sentinel() {
-            let message = "this is a sentinel, which holds no keys: write redis+sentinel://host:port/name";
+            let message =
+                "this is a sentinel, which holds no keys: write redis+sentinel://host:port/name";
             return vec![Finding::new(Topic::Reachability, Severity::Error, message)];
         }
         vec![self.version(), self.eviction(eviction), self.persistence()]
@@ -60,9 +66,10 @@ impl Info {
         let major = |version: &str| version.split('.').next()?.parse::<u32>().ok();
         match (self.field("valkey_version"), self.field("redis_version")) {
             (Some(version), _) => found(Severity::Ok, format!("Valkey {version}")),
-            (_, Some(version)) if matches!(major(version), Some(..7)) => {
-                found(Severity::Error, format!("Redis {version} is too old: idem needs 7.0 or later"))
-            }
+            (_, Some(version)) if matches!(major(version), Some(..7)) => found(
+                Severity::Error,
+                format!("Redis {version} is too old: idem needs 7.0 or later"),
+            ),
             (_, Some(version)) => found(Severity::Ok, format!("Redis {version}")),
             _ => unreported(Topic::Version, "the version, which must be 7.0 or later"),
         }
@@ -70,7 +77,12 @@ impl Info {
 
     fn eviction(&self, eviction: Eviction) -> Finding {
         let (severity, message) = match (self.field("maxmemory_policy"), eviction) {
-            (None, _) => return unreported(Topic::Eviction, "maxmemory-policy, which must be noeviction"),
+            (None, _) => {
+                return unreported(
+                    Topic::Eviction,
+                    "maxmemory-policy, which must be noeviction",
+                );
+            }
             (Some("noeviction"), _) => (Severity::Ok, "maxmemory-policy is noeviction".into()),
             (Some(policy), _) if self.field("maxmemory") == Some("0") => (
                 Severity::Warning,
@@ -112,7 +124,11 @@ impl Info {
 }
 
 fn unreported(topic: Topic, name: &str) -> Finding {
-    Finding::new(topic, Severity::Warning, format!("INFO does not report {name}"))
+    Finding::new(
+        topic,
+        Severity::Warning,
+        format!("INFO does not report {name}"),
+    )
 }
 
 #[cfg(test)]
@@ -133,7 +149,9 @@ mod tests {
             [Error, Ok, Ok]
         );
         assert_eq!(
-            severities("redis_version:10.0.0\r\nmaxmemory_policy:volatile-lru\r\naof_enabled:0\r\n"),
+            severities(
+                "redis_version:10.0.0\r\nmaxmemory_policy:volatile-lru\r\naof_enabled:0\r\n"
+            ),
             [Ok, Error, Warning]
         );
         assert_eq!(severities(""), [Warning; 3]);

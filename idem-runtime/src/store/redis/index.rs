@@ -16,18 +16,36 @@ use crate::{
 };
 
 impl IndexedWrites for RedisStore {
-    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
+    fn write(
+        &self,
+        indexed: IndexedWrite,
+    ) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
         let IndexedWrite { id, write, change } = indexed;
         Box::pin(async move {
-            let Write { expected, record, life } = write;
+            let Write {
+                expected,
+                record,
+                life,
+            } = write;
             let result = match expected {
-                None => self.claim(id, &record, life, Some(&change)).await.map(WriteResult::of_insert),
+                None => self
+                    .claim(id, &record, life, Some(&change))
+                    .await
+                    .map(WriteResult::of_insert),
                 Some(expected) => {
                     let expected = expected.to_bytes();
                     let bytes = [&expected, record.as_bytes()];
-                    let set =
-                        self.set_with(&REPLACE_INDEXED, id, bytes, life, Some(&change), Wait::of(&record));
-                    set.await.map(WriteResult::of_replace).map_err(StoreError::from)
+                    let set = self.set_with(
+                        &REPLACE_INDEXED,
+                        id,
+                        bytes,
+                        life,
+                        Some(&change),
+                        Wait::of(&record),
+                    );
+                    set.await
+                        .map(WriteResult::of_replace)
+                        .map_err(StoreError::from)
                 }
             };
             match result {
@@ -42,7 +60,11 @@ impl IndexedWrites for RedisStore {
 }
 
 fn is_cross_slot(error: &StoreError) -> bool {
-    error.cause().downcast_ref::<RedisError>().and_then(RedisError::code) == Some("CROSSSLOT")
+    error
+        .cause()
+        .downcast_ref::<RedisError>()
+        .and_then(RedisError::code)
+        == Some("CROSSSLOT")
 }
 
 impl Index for RedisStore {
@@ -53,29 +75,50 @@ impl Index for RedisStore {
         entries: &'a [(Entry, Duration)],
     ) -> BoxFuture<'a, Result<(), StoreError>> {
         Box::pin(async move {
-            let delays: Vec<_> = entries.iter().map(|(_, delay)| millis(*delay).to_string()).collect();
+            let delays: Vec<_> = entries
+                .iter()
+                .map(|(_, delay)| millis(*delay).to_string())
+                .collect();
             let pairs = delays.iter().zip(entries);
-            let args: Vec<_> =
-                pairs.flat_map(|(delay, (entry, _))| [delay.as_bytes(), entry.as_bytes()]).collect();
-            self.eval::<Value>(&PUT, &[&queue_key(queue)], &args, Wait::OrRefuse).await?;
+            let args: Vec<_> = pairs
+                .flat_map(|(delay, (entry, _))| [delay.as_bytes(), entry.as_bytes()])
+                .collect();
+            self.eval::<Value>(&PUT, &[&queue_key(queue)], &args, Wait::OrRefuse)
+                .await?;
             Ok(())
         })
     }
 
-    fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), StoreError>> {
+    fn remove<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [Entry],
+    ) -> BoxFuture<'a, Result<(), StoreError>> {
         Box::pin(async move {
             let key = queue_key(queue);
             let mut words = vec![&b"ZREM"[..], &key];
             words.extend(entries.iter().map(|entry| &entry.as_bytes()[..]));
-            self.topology.call::<Value>(Call::new(&words, To::Key(&key))).await?;
+            self.topology
+                .call::<Value>(Call::new(&words, To::Key(&key)))
+                .await?;
             Ok(())
         })
     }
 
-    fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
+    fn due(
+        &self,
+        queue: Queue,
+        limit: u16,
+    ) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
         Box::pin(async move {
-            let (now, scored): (u64, Vec<(Vec<u8>, u64)>) =
-                self.eval(&DUE, &[&queue_key(queue)], &[limit.to_string().as_bytes()], Wait::No).await?;
+            let (now, scored): (u64, Vec<(Vec<u8>, u64)>) = self
+                .eval(
+                    &DUE,
+                    &[&queue_key(queue)],
+                    &[limit.to_string().as_bytes()],
+                    Wait::No,
+                )
+                .await?;
             let due = |(bytes, time): (Vec<u8>, u64)| {
                 Some((
                     Entry::from_bytes(bytes.try_into().ok()?),

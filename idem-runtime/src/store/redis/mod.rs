@@ -94,8 +94,11 @@ impl RedisStore {
         E: Into<axum::BoxError> + 'static,
     {
         let (address, safeguards) = url::parse(url)?;
-        let credentials: Credentials = Arc::new(move || Box::pin(credentials().map_err(Into::into)));
-        Self::at(address, safeguards, Some(credentials)).vetted().await
+        let credentials: Credentials =
+            Arc::new(move || Box::pin(credentials().map_err(Into::into)));
+        Self::at(address, safeguards, Some(credentials))
+            .vetted()
+            .await
     }
 
     /// Connects with the address, credentials and certificates of the application's own client. For a Cluster, give
@@ -105,9 +108,13 @@ impl RedisStore {
     ///
     /// As for [`connect`](Self::connect).
     pub async fn from_client(client: &redis::Client) -> Result<Self, ConnectError> {
-        Self::at(Address::Single(client.get_connection_info().clone()), Safeguards::default(), None)
-            .vetted()
-            .await
+        Self::at(
+            Address::Single(client.get_connection_info().clone()),
+            Safeguards::default(),
+            None,
+        )
+        .vetted()
+        .await
     }
 
     /// Has every write wait for this many replicas, in place of those that are online. It is `?replicas=N` in a URL.
@@ -118,14 +125,27 @@ impl RedisStore {
     ///
     /// If fewer confirm a write now, or if the server has no WAIT.
     pub async fn with_replicas(self, replicas: u16) -> Result<Self, ConnectError> {
-        let safeguards = Safeguards { replicas: Replicas::Exactly(replicas), ..self.safeguards };
-        Self::at(Arc::unwrap_or_clone(self.address), safeguards, self.credentials).vetted().await
+        let safeguards = Safeguards {
+            replicas: Replicas::Exactly(replicas),
+            ..self.safeguards
+        };
+        Self::at(
+            Arc::unwrap_or_clone(self.address),
+            safeguards,
+            self.credentials,
+        )
+        .vetted()
+        .await
     }
 
     pub(super) async fn open(url: &str, role: Role) -> Result<Self, ConnectError> {
         let (address, safeguards) = url::parse(url)?;
         let store = Self::at(address, safeguards, None);
-        if role == Role::Operator { Ok(store) } else { store.vetted().await }
+        if role == Role::Operator {
+            Ok(store)
+        } else {
+            store.vetted().await
+        }
     }
 
     fn at(address: Address, safeguards: Safeguards, credentials: Option<Credentials>) -> Self {

@@ -18,7 +18,8 @@ use crate::{
         wire::{Reader, millis},
     },
     store::{
-        Cursor, Finding, Index, IndexChange, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
+        Cursor, Finding, Index, IndexChange, IndexedWrites, Page, Record, Revision, Store,
+        StoreError, Stored,
     },
 };
 
@@ -38,23 +39,36 @@ impl RedisStore {
     ) -> Result<T, CallError> {
         let key = keys.first().copied().unwrap_or_default();
         let mut digits = itoa::Buffer::new();
-        let front = [b"EVALSHA", script.hash.as_bytes(), digits.format(keys.len()).as_bytes()];
+        let front = [
+            b"EVALSHA",
+            script.hash.as_bytes(),
+            digits.format(keys.len()).as_bytes(),
+        ];
         let mut words = SmallVec::<[_; 12]>::from_slice(&front);
         words.extend_from_slice(keys);
         words.extend_from_slice(args);
-        match self.topology.call(Call::new(&words, To::Key(key)).waiting(wait)).await {
+        match self
+            .topology
+            .call(Call::new(&words, To::Key(key)).waiting(wait))
+            .await
+        {
             // EVAL goes to the key's node alone, where SCRIPT LOAD would need every node to be up.
             Err(first) if first.is(ServerErrorKind::NoScript) => {
                 words[..2].copy_from_slice(&[b"EVAL", script.source.as_bytes()]);
                 let call = Call::new(&words, To::Key(key)).waiting(wait);
-                Box::pin(self.topology.call(call)).await.map_err(|second| second.after(first.in_doubt))
+                Box::pin(self.topology.call(call))
+                    .await
+                    .map_err(|second| second.after(first.in_doubt))
             }
             result => result,
         }
     }
 
     pub(super) async fn get(&self, key: &[u8]) -> Result<Option<Record>, CallError> {
-        let found: Option<Vec<u8>> = self.topology.call(Call::new(&[b"GET", key], To::Key(key))).await?;
+        let found: Option<Vec<u8>> = self
+            .topology
+            .call(Call::new(&[b"GET", key], To::Key(key)))
+            .await?;
         Ok(found.map(|bytes| Record::from_bytes(&bytes)))
     }
 
@@ -72,15 +86,28 @@ impl RedisStore {
         } else {
             let mut digits = itoa::Buffer::new();
             let life = digits.format(millis(life)).as_bytes();
-            let words = [b"SET", &key[..], record.as_bytes(), b"NX", b"GET", b"PX", life];
-            self.topology.call(Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse)).await
+            let words = [
+                b"SET",
+                &key[..],
+                record.as_bytes(),
+                b"NX",
+                b"GET",
+                b"PX",
+                life,
+            ];
+            self.topology
+                .call(Call::new(&words, To::Key(&key)).waiting(Wait::OrRefuse))
+                .await
         };
         match found {
             // A full server refuses SET before it looks at the key, and a replay needs no room.
             Err(full) if full.is_full() => match Box::pin(self.get(&key)).await {
                 Ok(None) if full.in_doubt => Err(full.into()),
                 Ok(None) => Err(StoreError::full()),
-                found => Ok(found.map_err(|failure| CallError { in_doubt: full.in_doubt, ..failure })?),
+                found => Ok(found.map_err(|failure| CallError {
+                    in_doubt: full.in_doubt,
+                    ..failure
+                })?),
             },
             found => Ok(found?.map(|bytes| Record::from_bytes(&bytes))),
         }
@@ -96,7 +123,9 @@ impl RedisStore {
         // With replicas, a read comes first. It uses the connection that never waits, so a replay queues behind no claim.
         let mut found = None;
         if self.has_replicas() {
-            found = Box::pin(self.get(&key(id))).await.map_err(|failure| failure.cause.not_applied())?;
+            found = Box::pin(self.get(&key(id)))
+                .await
+                .map_err(|failure| failure.cause.not_applied())?;
         }
         if found.is_none() {
             found = self.set_if_absent(id, record, life, change).await?;
@@ -106,7 +135,9 @@ impl RedisStore {
             let revision = record.revision().to_bytes();
             let rewritten = Box::pin(self.set_if(id, &revision, record, life, Wait::OrDoubt)).await;
             if !rewritten.map_err(|failure| failure.after(true))? {
-                return Err(StoreError::new("the record changed before replicas had confirmed it"));
+                return Err(StoreError::new(
+                    "the record changed before replicas had confirmed it",
+                ));
             }
         }
         Ok(found)
@@ -120,7 +151,15 @@ impl RedisStore {
         life: Duration,
         wait: Wait,
     ) -> Result<bool, CallError> {
-        self.set_with(&REPLACE, id, [expected, record.as_bytes()], life, None, wait).await
+        self.set_with(
+            &REPLACE,
+            id,
+            [expected, record.as_bytes()],
+            life,
+            None,
+            wait,
+        )
+        .await
     }
 
     /// Runs one of the scripts that write a record, which all take their arguments in this order.
@@ -141,7 +180,11 @@ impl RedisStore {
         let life = life_digits.format(millis(life)).as_bytes();
         let mut args = SmallVec::<[_; 7]>::from_slice(&[expected, bytes, life]);
         if let Some(IndexChange { list, unlist, .. }) = change {
-            args.push(delay_digits.format(list.map_or(0, |(_, delay)| millis(delay))).as_bytes());
+            args.push(
+                delay_digits
+                    .format(list.map_or(0, |(_, delay)| millis(delay)))
+                    .as_bytes(),
+            );
             args.push(list.as_ref().map_or(&[], |(entry, _)| entry.as_bytes()));
             args.push(unlist.as_ref().map_or(&[], |entry| entry.as_bytes()));
         }
@@ -169,7 +212,9 @@ impl Store for RedisStore {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        Ok(self.set_if(id, &expected.to_bytes(), record, life, Wait::of(record)).await?)
+        Ok(self
+            .set_if(id, &expected.to_bytes(), record, life, Wait::of(record))
+            .await?)
     }
 
     async fn append(
@@ -181,13 +226,25 @@ impl Store for RedisStore {
         life: Duration,
     ) -> Result<bool, StoreError> {
         Ok(self
-            .set_with(&APPEND, id, [&expected.to_bytes(), &record.addition(kept)], life, None, Wait::OrDoubt)
+            .set_with(
+                &APPEND,
+                id,
+                [&expected.to_bytes(), &record.addition(kept)],
+                life,
+                None,
+                Wait::OrDoubt,
+            )
             .await?)
     }
 
     /// A lease must not lapse for want of a replica, so a renewal waits for none. A refused one does,
     /// since the owner goes on to believe what it finds.
-    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
+    async fn renew(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool, StoreError> {
         let revision = record.revision().to_bytes();
         let renew = |wait| self.set_if(id, &revision, record, life, wait);
         Ok(renew(Wait::No).await? || self.has_replicas() && renew(Wait::OrDoubt).await?)
@@ -201,12 +258,21 @@ impl Store for RedisStore {
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        let revision: Vec<u8> = damaged.as_bytes().iter().copied().skip(1).take(12).collect();
-        Ok(self.set_if(id, &revision, record, life, Wait::OrDoubt).await?)
+        let revision: Vec<u8> = damaged
+            .as_bytes()
+            .iter()
+            .copied()
+            .skip(1)
+            .take(12)
+            .collect();
+        Ok(self
+            .set_if(id, &revision, record, life, Wait::OrDoubt)
+            .await?)
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        let (bytes, left): (Option<Vec<u8>>, i64) = self.eval(&READ, &[&key(id)], &[], Wait::No).await?;
+        let (bytes, left): (Option<Vec<u8>>, i64) =
+            self.eval(&READ, &[&key(id)], &[], Wait::No).await?;
         // A record that somebody has made permanent has -1, and its lease counts as lapsed.
         let remaining = Duration::from_millis(left.try_into().unwrap_or(0));
         Ok(bytes.map(|bytes| Stored::new(Record::from_bytes(&bytes), remaining)))
@@ -221,21 +287,38 @@ impl Store for RedisStore {
         let slot = reader.array().map_or(0, u16::from_be_bytes);
         let position = reader.array().map_or(0, u64::from_be_bytes).to_string();
 
-        let words = [b"SCAN", position.as_bytes(), b"MATCH", EVERY_KEY, b"COUNT", b"500"];
-        let (position, keys): (u64, Vec<Vec<u8>>) =
-            self.topology.call(Call::new(&words, To::Slot(slot))).await?;
+        let words = [
+            b"SCAN",
+            position.as_bytes(),
+            b"MATCH",
+            EVERY_KEY,
+            b"COUNT",
+            b"500",
+        ];
+        let (position, keys): (u64, Vec<Vec<u8>>) = self
+            .topology
+            .call(Call::new(&words, To::Slot(slot)))
+            .await?;
         let ids: Vec<_> = keys.iter().filter_map(|key| id_of(key)).collect();
         let found = try_join_all(ids.iter().map(|id| self.read(*id))).await?;
-        let records = ids.into_iter().zip(found).filter_map(|(id, found)| Some((id, found?))).collect();
+        let records = ids
+            .into_iter()
+            .zip(found)
+            .filter_map(|(id, found)| Some((id, found?)))
+            .collect();
 
         let slot = if position == 0 {
             let slots = self.topology.slots().await?.unwrap_or_default();
-            slots.primaries().map(|(first, _)| first).find(|first| *first > slot)
+            slots
+                .primaries()
+                .map(|(first, _)| first)
+                .find(|first| *first > slot)
         } else {
             Some(slot)
         };
-        let cursor =
-            |slot: u16| Cursor::from_bytes(&[&slot.to_be_bytes()[..], &position.to_be_bytes()].concat());
+        let cursor = |slot: u16| {
+            Cursor::from_bytes(&[&slot.to_be_bytes()[..], &position.to_be_bytes()].concat())
+        };
         Ok(Page::new(records, slot.map(cursor)))
     }
 

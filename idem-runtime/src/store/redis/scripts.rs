@@ -59,7 +59,8 @@ macro_rules! set {
     };
 }
 
-pub(super) static REPLACE: LazyLock<Script> = LazyLock::new(|| Script::new(set_if!("ARGV[4]", set!())));
+pub(super) static REPLACE: LazyLock<Script> =
+    LazyLock::new(|| Script::new(set_if!("ARGV[4]", set!())));
 
 /// Its record has only the first 13 bytes and what is new. It adds that in place if the user has the rights, and
 /// otherwise writes the whole record again.
@@ -139,7 +140,10 @@ pub(super) struct Script {
 
 impl Script {
     fn new(source: &'static str) -> Self {
-        Self { source, hash: redis::Script::new(source).get_hash().to_owned() }
+        Self {
+            source,
+            hash: redis::Script::new(source).get_hash().to_owned(),
+        }
     }
 }
 
@@ -154,9 +158,19 @@ pub(super) fn key(id: RecordId) -> [u8; 27] {
 
 /// The second colon keeps it from being taken for a record's key.
 pub(super) fn queue_key(queue: Queue) -> Vec<u8> {
-    [KEY_PREFIX, b"due:", BASE64.encode(queue.as_bytes()).as_bytes()].concat()
+    [
+        KEY_PREFIX,
+        b"due:",
+        BASE64.encode(queue.as_bytes()).as_bytes(),
+    ]
+    .concat()
 }
 
 pub(super) fn id_of(key: &[u8]) -> Option<RecordId> {
-    BASE64.decode(key.strip_prefix(KEY_PREFIX)?).ok()?.try_into().ok().map(RecordId::from_bytes)
+    BASE64
+        .decode(key.strip_prefix(KEY_PREFIX)?)
+        .ok()?
+        .try_into()
+        .ok()
+        .map(RecordId::from_bytes)
 }

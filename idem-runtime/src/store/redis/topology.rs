@@ -28,7 +28,10 @@ impl Topology {
             Address::Single(info) => Self::Server(Link::new(info, terms), OnceLock::new()),
             Address::Sentinel(group) => Self::Sentinel(Box::new(Sentinel::new(group, terms))),
             Address::Cluster(first, others) => {
-                let seeds = std::iter::once(&first).chain(&others).filter_map(Node::of).collect();
+                let seeds = std::iter::once(&first)
+                    .chain(&others)
+                    .filter_map(Node::of)
+                    .collect();
                 Self::Cluster(Cluster::new(first, seeds, terms))
             }
         }
@@ -45,7 +48,9 @@ impl Topology {
                 Some(cluster) => (cluster, false),
                 None => match link.call(call).await {
                     Err(failure)
-                        if failure.refusal().is_some_and(|error| error.redirect_node().is_some()) =>
+                        if failure
+                            .refusal()
+                            .is_some_and(|error| error.redirect_node().is_some()) =>
                     {
                         (cluster.get_or_init(|| seeded_by(link)), failure.in_doubt)
                     }
@@ -55,7 +60,9 @@ impl Topology {
             Self::Cluster(cluster) => (cluster, false),
             Self::Sentinel(sentinel) => return Box::pin(sentinel.call(call)).await,
         };
-        Box::pin(cluster.call(call)).await.map_err(|failure| failure.after(in_doubt))
+        Box::pin(cluster.call(call))
+            .await
+            .map_err(|failure| failure.after(in_doubt))
     }
 
     /// Whether every key is behind one connection, as far as is known.
@@ -70,12 +77,20 @@ impl Topology {
     /// The primary of a Cluster's only shard never redirects, and yet its replica may succeed it. It is
     /// routed to as a Cluster if that works, which behind a proxy it may not.
     pub async fn follow_only_shard(&self) {
-        let Self::Server(link, cluster) = self else { return };
+        let Self::Server(link, cluster) = self else {
+            return;
+        };
         let candidate = seeded_by(link);
         let key = key(RecordId::random());
         if cluster.get().is_none()
-            && candidate.slots().await.is_ok_and(|slots| slots.has_replicas())
-            && candidate.call(&Call::new(&[b"GET", &key], To::Key(&key))).await.is_ok()
+            && candidate
+                .slots()
+                .await
+                .is_ok_and(|slots| slots.has_replicas())
+            && candidate
+                .call(&Call::new(&[b"GET", &key], To::Key(&key)))
+                .await
+                .is_ok()
         {
             _ = cluster.set(candidate);
         }
@@ -96,5 +111,9 @@ impl Topology {
 }
 
 fn seeded_by(link: &Link) -> Arc<Cluster> {
-    Cluster::new(link.info.clone(), Node::of(&link.info).into_iter().collect(), link.terms.clone())
+    Cluster::new(
+        link.info.clone(),
+        Node::of(&link.info).into_iter().collect(),
+        link.terms.clone(),
+    )
 }

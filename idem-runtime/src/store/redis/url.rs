@@ -29,7 +29,9 @@ impl Address {
             Self::Sentinel(group) => (None, &group.sentinels[..]),
         };
         let mut nodes = first.into_iter().chain(others).filter_map(Node::of);
-        nodes.find(|node| node.address().is_none()).map(|node| node.host.into())
+        nodes
+            .find(|node| node.address().is_none())
+            .map(|node| node.host.into())
     }
 }
 
@@ -41,7 +43,9 @@ pub(crate) struct Safeguards {
 }
 
 pub(crate) fn parse(url: &str) -> Result<(Address, Safeguards), ConnectError> {
-    let (scheme, rest) = url.split_once("://").ok_or(InvalidUrl("`://` must follow the scheme"))?;
+    let (scheme, rest) = url
+        .split_once("://")
+        .ok_or(InvalidUrl("`://` must follow the scheme"))?;
     let (scheme, topology) = scheme.split_once('+').unwrap_or((scheme, ""));
     let scheme = match scheme {
         "rediss" | "valkeys" if !cfg!(feature = "tls") => return Err(FeatureOff("tls")),
@@ -58,7 +62,9 @@ pub(crate) fn parse(url: &str) -> Result<(Address, Safeguards), ConnectError> {
     let (tail, fragment) = cut(tail, &['#']);
     // There they would be ignored in silence.
     if fragment.contains("replicas") || fragment.contains("eviction") {
-        return Err(InvalidUrl("`?replicas=N` and `?eviction=allow` go before the `#`"));
+        return Err(InvalidUrl(
+            "`?replicas=N` and `?eviction=allow` go before the `#`",
+        ));
     }
     let (path, query) = cut(tail, &['?']);
     let options = Options::parse(query.get(1..).unwrap_or_default())?;
@@ -66,17 +72,23 @@ pub(crate) fn parse(url: &str) -> Result<(Address, Safeguards), ConnectError> {
     let node = |credentials: &str, host: &str, tail: &str| {
         let info = format!("{scheme}://{credentials}{host}{tail}{fragment}").into_connection_info();
         info.map_err(|_| {
-            InvalidUrl("expected `user:password@host:port/database`, where all but the host is optional")
+            InvalidUrl(
+                "expected `user:password@host:port/database`, where all but the host is optional",
+            )
         })
     };
     let address = match topology {
         "" if hosts.contains(',') => {
-            return Err(InvalidUrl("several hosts need redis+cluster:// or redis+sentinel://"));
+            return Err(InvalidUrl(
+                "several hosts need redis+cluster:// or redis+sentinel://",
+            ));
         }
         "" => Address::Single(node(credentials, hosts, tail)?),
         "cluster" => {
             let mut seeds = hosts.split(',').map(|host| node(credentials, host, tail));
-            let first = seeds.next().ok_or(InvalidUrl("a host must follow the scheme"))??;
+            let first = seeds
+                .next()
+                .ok_or(InvalidUrl("a host must follow the scheme"))??;
             Address::Cluster(first, seeds.collect::<Result<_, _>>()?)
         }
         "sentinel" => {
@@ -92,11 +104,18 @@ pub(crate) fn parse(url: &str) -> Result<(Address, Safeguards), ConnectError> {
                 ));
             }
             let sentinel = |host: &str| {
-                let port = if host.ends_with(']') || !host.contains(':') { ":26379" } else { "" };
+                let port = if host.ends_with(']') || !host.contains(':') {
+                    ":26379"
+                } else {
+                    ""
+                };
                 Ok(options.with_sentinel_credentials(node("", &format!("{host}{port}"), "")?))
             };
             Address::Sentinel(Group {
-                sentinels: hosts.split(',').map(sentinel).collect::<Result<_, ConnectError>>()?,
+                sentinels: hosts
+                    .split(',')
+                    .map(sentinel)
+                    .collect::<Result<_, ConnectError>>()?,
                 name: decode(name)?,
                 settings: node(credentials, "primary", database)?,
             })
@@ -110,7 +129,13 @@ pub(crate) fn parse(url: &str) -> Result<(Address, Safeguards), ConnectError> {
         );
     }
     let replicas = options.replicas.map_or(Replicas::Online, Replicas::Exactly);
-    Ok((address, Safeguards { replicas, eviction: options.eviction }))
+    Ok((
+        address,
+        Safeguards {
+            replicas,
+            eviction: options.eviction,
+        },
+    ))
 }
 
 /// What comes before the first of `marks`, and the rest.
@@ -136,15 +161,20 @@ impl Options {
                     return Err(InvalidUrl("`replicas` is given twice"));
                 }
                 ("replicas", count) => {
-                    let malformed = |_| InvalidUrl("`replicas` takes a whole number, as in `?replicas=1`");
+                    let malformed =
+                        |_| InvalidUrl("`replicas` takes a whole number, as in `?replicas=1`");
                     options.replicas = Some(count.parse().map_err(malformed)?);
                 }
                 ("eviction", "allow") => options.eviction = Eviction::Allow,
                 ("eviction", _) => {
-                    return Err(InvalidUrl("`eviction` takes only `allow`, as in `?eviction=allow`"));
+                    return Err(InvalidUrl(
+                        "`eviction` takes only `allow`, as in `?eviction=allow`",
+                    ));
                 }
                 ("sentinel_username", name) => options.sentinel_username = Some(decode(name)?),
-                ("sentinel_password", password) => options.sentinel_password = Some(decode(password)?),
+                ("sentinel_password", password) => {
+                    options.sentinel_password = Some(decode(password)?)
+                }
                 // The client reads this one.
                 ("protocol", _) => {}
                 _ => options.has_unknown = true,
@@ -180,10 +210,13 @@ mod tests {
 
     #[test]
     fn credentials_reach_every_cluster_node() {
-        let Ok((Address::Cluster(first, others), _)) = parse("redis+cluster://app:p%40ss@a:1,[::1]:2") else {
+        let Ok((Address::Cluster(first, others), _)) =
+            parse("redis+cluster://app:p%40ss@a:1,[::1]:2")
+        else {
             panic!()
         };
-        let seen = [&first, &others[0]].map(|node| (node.addr().clone(), node.redis_settings().password()));
+        let seen = [&first, &others[0]]
+            .map(|node| (node.addr().clone(), node.redis_settings().password()));
         let tcp = |host: &str, port| (ConnectionAddr::Tcp(host.into(), port), Some("p@ss"));
         assert_eq!(seen, [tcp("a", 1), tcp("::1", 2)]);
     }
@@ -191,7 +224,17 @@ mod tests {
     #[test]
     fn sentinels_have_credentials_of_their_own() {
         let url = "redis+sentinel://:data@a,b:2/my%20shop/3?sentinel_password=watch";
-        let Ok((Address::Sentinel(Group { sentinels, name, settings }), _)) = parse(url) else { panic!() };
+        let Ok((
+            Address::Sentinel(Group {
+                sentinels,
+                name,
+                settings,
+            }),
+            _,
+        )) = parse(url)
+        else {
+            panic!()
+        };
         assert_eq!((&*name, settings.redis_settings().db()), ("my shop", 3));
         assert_eq!(settings.redis_settings().password(), Some("data"));
         assert_eq!(sentinels[0].addr().to_string(), "a:26379");
@@ -207,7 +250,16 @@ mod tests {
             "valkey+sentinel://a/name?replicas=2&sentinel_password=watch",
         ] {
             assert!(
-                matches!(parse(url), Ok((_, Safeguards { replicas: Replicas::Exactly(2), .. }))),
+                matches!(
+                    parse(url),
+                    Ok((
+                        _,
+                        Safeguards {
+                            replicas: Replicas::Exactly(2),
+                            ..
+                        }
+                    ))
+                ),
                 "{url}"
             );
         }
@@ -231,7 +283,9 @@ mod tests {
             "redis+sentinel://:hunter2@a",
             "redis+sentinel://a/name?password=hunter2",
         ] {
-            let Err(error @ InvalidUrl(_)) = parse(url) else { panic!("{url}") };
+            let Err(error @ InvalidUrl(_)) = parse(url) else {
+                panic!("{url}")
+            };
             assert!(!format!("{error} {error:?}").contains("hunter2"));
         }
     }

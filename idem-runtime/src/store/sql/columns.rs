@@ -19,13 +19,20 @@ pub(super) struct Columns<'a> {
 }
 
 impl<'a> Columns<'a> {
-    pub fn of(&Write { ref record, life, .. }: &'a Write) -> Self {
+    pub fn of(
+        &Write {
+            ref record, life, ..
+        }: &'a Write,
+    ) -> Self {
         let contents = record.decode_base().ok();
         let progress = contents.and_then(|c| c.progress());
         let sealed = record.sealed();
-        let phase = contents.map(|c| c.phase).or(sealed.as_ref().map(|sealed| sealed.phase));
-        let unfinished = (progress.map(|progress| (progress.attempt, progress.kept)))
-            .or(sealed.map(|sealed| (sealed.attempt, sealed.kept)).filter(|(attempt, _)| *attempt > 0));
+        let phase = contents
+            .map(|c| c.phase)
+            .or(sealed.as_ref().map(|sealed| sealed.phase));
+        let unfinished = (progress.map(|progress| (progress.attempt, progress.kept))).or(sealed
+            .map(|sealed| (sealed.attempt, sealed.kept))
+            .filter(|(attempt, _)| *attempt > 0));
         // Printable ASCII suits any database encoding, and any terminal.
         let text = |text| utf8_percent_encode(text, CONTROLS).into();
         Self {
@@ -40,7 +47,9 @@ impl<'a> Columns<'a> {
             },
             method: progress.map(|progress| text(progress.method)),
             path: progress.map(|progress| text(progress.path)),
-            status: contents.and_then(|c| c.response()).map(|response| response.status.into()),
+            status: contents
+                .and_then(|c| c.response())
+                .map(|response| response.status.into()),
             attempt: unfinished.map(|(attempt, _)| attempt.into()),
             lease: unfinished
                 .filter(|_| phase == Some(Phase::Started))

@@ -35,7 +35,11 @@ pub(super) trait Dialect: Send + Sync + 'static {
     fn renews_aside(&self, id: RecordId) -> bool;
 
     /// Makes the revision column agree with `record`, if the row holds those bytes.
-    fn copy_revision(&self, id: RecordId, record: &Record) -> impl Future<Output = Tried<()>> + Send;
+    fn copy_revision(
+        &self,
+        id: RecordId,
+        record: &Record,
+    ) -> impl Future<Output = Tried<()>> + Send;
 
     /// Up to [`PAGE`] live records whose ids, as text, follow `after`.
     fn scan(&self, after: &str) -> impl Future<Output = Tried<Vec<(String, Stored)>>> + Send;
@@ -91,11 +95,29 @@ pub(super) struct TableCall {
 
 impl TableCall {
     pub fn read(id: RecordId) -> Self {
-        Self { id, write: None, kept: None, listed: None, unlisted: None }
+        Self {
+            id,
+            write: None,
+            kept: None,
+            listed: None,
+            unlisted: None,
+        }
     }
 
-    pub fn write(id: RecordId, expected: Option<Revision>, record: &Record, life: Duration) -> Self {
-        Self { write: Some(Write { expected, record: record.clone(), life }), ..Self::read(id) }
+    pub fn write(
+        id: RecordId,
+        expected: Option<Revision>,
+        record: &Record,
+        life: Duration,
+    ) -> Self {
+        Self {
+            write: Some(Write {
+                expected,
+                record: record.clone(),
+                life,
+            }),
+            ..Self::read(id)
+        }
     }
 
     pub fn changes_index(&self) -> bool {
@@ -105,7 +127,11 @@ impl TableCall {
     /// The only one of `calls`, if it writes a record and nothing else. A quiet service sends little else.
     pub fn lone(calls: &[Self]) -> Option<(&Self, &Write)> {
         match calls {
-            [call @ Self { write: Some(write), .. }] if !call.changes_index() => Some((call, write)),
+            [
+                call @ Self {
+                    write: Some(write), ..
+                },
+            ] if !call.changes_index() => Some((call, write)),
             _ => None,
         }
     }
@@ -146,25 +172,42 @@ pub(super) enum SqlFault {
 
 impl SqlError {
     pub fn new(fault: SqlFault, error: sqlx::Error) -> Self {
-        Self { fault, error: Arc::new(error) }
+        Self {
+            fault,
+            error: Arc::new(error),
+        }
     }
 
     pub fn into_error(self, in_doubt: bool) -> StoreError {
-        if in_doubt { StoreError::new(self.error) } else { StoreError::not_applied(self.error) }
+        if in_doubt {
+            StoreError::new(self.error)
+        } else {
+            StoreError::not_applied(self.error)
+        }
     }
 }
 
 pub(super) fn stored(record: &[u8], remaining_millis: i64) -> Stored {
-    Stored::new(Record::from_bytes(record), Duration::from_millis(remaining_millis.try_into().unwrap_or(0)))
+    Stored::new(
+        Record::from_bytes(record),
+        Duration::from_millis(remaining_millis.try_into().unwrap_or(0)),
+    )
 }
 
 /// What came of selecting every column.
 pub(super) fn schema_finding<T>(selected: Tried<T>) -> Tried<Finding> {
     let (severity, message) = match selected {
-        Ok(_) => (Severity::Ok, "the table idem_records has every column".to_owned()),
-        Err(SqlError { fault: SqlFault::Refused, error }) => {
-            (Severity::Error, format!("the table idem_records cannot be used: {error}"))
-        }
+        Ok(_) => (
+            Severity::Ok,
+            "the table idem_records has every column".to_owned(),
+        ),
+        Err(SqlError {
+            fault: SqlFault::Refused,
+            error,
+        }) => (
+            Severity::Error,
+            format!("the table idem_records cannot be used: {error}"),
+        ),
         Err(failure) => return Err(failure),
     };
     Ok(Finding::new(Topic::Schema, severity, message))

@@ -25,13 +25,22 @@ fn id(front: &str, entry: &Entry) -> String {
 }
 
 impl<D: Dialect> IndexedWrites for Table<D> {
-    fn write(&self, indexed: IndexedWrite) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
-        let IndexedWrite { id: record_id, write, change } = indexed;
+    fn write(
+        &self,
+        indexed: IndexedWrite,
+    ) -> BoxFuture<'_, Result<Option<WriteResult>, StoreError>> {
+        let IndexedWrite {
+            id: record_id,
+            write,
+            change,
+        } = indexed;
         let front = front(change.queue);
         let is_insert = write.expected.is_none();
         let call = TableCall {
             write: Some(write),
-            listed: change.list.map(|(entry, delay)| (id(&front, &entry), signed_millis(delay))),
+            listed: change
+                .list
+                .map(|(entry, delay)| (id(&front, &entry), signed_millis(delay))),
             unlisted: change.unlist.map(|entry| id(&front, &entry)),
             ..TableCall::read(record_id)
         };
@@ -52,18 +61,28 @@ impl<D: Dialect> Index for Table<D> {
         entries: &'a [(Entry, Duration)],
     ) -> BoxFuture<'a, Result<(), StoreError>> {
         let front = front(queue);
-        let rows: Vec<_> =
-            entries.iter().map(|(entry, delay)| (id(&front, entry), signed_millis(*delay))).collect();
+        let rows: Vec<_> = entries
+            .iter()
+            .map(|(entry, delay)| (id(&front, entry), signed_millis(*delay)))
+            .collect();
         Box::pin(async move { persist(|| self.dialect.put_entries(&rows)).await })
     }
 
-    fn remove<'a>(&'a self, queue: Queue, entries: &'a [Entry]) -> BoxFuture<'a, Result<(), StoreError>> {
+    fn remove<'a>(
+        &'a self,
+        queue: Queue,
+        entries: &'a [Entry],
+    ) -> BoxFuture<'a, Result<(), StoreError>> {
         let front = front(queue);
         let ids: Vec<_> = entries.iter().map(|entry| id(&front, entry)).collect();
         Box::pin(async move { persist(|| self.dialect.remove_entries(&ids)).await })
     }
 
-    fn due(&self, queue: Queue, limit: u16) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
+    fn due(
+        &self,
+        queue: Queue,
+        limit: u16,
+    ) -> BoxFuture<'_, Result<Vec<(Entry, Duration)>, StoreError>> {
         Box::pin(async move { Ok(self.due_in(&[queue], limit).await?.concat()) })
     }
 
@@ -80,10 +99,17 @@ impl<D: Dialect> Index for Table<D> {
             rows.sort_by_key(|(_, overdue)| Reverse(*overdue));
             let entry = |front: &str, (id, overdue): &(String, i64)| {
                 let bytes = hex::decode(id.strip_prefix(front)?).ok()?.try_into().ok()?;
-                Some((Entry::from_bytes(bytes), Duration::from_millis((*overdue).try_into().unwrap_or(0))))
+                Some((
+                    Entry::from_bytes(bytes),
+                    Duration::from_millis((*overdue).try_into().unwrap_or(0)),
+                ))
             };
-            let due =
-                |front: &String| rows.iter().filter_map(|row| entry(front, row)).take(limit.into()).collect();
+            let due = |front: &String| {
+                rows.iter()
+                    .filter_map(|row| entry(front, row))
+                    .take(limit.into())
+                    .collect()
+            };
             Ok(fronts.iter().map(due).collect())
         })
     }

@@ -70,7 +70,11 @@ impl<D: Dialect> Lane<D> {
         let (caller, reply) = oneshot::channel();
         let (needs_runner, was_idle) = {
             let mut queue = self.queue.lock();
-            while queue.waiting.pop_front_if(|waiting| waiting.caller.is_closed()).is_some() {}
+            while queue
+                .waiting
+                .pop_front_if(|waiting| waiting.caller.is_closed())
+                .is_some()
+            {}
             queue.waiting.push_back(Waiting { call, caller });
             let was_idle = queue.runners == 0 && !queue.is_crowded;
             (queue.hire(D::STATEMENTS_AT_ONCE), was_idle)
@@ -98,7 +102,11 @@ impl<D: Dialect> Lane<D> {
             && let Some(waiting) = queue.waiting.pop_front()
         {
             if !waiting.caller.is_closed() {
-                bytes += waiting.call.write.as_ref().map_or(0, |write| write.record.size());
+                bytes += waiting
+                    .call
+                    .write
+                    .as_ref()
+                    .map_or(0, |write| write.record.size());
                 group.push(waiting);
             }
         }
@@ -109,15 +117,22 @@ impl<D: Dialect> Lane<D> {
     }
 
     /// Answers every call of `group`, or returns it in halves if one of its rows may be at fault.
-    async fn serve(&self, turn: Tried<D::Turn>, mut group: Vec<Waiting>) -> Option<[Vec<Waiting>; 2]> {
+    async fn serve(
+        &self,
+        turn: Tried<D::Turn>,
+        mut group: Vec<Waiting>,
+    ) -> Option<[Vec<Waiting>; 2]> {
         let mut calls: Vec<_> = group.iter().map(|waiting| waiting.call.clone()).collect();
         calls.dedup_by_key(|call| call.id);
         let middle = calls.get(calls.len() / 2)?.id;
         let result = match turn {
             Err(failure) => Err(failure),
             Ok(turn) => {
-                match select(pin!(self.dialect.run(turn, self.kind, &calls)), pin!(abandoned(&mut group)))
-                    .await
+                match select(
+                    pin!(self.dialect.run(turn, self.kind, &calls)),
+                    pin!(abandoned(&mut group)),
+                )
+                .await
                 {
                     Either::Left((result, _)) => result,
                     Either::Right(_) => return None,
@@ -135,8 +150,12 @@ impl<D: Dialect> Lane<D> {
                     _ = first.caller.send(Ok(reply));
                 }
             }
-            Err(SqlError { fault: SqlFault::Refused | SqlFault::Locked, .. }) if calls.len() > 1 => {
-                let upper = group.split_off(group.partition_point(|waiting| waiting.call.id < middle));
+            Err(SqlError {
+                fault: SqlFault::Refused | SqlFault::Locked,
+                ..
+            }) if calls.len() > 1 => {
+                let upper =
+                    group.split_off(group.partition_point(|waiting| waiting.call.id < middle));
                 return Some([group, upper]);
             }
             Err(failure) => {
@@ -153,11 +172,15 @@ impl<D: Dialect> Lane<D> {
 fn after(first: &TableCall, reply: &Reply, twin: &TableCall) -> Reply {
     let expected = |call: &TableCall| call.write.as_ref().and_then(|write| write.expected);
     match (reply, &first.write, expected(twin)) {
-        (Reply::Written, Some(write), None) => Reply::Found(Stored::new(write.record.clone(), write.life)),
+        (Reply::Written, Some(write), None) => {
+            Reply::Found(Stored::new(write.record.clone(), write.life))
+        }
         (Reply::Written, Some(write), Some(revision)) if revision != write.record.revision() => {
             Reply::Nothing
         }
-        (Reply::Found(_) | Reply::Nothing, _, revision) if revision == expected(first) => reply.clone(),
+        (Reply::Found(_) | Reply::Nothing, _, revision) if revision == expected(first) => {
+            reply.clone()
+        }
         _ => Reply::Again,
     }
 }
@@ -176,10 +199,19 @@ impl<D: Dialect> Runner<D> {
     async fn run(mut self) {
         while let Some(lane) = &self.0 {
             let turn = lane.dialect.turn(lane.kind).await;
-            let mut halves: Vec<_> = lane.serve(turn, lane.take()).await.into_iter().flatten().collect();
+            let mut halves: Vec<_> = lane
+                .serve(turn, lane.take())
+                .await
+                .into_iter()
+                .flatten()
+                .collect();
             while let Some(half) = halves.pop() {
-                halves
-                    .extend(lane.serve(lane.dialect.turn(lane.kind).await, half).await.into_iter().flatten());
+                halves.extend(
+                    lane.serve(lane.dialect.turn(lane.kind).await, half)
+                        .await
+                        .into_iter()
+                        .flatten(),
+                );
             }
             self.0.take_if(|lane| {
                 let mut queue = lane.queue.lock();

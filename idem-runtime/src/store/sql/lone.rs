@@ -26,11 +26,18 @@ struct OnCaller {
 
 impl LoneRunner {
     /// Polls `runner` until `reply` is ready.
-    pub async fn drive<F: Future + Unpin>(&self, runner: BoxFuture<'static, ()>, mut reply: F) -> F::Output {
+    pub async fn drive<F: Future + Unpin>(
+        &self,
+        runner: BoxFuture<'static, ()>,
+        mut reply: F,
+    ) -> F::Output {
         let _moves_when_dropped = MoveToTask(self.0.clone());
         self.start(runner);
         poll_fn(|cx| {
-            self.0.lock().runner.take_if(|runner| runner.poll_unpin(cx).is_ready());
+            self.0
+                .lock()
+                .runner
+                .take_if(|runner| runner.poll_unpin(cx).is_ready());
             reply.poll_unpin(cx)
         })
         .await

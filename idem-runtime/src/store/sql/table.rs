@@ -37,11 +37,23 @@ impl<D: Dialect> Table<D> {
             patiently(persist(|| dialect.create_table())).await?;
             vet(patiently(persist(|| dialect.check())).await?)?;
             let dialect = dialect.clone();
-            sweeper = Some(Sweeper::start("expired records", move || sweep(dialect.clone())));
+            sweeper = Some(Sweeper::start("expired records", move || {
+                sweep(dialect.clone())
+            }));
         }
-        let lanes = [StatementKind::Read, StatementKind::Insert, StatementKind::Update, StatementKind::Renew]
-            .map(|kind| Lane::new(&dialect, kind));
-        Ok(Arc::new(Self { dialect, lanes, alone: Mutex::new(()), sweeper }))
+        let lanes = [
+            StatementKind::Read,
+            StatementKind::Insert,
+            StatementKind::Update,
+            StatementKind::Renew,
+        ]
+        .map(|kind| Lane::new(&dialect, kind));
+        Ok(Arc::new(Self {
+            dialect,
+            lanes,
+            alone: Mutex::new(()),
+            sweeper,
+        }))
     }
 
     /// The reply is never [`Reply::Again`].
@@ -88,13 +100,21 @@ impl<D: Dialect> Table<D> {
     }
 
     pub async fn send(&self, kind: StatementKind, call: TableCall) -> Result<bool, StoreError> {
-        Ok(matches!(self.call(kind, &call, &mut Tries::default()).await?, Reply::Written))
+        Ok(matches!(
+            self.call(kind, &call, &mut Tries::default()).await?,
+            Reply::Written
+        ))
     }
 
     async fn call_alone(&self, kind: StatementKind, call: &TableCall) -> Tried<Reply> {
         let _alone = self.alone.lock().await;
         let turn = self.dialect.turn(kind).await?;
-        Ok(self.dialect.run(turn, kind, std::slice::from_ref(call)).await?.pop().unwrap_or(Reply::Again))
+        Ok(self
+            .dialect
+            .run(turn, kind, std::slice::from_ref(call))
+            .await?
+            .pop()
+            .unwrap_or(Reply::Again))
     }
 }
 
@@ -118,7 +138,11 @@ where
         record: &Record,
         life: Duration,
     ) -> Result<bool, StoreError> {
-        self.send(StatementKind::Update, TableCall::write(id, Some(expected), record, life)).await
+        self.send(
+            StatementKind::Update,
+            TableCall::write(id, Some(expected), record, life),
+        )
+        .await
     }
 
     async fn append(
@@ -131,14 +155,30 @@ where
     ) -> Result<bool, StoreError> {
         self.send(
             StatementKind::Update,
-            TableCall { kept: Some(kept), ..TableCall::write(id, Some(expected), record, life) },
+            TableCall {
+                kept: Some(kept),
+                ..TableCall::write(id, Some(expected), record, life)
+            },
         )
         .await
     }
 
-    async fn renew(&self, id: RecordId, record: &Record, life: Duration) -> Result<bool, StoreError> {
-        let kind = if self.dialect.renews_aside(id) { StatementKind::Renew } else { StatementKind::Update };
-        self.send(kind, TableCall::write(id, Some(record.revision()), record, life)).await
+    async fn renew(
+        &self,
+        id: RecordId,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool, StoreError> {
+        let kind = if self.dialect.renews_aside(id) {
+            StatementKind::Renew
+        } else {
+            StatementKind::Update
+        };
+        self.send(
+            kind,
+            TableCall::write(id, Some(record.revision()), record, life),
+        )
+        .await
     }
 
     async fn replace_damaged(
@@ -153,10 +193,19 @@ where
     }
 
     async fn read(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        Ok(match self.call(StatementKind::Read, &TableCall::read(id), &mut Tries::default()).await? {
-            Reply::Found(found) => Some(found),
-            _ => None,
-        })
+        Ok(
+            match self
+                .call(
+                    StatementKind::Read,
+                    &TableCall::read(id),
+                    &mut Tries::default(),
+                )
+                .await?
+            {
+                Reply::Found(found) => Some(found),
+                _ => None,
+            },
+        )
     }
 
     /// Pages go by id. A cursor is the last id of the page before, as text.
@@ -166,7 +215,9 @@ where
         let last = rows.last().filter(|_| rows.len() == usize::from(PAGE));
         let next = last.map(|(id, _)| Cursor::from_bytes(id.as_bytes()));
         Ok(Page::new(
-            rows.into_iter().filter_map(|(id, stored)| Some((id.parse().ok()?, stored))).collect(),
+            rows.into_iter()
+                .filter_map(|(id, stored)| Some((id.parse().ok()?, stored)))
+                .collect(),
             next,
         ))
     }

@@ -37,21 +37,39 @@ impl<DB: Database> Open<DB> {
         id: Option<RecordId>,
         guard: impl Guard<DB> + 'static,
     ) -> Box<dyn OpenTransaction> {
-        Box::new(Self { transaction, id, guard: Box::new(guard) })
+        Box::new(Self {
+            transaction,
+            id,
+            guard: Box::new(guard),
+        })
     }
 }
 
 impl<DB: Database> OpenTransaction for Open<DB> {
-    fn commit(self: Box<Self>, write: Option<Write>) -> BoxFuture<'static, Result<Commit, StoreError>> {
+    fn commit(
+        self: Box<Self>,
+        write: Option<Write>,
+    ) -> BoxFuture<'static, Result<Commit, StoreError>> {
         Box::pin(async move {
-            let Self { guard, mut transaction, id } = *self;
+            let Self {
+                guard,
+                mut transaction,
+                id,
+            } = *self;
             let failed = |error, otherwise: fn(sqlx::Error) -> StoreError| {
-                if guard.is_refusal(&error) { StoreError::for_good(error) } else { otherwise(error) }
+                if guard.is_refusal(&error) {
+                    StoreError::for_good(error)
+                } else {
+                    otherwise(error)
+                }
             };
             let commit = guard.complete(&mut transaction, id.zip(write)).await;
             let commit = commit.map_err(|error| failed(error, StoreError::not_applied))?;
             if matches!(commit, Commit::Whole | Commit::ReadOnly) {
-                transaction.commit().await.map_err(|error| failed(error, StoreError::new))?;
+                transaction
+                    .commit()
+                    .await
+                    .map_err(|error| failed(error, StoreError::new))?;
             }
             Ok(commit)
         })

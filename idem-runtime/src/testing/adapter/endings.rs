@@ -50,7 +50,9 @@ impl Failure {
             Self::SwallowsAnError | Self::RollsBack => {
                 matches!(error.downcast_ref(), Some(AttemptError::Database { .. }))
             }
-            Self::DoesNotSerialize => matches!(error.downcast_ref(), Some(AttemptError::Encode { .. })),
+            Self::DoesNotSerialize => {
+                matches!(error.downcast_ref(), Some(AttemptError::Encode { .. }))
+            }
             Self::ReturnsAnError | Self::Panics => error.to_string() == "the body's own error",
         }
     }
@@ -66,12 +68,32 @@ fn ending_error(dialect: Dialect) -> &'static str {
 }
 
 pub(super) async fn a_step_with_no_key_is_a_plain_transaction<D: Database>(rig: Rig<D>) {
-    let number = rig.step(&Attempt::unguarded(), "commits").await.expect("a step with no key succeeds");
-    assert_eq!(rig.entries("commits").await, [number], "a step with no key commits");
-    for failure in [Failure::ReturnsAnError, Failure::SwallowsAnError, Failure::RollsBack] {
+    let number = rig
+        .step(&Attempt::unguarded(), "commits")
+        .await
+        .expect("a step with no key succeeds");
+    assert_eq!(
+        rig.entries("commits").await,
+        [number],
+        "a step with no key commits"
+    );
+    for failure in [
+        Failure::ReturnsAnError,
+        Failure::SwallowsAnError,
+        Failure::RollsBack,
+    ] {
         let ended = failure.step(&rig, &Attempt::unguarded()).await;
-        assert!(ended.as_ref().is_err_and(|error| failure.is_named_by(error)), "{failure:?} gave {ended:?}");
-        assert_eq!(rig.entries_everywhere("fails").await, [0; 0], "{failure:?} with no key commits nothing");
+        assert!(
+            ended
+                .as_ref()
+                .is_err_and(|error| failure.is_named_by(error)),
+            "{failure:?} gave {ended:?}"
+        );
+        assert_eq!(
+            rig.entries_everywhere("fails").await,
+            [0; 0],
+            "{failure:?} with no key commits nothing"
+        );
     }
 }
 
@@ -84,7 +106,9 @@ pub(super) async fn a_step_that_fails_commits_nothing<D: Database>(rig: Rig<D>) 
         Failure::RollsBack,
         Failure::DoesNotSerialize,
     ] {
-        let job = rig.job(&idem, "k", async move |rig, attempt| failure.step(&rig, &attempt).await);
+        let job = rig.job(&idem, "k", async move |rig, attempt| {
+            failure.step(&rig, &attempt).await
+        });
         match AssertUnwindSafe(job.into_future()).catch_unwind().await {
             Ok(Err(OnceError::Failed(error))) => {
                 assert!(failure.is_named_by(&error), "{failure:?} gave {error}");
@@ -92,11 +116,21 @@ pub(super) async fn a_step_that_fails_commits_nothing<D: Database>(rig: Rig<D>) 
             Ok(other) => panic!("{failure:?} gave {other:?}"),
             Err(_) => assert_eq!(failure, Failure::Panics),
         }
-        assert_eq!(rig.entries_everywhere("fails").await, [0; 0], "{failure:?} commits nothing");
+        assert_eq!(
+            rig.entries_everywhere("fails").await,
+            [0; 0],
+            "{failure:?} commits nothing"
+        );
     }
-    let retry = rig.job(&idem, "k", async |rig, attempt| rig.step(&attempt, "fails").await);
+    let retry = rig.job(&idem, "k", async |rig, attempt| {
+        rig.step(&attempt, "fails").await
+    });
     let number = retry.await.expect("a retry succeeds after a rollback");
-    assert_eq!(rig.entries("fails").await, [number], "a retry commits after a rollback");
+    assert_eq!(
+        rig.entries("fails").await,
+        [number],
+        "a retry commits after a rollback"
+    );
 }
 
 pub(super) async fn a_step_that_is_dropped_anywhere_commits_once<D: Database>(rig: Rig<D>) {
@@ -117,8 +151,15 @@ pub(super) async fn a_step_that_is_dropped_anywhere_commits_once<D: Database>(ri
             .await
         });
         let was_dropped = first.await.is_err();
-        let number = rig.plain_job(&idem, &key).await.unwrap_or_else(|error| panic!("{key}: {error}"));
-        assert_eq!(rig.entries_everywhere(&key).await, [number], "a step that is {key} commits once");
+        let number = rig
+            .plain_job(&idem, &key)
+            .await
+            .unwrap_or_else(|error| panic!("{key}: {error}"));
+        assert_eq!(
+            rig.entries_everywhere(&key).await,
+            [number],
+            "a step that is {key} commits once"
+        );
         if !was_dropped {
             return;
         }
@@ -141,14 +182,31 @@ pub(super) async fn a_commit_that_fails_is_a_clean_retry<D: Database>(rig: Rig<D
         let committed = rig.entries_everywhere(key).await;
         match first {
             Ok(number) => {
-                assert_eq!(committed, [number], "a commit that was {key} succeeds only if it happened");
+                assert_eq!(
+                    committed,
+                    [number],
+                    "a commit that was {key} succeeds only if it happened"
+                );
             }
             Err(error) => {
-                assert!(error.to_string().contains("the suite has"), "{error} names its cause");
-                assert!(is_away || committed.is_empty(), "a commit that was {key} is settled by its row");
+                assert!(
+                    error.to_string().contains("the suite has"),
+                    "{error} names its cause"
+                );
+                assert!(
+                    is_away || committed.is_empty(),
+                    "a commit that was {key} is settled by its row"
+                );
             }
         }
-        let number = rig.plain_job(&idem, key).await.unwrap_or_else(|error| panic!("{key}: {error}"));
-        assert_eq!(rig.entries(key).await, [number], "a commit that was {key} happens once");
+        let number = rig
+            .plain_job(&idem, key)
+            .await
+            .unwrap_or_else(|error| panic!("{key}: {error}"));
+        assert_eq!(
+            rig.entries(key).await,
+            [number],
+            "a commit that was {key} happens once"
+        );
     }
 }

@@ -53,7 +53,9 @@ impl<D: Database> Database for Meddler<D> {
     }
 
     async fn commit(Meddled(transaction, trouble): Meddled<D>) -> Result<(), BoxError> {
-        let next = trouble.lock().take_if(|trouble| !matches!(trouble, Trouble::Away));
+        let next = trouble
+            .lock()
+            .take_if(|trouble| !matches!(trouble, Trouble::Away));
         match next {
             None | Some(Trouble::Away) => return D::commit(transaction).await,
             Some(Trouble::Stalled(reached, woken)) => {

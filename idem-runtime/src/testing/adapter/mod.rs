@@ -39,11 +39,17 @@ pub async fn check_adapter<D: Database>(db: &D, connections: usize) {
     Box::pin(endings::a_commit_that_fails_is_a_clean_retry(rig())).await;
     Box::pin(lifetimes::a_row_outlives_its_record_and_serves_no_other_request(rig())).await;
     Box::pin(lifetimes::a_step_that_only_reads_keeps_its_result_too(rig())).await;
-    Box::pin(rivals::an_owner_that_wakes_after_its_rival_commits_nothing(rig())).await;
+    Box::pin(rivals::an_owner_that_wakes_after_its_rival_commits_nothing(
+        rig(),
+    ))
+    .await;
     // This one waits for the database's timeout, so the rest go on beside it. On SQLite a writer locks out all others.
     let never_wakes = async {
         if connections > 1 && db.dialect() != Dialect::Sqlite {
-            Box::pin(rivals::an_owner_that_never_wakes_does_not_hold_its_row(rig())).await;
+            Box::pin(rivals::an_owner_that_never_wakes_does_not_hold_its_row(
+                rig(),
+            ))
+            .await;
         }
     };
     let rest = async {

@@ -29,8 +29,15 @@ pub(super) struct Rig<D> {
 
 impl<D: Database> Rig<D> {
     pub fn new(db: &D, connections: usize) -> Self {
-        let db = Meddler { inner: db.clone(), trouble: Arc::default() };
-        Self { db, connections, prefix: RecordId::random().to_string() }
+        let db = Meddler {
+            inner: db.clone(),
+            trouble: Arc::default(),
+        };
+        Self {
+            db,
+            connections,
+            prefix: RecordId::random().to_string(),
+        }
     }
 
     pub async fn create_table(&self) {
@@ -40,19 +47,34 @@ impl<D: Database> Rig<D> {
             "CREATE TABLE IF NOT EXISTS idem_adapter_check (book BLOB, bytes BLOB, number BIGINT NOT NULL)"
         };
         let mut transaction = self.db.inner.begin().await.expect("`begin` works");
-        D::batch(&mut transaction, create).await.expect("`batch` creates a table");
+        D::batch(&mut transaction, create)
+            .await
+            .expect("`batch` creates a table");
         D::commit(transaction).await.expect("`commit` works");
-        assert_eq!(self.db.id(), self.db.clone().id(), "clones of a pool have one `id`");
+        assert_eq!(
+            self.db.id(),
+            self.db.clone().id(),
+            "clones of a pool have one `id`"
+        );
     }
 
     /// A process whose store has no record of what any other has done. It has used the table already.
     pub async fn process(&self) -> Idempotency {
-        let idem = Idempotency::builder(MemoryStore::new()).prefix(&self.prefix).build();
+        let idem = Idempotency::builder(MemoryStore::new())
+            .prefix(&self.prefix)
+            .build();
         let engine = &idem.0.engine;
         // Its sweeper keeps this handle, and so meets no trouble that was meant for a step.
-        let calm = Meddler { inner: self.db.inner.clone(), trouble: Arc::default() };
+        let calm = Meddler {
+            inner: self.db.inner.clone(),
+            trouble: Arc::default(),
+        };
         let application = Application::Prefix(&self.prefix);
-        engine.tables.open(&calm, &engine.store, application).await.expect("idem_steps is created");
+        engine
+            .tables
+            .open(&calm, &engine.store, application)
+            .await
+            .expect("idem_steps is created");
         idem
     }
 
@@ -70,17 +92,22 @@ impl<D: Database> Rig<D> {
         F: Future<Output = Result<T, BoxError>> + Send + 'static,
     {
         let rig = self.clone();
-        idem.once("check", key, &(), move |attempt| job(rig, attempt)).on_crash(OnCrash::Rerun)
+        idem.once("check", key, &(), move |attempt| job(rig, attempt))
+            .on_crash(OnCrash::Rerun)
     }
 
     /// A job of one step, whose entry is named as its key is.
     pub fn plain_job(&self, idem: &Idempotency, key: &str) -> Once<i64, BoxError> {
         let name = key.to_owned();
-        self.job(idem, key, async move |rig, attempt| rig.step(&attempt, &name).await)
+        self.job(idem, key, async move |rig, attempt| {
+            rig.step(&attempt, &name).await
+        })
     }
 
     pub async fn step(&self, attempt: &Attempt, name: &str) -> Result<i64, BoxError> {
-        attempt.step_in(name, &self.db, async |tx| self.write(tx, name).await).await
+        attempt
+            .step_in(name, &self.db, async |tx| self.write(tx, name).await)
+            .await
     }
 
     /// Returns the entry's number, which differs on every run.
@@ -91,8 +118,11 @@ impl<D: Database> Rig<D> {
             "INSERT INTO idem_adapter_check VALUES ($1, $2, $3)"
         };
         let number = rand::random();
-        let values =
-            [Value::Bytes(self.prefix.as_bytes()), Value::Bytes(name.as_bytes()), Value::Integer(number)];
+        let values = [
+            Value::Bytes(self.prefix.as_bytes()),
+            Value::Bytes(name.as_bytes()),
+            Value::Integer(number),
+        ];
         D::query(connection, insert, &values).await?;
         Ok(number)
     }
@@ -105,7 +135,10 @@ impl<D: Database> Rig<D> {
             "SELECT bytes, number FROM idem_adapter_check WHERE book = $1"
         };
         let rows = self.select(select, self.prefix.as_bytes()).await;
-        rows.into_iter().filter(|(of, _)| of == name.as_bytes()).map(|(_, number)| number).collect()
+        rows.into_iter()
+            .filter(|(of, _)| of == name.as_bytes())
+            .map(|(_, number)| number)
+            .collect()
     }
 
     /// The same, after a commit on each connection, which would also commit a transaction that was left open there.
@@ -123,7 +156,8 @@ impl<D: Database> Rig<D> {
             D::commit(transaction).await.map(|()| rows)
         };
         let rows = tokio::time::timeout(PATIENCE, select).await;
-        rows.expect("every connection has gone back to the pool").expect("`query` reads rows")
+        rows.expect("every connection has gone back to the pool")
+            .expect("`query` reads rows")
     }
 }
 

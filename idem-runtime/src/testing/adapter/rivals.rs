@@ -22,15 +22,31 @@ pub(super) async fn every_crash_leaves_one_of_each<D: Database>(rig: impl Fn() -
             let charges = charges.clone();
             let job = rig.job(idem, "k", async move |rig, attempt| {
                 let hold = rig.step(&attempt, "reserve").await?;
-                attempt.step("charge", async { Ok::<_, BoxError>(charges.lock().insert(hold)) }).await?;
+                attempt
+                    .step("charge", async {
+                        Ok::<_, BoxError>(charges.lock().insert(hold))
+                    })
+                    .await?;
                 Ok((hold, rig.step(&attempt, "order").await?))
             });
             job.await
         });
         let (hold, order) = checkout.await.expect("the checkout finishes");
-        assert_eq!(rig.entries("reserve").await, [hold], "the stock is reserved once");
-        assert_eq!(*charges.lock(), [hold].into(), "every attempt sees the result that committed");
-        assert_eq!(rig.entries("order").await, [order], "the order is written once");
+        assert_eq!(
+            rig.entries("reserve").await,
+            [hold],
+            "the stock is reserved once"
+        );
+        assert_eq!(
+            *charges.lock(),
+            [hold].into(),
+            "every attempt sees the result that committed"
+        );
+        assert_eq!(
+            rig.entries("order").await,
+            [order],
+            "the order is written once"
+        );
     }
 }
 
@@ -61,12 +77,23 @@ pub(super) async fn an_owner_that_wakes_after_its_rival_commits_nothing<D: Datab
     };
     let (owner, rival) = join(owner.into_future(), rival).await;
     let number = rival.expect("the rival succeeds");
-    assert_eq!(owner.expect("the owner succeeds"), number, "both get the result that committed");
-    assert_eq!(rig.entries_everywhere("k").await, [number], "only one of two rivals commits");
+    assert_eq!(
+        owner.expect("the owner succeeds"),
+        number,
+        "both get the result that committed"
+    );
+    assert_eq!(
+        rig.entries_everywhere("k").await,
+        [number],
+        "only one of two rivals commits"
+    );
 }
 
 pub(super) async fn an_owner_that_never_wakes_does_not_hold_its_row<D: Database>(rig: Rig<D>) {
-    let stalled = Rig { prefix: rig.prefix.clone(), ..Rig::new(&rig.db.inner, rig.connections) };
+    let stalled = Rig {
+        prefix: rig.prefix.clone(),
+        ..Rig::new(&rig.db.inner, rig.connections)
+    };
     let first = stalled.process().await;
     let second = rig.process().await;
     let reached = CancellationToken::new();
@@ -76,10 +103,16 @@ pub(super) async fn an_owner_that_never_wakes_does_not_hold_its_row<D: Database>
         reached.cancelled().await;
         let number = timeout(PATIENCE, rig.plain_job(&second, "k").into_future()).await;
         woken.cancel();
-        number.expect("the successor is not held up for ever").expect("the successor succeeds")
+        number
+            .expect("the successor is not held up for ever")
+            .expect("the successor succeeds")
     };
     let (_, number) = join(stalled.plain_job(&first, "k").into_future(), successor).await;
-    assert_eq!(rig.entries("k").await, [number], "only one of the two commits");
+    assert_eq!(
+        rig.entries("k").await,
+        [number],
+        "only one of the two commits"
+    );
 }
 
 pub(super) async fn fifty_at_once_share_the_pool<D: Database>(rig: Rig<D>) {
@@ -90,8 +123,14 @@ pub(super) async fn fifty_at_once_share_the_pool<D: Database>(rig: Rig<D>) {
         Err(_) => rig.plain_job(idem, key).await.expect("a retry succeeds"),
     };
     let keys: Vec<_> = (0..25).map(|key| key.to_string()).collect();
-    let pairs = keys.iter().map(|key| join(deliver(&processes[0], key), deliver(&processes[1], key)));
+    let pairs = keys
+        .iter()
+        .map(|key| join(deliver(&processes[0], key), deliver(&processes[1], key)));
     for (key, (one, other)) in keys.iter().zip(join_all(pairs).await) {
-        assert_eq!((rig.entries(key).await, other), (vec![one], one), "only one of two rivals commits");
+        assert_eq!(
+            (rig.entries(key).await, other),
+            (vec![one], one),
+            "only one of two rivals commits"
+        );
     }
 }

@@ -52,8 +52,14 @@ async fn in_chromium_a_corrected_form_and_a_double_click_make_one_account() {
     let server = Server::start(app.with_state(Accounts(probe.clone()))).await;
     let browser = Browser::open(&server.url("/sign-up")).await;
     let shows = async |text: &str| {
-        let shown =
-            async || browser.run("return document.body.innerText").await.as_str().unwrap().contains(text);
+        let shown = async || {
+            browser
+                .run("return document.body.innerText")
+                .await
+                .as_str()
+                .unwrap()
+                .contains(text)
+        };
         until(text, shown).await;
     };
     let key = async || browser.run("return document.forms[0].key.value").await;
@@ -77,12 +83,24 @@ async fn in_chromium_a_corrected_form_and_a_double_click_make_one_account() {
     assert_eq!((posts.runs(), probe.runs()), (3, 1));
 
     let send = |email: &str| {
-        let body = format!("key={}&email={email}&password=another", first_key.as_str().unwrap());
-        server.request("POST", "/sign-up").body("application/x-www-form-urlencoded", body)
+        let body = format!(
+            "key={}&email={email}&password=another",
+            first_key.as_str().unwrap()
+        );
+        server
+            .request("POST", "/sign-up")
+            .body("application/x-www-form-urlencoded", body)
     };
-    assert_eq!(send("alice@example.com").await.is("303 replayed").headers["location"], "/sign-in");
+    assert_eq!(
+        send("alice@example.com").await.is("303 replayed").headers["location"],
+        "/sign-in"
+    );
     assert!(
-        send("bob@example.com").await.is("400").text().starts_with("<p>This form has been sent already.")
+        send("bob@example.com")
+            .await
+            .is("400")
+            .text()
+            .starts_with("<p>This form has been sent already.")
     );
 }
 
@@ -97,12 +115,20 @@ async fn validate(
 
 async fn forget_frees_the_key_unless_something_may_have_happened(backend: Backend) {
     let idem = backend.idem();
-    let server =
-        serve_routes(Router::new().route("/validate/{script}", post(validate)), &idem, &Probe::default())
-            .await;
+    let server = serve_routes(
+        Router::new().route("/validate/{script}", post(validate)),
+        &idem,
+        &Probe::default(),
+    )
+    .await;
     let failing = scripted("/validate", &[NoStep(SaysForget(422))]);
     for body in ["1", "2", "2"] {
-        server.post(&failing, "k").json(body).await.is("422").says("attempt 1, resumed false");
+        server
+            .post(&failing, "k")
+            .json(body)
+            .await
+            .is("422")
+            .says("attempt 1, resumed false");
         assert_eq!(state(&idem, "k").await, None);
     }
     let scripts: [&[Play]; 4] = [
@@ -117,7 +143,11 @@ async fn forget_frees_the_key_unless_something_may_have_happened(backend: Backen
         for _ in script {
             send("1").await.is("422");
         }
-        assert_eq!(state(&idem, &path).await, Some(Standing::Failed), "{script:?}");
+        assert_eq!(
+            state(&idem, &path).await,
+            Some(Standing::Failed),
+            "{script:?}"
+        );
         send("2").await.is("400 key_reused");
     }
 }

@@ -37,7 +37,11 @@ fn trouble_puts(front: &Front, trouble: Trouble, picks: fn(usize) -> bool) -> Ar
     let puts = Arc::new(AtomicUsize::new(0));
     let seen = puts.clone();
     front.script(move |action, _| {
-        if action == "PutItem" && picks(seen.fetch_add(1, SeqCst)) { trouble } else { Trouble::None }
+        if action == "PutItem" && picks(seen.fetch_add(1, SeqCst)) {
+            trouble
+        } else {
+            Trouble::None
+        }
     });
     puts
 }
@@ -45,7 +49,11 @@ fn trouble_puts(front: &Front, trouble: Trouble, picks: fn(usize) -> bool) -> Ar
 #[tokio::test]
 async fn a_first_request_is_two_calls_and_a_replay_one_or_on_the_emulator_two() {
     let front = Front::start().await;
-    let server = serve(&unhurried(store(config(front.port())).await), &Probe::default()).await;
+    let server = serve(
+        &unhurried(store(config(front.port())).await),
+        &Probe::default(),
+    )
+    .await;
     front.calls();
     server.post("/pay", "k").await.is("201");
     assert_eq!(front.actions(), ["PutItem", "PutItem"]);
@@ -82,13 +90,20 @@ async fn every_read_is_consistent() {
     let front = Front::start().await;
     let idem = unhurried(store(config(front.port())).await);
     let path = scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]);
-    Server::start(router(&idem, &Till::default())).await.post(&path, "k").await.is("504");
+    Server::start(router(&idem, &Till::default()))
+        .await
+        .post(&path, "k")
+        .await
+        .is("504");
     becomes(&idem, "k", Some(State::Completed)).await;
     assert_eq!(idem.admin().list().try_concat().await.unwrap().len(), 1);
     let calls = front.calls();
     for read in ["GetItem", "Query", "Scan"] {
         let mut bodies = calls.iter().filter(|(action, _)| action == read).peekable();
-        assert!(bodies.peek().is_some() && bodies.all(|(_, body)| body["ConsistentRead"] == true), "{read}");
+        assert!(
+            bodies.peek().is_some() && bodies.all(|(_, body)| body["ConsistentRead"] == true),
+            "{read}"
+        );
     }
 }
 
@@ -97,8 +112,10 @@ async fn a_write_that_the_sdk_repeats_is_its_own() {
     let front = Front::start().await;
     let (store, life) = (store(config(front.port())).await, Duration::from_mins(1));
     let puts = trouble_puts(&front, Trouble::AppliedAndFailed, |put| put % 2 == 0);
-    let (id, [one, two, three]) =
-        (RecordId::from_bytes([1; 16]), [1, 2, 3].map(|byte| Record::from_bytes(&[byte; 40])));
+    let (id, [one, two, three]) = (
+        RecordId::from_bytes([1; 16]),
+        [1, 2, 3].map(|byte| Record::from_bytes(&[byte; 40])),
+    );
     assert_eq!(store.insert(id, &one, life).await.unwrap(), None);
     assert!(store.renew(id, &one, life).await.unwrap());
     assert!(store.replace(id, one.revision(), &two, life).await.unwrap());
@@ -113,7 +130,11 @@ async fn a_write_that_the_sdk_repeats_is_its_own() {
     let path = scripted("/pay", &[SavedStep(Status(402)), SavedStep(Status(201))]);
     server.post(&path, "k").await.is("402");
     server.post(&path, "k").await.is("201");
-    server.post(&path, "k").await.is("201 replayed").says("attempt 2, resumed false");
+    server
+        .post(&path, "k")
+        .await
+        .is("201 replayed")
+        .says("attempt 2, resumed false");
 }
 
 #[tokio::test]
@@ -129,7 +150,8 @@ async fn a_throttled_claim_is_store_unavailable_and_adds_no_load() {
 
     // Whatever the application's client would try, the deadline ends it.
     front.script(|_, _| Trouble::None);
-    let endless = config(front.port()).retry_config(RetryConfig::standard().with_max_attempts(1000));
+    let endless =
+        config(front.port()).retry_config(RetryConfig::standard().with_max_attempts(1000));
     let hurried = serve(&Idempotency::builder(store(endless).await).build(), &probe).await;
     trouble_puts(&front, Trouble::Throttled, |_| true);
     hurried.post("/pay", "j").await.is("503 store_unavailable");
@@ -143,7 +165,9 @@ async fn a_throttled_claim_is_store_unavailable_and_adds_no_load() {
 #[tokio::test]
 async fn a_claim_that_may_have_landed_is_given_back_whatever_the_last_attempt_says() {
     let (front, probe) = (Front::start().await, Probe::default());
-    let limit = TimeoutConfig::builder().operation_timeout(Duration::from_secs(3)).build();
+    let limit = TimeoutConfig::builder()
+        .operation_timeout(Duration::from_secs(3))
+        .build();
     let idem = unhurried(store(config(front.port()).timeout_config(limit)).await);
     let server = serve(&idem, &probe).await;
     for first in [Trouble::AppliedAndFailed, Trouble::AppliedAndSilent] {
@@ -163,10 +187,17 @@ async fn a_response_whose_write_is_throttled_is_sent_and_then_stored() {
     let server = serve(&idem, &probe).await;
     let puts = trouble_puts(&front, Trouble::Throttled, |put| put > 0);
     server.post("/pay", "k").await.is("201").says("run 1");
-    until("the write has been tried again", async || puts.load(SeqCst) > 12).await;
+    until("the write has been tried again", async || {
+        puts.load(SeqCst) > 12
+    })
+    .await;
     assert_eq!(state(&idem, "k").await, Some(State::InProgress));
     front.script(|_, _| Trouble::None);
-    server.retry("/pay", "k").await.is("201 replayed").says("run 1");
+    server
+        .retry("/pay", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 /// As the manual has it for Lambda, where nothing runs once the response has left.
@@ -178,7 +209,9 @@ async fn a_bounded_shutdown_before_each_response_waits_for_its_write_and_never_l
         _ = tokio::time::timeout(Duration::from_secs(5), idem.shutdown()).await;
         response
     };
-    let app = routes().layer(idem.layer()).layer(map_response_with_state(idem.clone(), settle));
+    let app = routes()
+        .layer(idem.layer())
+        .layer(map_response_with_state(idem.clone(), settle));
     let server = Server::start(app.with_state(probe)).await;
     for key in ["first", "second"] {
         trouble_puts(&front, Trouble::Throttled, |put| (1..12).contains(&put));
@@ -197,26 +230,47 @@ async fn a_bounded_shutdown_before_each_response_waits_for_its_write_and_never_l
 #[tokio::test]
 async fn a_throttled_takeover_is_not_tried_again_until_the_store_takes_writes() {
     let (front, till) = (Front::start().await, Till::default());
-    let [owner, peer] = [store(config(front.port())).await, store(config(front.port())).await].map(unhurried);
+    let [owner, peer] = [
+        store(config(front.port())).await,
+        store(config(front.port())).await,
+    ]
+    .map(unhurried);
     let server = Server::start(router(&owner, &till)).await;
     owner.shutdown().await;
-    server.post(&scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), "k").await.is("504");
+    server
+        .post(&scripted("/pay", &[NoStep(SaysUnknown(504)), SUCCESS]), "k")
+        .await
+        .is("504");
 
     front.script(|action, _| {
-        if ["PutItem", "BatchWriteItem"].contains(&action) { Trouble::Throttled } else { Trouble::None }
+        if ["PutItem", "BatchWriteItem"].contains(&action) {
+            Trouble::Throttled
+        } else {
+            Trouble::None
+        }
     });
     front.calls();
     register(&peer, &till);
     let (id, mut writes) = (id(&peer, "k").to_string(), Vec::new());
-    until("the entry has been put off three times, with four attempts each", async || {
-        let own = front.calls().into_iter().filter(|(_, body)| {
-            body.to_string().contains(&id) && !body.to_string().contains("DeleteRequest")
-        });
-        writes.extend(own.map(|(action, _)| action));
-        writes.iter().filter(|action| *action == "BatchWriteItem").count() >= 12
-    })
+    until(
+        "the entry has been put off three times, with four attempts each",
+        async || {
+            let own = front.calls().into_iter().filter(|(_, body)| {
+                body.to_string().contains(&id) && !body.to_string().contains("DeleteRequest")
+            });
+            writes.extend(own.map(|(action, _)| action));
+            writes
+                .iter()
+                .filter(|action| *action == "BatchWriteItem")
+                .count()
+                >= 12
+        },
+    )
     .await;
-    assert!(writes.iter().filter(|action| *action == "PutItem").count() <= 8, "{writes:?}");
+    assert!(
+        writes.iter().filter(|action| *action == "PutItem").count() <= 8,
+        "{writes:?}"
+    );
     front.script(|_, _| Trouble::None);
     becomes(&peer, "k", Some(State::Completed)).await;
 }
@@ -226,11 +280,26 @@ async fn what_a_batch_leaves_unprocessed_is_sent_again_or_is_an_error() {
     let front = Front::start().await;
     let store = store(config(front.port())).await;
     let (index, queue) = (store.index().unwrap(), Queue::from_bytes([1; 16]));
-    let entries: Vec<_> = (0..9).map(|byte| (Entry::from_bytes([byte; 24]), Duration::ZERO)).collect();
-    front.script(|action, _| if action == "BatchWriteItem" { Trouble::Unprocessed } else { Trouble::None });
+    let entries: Vec<_> = (0..9)
+        .map(|byte| (Entry::from_bytes([byte; 24]), Duration::ZERO))
+        .collect();
+    front.script(|action, _| {
+        if action == "BatchWriteItem" {
+            Trouble::Unprocessed
+        } else {
+            Trouble::None
+        }
+    });
     index.put(queue, &entries[..3]).await.unwrap();
     assert_eq!(index.due(queue, 99).await.unwrap().len(), 3);
-    assert!(index.put(queue, &entries).await.unwrap_err().to_string().contains("throttling"));
+    assert!(
+        index
+            .put(queue, &entries)
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("throttling")
+    );
 }
 
 #[tokio::test]
@@ -240,7 +309,10 @@ async fn an_attempt_that_stalls_is_followed_by_another() {
     let server = serve(&idem, &probe).await;
     let puts = trouble_puts(&front, Trouble::AppliedAndSilent, |number| number % 2 == 0);
     server.post("/pay", "k").await.is("201");
-    assert_eq!((state(&idem, "k").await, probe.runs()), (Some(State::Completed), 1));
+    assert_eq!(
+        (state(&idem, "k").await, probe.runs()),
+        (Some(State::Completed), 1)
+    );
     assert!(puts.load(SeqCst) >= 4);
 }
 
@@ -249,11 +321,18 @@ async fn a_write_to_the_index_that_stalls_is_followed_by_another() {
     let (front, writes) = (Front::start().await, AtomicUsize::new(0));
     let store = store(config(front.port())).await;
     let (index, queue) = (store.index().unwrap(), Queue::from_bytes([1; 16]));
-    front.script(
-        move |_, _| if writes.fetch_add(1, SeqCst) == 0 { Trouble::AppliedAndSilent } else { Trouble::None },
-    );
+    front.script(move |_, _| {
+        if writes.fetch_add(1, SeqCst) == 0 {
+            Trouble::AppliedAndSilent
+        } else {
+            Trouble::None
+        }
+    });
     front.calls();
-    index.put(queue, &[(Entry::from_bytes([1; 24]), Duration::ZERO)]).await.unwrap();
+    index
+        .put(queue, &[(Entry::from_bytes([1; 24]), Duration::ZERO)])
+        .await
+        .unwrap();
     assert_eq!(front.actions(), ["BatchWriteItem"; 2]);
 }
 

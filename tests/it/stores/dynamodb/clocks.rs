@@ -57,11 +57,18 @@ impl TimeSource for Clock {
 #[tokio::test]
 async fn a_fast_clock_takes_over_no_lease_within_the_skew() {
     let (dynalite, start) = (Dynalite::start(&[]).await, SystemTime::now());
-    for (key, skew) in [("default", None), ("wide", Some(SECOND * 20)), ("none", Some(Duration::ZERO))] {
+    for (key, skew) in [
+        ("default", None),
+        ("wide", Some(SECOND * 20)),
+        ("none", Some(Duration::ZERO)),
+    ] {
         let (fast, probe) = (Clock::at(start), Probe::holding());
         let slow = Clock::at(start).store(dynalite.port).await;
-        let owner =
-            serve(&unhurried(skew.into_iter().fold(slow, DynamoDbStore::with_clock_skew)), &probe).await;
+        let owner = serve(
+            &unhurried(skew.into_iter().fold(slow, DynamoDbStore::with_clock_skew)),
+            &probe,
+        )
+        .await;
         let rival = serve(&unhurried(fast.store(dynalite.port).await), &probe).await;
         let first = owner.post("/reruns", key).spawn();
         probe.started(1).await;
@@ -83,20 +90,29 @@ async fn a_fast_clock_takes_over_no_lease_within_the_skew() {
 #[tokio::test]
 async fn a_fast_clock_finds_no_entry_due_and_resumes_nothing_within_the_skew() {
     let (front, start, till) = (Front::start().await, SystemTime::now(), Till::holding());
-    let (slow, fast) = (Clock::at(start), Clock::at(start + SECOND * 4 - MILLISECOND));
+    let (slow, fast) = (
+        Clock::at(start),
+        Clock::at(start + SECOND * 4 - MILLISECOND),
+    );
     let owner = unhurried(slow.store(front.port()).await);
     let server = Server::start(router(&owner, &till)).await;
-    let _first = server.post(&scripted("/leased", &[NoStep(Held(201)), SUCCESS]), "k").spawn();
+    let _first = server
+        .post(&scripted("/leased", &[NoStep(Held(201)), SUCCESS]), "k")
+        .spawn();
     till.probe.started(1).await;
 
     let store = fast.store(front.port()).await;
-    let entries = front.calls().into_iter().filter(|(action, _)| action == "BatchWriteItem");
+    let entries = front
+        .calls()
+        .into_iter()
+        .filter(|(action, _)| action == "BatchWriteItem");
     let shards: Vec<_> = entries
         .map(|(_, body)| body["RequestItems"]["idem"][0]["PutRequest"]["Item"]["pk"]["S"].clone())
         .collect();
     assert!(!shards.is_empty());
     for shard in shards {
-        let queue = Queue::from_bytes(hex::FromHex::from_hex(&shard.as_str().unwrap()[1..33]).unwrap());
+        let queue =
+            Queue::from_bytes(hex::FromHex::from_hex(&shard.as_str().unwrap()[1..33]).unwrap());
         assert_eq!(store.index().unwrap().due(queue, 9).await.unwrap(), []);
     }
 
@@ -109,7 +125,11 @@ async fn a_fast_clock_finds_no_entry_due_and_resumes_nothing_within_the_skew() {
 
 #[tokio::test]
 async fn an_expired_item_is_absent_at_once_and_is_left_to_dynamodb_to_delete() {
-    let (dynalite, start, probe) = (Dynalite::start(&[]).await, SystemTime::now(), Probe::default());
+    let (dynalite, start, probe) = (
+        Dynalite::start(&[]).await,
+        SystemTime::now(),
+        Probe::default(),
+    );
     let clock = Clock::at(start);
     let idem = unhurried(clock.store(dynalite.port).await);
     let server = serve(&idem, &probe).await;
@@ -128,12 +148,18 @@ async fn an_expired_item_is_absent_at_once_and_is_left_to_dynamodb_to_delete() {
 async fn a_delayed_renewal_does_not_shorten_the_lease() {
     let (dynalite, start) = (Dynalite::start(&[]).await, SystemTime::now());
     let clock = Clock::at(start);
-    let (store, id, record) =
-        (clock.store(dynalite.port).await, RecordId::from_bytes([1; 16]), Record::from_bytes(&[1; 40]));
+    let (store, id, record) = (
+        clock.store(dynalite.port).await,
+        RecordId::from_bytes([1; 16]),
+        Record::from_bytes(&[1; 40]),
+    );
     store.insert(id, &record, SECOND * 30).await.unwrap();
     clock.set(start - SECOND * 10);
     assert!(store.renew(id, &record, SECOND * 30).await.unwrap());
-    assert_eq!(store.read(id).await.unwrap().unwrap().remaining, SECOND * 40);
+    assert_eq!(
+        store.read(id).await.unwrap().unwrap().remaining,
+        SECOND * 40
+    );
 }
 
 #[tokio::test]
@@ -149,7 +175,10 @@ async fn a_wrong_clock_is_reported_at_start_up_and_by_check() {
             .unwrap()
             .severity
     };
-    assert_eq!(severity(store(config(dynalite.port)).await).await, Severity::Ok);
+    assert_eq!(
+        severity(store(config(dynalite.port)).await).await,
+        Severity::Ok
+    );
     let (now, off) = (SystemTime::now(), Duration::from_mins(2));
     for (time, side) in [(now + off, "ahead of"), (now - off, "behind")] {
         let store = Clock::at(time).store(dynalite.port).await;

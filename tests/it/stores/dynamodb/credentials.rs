@@ -47,10 +47,21 @@ impl ProvideCredentials for SlowCredentials {
 
 #[tokio::test]
 async fn credentials_are_renewed_even_if_that_takes_longer_than_the_deadline() {
-    let (dynalite, clock, given) =
-        (Dynalite::start(&[]).await, Clock::at(SystemTime::now()), Arc::<AtomicUsize>::default());
-    let slow = SlowCredentials { clock: clock.clone(), given: given.clone() };
-    let store = store(config(dynalite.port).time_source(clock.clone()).credentials_provider(slow)).await;
+    let (dynalite, clock, given) = (
+        Dynalite::start(&[]).await,
+        Clock::at(SystemTime::now()),
+        Arc::<AtomicUsize>::default(),
+    );
+    let slow = SlowCredentials {
+        clock: clock.clone(),
+        given: given.clone(),
+    };
+    let store = store(
+        config(dynalite.port)
+            .time_source(clock.clone())
+            .credentials_provider(slow),
+    )
+    .await;
     let server = serve(&Idempotency::builder(store).build(), &Probe::default()).await;
     server.retry("/pay", "before").await.is("201");
     clock.set(clock.now() + Duration::from_hours(2));

@@ -17,5 +17,7 @@ async fn store(config: Builder) -> DynamoDbStore {
 
 /// With a deadline that a busy machine does not miss.
 fn unhurried(store: DynamoDbStore) -> Idempotency {
-    Idempotency::builder(store).store_deadline(std::time::Duration::from_secs(20)).build()
+    Idempotency::builder(store)
+        .store_deadline(std::time::Duration::from_secs(20))
+        .build()
 }

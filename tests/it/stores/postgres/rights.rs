@@ -16,7 +16,10 @@ use crate::{
 async fn no_value_is_in_the_text_of_any_statement() {
     let postgres = Postgres::start(&["log_statement=all", "log_parameter_max_length=0"]).await;
     let bouncer = PgBouncer::start(&postgres).await;
-    for (key, url) in [("secret-key-1", postgres.url()), ("secret-key-2", bouncer.url())] {
+    for (key, url) in [
+        ("secret-key-1", postgres.url()),
+        ("secret-key-2", bouncer.url()),
+    ] {
         let (idem, probe) = (unhurried(&url).await, Probe::holding());
         let server = transactions::serve(&url, &idem, &probe).await;
         let order = server.post("/order", key).spawn();
@@ -24,15 +27,23 @@ async fn no_value_is_in_the_text_of_any_statement() {
         renewed(&idem, key, 1).await;
         probe.release_all();
         order.await.unwrap().is("201");
-        idem.once(Global, format!("{key}-job"), &(), async |_| Ok::<_, ()>("secret-result".to_owned()))
-            .await
-            .unwrap();
+        idem.once(Global, format!("{key}-job"), &(), async |_| {
+            Ok::<_, ()>("secret-result".to_owned())
+        })
+        .await
+        .unwrap();
         assert!(!idem.admin().list().try_concat().await.unwrap().is_empty());
 
         let log = postgres.process.output();
         assert!(log.contains("INSERT INTO idem_records"));
-        let secrets =
-            ["secret", "run 1", "/order", "736563726574", "72756e2031", &id(&idem, key).to_string()];
+        let secrets = [
+            "secret",
+            "run 1",
+            "/order",
+            "736563726574",
+            "72756e2031",
+            &id(&idem, key).to_string(),
+        ];
         assert!(secrets.iter().all(|secret| !log.contains(secret)), "{log}");
     }
 }
@@ -46,8 +57,15 @@ async fn a_failed_write_leaves_no_response_in_the_servers_log() {
     sql(&postgres.url(), "ALTER TABLE idem_records RENAME TO away").await;
     probe.release_all();
     request.await.unwrap().is("201");
-    until("the failure is logged", async || postgres.process.output().contains("UPDATE idem_records")).await;
-    assert!(["run 1", "72756e2031"].iter().all(|secret| !postgres.process.output().contains(secret)));
+    until("the failure is logged", async || {
+        postgres.process.output().contains("UPDATE idem_records")
+    })
+    .await;
+    assert!(
+        ["run 1", "72756e2031"]
+            .iter()
+            .all(|secret| !postgres.process.output().contains(secret))
+    );
 }
 
 #[tokio::test]
@@ -71,10 +89,20 @@ async fn default_privileges_do_not_open_a_new_table_and_an_open_one_is_reported(
     assert_eq!(sql(&url, grantees).await, ["idem", "writers"]);
     unhurried(&url.replace("idem@", "worker@")).await;
 
-    sql(&url, &format!("DROP TABLE idem_records; {}", PostgresStore::SCHEMA)).await;
-    let [(Severity::Warning, message)] = &warnings().await[..] else { panic!() };
+    sql(
+        &url,
+        &format!("DROP TABLE idem_records; {}", PostgresStore::SCHEMA),
+    )
+    .await;
+    let [(Severity::Warning, message)] = &warnings().await[..] else {
+        panic!()
+    };
     logs.assert_has("is open to anon, authenticated, public");
-    assert_eq!(sql(&url, grantees).await.len(), 6, "an existing table's rights are left alone");
+    assert_eq!(
+        sql(&url, grantees).await.len(),
+        6,
+        "an existing table's rights are left alone"
+    );
     sql(&url, message.split_once(": ").unwrap().1).await;
     assert_eq!(warnings().await, []);
 }
@@ -84,11 +112,18 @@ async fn a_role_that_cannot_serve_is_refused_and_can_still_inspect() {
     let (postgres, logs) = (Postgres::start(&[]).await, Logs::capture());
     let (owner, url) = (postgres.url(), postgres.url().replace("idem@", "app@"));
     let idem = unhurried(&owner).await;
-    serve(&idem, &Probe::default()).await.post("/pay", "k").await.is("201");
+    serve(&idem, &Probe::default())
+        .await
+        .post("/pay", "k")
+        .await
+        .is("201");
     sql(&owner, "CREATE ROLE app LOGIN").await;
     let grant = async |rights: &str| {
-        sql(&owner, &format!("REVOKE ALL ON idem_records FROM app; GRANT {rights} ON idem_records TO app"))
-            .await
+        sql(
+            &owner,
+            &format!("REVOKE ALL ON idem_records FROM app; GRANT {rights} ON idem_records TO app"),
+        )
+        .await
     };
     for (rights, missing) in [
         ("INSERT, UPDATE, DELETE", "SELECT"),
@@ -97,9 +132,14 @@ async fn a_role_that_cannot_serve_is_refused_and_can_still_inspect() {
     ] {
         grant(rights).await;
         let refusal = refusal(&url).await;
-        assert!(refusal.contains(&format!("\"app\" lacks {missing} on idem_records")), "{refusal}");
+        assert!(
+            refusal.contains(&format!("\"app\" lacks {missing} on idem_records")),
+            "{refusal}"
+        );
     }
-    let admin = Idempotency::builder(store::connect_existing(&url).await.unwrap()).build().admin();
+    let admin = Idempotency::builder(store::connect_existing(&url).await.unwrap())
+        .build()
+        .admin();
     assert!(admin.inspect(id(&idem, "k")).await.unwrap().is_some());
     assert_eq!(admin.list().try_concat().await.unwrap().len(), 1);
 
@@ -107,7 +147,11 @@ async fn a_role_that_cannot_serve_is_refused_and_can_still_inspect() {
     assert!(refusal(&url).await.contains("permission denied"));
 
     grant("SELECT, INSERT, UPDATE").await;
-    serve(&unhurried(&url).await, &Probe::default()).await.post("/pay", "new").await.is("201");
+    serve(&unhurried(&url).await, &Probe::default())
+        .await
+        .post("/pay", "new")
+        .await
+        .is("201");
     logs.assert_has("lacks DELETE");
 
     sql(&owner, "ALTER TABLE idem_records ENABLE ROW LEVEL SECURITY").await;
@@ -117,10 +161,21 @@ async fn a_role_that_cannot_serve_is_refused_and_can_still_inspect() {
         "CREATE POLICY b ON idem_records TO idem USING (true)",
     ] {
         sql(&owner, policy).await;
-        assert!(refusal(&url).await.contains("row-level security"), "{policy}");
+        assert!(
+            refusal(&url).await.contains("row-level security"),
+            "{policy}"
+        );
     }
-    sql(&owner, "CREATE POLICY app ON idem_records TO app USING (true)").await;
+    sql(
+        &owner,
+        "CREATE POLICY app ON idem_records TO app USING (true)",
+    )
+    .await;
     unhurried(&url).await;
-    sql(&owner, "ALTER ROLE app SET default_transaction_read_only = on").await;
+    sql(
+        &owner,
+        "ALTER ROLE app SET default_transaction_read_only = on",
+    )
+    .await;
     assert!(refusal(&url).await.contains("read-only"));
 }

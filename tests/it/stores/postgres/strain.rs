@@ -11,7 +11,11 @@ use super::connections::connections;
 use crate::support::{becomes, id, serve, unhurried};
 
 async fn require_standby(postgres: &Postgres, name: &str) {
-    sql(&postgres.url(), &format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'")).await;
+    sql(
+        &postgres.url(),
+        &format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'"),
+    )
+    .await;
     sql(&postgres.url(), "SELECT pg_reload_conf()::text").await;
 }
 
@@ -19,13 +23,22 @@ async fn require_standby(postgres: &Postgres, name: &str) {
 async fn an_absent_standby_costs_no_more_connections_and_its_return_mends_everything() {
     for is_pooled in [false, true] {
         let postgres = Postgres::start(&[]).await;
-        let bouncer = if is_pooled { Some(PgBouncer::start(&postgres).await) } else { None };
+        let bouncer = if is_pooled {
+            Some(PgBouncer::start(&postgres).await)
+        } else {
+            None
+        };
         let store = connect(&bouncer.as_ref().map_or(postgres.url(), PgBouncer::url)).await;
         let (idem, probe) = (
-            Idempotency::builder(store).store_deadline(Duration::from_millis(400)).build(),
+            Idempotency::builder(store)
+                .store_deadline(Duration::from_millis(400))
+                .build(),
             Probe::default(),
         );
-        let (server, mut keys) = (serve(&idem, &probe).await, (0..).map(|key: u32| key.to_string()));
+        let (server, mut keys) = (
+            serve(&idem, &probe).await,
+            (0..).map(|key: u32| key.to_string()),
+        );
         require_standby(&postgres, "absent").await;
         let waiting = async || connections(&postgres, "wait_event = 'SyncRep'").await;
         until("both connections wait", async || {
@@ -38,11 +51,17 @@ async fn an_absent_standby_costs_no_more_connections_and_its_return_mends_everyt
             server.post("/pay", key).await.is("503 store_unavailable");
         }
         assert_eq!((waiting().await, probe.runs()), (2, runs));
-        until("no other is open", async || is_pooled || connections(&postgres, "true").await == 2).await;
+        until("no other is open", async || {
+            is_pooled || connections(&postgres, "true").await == 2
+        })
+        .await;
 
         require_standby(&postgres, "").await;
         for key in &refused {
-            until("it is served", async || server.post("/pay", key).await.status == 201).await;
+            until("it is served", async || {
+                server.post("/pay", key).await.status == 201
+            })
+            .await;
         }
         assert_eq!(probe.runs(), runs + refused.len());
     }
@@ -50,7 +69,14 @@ async fn an_absent_standby_costs_no_more_connections_and_its_return_mends_everyt
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn fails_once(attempt: Attempt) -> Result<(), StatusCode> {
-    attempt.step("charge", async { attempt.is_resumed().then_some(()).ok_or(StatusCode::BAD_GATEWAY) }).await
+    attempt
+        .step("charge", async {
+            attempt
+                .is_resumed()
+                .then_some(())
+                .ok_or(StatusCode::BAD_GATEWAY)
+        })
+        .await
 }
 
 #[tokio::test]
@@ -59,10 +85,17 @@ async fn beside_a_long_snapshot_looks_stay_short_and_find_everything() {
     let postgres = Postgres::start(&["log_statement=all"]).await;
     let (url, idem) = (postgres.url(), unhurried(&postgres.url()).await);
     let mut dump = PgConnection::connect(&url).await.unwrap();
-    dump.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM idem_records").await.unwrap();
+    dump.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT count(*) FROM idem_records")
+        .await
+        .unwrap();
     let serve = async |idem: &Idempotency| {
         idem.resume("pay", fails_once, ());
-        Server::start(Router::new().route("/", post(fails_once)).layer(idem.layer())).await
+        Server::start(
+            Router::new()
+                .route("/", post(fails_once))
+                .layer(idem.layer()),
+        )
+        .await
     };
     let first = serve(&idem).await;
     idem.shutdown().await;
@@ -85,12 +118,21 @@ async fn beside_a_long_snapshot_looks_stay_short_and_find_everything() {
 
     let idem = unhurried(&url).await;
     let server = serve(&idem).await;
-    let narrow_looks = || postgres.process.output().matches("left(id, 33) = ANY").count();
+    let narrow_looks = || {
+        postgres
+            .process
+            .output()
+            .matches("left(id, 33) = ANY")
+            .count()
+    };
     until("the looks have narrowed", async || narrow_looks() >= 3).await;
     let read = "SELECT idx_tup_read::text FROM pg_stat_user_indexes WHERE indexrelname = 'idem_records_pkey'";
     let read = async || sql(&url, read).await[0].parse::<u64>().unwrap();
     let (before, looks) = (
-        eventually("it is counted", async || Some(read().await).filter(|read| *read > REMOVED)).await,
+        eventually("it is counted", async || {
+            Some(read().await).filter(|read| *read > REMOVED)
+        })
+        .await,
         narrow_looks(),
     );
     server.post("/", "new").await.is("502");
@@ -119,7 +161,11 @@ async fn an_idle_process_makes_one_look_for_all_its_handlers() {
             .collect::<Vec<_>>()
     };
     until("it has looked a few times", async || queues().len() >= 6).await;
-    assert!(queues().iter().filter(|queues| **queues >= 12).count() >= 3, "{:?}", queues());
+    assert!(
+        queues().iter().filter(|queues| **queues >= 12).count() >= 3,
+        "{:?}",
+        queues()
+    );
 }
 
 #[tokio::test]

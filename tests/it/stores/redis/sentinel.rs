@@ -24,16 +24,27 @@ async fn it_is_followed_when_the_primary_dies() {
     probe.release_all();
     running.await.unwrap().is("201");
     server.retry("/pay", "after").await.is("201").says("run 2");
-    server.retry("/pay", "running").await.is("201 replayed").says("run 1");
+    server
+        .retry("/pay", "running")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 #[tokio::test]
 async fn it_is_followed_while_the_old_primary_still_takes_writes() {
     let (mut group, logs) = (Sentinels::start(Setup::PLAIN, 1).await, Logs::capture());
     group.sentinels[0].process.stop();
-    let server = serve(&Idempotency::connect(&group.url()).await.unwrap(), &Probe::default()).await;
+    let server = serve(
+        &Idempotency::connect(&group.url()).await.unwrap(),
+        &Probe::default(),
+    )
+    .await;
     group.fail_over(1).await;
-    until("it is followed", async || logs.text().contains("following a Redis failover")).await;
+    until("it is followed", async || {
+        logs.text().contains("following a Redis failover")
+    })
+    .await;
     server.retry("/pay", "k").await.is("201");
     assert_eq!(group.servers[1].run::<usize>("DBSIZE").await, 1);
 }
@@ -42,10 +53,17 @@ async fn it_is_followed_while_the_old_primary_still_takes_writes() {
 #[tokio::test]
 async fn a_distant_leader_never_leads_back_to_the_old_primary() {
     for flavour in [Flavour::Redis, Flavour::Valkey] {
-        let (group, probe) = (Sentinels::start(Setup::of(flavour), 2).await, Probe::default());
+        let (group, probe) = (
+            Sentinels::start(Setup::of(flavour), 2).await,
+            Probe::default(),
+        );
         let distant = Proxy::to(group.sentinels[0].port).await;
         distant.delay(Duration::from_millis(5));
-        let url = Sentinels::url_for([distant.port, group.sentinels[1].port, group.sentinels[2].port]);
+        let url = Sentinels::url_for([
+            distant.port,
+            group.sentinels[1].port,
+            group.sentinels[2].port,
+        ]);
         let server = serve(&unhurried(&url).await, &probe).await;
 
         group.fail_over(0).await;
@@ -57,7 +75,10 @@ async fn a_distant_leader_never_leads_back_to_the_old_primary() {
         }
         assert_eq!(group.servers[new].run::<usize>("DBSIZE").await, 80);
         for key in 0..80 {
-            server.post("/pay", &key.to_string()).await.is("201 replayed");
+            server
+                .post("/pay", &key.to_string())
+                .await
+                .is("201 replayed");
         }
     }
 }
@@ -65,16 +86,30 @@ async fn a_distant_leader_never_leads_back_to_the_old_primary() {
 #[tokio::test]
 async fn a_leader_that_will_not_name_the_new_primary_is_waited_for() {
     let (group, probe) = (Sentinels::start(Setup::PLAIN, 2).await, Probe::default());
-    group.sentinels[0].run::<()>("ACL SETUSER watcher -sentinel|get-master-addr-by-name").await;
-    let server = serve(&unhurried(&Sentinels::url_for([group.sentinels[0].port])).await, &probe).await;
+    group.sentinels[0]
+        .run::<()>("ACL SETUSER watcher -sentinel|get-master-addr-by-name")
+        .await;
+    let server = serve(
+        &unhurried(&Sentinels::url_for([group.sentinels[0].port])).await,
+        &probe,
+    )
+    .await;
     group.fail_over(0).await;
-    let refused = async || !group.sentinels[0].run::<Vec<redis::Value>>("ACL LOG").await.is_empty();
+    let refused = async || {
+        !group.sentinels[0]
+            .run::<Vec<redis::Value>>("ACL LOG")
+            .await
+            .is_empty()
+    };
     group.sentinels[0].run::<()>("ACL LOG RESET").await;
     until("the question is refused", refused).await;
 
     buy_at_once(&server, "k", "201").await;
     let new = group.primary_other_than(Some(0)).await;
-    assert_eq!(group.servers[new].run::<usize>("DBSIZE").await, probe.runs());
+    assert_eq!(
+        group.servers[new].run::<usize>("DBSIZE").await,
+        probe.runs()
+    );
 }
 
 #[tokio::test]
@@ -86,7 +121,10 @@ async fn calls_wait_while_a_replica_is_being_promoted() {
     group.servers[1].run::<()>("CLIENT PAUSE 1500 ALL").await;
     group.fail_over(0).await;
     let asked = leader.requests();
-    until("the failover has been heard of", async || leader.requests() >= asked + 2).await;
+    until("the failover has been heard of", async || {
+        leader.requests() >= asked + 2
+    })
+    .await;
 
     buy_at_once(&server, "k", "201").await;
     assert_eq!(group.servers[0].run::<usize>("DBSIZE").await, 0);
@@ -97,7 +135,11 @@ async fn calls_wait_while_a_replica_is_being_promoted() {
 async fn frozen_or_dead_sentinels_cost_no_request() {
     let mut group = Sentinels::start(Setup::PLAIN, 1).await;
     group.sentinels[0].process.signal(Signal::STOP);
-    let server = serve(&Idempotency::connect(&group.url()).await.unwrap(), &Probe::default()).await;
+    let server = serve(
+        &Idempotency::connect(&group.url()).await.unwrap(),
+        &Probe::default(),
+    )
+    .await;
     buy_at_once(&server, "one frozen", "201").await;
     group.sentinels[1].process.stop();
     group.sentinels[2].process.signal(Signal::STOP);
@@ -112,7 +154,10 @@ async fn a_mistaken_url_is_refused_with_its_cause() {
         (group.sentinels[0].url(), "write redis+sentinel://"),
         (group.url().replace("/shop", "/shoe"), "No such master"),
         (group.servers[1].url(), "this Redis is a replica"),
-        (format!("{}&replicas=2", group.url()), "fewer replicas than `replicas=2`"),
+        (
+            format!("{}&replicas=2", group.url()),
+            "fewer replicas than `replicas=2`",
+        ),
     ] {
         let refusal = refusal(&url).await;
         assert!(refusal.contains(cause), "{refusal}");

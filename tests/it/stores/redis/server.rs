@@ -14,7 +14,9 @@ use crate::support::{becomes, serve};
 
 async fn through_proxy(redis: &Redis, probe: &Probe) -> (Proxy, Idempotency, Server) {
     let proxy = Proxy::to(redis.port).await;
-    let idem = Idempotency::connect(&format!("redis://127.0.0.1:{}", proxy.port)).await.unwrap();
+    let idem = Idempotency::connect(&format!("redis://127.0.0.1:{}", proxy.port))
+        .await
+        .unwrap();
     let server = serve(&idem, probe).await;
     (proxy, idem, server)
 }
@@ -29,12 +31,18 @@ async fn a_first_request_takes_two_round_trips_and_a_replay_one() {
     server.post("/mine", "k-1").await.is("201 replayed");
     assert_eq!(proxy.requests() - before, 3);
     // The key's name is a stored format.
-    assert_eq!(redis.run::<Vec<String>>("KEYS *").await, ["idem:_-R27xRTX1S7FhP8hjHMxg"]);
+    assert_eq!(
+        redis.run::<Vec<String>>("KEYS *").await,
+        ["idem:_-R27xRTX1S7FhP8hjHMxg"]
+    );
 }
 
 #[tokio::test]
 async fn an_absent_redis_runs_nothing_and_a_restart_heals() {
-    let (mut redis, probe) = (Redis::start("appendonly yes\nappendfsync always").await, Probe::default());
+    let (mut redis, probe) = (
+        Redis::start("appendonly yes\nappendfsync always").await,
+        Probe::default(),
+    );
     let server = serve(&Idempotency::connect(&redis.url()).await.unwrap(), &probe).await;
     server.post("/pay", "before").await.is("201");
     redis.process.stop();
@@ -44,7 +52,11 @@ async fn an_absent_redis_runs_nothing_and_a_restart_heals() {
     assert_eq!(probe.runs(), 1);
     redis.restart().await;
     server.retry("/pay", "during").await.is("201").says("run 2");
-    server.post("/pay", "before").await.is("201 replayed").says("run 1");
+    server
+        .post("/pay", "before")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 #[tokio::test]
@@ -56,7 +68,11 @@ async fn a_response_is_stored_after_a_restart_that_lost_its_claim() {
     redis.restart().await;
     probe.release_all();
     first.await.unwrap().is("201");
-    server.post("/pay", "k").await.is("201 replayed").says("run 1");
+    server
+        .post("/pay", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 #[tokio::test]
@@ -94,7 +110,11 @@ async fn lost_replies_neither_lock_a_key_nor_lose_a_response() {
     probe.release_all();
     first.await.unwrap().is("201");
     proxy.lose_replies(false);
-    server.retry("/pay", "k").await.is("201 replayed").says("run 1");
+    server
+        .retry("/pay", "k")
+        .await
+        .is("201 replayed")
+        .says("run 1");
 }
 
 #[tokio::test]
@@ -105,8 +125,12 @@ async fn a_demoted_primary_is_left_for_the_new_one() {
     server.post("/pay", "before").await.is("201");
     old.is_replicated_to(1).await;
     new.run::<()>("REPLICAOF NO ONE").await;
-    old.run::<()>(&format!("REPLICAOF 127.0.0.1 {}", new.port)).await;
-    server.post("/pay", "after").await.is("503 store_unavailable");
+    old.run::<()>(&format!("REPLICAOF 127.0.0.1 {}", new.port))
+        .await;
+    server
+        .post("/pay", "after")
+        .await
+        .is("503 store_unavailable");
     proxy.point_at(new.port);
     server.post("/pay", "after").await.is("201");
     server.post("/pay", "before").await.is("201 replayed");
@@ -133,14 +157,24 @@ async fn a_full_redis_refuses_claims_and_still_completes_and_replays() {
 async fn calls_that_are_sent_together_each_get_their_own_answer() {
     let (redis, life) = (Redis::start("").await, Duration::from_mins(5));
     let store = RedisStore::connect(&redis.url()).await.unwrap();
-    let (id, record) = (|n| RecordId::from_bytes([n; 16]), |n| Record::from_bytes(&[n; 20]));
+    let (id, record) = (
+        |n| RecordId::from_bytes([n; 16]),
+        |n| Record::from_bytes(&[n; 20]),
+    );
     for n in (0..60).filter(|n| n % 3 != 0) {
         store.insert(id(n), &record(n), life).await.unwrap();
     }
     redis.run::<()>("CONFIG SET maxmemory 1").await;
     redis.run::<()>("SCRIPT FLUSH").await;
     let call = async |n| match n % 3 {
-        0 => assert!(store.insert(id(n), &record(n), life).await.unwrap_err().to_string().contains("full")),
+        0 => assert!(
+            store
+                .insert(id(n), &record(n), life)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains("full")
+        ),
         1 => assert_eq!(store.read(id(n)).await.unwrap().unwrap().record, record(n)),
         _ => assert!(store.renew(id(n), &record(n), life).await.unwrap()),
     };
@@ -150,19 +184,31 @@ async fn calls_that_are_sent_together_each_get_their_own_answer() {
 #[tokio::test]
 async fn a_server_that_may_evict_is_refused_even_where_config_is_blocked() {
     let logs = Logs::capture();
-    Idempotency::connect(&Redis::start("maxmemory 64mb").await.url()).await.unwrap();
+    Idempotency::connect(&Redis::start("maxmemory 64mb").await.url())
+        .await
+        .unwrap();
     assert!(!logs.text().contains("maxmemory-policy"));
-    Idempotency::connect(&Redis::start("maxmemory-policy allkeys-lru").await.url()).await.unwrap();
-    assert_eq!(logs.count("WARN", &["allkeys-lru", "once it is given a maxmemory"]), 1);
+    Idempotency::connect(&Redis::start("maxmemory-policy allkeys-lru").await.url())
+        .await
+        .unwrap();
+    assert_eq!(
+        logs.count("WARN", &["allkeys-lru", "once it is given a maxmemory"]),
+        1
+    );
 
     let redis =
-        Redis::start("maxmemory 64mb\nmaxmemory-policy volatile-lru\nrename-command CONFIG \"\"").await;
+        Redis::start("maxmemory 64mb\nmaxmemory-policy volatile-lru\nrename-command CONFIG \"\"")
+            .await;
     let refusal = crate::support::refusal(&redis.url()).await;
     assert!(
-        ["volatile-lru", "noeviction", "?eviction=allow"].iter().all(|word| refusal.contains(word)),
+        ["volatile-lru", "noeviction", "?eviction=allow"]
+            .iter()
+            .all(|word| refusal.contains(word)),
         "{refusal}"
     );
-    Idempotency::connect(&format!("{}?eviction=allow", redis.url())).await.unwrap();
+    Idempotency::connect(&format!("{}?eviction=allow", redis.url()))
+        .await
+        .unwrap();
     assert_eq!(logs.count("WARN", &["maxmemory-policy is volatile-lru"]), 1);
 }
 
@@ -188,7 +234,11 @@ async fn an_acl_user_needs_only_the_documented_rights_and_its_password_is_never_
     }
     let server = serve(&Idempotency::builder(store).build(), &Probe::default()).await;
     redis.run::<()>("ACL DELUSER idem").await;
-    shown += server.post("/pay", "k").await.is("503 store_unavailable").text();
+    shown += server
+        .post("/pay", "k")
+        .await
+        .is("503 store_unavailable")
+        .text();
     logs.assert_has("the store cannot answer");
     assert!(!(shown + &logs.text()).contains("hunter2"));
 }
@@ -196,9 +246,13 @@ async fn an_acl_user_needs_only_the_documented_rights_and_its_password_is_never_
 #[tokio::test]
 async fn the_applications_own_client_serves() {
     let redis = Redis::start("").await;
-    let store = RedisStore::from_client(&redis::Client::open(redis.url()).unwrap()).await.unwrap();
+    let store = RedisStore::from_client(&redis::Client::open(redis.url()).unwrap())
+        .await
+        .unwrap();
     let server = serve(
-        &Idempotency::builder(store).store_deadline(Duration::from_secs(20)).build(),
+        &Idempotency::builder(store)
+            .store_deadline(Duration::from_secs(20))
+            .build(),
         &Probe::default(),
     )
     .await;

@@ -26,7 +26,10 @@ impl Sale {
     }
 
     async fn tell(&self, point: Point, key: Option<String>) -> Result<String, StatusCode> {
-        self.world.reach(point, &self.intent, key).await.or(Err(StatusCode::SERVICE_UNAVAILABLE))
+        self.world
+            .reach(point, &self.intent, key)
+            .await
+            .or(Err(StatusCode::SERVICE_UNAVAILABLE))
     }
 
     /// One step, which has its effect unless it has a `failure`.
@@ -37,7 +40,12 @@ impl Sale {
         failure: Option<StatusCode>,
     ) -> Result<String, StatusCode> {
         let (name, may) = (format!("{effect:?}"), failure.map_or(Ok(()), Err));
-        let receipt = if let Some(db) = self.world.db.as_ref().filter(|_| self.is_in_database(effect)) {
+        let receipt = if let Some(db) = self
+            .world
+            .db
+            .as_ref()
+            .filter(|_| self.is_in_database(effect))
+        {
             let write = attempt.step_in(&name, db, async |tx| {
                 let receipt = book(tx, &format!("{name} {}", self.intent), "").await?;
                 self.tell(effect, None).await.and(may).map(|()| receipt)
@@ -61,8 +69,11 @@ impl Sale {
         failure: Option<StatusCode>,
     ) -> Result<String, StatusCode> {
         let sale = self.clone();
-        let give =
-            || attempt.undo(&format!("{undo:?}"), async move |attempt| sale.step(&attempt, undo, None).await);
+        let give = || {
+            attempt.undo(&format!("{undo:?}"), async move |attempt| {
+                sale.step(&attempt, undo, None).await
+            })
+        };
         if self.is_in_database(effect) {
             let receipt = self.step(attempt, effect, failure).await?;
             give()?;
@@ -86,8 +97,17 @@ pub async fn checkout(
         Fate::Refused => (None, Some(StatusCode::UNPROCESSABLE_ENTITY)),
         Fate::NeverWritten => (None, Some(StatusCode::SERVICE_UNAVAILABLE)),
     };
-    let sale = Sale { world, intent: intent.to_string() };
-    sale.step_with(&attempt, [Point::Reserved, Point::PutBack], None).await?;
-    sale.step_with(&attempt, [Point::Charged, Point::Refunded], charge).await?;
-    Ok((StatusCode::CREATED, sale.step_with(&attempt, [Point::Ordered, Point::Cancelled], order).await?))
+    let sale = Sale {
+        world,
+        intent: intent.to_string(),
+    };
+    sale.step_with(&attempt, [Point::Reserved, Point::PutBack], None)
+        .await?;
+    sale.step_with(&attempt, [Point::Charged, Point::Refunded], charge)
+        .await?;
+    Ok((
+        StatusCode::CREATED,
+        sale.step_with(&attempt, [Point::Ordered, Point::Cancelled], order)
+            .await?,
+    ))
 }

@@ -39,21 +39,50 @@ impl World {
         intent: &str,
         downstream_key: Option<String>,
     ) -> Result<String, StatusCode> {
-        let event = Event { point, intent: intent.to_owned(), process: std::process::id(), downstream_key };
+        let event = Event {
+            point,
+            intent: intent.to_owned(),
+            process: std::process::id(),
+            downstream_key,
+        };
         // A ledger that does not answer may have acted. A panic says so.
-        let reply = self.ledger.request("POST", "/").json(&serde_json::to_string(&event).unwrap()).await;
-        if reply.status == 200 { Ok(reply.text().to_owned()) } else { Err(StatusCode::PAYMENT_REQUIRED) }
+        let reply = self
+            .ledger
+            .request("POST", "/")
+            .json(&serde_json::to_string(&event).unwrap())
+            .await;
+        if reply.status == 200 {
+            Ok(reply.text().to_owned())
+        } else {
+            Err(StatusCode::PAYMENT_REQUIRED)
+        }
     }
 
     /// It does nothing on a store with no transaction.
-    async fn write_order(&self, attempt: &Attempt, intent: &str, receipt: &str) -> Result<(), StatusCode> {
+    async fn write_order(
+        &self,
+        attempt: &Attempt,
+        intent: &str,
+        receipt: &str,
+    ) -> Result<(), StatusCode> {
         let insert = "INSERT INTO orders VALUES ($1, $2)";
         let inserted = if self.store_url.starts_with("postgres") {
             let mut tx = attempt.transaction::<Postgres>().await?;
-            sqlx::query(insert).persistent(false).bind(intent).bind(receipt).execute(&mut *tx).await.map(drop)
+            sqlx::query(insert)
+                .persistent(false)
+                .bind(intent)
+                .bind(receipt)
+                .execute(&mut *tx)
+                .await
+                .map(drop)
         } else if self.store_url.starts_with("sqlite") {
             let mut tx = attempt.transaction::<Sqlite>().await?;
-            sqlx::query(insert).bind(intent).bind(receipt).execute(&mut *tx).await.map(drop)
+            sqlx::query(insert)
+                .bind(intent)
+                .bind(receipt)
+                .execute(&mut *tx)
+                .await
+                .map(drop)
         } else {
             Ok(())
         };
@@ -61,14 +90,26 @@ impl World {
     }
 
     /// Only a failure before the charge is a refusal. With no transaction the ledger keeps the order, under its key.
-    async fn sell(&self, attempt: &Attempt, intent: &str, release: u8) -> Result<Response, StatusCode> {
+    async fn sell(
+        &self,
+        attempt: &Attempt,
+        intent: &str,
+        release: u8,
+    ) -> Result<Response, StatusCode> {
         let reach = async |point, key: Option<&str>| {
-            let reached = self.reach(point, intent, key.map(|name| attempt.downstream_key(name))).await;
+            let reached = self
+                .reach(point, intent, key.map(|name| attempt.downstream_key(name)))
+                .await;
             reached.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
         };
         // For the others, nothing is saved when the charge's answer is lost.
-        if intent.parse().is_ok_and(|intent: u64| intent.is_multiple_of(8)) {
-            attempt.step("check", self.reach(Point::BeforeSteps, intent, None)).await?;
+        if intent
+            .parse()
+            .is_ok_and(|intent: u64| intent.is_multiple_of(8))
+        {
+            attempt
+                .step("check", self.reach(Point::BeforeSteps, intent, None))
+                .await?;
         }
         let charge = attempt.step("charge", reach(Point::Charged, Some("charge")));
         let charge = tokio::time::timeout(self.patience / 4, charge)
@@ -76,8 +117,10 @@ impl World {
             .or(Err(StatusCode::SERVICE_UNAVAILABLE))??;
         reach(Point::AfterSteps, None).await?;
         let (number, is_resumed) = (attempt.number(), attempt.is_resumed());
-        let receipt =
-            format!("{charge} attempt {number} resumed {is_resumed} release {release} {}", fastrand::u64(..));
+        let receipt = format!(
+            "{charge} attempt {number} resumed {is_resumed} release {release} {}",
+            fastrand::u64(..)
+        );
         self.write_order(attempt, intent, &receipt).await?;
         reach(Point::BeforeCommit, Some("order")).await?;
         Ok((StatusCode::CREATED, receipt).into_response())
@@ -91,7 +134,10 @@ async fn charge(
     Path(intent): Path<String>,
 ) -> Result<(StatusCode, String), StatusCode> {
     world.reach(Point::BeforeSteps, &intent, None).await?;
-    Ok((StatusCode::CREATED, world.reach(Point::Charged, &intent, None).await?))
+    Ok((
+        StatusCode::CREATED,
+        world.reach(Point::Charged, &intent, None).await?,
+    ))
 }
 
 /// The same, before a gateway that charges and then times out.
@@ -107,16 +153,26 @@ async fn order(
     Path(intent): Path<String>,
     attempt: Attempt,
 ) -> Result<(StatusCode, String), StatusCode> {
-    let (reach, key) =
-        (|point, key| world.reach(point, &intent, key), |name| Some(attempt.downstream_key(name)));
+    let (reach, key) = (
+        |point, key| world.reach(point, &intent, key),
+        |name| Some(attempt.downstream_key(name)),
+    );
     reach(Point::BeforeSteps, None).await?;
-    let charge = attempt.step("charge", reach(Point::Charged, key("charge"))).await?;
+    let charge = attempt
+        .step("charge", reach(Point::Charged, key("charge")))
+        .await?;
     reach(Point::BetweenSteps, None).await?;
-    attempt.step("email", reach(Point::Emailed, key("email"))).await?;
+    attempt
+        .step("email", reach(Point::Emailed, key("email")))
+        .await?;
     reach(Point::AfterSteps, None).await?;
 
     // Each run's receipt differs, so a second response cannot pass for the first.
-    let receipt = format!("{charge} attempt {} {}", attempt.number(), fastrand::u64(..));
+    let receipt = format!(
+        "{charge} attempt {} {}",
+        attempt.number(),
+        fastrand::u64(..)
+    );
     world.write_order(&attempt, &intent, &receipt).await?;
     reach(Point::BeforeCommit, None).await?;
     Ok((StatusCode::CREATED, receipt))
@@ -143,14 +199,27 @@ async fn booked(
     // The ledger so counts first attempts, of which there are two if the store has lost the record.
     let first = (attempt.number() == 1).then(|| fastrand::u64(..).to_string());
     world.reach(Point::BeforeSteps, &intent, first).await?;
-    let hold =
-        attempt.step_in("reserve", db, async |tx| book(tx, &format!("hold {intent}"), "").await).await?;
+    let hold = attempt
+        .step_in("reserve", db, async |tx| {
+            book(tx, &format!("hold {intent}"), "").await
+        })
+        .await?;
     attempt
-        .step("charge", world.reach(Point::Charged, &intent, Some(attempt.downstream_key("charge"))))
+        .step(
+            "charge",
+            world.reach(
+                Point::Charged,
+                &intent,
+                Some(attempt.downstream_key("charge")),
+            ),
+        )
         .await?;
     let receipt = attempt.step_in("order", db, async |tx| {
         let receipt = book(tx, &intent, &hold).await?;
-        world.reach(Point::BeforeCommit, &intent, None).await.map(|_| receipt)
+        world
+            .reach(Point::BeforeCommit, &intent, None)
+            .await
+            .map(|_| receipt)
     });
     Ok((StatusCode::CREATED, receipt.await?))
 }
@@ -158,9 +227,14 @@ async fn booked(
 /// Each run's receipt differs.
 async fn book(tx: &mut PgConnection, intent: &str, after: &str) -> Result<String, StatusCode> {
     let receipt = format!("{after}{:016x}", fastrand::u64(..));
-    let inserted =
-        sqlx::query("INSERT INTO orders VALUES ($1, $2)").bind(intent).bind(&receipt).execute(tx).await;
-    inserted.map(|_| receipt).or(Err(StatusCode::SERVICE_UNAVAILABLE))
+    let inserted = sqlx::query("INSERT INTO orders VALUES ($1, $2)")
+        .bind(intent)
+        .bind(&receipt)
+        .execute(tx)
+        .await;
+    inserted
+        .map(|_| receipt)
+        .or(Err(StatusCode::SERVICE_UNAVAILABLE))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -220,15 +294,27 @@ async fn after_commit(
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    tracing_subscriber::fmt().with_env_filter("warn").with_ansi(false).init();
+    tracing_subscriber::fmt()
+        .with_env_filter("warn")
+        .with_ansi(false)
+        .init();
     let store_url = std::env::var("IDEM_URL")?;
     let store = store::connect(&store_url).await?;
-    let patience = Duration::from_millis(std::env::var("PATIENCE_MS").map_or(Ok(300_000), |ms| ms.parse())?);
+    let patience =
+        Duration::from_millis(std::env::var("PATIENCE_MS").map_or(Ok(300_000), |ms| ms.parse())?);
     let idem = Idempotency::builder(store.clone()).build();
     let resuming = Idempotency::builder(store).detach_limit(patience).build();
-    let db = std::env::var("DATABASE_URL").ok().map(|url| PgPool::connect_lazy(&url)).transpose()?;
+    let db = std::env::var("DATABASE_URL")
+        .ok()
+        .map(|url| PgPool::connect_lazy(&url))
+        .transpose()?;
     let ledger = Client::new(std::env::var("LEDGER_PORT")?.parse()?);
-    let world = Arc::new(World { ledger, store_url, patience, db });
+    let world = Arc::new(World {
+        ledger,
+        store_url,
+        patience,
+        db,
+    });
     let is_rewritten = std::env::var("RELEASE").ok().map(|release| release == "2");
     match is_rewritten {
         Some(true) => resuming.resume("sell", rewritten, world.clone()),
@@ -243,7 +329,14 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     let resumable = Router::new()
         .route("/checkout/{intent}", post(checkout::checkout))
-        .route("/resumed/{intent}", if is_rewritten == Some(true) { post(rewritten) } else { post(resumed) })
+        .route(
+            "/resumed/{intent}",
+            if is_rewritten == Some(true) {
+                post(rewritten)
+            } else {
+                post(resumed)
+            },
+        )
         .route("/brief/{intent}", post(brief));
     let router = Router::new()
         .route("/charge/{intent}", post(charge))
@@ -251,10 +344,18 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .route("/", get("A page, for a browser's requests to come from."))
         .route("/leased/{intent}", post(leased))
         .route("/booked/{intent}", post(booked))
-        .route("/order/{intent}", post(order).layer(from_fn_with_state(world.clone(), after_commit)))
+        .route(
+            "/order/{intent}",
+            post(order).layer(from_fn_with_state(world.clone(), after_commit)),
+        )
         .layer(idem.layer())
         .merge(resumable.layer(resuming.layer()))
         .with_state(world);
-    let listener = tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
-    Ok(axum::serve(listener.tap_io(|socket| _ = socket.set_nodelay(true)), router).await?)
+    let listener =
+        tokio::net::TcpListener::bind(("127.0.0.1", std::env::var("PORT")?.parse()?)).await?;
+    Ok(axum::serve(
+        listener.tap_io(|socket| _ = socket.set_nodelay(true)),
+        router,
+    )
+    .await?)
 }

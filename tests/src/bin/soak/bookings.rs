@@ -29,29 +29,36 @@ const ROWS: &str = "SELECT count(*)::text FROM idem_steps
 
 pub async fn soak(intents: u64, seed: u64) -> bool {
     let (started, mut rig) = (Instant::now(), Rig::start(Store::StepIn, seed).await);
-    let (shopper, may_end) = (Arc::new(Shopper::new(rig.clients(), "booked", seed)), AtomicBool::new(false));
+    let (shopper, may_end) = (
+        Arc::new(Shopper::new(rig.clients(), "booked", seed)),
+        AtomicBool::new(false),
+    );
     let database = rig.servers.database.as_ref().unwrap().url.clone();
 
     let askers = Arc::new(Semaphore::new(CLIENTS));
-    let shopping = stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
-        .map(|intent| tokio::spawn(shopper.clone().buy(intent)))
-        .buffer_unordered(CLIENTS)
-        .map_ok(|(intent, ending)| {
-            let (shopper, askers) = (shopper.clone(), askers.clone());
-            tokio::spawn(async move {
-                sleep(SECOND_ASK).await;
-                let _turn = askers.acquire().await;
-                shopper.confirm(intent, &ending, false).await;
-                (intent, ending)
+    let shopping =
+        stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
+            .map(|intent| tokio::spawn(shopper.clone().buy(intent)))
+            .buffer_unordered(CLIENTS)
+            .map_ok(|(intent, ending)| {
+                let (shopper, askers) = (shopper.clone(), askers.clone());
+                tokio::spawn(async move {
+                    sleep(SECOND_ASK).await;
+                    let _turn = askers.acquire().await;
+                    shopper.confirm(intent, &ending, false).await;
+                    (intent, ending)
+                })
             })
-        })
-        .try_buffer_unordered(MOST_WAITING);
+            .try_buffer_unordered(MOST_WAITING);
     let (mut sizes, mut overdue) = (Vec::new(), 0);
     let watch = async {
         loop {
             sleep(Duration::from_secs(10)).await;
-            let counts: Vec<usize> =
-                sql(&database, ROWS).await.iter().map(|count| count.parse().unwrap()).collect();
+            let counts: Vec<usize> = sql(&database, ROWS)
+                .await
+                .iter()
+                .map(|count| count.parse().unwrap())
+                .collect();
             sizes.push(counts[0]);
             overdue = overdue.max(counts[1]);
         }
@@ -65,14 +72,19 @@ pub async fn soak(intents: u64, seed: u64) -> bool {
     let (mut duplicates, mut missing, mut unfinished, mut lost) = (0, 0, 0, 0);
     for (intent, ending) in &endings {
         let intent = intent.to_string();
-        let [holds, orders] =
-            [format!("hold {intent}"), intent.clone()].map(|of| rows.remove(&of).unwrap_or_default());
-        let effects = [holds.len(), rig.ledger.effects(Point::Charged, &intent), orders.len()];
+        let [holds, orders] = [format!("hold {intent}"), intent.clone()]
+            .map(|of| rows.remove(&of).unwrap_or_default());
+        let effects = [
+            holds.len(),
+            rig.ledger.effects(Point::Charged, &intent),
+            orders.len(),
+        ];
         duplicates += usize::from(effects.iter().any(|count| *count > 1));
         lost += usize::from(rig.ledger.effects(Point::BeforeSteps, &intent) > 1);
         if let Ending::Receipt(receipt) = ending {
             let is_of_hold = holds.iter().any(|hold| receipt.starts_with(hold));
-            missing += usize::from(effects.contains(&0) || !orders.contains(receipt) || !is_of_hold);
+            missing +=
+                usize::from(effects.contains(&0) || !orders.contains(receipt) || !is_of_hold);
         } else {
             unfinished += 1;
         }
@@ -86,5 +98,12 @@ pub async fn soak(intents: u64, seed: u64) -> bool {
     println!("unknown or unfinished   {unfinished}");
     println!("rows in idem_steps      {sizes:?}");
     println!("  {:<34}{overdue}", "most that were overdue");
-    [duplicates, missing, shopper.differing(), unfinished, overdue] == [0; 5] && lost > 0
+    [
+        duplicates,
+        missing,
+        shopper.differing(),
+        unfinished,
+        overdue,
+    ] == [0; 5]
+        && lost > 0
 }

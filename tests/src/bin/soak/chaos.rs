@@ -39,7 +39,11 @@ impl Fault {
     }
 
     fn name(self) -> String {
-        if let Self::Store(fault) = self { format!("{fault:?}") } else { format!("{self:?}") }
+        if let Self::Store(fault) = self {
+            format!("{fault:?}")
+        } else {
+            format!("{self:?}")
+        }
     }
 }
 
@@ -62,14 +66,21 @@ impl Rig {
     pub async fn start(store: Store, seed: u64) -> Self {
         let servers = Servers::start(store).await;
         let database = servers.database.as_ref();
-        if let Some(url) = database.map(|database| &database.url).or(store.is_sql().then_some(&servers.url)) {
+        if let Some(url) = database
+            .map(|database| &database.url)
+            .or(store.is_sql().then_some(&servers.url))
+        {
             sql(url, ORDERS).await;
         }
 
         let (trap, weather) = (Trap::default(), Weather::new(seed, store.is_sql()));
         let shared = (trap.clone(), weather.clone());
         let ledger = Ledger::start(move |event| {
-            let sprung = shared.0.lock().unwrap().take_if(|(point, _)| *point == event.point);
+            let sprung = shared
+                .0
+                .lock()
+                .unwrap()
+                .take_if(|(point, _)| *point == event.point);
             let trouble = shared.1.at(&event);
             Box::pin(async move {
                 if let Some((_, caught)) = sprung {
@@ -85,12 +96,20 @@ impl Rig {
         })
         .await;
 
-        let (program, mut apps) = (std::env::current_exe().unwrap().with_file_name("app"), Vec::new());
+        let (program, mut apps) = (
+            std::env::current_exe().unwrap().with_file_name("app"),
+            Vec::new(),
+        );
         for _ in 0..3 {
             let mut command = Command::new(&program);
             command.env("RELEASE", "1").env("PATIENCE_MS", "3000");
             let own = (store == Store::Postgres).then_some(&servers.app_url);
-            command.envs(database.map(|database| &database.app_url).or(own).map(|url| ("DATABASE_URL", url)));
+            command.envs(
+                database
+                    .map(|database| &database.app_url)
+                    .or(own)
+                    .map(|url| ("DATABASE_URL", url)),
+            );
             apps.push(App::start(command, &servers.app_url, &ledger).await);
         }
         Self {
@@ -118,7 +137,10 @@ impl Rig {
             started.elapsed().as_secs()
         );
         println!("intents                 {intents}");
-        println!("faults injected         {}", disconnects + self.faults.values().sum::<usize>());
+        println!(
+            "faults injected         {}",
+            disconnects + self.faults.values().sum::<usize>()
+        );
         println!("  {:<34}{disconnects}", "Disconnect");
         for (fault, count) in &self.faults {
             println!("  {fault:<34}{count}");
@@ -128,8 +150,13 @@ impl Rig {
     /// The records whose outcome a process could not store at once, if it was killed afterwards.
     pub fn pending_in_killed_processes(&self) -> HashSet<RecordId> {
         let lines = self.apps.iter().flat_map(|app| app.last_words.lines());
-        let id =
-            |line: &str| line.split_once("retrying in the background record_id=")?.1.get(..32)?.parse().ok();
+        let id = |line: &str| {
+            line.split_once("retrying in the background record_id=")?
+                .1
+                .get(..32)?
+                .parse()
+                .ok()
+        };
         lines.filter_map(id).collect()
     }
 
@@ -189,9 +216,14 @@ impl Rig {
             Fault::KillAt(point) => {
                 let (caught, catch) = oneshot::channel();
                 *self.trap.lock().unwrap() = Some((point, caught));
-                let (process, _held) =
-                    tokio::time::timeout(Duration::from_secs(2), catch).await.ok()?.ok()?;
-                self.apps.iter_mut().find(|app| app.process.id() == process)?.crash();
+                let (process, _held) = tokio::time::timeout(Duration::from_secs(2), catch)
+                    .await
+                    .ok()?
+                    .ok()?;
+                self.apps
+                    .iter_mut()
+                    .find(|app| app.process.id() == process)?
+                    .crash();
             }
             // On either side of the lease, which is a second.
             Fault::Pause => {
@@ -211,7 +243,9 @@ impl Rig {
                 if app.process.has_exited() {
                     app.crash();
                 }
-                tokio::net::TcpStream::connect(("127.0.0.1", app.client.port)).await.is_ok()
+                tokio::net::TcpStream::connect(("127.0.0.1", app.client.port))
+                    .await
+                    .is_ok()
             })
             .await;
         }

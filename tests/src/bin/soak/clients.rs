@@ -37,7 +37,14 @@ pub fn key(intent: u64) -> String {
 
 impl Shopper {
     pub fn new(apps: Vec<Client>, route: &'static str, seed: u64) -> Self {
-        Self { apps, route, seed, disconnects: 0.into(), differing: 0.into(), unstored: 0.into() }
+        Self {
+            apps,
+            route,
+            seed,
+            disconnects: 0.into(),
+            differing: 0.into(),
+            unstored: 0.into(),
+        }
     }
 
     pub async fn buy(self: Arc<Self>, intent: u64) -> (u64, Ending) {
@@ -70,7 +77,10 @@ impl Shopper {
     /// Some hang up at once.
     pub async fn send_once(&self, intent: u64) -> Option<Reply> {
         let mut rng = Rng::with_seed(self.seed << 32 | intent);
-        let request = rng.choice(&self.apps)?.post(&format!("/{}/{intent}", self.route), &key(intent)).send();
+        let request = rng
+            .choice(&self.apps)?
+            .post(&format!("/{}/{intent}", self.route), &key(intent))
+            .send();
         let patience = Duration::from_millis(if rng.bool() { rng.u64(..20) } else { 500 });
         tokio::time::timeout(patience, request).await.ok()?.ok()
     }
@@ -82,7 +92,9 @@ impl Shopper {
     /// the outcome is unknown, so a receipt that `was_pending` may have become that, and nothing else.
     pub async fn confirm(&self, intent: u64, ending: &Ending, was_pending: bool) {
         match (ending, self.retry(intent, Rng::with_seed(intent)).await) {
-            (Ending::Receipt(_), Ending::Unknown) if was_pending => _ = self.unstored.fetch_add(1, Relaxed),
+            (Ending::Receipt(_), Ending::Unknown) if was_pending => {
+                _ = self.unstored.fetch_add(1, Relaxed)
+            }
             (Ending::Receipt(_), again) if again != *ending => self.differs(intent, ending, &again),
             _ => {}
         }
@@ -97,11 +109,15 @@ impl Shopper {
         let (since, mut pause) = (Instant::now(), 5);
         while since.elapsed() < PATIENCE {
             let app = rng.choice(&self.apps).unwrap();
-            let request = app.post(&format!("/{}/{intent}", self.route), &key(intent)).send();
+            let request = app
+                .post(&format!("/{}/{intent}", self.route), &key(intent))
+                .send();
             let hangs_up = rng.u8(..25) == 0;
             let patience = Duration::from_millis(if hangs_up { rng.u64(..10) } else { 500 });
             match tokio::time::timeout(patience, request).await {
-                Ok(Ok(reply)) if reply.status == 201 => return Ending::Receipt(reply.text().into()),
+                Ok(Ok(reply)) if reply.status == 201 => {
+                    return Ending::Receipt(reply.text().into());
+                }
                 Ok(Ok(reply)) => match &*reply.verdict() {
                     "500 outcome_unknown" => return Ending::Unknown,
                     "402" | "409" | "503" | "409 in_progress" | "503 store_unavailable" => {}

@@ -17,6 +17,14 @@ pub async fn visit(shopper: Arc<Shopper>, beside: u64) -> Option<(u64, Ending)> 
 
 /// How many were charged twice, and how many got no answer.
 pub fn tally(visits: &[(u64, Ending)], ledger: &Ledger) -> (usize, usize) {
-    let twice = visits.iter().filter(|(intent, _)| ledger.effects(Point::Charged, &intent.to_string()) > 1);
-    (twice.count(), visits.iter().filter(|(_, ending)| *ending != Ending::Unknown).count())
+    let twice = visits
+        .iter()
+        .filter(|(intent, _)| ledger.effects(Point::Charged, &intent.to_string()) > 1);
+    (
+        twice.count(),
+        visits
+            .iter()
+            .filter(|(_, ending)| *ending != Ending::Unknown)
+            .count(),
+    )
 }

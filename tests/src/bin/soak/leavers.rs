@@ -41,7 +41,11 @@ pub async fn drain(admin: &Admin) {
         report.resumption.is_some() && matches!(report.state, State::InProgress | State::Waiting)
     };
     while since.elapsed() < PATIENCE
-        && admin.list().try_any(|batch| ready(batch.iter().any(is_busy))).await.unwrap()
+        && admin
+            .list()
+            .try_any(|batch| ready(batch.iter().any(is_busy)))
+            .await
+            .unwrap()
     {
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
@@ -65,13 +69,21 @@ pub async fn tally(
     orders: Option<&HashMap<String, Vec<String>>>,
     pending: &HashSet<RecordId>,
 ) -> Tally {
-    let inspect = |(intent, _): &(u64, _)| admin.inspect(admin.record_id("", Global, key(*intent)).unwrap());
-    let reports: Vec<_> = stream::iter(visits).map(inspect).buffered(32).try_collect().await.unwrap();
+    let inspect =
+        |(intent, _): &(u64, _)| admin.inspect(admin.record_id("", Global, key(*intent)).unwrap());
+    let reports: Vec<_> = stream::iter(visits)
+        .map(inspect)
+        .buffered(32)
+        .try_collect()
+        .await
+        .unwrap();
     let mut tally = Tally::default();
-    let rows = |intent: &str| orders.map(|orders| orders.get(intent).map_or(&[][..], Vec::as_slice));
+    let rows =
+        |intent: &str| orders.map(|orders| orders.get(intent).map_or(&[][..], Vec::as_slice));
     let count = |tally: &mut Tally, intent: &str| {
         let charges = ledger.effects(Point::Charged, intent);
-        let orders = rows(intent).map_or_else(|| ledger.effects(Point::BeforeCommit, intent), <[_]>::len);
+        let orders =
+            rows(intent).map_or_else(|| ledger.effects(Point::BeforeCommit, intent), <[_]>::len);
         tally.duplicates += usize::from(charges > 1 || orders > charges);
         tally.without_order += usize::from(orders < charges);
         charges
@@ -80,15 +92,28 @@ pub async fn tally(
         count(&mut tally, &intent.to_string());
     }
     for ((intent, ending), report) in visits.iter().zip(reports) {
-        let (intent, state) = (intent.to_string(), report.as_ref().map(|report| report.state));
+        let (intent, state) = (
+            intent.to_string(),
+            report.as_ref().map(|report| report.state),
+        );
         let id = report.as_ref().map(|report| report.id);
-        let stored = report.and_then(|report| String::from_utf8(report.response?.body().to_vec()).ok());
+        let stored =
+            report.and_then(|report| String::from_utf8(report.response?.body().to_vec()).ok());
         let (rows, charges) = (rows(&intent), count(&mut tally, &intent));
-        tally.resumed += usize::from(stored.as_ref().is_some_and(|stored| stored.contains("resumed true")));
-        let is_over =
-            state == Some(State::Completed) || charges == 0 && matches!(state, None | Some(State::Failed));
-        tally.unfinished += usize::from(!is_over || matches!(ending, Some(Ending::Unknown | Ending::Stuck)));
-        let given = if let Some(Ending::Receipt(receipt)) = ending { Some(receipt) } else { None };
+        tally.resumed += usize::from(
+            stored
+                .as_ref()
+                .is_some_and(|stored| stored.contains("resumed true")),
+        );
+        let is_over = state == Some(State::Completed)
+            || charges == 0 && matches!(state, None | Some(State::Failed));
+        tally.unfinished +=
+            usize::from(!is_over || matches!(ending, Some(Ending::Unknown | Ending::Stuck)));
+        let given = if let Some(Ending::Receipt(receipt)) = ending {
+            Some(receipt)
+        } else {
+            None
+        };
         let mut receipts = given.into_iter().chain(rows.unwrap_or_default());
         if let Some(receipt) = receipts.find(|receipt| Some(*receipt) != stored.as_ref()) {
             let was_pending = id.is_some_and(|id| pending.contains(&id));

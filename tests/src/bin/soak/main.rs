@@ -55,9 +55,16 @@ struct Args {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Args { store, intents, seed } = Args::parse();
-    let intents =
-        intents.unwrap_or(if store.is_sql() || store == Store::Dynamodb { 10_000 } else { 100_000 });
+    let Args {
+        store,
+        intents,
+        seed,
+    } = Args::parse();
+    let intents = intents.unwrap_or(if store.is_sql() || store == Store::Dynamodb {
+        10_000
+    } else {
+        100_000
+    });
     let limit = TIME_LIMIT * intents.div_ceil(100_000).max(1);
     let soak = async {
         if store == Store::StepIn {
@@ -77,7 +84,11 @@ async fn main() -> ExitCode {
 async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let (started, exactly_once) = (Instant::now(), store.is_sql());
     let mut rig = Rig::start(store, seed).await;
-    let shopper = Arc::new(Shopper::new(rig.clients(), if exactly_once { "order" } else { "charge" }, seed));
+    let shopper = Arc::new(Shopper::new(
+        rig.clients(),
+        if exactly_once { "order" } else { "charge" },
+        seed,
+    ));
 
     let leaver = Arc::new(Shopper::new(rig.clients(), "resumed", seed));
     let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
@@ -87,31 +98,43 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let has_leavers = store != Store::SentinelWithoutReplicas;
 
     let may_end = AtomicBool::new(false);
-    let shopping = stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
-        .map(|intent| {
-            let (buy, visit) = (shopper.clone().buy(intent), leavers::visit(leaver.clone(), intent));
-            let strand = outage::visit(stranded.clone(), intent);
-            let check_out = returns::visit(buyer.clone(), intent, intents);
-            let doubt = doubters::visit(doubter.clone(), intent);
-            tokio::spawn(async move {
-                (
-                    buy.await,
-                    doubt.await,
-                    if has_leavers {
-                        (visit.await, strand.await, check_out.await)
-                    } else {
-                        (None, None, None)
-                    },
-                )
+    let shopping =
+        stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
+            .map(|intent| {
+                let (buy, visit) = (
+                    shopper.clone().buy(intent),
+                    leavers::visit(leaver.clone(), intent),
+                );
+                let strand = outage::visit(stranded.clone(), intent);
+                let check_out = returns::visit(buyer.clone(), intent, intents);
+                let doubt = doubters::visit(doubter.clone(), intent);
+                tokio::spawn(async move {
+                    (
+                        buy.await,
+                        doubt.await,
+                        if has_leavers {
+                            (visit.await, strand.await, check_out.await)
+                        } else {
+                            (None, None, None)
+                        },
+                    )
+                })
             })
-        })
-        .buffer_unordered(CLIENTS);
-    let (endings, doubts, (visits, stranded, checkouts)): (Vec<_>, Vec<_>, (Vec<_>, Vec<_>, Vec<_>)) =
-        rig.disturb(&may_end, shopping.try_collect()).await.unwrap();
+            .buffer_unordered(CLIENTS);
+    let (endings, doubts, (visits, stranded, checkouts)): (
+        Vec<_>,
+        Vec<_>,
+        (Vec<_>, Vec<_>, Vec<_>),
+    ) = rig.disturb(&may_end, shopping.try_collect()).await.unwrap();
     let (visits, stranded, checkouts) = (made(visits), made(stranded), made(checkouts));
-    let admin = Idempotency::builder(connect(&rig.servers.url).await).build().admin();
+    let admin = Idempotency::builder(connect(&rig.servers.url).await)
+        .build()
+        .admin();
     leavers::drain(&admin).await;
-    let (alert, troubles) = (outage::alert(&stranded, &admin, &rig.ledger).await, rig.weather.clear());
+    let (alert, troubles) = (
+        outage::alert(&stranded, &admin, &rig.ledger).await,
+        rig.weather.clear(),
+    );
     // Before any operator has helped.
     let books = returns::audit(&checkouts, &rig.ledger, &rows(&rig, exactly_once).await);
     outage::retry_all(&rig.servers.url).await;
@@ -125,7 +148,10 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
         let id = admin.record_id("", Global, clients::key(*intent)).unwrap();
         shopper.confirm(*intent, ending, !exactly_once && pending.contains(&id))
     });
-    stream::iter(replays).buffer_unordered(CLIENTS).count().await;
+    stream::iter(replays)
+        .buffer_unordered(CLIENTS)
+        .count()
+        .await;
 
     let orders = rows(&rig, exactly_once).await;
     let doubts = made(doubts);
@@ -136,24 +162,39 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
         let orders = orders.get(&intent).map_or(&[][..], Vec::as_slice);
         let mut effects = vec![rig.ledger.effects(Point::Charged, &intent)];
         effects.extend(
-            [rig.ledger.effects(Point::Emailed, &intent), orders.len()].into_iter().filter(|_| exactly_once),
+            [rig.ledger.effects(Point::Emailed, &intent), orders.len()]
+                .into_iter()
+                .filter(|_| exactly_once),
         );
         duplicates += usize::from(effects.iter().any(|count| *count > 1));
         match ending {
             Ending::Receipt(receipt) => {
-                missing += usize::from(effects.contains(&0) || exactly_once && !orders.contains(receipt));
+                missing +=
+                    usize::from(effects.contains(&0) || exactly_once && !orders.contains(receipt));
             }
             Ending::Unknown => unknown += 1,
             Ending::Stuck => stuck += 1,
         }
     }
-    let (differing, disconnects, unstored) = (shopper.differing(), shopper.disconnects(), shopper.unstored());
+    let (differing, disconnects, unstored) = (
+        shopper.differing(),
+        shopper.disconnects(),
+        shopper.unstored(),
+    );
     unknown += unstored;
-    let left =
-        leavers::tally(&visits, &stranded, &admin, &rig.ledger, exactly_once.then_some(&orders), &pending)
-            .await;
-    let (duplicates, differing) =
-        (duplicates + left.duplicates, differing + left.differing + leaver.differing());
+    let left = leavers::tally(
+        &visits,
+        &stranded,
+        &admin,
+        &rig.ledger,
+        exactly_once.then_some(&orders),
+        &pending,
+    )
+    .await;
+    let (duplicates, differing) = (
+        duplicates + left.duplicates,
+        differing + left.differing + leaver.differing(),
+    );
 
     rig.print(started, endings.len(), disconnects);
     println!("duplicate effects       {duplicates}");
@@ -166,7 +207,11 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("intents with `resume`   {}", visits.len());
     println!("  {:<34}{}", "finished with no client", left.resumed);
     println!("  {:<34}{}", "charged, with no order", left.without_order);
-    println!("  {:<34}{}", "unknown or unfinished", left.unfinished + alert.unexplained.len());
+    println!(
+        "  {:<34}{}",
+        "unknown or unfinished",
+        left.unfinished + alert.unexplained.len()
+    );
     println!("  {:<34}{}", "retried after three crashes", alert.crashed);
     println!("intents in the outage   {}", stranded.len());
     println!("  {:<34}{}", "shown, and retried", alert.shown);
@@ -176,10 +221,27 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     for saved in &alert.unexplained {
         println!("shown with no cause     {saved:?}");
     }
-    let wrong = [duplicates, missing, differing, stuck, left.without_order, left.unfinished];
-    wrong.into_iter().chain([alert.unexplained.len(), alert.silent, books.unbalanced]).all(|count| count == 0)
+    let wrong = [
+        duplicates,
+        missing,
+        differing,
+        stuck,
+        left.without_order,
+        left.unfinished,
+    ];
+    wrong
+        .into_iter()
+        .chain([alert.unexplained.len(), alert.silent, books.unbalanced])
+        .all(|count| count == 0)
         && (unknown == 0 || !exactly_once)
-        && (![left.resumed, alert.shown, books.sold, books.undone[0], books.undone[1]].contains(&0)
+        && (![
+            left.resumed,
+            alert.shown,
+            books.sold,
+            books.undone[0],
+            books.undone[1],
+        ]
+        .contains(&0)
             || !has_leavers)
 }
 
@@ -188,7 +250,11 @@ fn made<T>(visits: Vec<Option<T>>) -> Vec<T> {
 }
 
 async fn rows(rig: &Rig, is_sql: bool) -> HashMap<String, Vec<String>> {
-    if is_sql { receipts(&rig.servers.url).await } else { HashMap::new() }
+    if is_sql {
+        receipts(&rig.servers.url).await
+    } else {
+        HashMap::new()
+    }
 }
 
 /// Those of each intent in the table `orders`.
@@ -196,7 +262,10 @@ async fn receipts(database: &str) -> HashMap<String, Vec<String>> {
     let mut receipts = HashMap::<_, Vec<_>>::new();
     for row in sql(database, "SELECT intent || ':' || receipt FROM orders").await {
         let (intent, receipt) = row.split_once(':').unwrap();
-        receipts.entry(intent.into()).or_default().push(receipt.into());
+        receipts
+            .entry(intent.into())
+            .or_default()
+            .push(receipt.into());
     }
     receipts
 }
@@ -206,7 +275,11 @@ async fn still_in_progress(admin: &Admin) -> usize {
     let quiet = Instant::now();
     loop {
         let count = async |sum, batch: Vec<Report>| {
-            Ok(sum + batch.iter().filter(|r| r.state == State::InProgress).count())
+            Ok(sum
+                + batch
+                    .iter()
+                    .filter(|r| r.state == State::InProgress)
+                    .count())
         };
         let in_progress = admin.list().try_fold(0, count).await.unwrap();
         if in_progress == 0 || quiet.elapsed() >= Duration::from_secs(10) {

@@ -41,27 +41,44 @@ pub struct Alert {
 }
 
 pub async fn alert(intents: &[u64], admin: &Admin, ledger: &Ledger) -> Alert {
-    let unknown =
-        admin.list().map_ok(|batch| stream::iter(batch.into_iter().filter(|r| r.state == State::Unknown)));
+    let unknown = admin
+        .list()
+        .map_ok(|batch| stream::iter(batch.into_iter().filter(|r| r.state == State::Unknown)));
     let unknown = unknown
         .map(Result::unwrap)
         .flatten()
         .filter_map(async |report| Some((report.id, report.resumption?)));
     let (mut unknown, mut alert): (HashMap<_, _>, _) = (unknown.collect().await, Alert::default());
     for intent in intents {
-        let is_shown = unknown.remove(&admin.record_id("", Global, key(*intent)).unwrap()).is_some();
+        let is_shown = unknown
+            .remove(&admin.record_id("", Global, key(*intent)).unwrap())
+            .is_some();
         alert.shown += usize::from(is_shown);
-        alert.silent += usize::from(!is_shown && ledger.effects(Point::Charged, &intent.to_string()) > 0);
+        alert.silent +=
+            usize::from(!is_shown && ledger.effects(Point::Charged, &intent.to_string()) > 0);
     }
-    let (crashed, unexplained): (Vec<_>, _) =
-        unknown.into_values().partition(|saved| saved.ended == Some(Ended::Crashed) && saved.tries > 3);
+    let (crashed, unexplained): (Vec<_>, _) = unknown
+        .into_values()
+        .partition(|saved| saved.ended == Some(Ended::Crashed) && saved.tries > 3);
     (alert.crashed, alert.unexplained) = (crashed.len(), unexplained);
     alert
 }
 
 pub async fn retry_all(url: &str) {
-    let mut command =
-        tokio::process::Command::new(std::env::current_exe().unwrap().with_file_name("idem-command"));
-    let output = command.envs(store_env(url)).args(["retry", "--all"]).output().await.unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let mut command = tokio::process::Command::new(
+        std::env::current_exe()
+            .unwrap()
+            .with_file_name("idem-command"),
+    );
+    let output = command
+        .envs(store_env(url))
+        .args(["retry", "--all"])
+        .output()
+        .await
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
 }

@@ -18,7 +18,9 @@ const EFFECTS: [[Point; 2]; 3] = [
 ];
 
 pub fn is_a_checkout(intent: &str) -> bool {
-    intent.parse().is_ok_and(|intent: u64| (FIRST..2 * FIRST).contains(&intent))
+    intent
+        .parse()
+        .is_ok_and(|intent: u64| (FIRST..2 * FIRST).contains(&intent))
 }
 
 /// One comes with every eighth ordinary intent, and asks once. With it comes the status, if it got one.
@@ -27,7 +29,10 @@ pub async fn visit(shopper: Arc<Shopper>, beside: u64, intents: u64) -> Option<(
     if Fate::of(intent) == Fate::NeverWritten && intents < SHORT_RUN && beside > EARLY {
         return None;
     }
-    Some((intent, shopper.send_once(intent).await.map(|reply| reply.status)))
+    Some((
+        intent,
+        shopper.send_once(intent).await.map(|reply| reply.status),
+    ))
 }
 
 #[derive(Default)]
@@ -49,12 +54,18 @@ impl Books {
 }
 
 /// `rows` are those of the database, which has the stock and the orders if the application was given one.
-pub fn audit(visits: &[(u64, Option<u16>)], ledger: &Ledger, rows: &HashMap<String, Vec<String>>) -> Books {
+pub fn audit(
+    visits: &[(u64, Option<u16>)],
+    ledger: &Ledger,
+    rows: &HashMap<String, Vec<String>>,
+) -> Books {
     let mut books = Books::default();
     for &(intent, status) in visits {
         let count = |effect| {
             ledger.effects(effect, &intent.to_string())
-                + rows.get(&format!("{effect:?} {intent}")).map_or(0, Vec::len)
+                + rows
+                    .get(&format!("{effect:?} {intent}"))
+                    .map_or(0, Vec::len)
         };
         let counts = EFFECTS.map(|pair| pair.map(count));
         let stands = counts.map(|[done, undone]| done > undone);

@@ -3,11 +3,16 @@
 use std::time::Duration;
 
 use fastrand::Rng;
-use idem_tests::{Backend, Cluster, Dynalite, Kind, Postgres, Proxy, Redis, Sentinels, Setup, until};
+use idem_tests::{
+    Backend, Cluster, Dynalite, Kind, Postgres, Proxy, Redis, Sentinels, Setup, until,
+};
 use tokio::time::sleep;
 
 /// Each write is in the kernel's hands before its reply, so `kill -9` of a server loses none.
-const KEEPS_WRITES: Setup = Setup { config: "appendonly yes\nappendfsync no", ..Setup::PLAIN };
+const KEEPS_WRITES: Setup = Setup {
+    config: "appendonly yes\nappendfsync no",
+    ..Setup::PLAIN
+};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Store {
@@ -46,17 +51,27 @@ pub enum StoreFault {
 
 impl StoreFault {
     pub fn changes_topology(self) -> bool {
-        matches!(self, Self::PlannedFailover | Self::KillPrimaryAheadOfReplicas | Self::Reshard | Self::Flush)
+        matches!(
+            self,
+            Self::PlannedFailover | Self::KillPrimaryAheadOfReplicas | Self::Reshard | Self::Flush
+        )
     }
 }
 
 enum Running {
     Redis(Box<Redis>),
-    Sentinel { group: Sentinels, _fronts: Vec<Proxy> },
+    Sentinel {
+        group: Sentinels,
+        _fronts: Vec<Proxy>,
+    },
     Cluster(Cluster),
     Postgres(Box<Postgres>),
-    Sqlite { _file: Backend },
-    Dynalite { _server: Box<Dynalite> },
+    Sqlite {
+        _file: Backend,
+    },
+    Dynalite {
+        _server: Box<Dynalite>,
+    },
 }
 
 pub struct Servers {
@@ -85,7 +100,12 @@ impl Servers {
             }
             Store::Postgres => {
                 let postgres = Postgres::start(&["fsync=on", "max_connections=200"]).await;
-                Self::behind_proxy(postgres.url(), postgres.port, Running::Postgres(postgres.into())).await
+                Self::behind_proxy(
+                    postgres.url(),
+                    postgres.port,
+                    Running::Postgres(postgres.into()),
+                )
+                .await
             }
             Store::Sqlite => {
                 let file = Backend::start(Kind::Sqlite).await;
@@ -101,22 +121,41 @@ impl Servers {
             Store::Dynamodb => {
                 let dynalite = Dynalite::start(&[]).await;
                 let (url, port) = (dynalite.url(), dynalite.port);
-                Self::behind_proxy(url, port, Running::Dynalite { _server: dynalite.into() }).await
+                Self::behind_proxy(
+                    url,
+                    port,
+                    Running::Dynalite {
+                        _server: dynalite.into(),
+                    },
+                )
+                .await
             }
             Store::Sentinel => Self::sentinel("").await,
             Store::SentinelWithoutReplicas => Self::sentinel("&replicas=0").await,
             Store::StepIn => {
-                let (mut servers, postgres) =
-                    (Self::sentinel("&replicas=0").await, Postgres::start(&[]).await);
+                let (mut servers, postgres) = (
+                    Self::sentinel("&replicas=0").await,
+                    Postgres::start(&[]).await,
+                );
                 let (proxy, app_url) = postgres.proxied().await;
                 servers.proxies.push(proxy);
-                servers.database = Some(Database { url: postgres.url(), app_url, _server: postgres });
+                servers.database = Some(Database {
+                    url: postgres.url(),
+                    app_url,
+                    _server: postgres,
+                });
                 servers
             }
             Store::Cluster => {
                 let cluster = Cluster::replicated(KEEPS_WRITES).await;
                 let (url, app_url) = (cluster.url(), format!("{}?replicas=1", cluster.url()));
-                Self { url, app_url, database: None, proxies: Vec::new(), running: Running::Cluster(cluster) }
+                Self {
+                    url,
+                    app_url,
+                    database: None,
+                    proxies: Vec::new(),
+                    running: Running::Cluster(cluster),
+                }
             }
         }
     }
@@ -124,7 +163,13 @@ impl Servers {
     async fn behind_proxy(url: String, port: u16, running: Running) -> Self {
         let proxy = Proxy::to(port).await;
         let app_url = url.replace(&port.to_string(), &proxy.port.to_string());
-        Self { url, app_url, database: None, proxies: vec![proxy], running }
+        Self {
+            url,
+            app_url,
+            database: None,
+            proxies: vec![proxy],
+            running,
+        }
     }
 
     /// The applications hear the sentinels through proxies that name a proxy for each server.
@@ -138,7 +183,10 @@ impl Servers {
         for sentinel in &group.sentinels {
             let front = Proxy::to(sentinel.port).await;
             for (server, proxy) in group.servers.iter().zip(&proxies) {
-                front.rewrite(format!("\n{}\r", server.port), format!("\n{}\r", proxy.port));
+                front.rewrite(
+                    format!("\n{}\r", server.port),
+                    format!("\n{}\r", proxy.port),
+                );
             }
             fronts.push(front);
         }
@@ -148,21 +196,28 @@ impl Servers {
             app_url,
             database: None,
             proxies,
-            running: Running::Sentinel { group, _fronts: fronts },
+            running: Running::Sentinel {
+                group,
+                _fronts: fronts,
+            },
         }
     }
 
     pub fn faults(&self) -> &'static [StoreFault] {
         use StoreFault::{
-            CutStoreConnections, Flush, KillPrimaryAheadOfReplicas, LoseStoreReplies, PlannedFailover,
-            RefuseStoreConnections, Reshard, RestartStore,
+            CutStoreConnections, Flush, KillPrimaryAheadOfReplicas, LoseStoreReplies,
+            PlannedFailover, RefuseStoreConnections, Reshard, RestartStore,
         };
         match self.running {
             Running::Redis(_) | Running::Postgres(_) => {
                 &[CutStoreConnections, LoseStoreReplies, RestartStore]
             }
             // Killed in the middle of a write, the emulator can lose an item from its index, which DynamoDB never does.
-            Running::Dynalite { .. } => &[CutStoreConnections, LoseStoreReplies, RefuseStoreConnections],
+            Running::Dynalite { .. } => &[
+                CutStoreConnections,
+                LoseStoreReplies,
+                RefuseStoreConnections,
+            ],
             Running::Sentinel { .. } if self.database.is_some() => &[
                 CutStoreConnections,
                 LoseStoreReplies,
@@ -178,9 +233,12 @@ impl Servers {
                 PlannedFailover,
                 KillPrimaryAheadOfReplicas,
             ],
-            Running::Cluster(_) => {
-                &[CutStoreConnections, PlannedFailover, KillPrimaryAheadOfReplicas, Reshard]
-            }
+            Running::Cluster(_) => &[
+                CutStoreConnections,
+                PlannedFailover,
+                KillPrimaryAheadOfReplicas,
+                Reshard,
+            ],
             Running::Sqlite { .. } => &[],
         }
     }
@@ -191,16 +249,22 @@ impl Servers {
             (Running::Cluster(cluster), _) => disturb_cluster(cluster, fault, rng).await,
             (_, StoreFault::CutStoreConnections) => self.proxies.iter().for_each(Proxy::cut),
             (_, StoreFault::LoseStoreReplies) => {
-                self.proxies.iter().for_each(|proxy| proxy.lose_replies(true));
+                self.proxies
+                    .iter()
+                    .for_each(|proxy| proxy.lose_replies(true));
                 sleep(Duration::from_millis(rng.u64(1..100))).await;
-                self.proxies.iter().for_each(|proxy| proxy.lose_replies(false));
+                self.proxies
+                    .iter()
+                    .for_each(|proxy| proxy.lose_replies(false));
             }
             (Running::Sentinel { group, .. }, _) => disturb_group(group, fault, rng).await,
             (Running::Redis(redis), _) => redis.restart().await,
             (Running::Postgres(postgres), _) => postgres.restart().await,
             // On either side of the lease, which is a second.
             (Running::Dynalite { .. }, _) => {
-                self.proxies[0].refuse_for(Duration::from_millis(rng.u64(500..1500))).await;
+                self.proxies[0]
+                    .refuse_for(Duration::from_millis(rng.u64(500..1500)))
+                    .await;
             }
             (Running::Sqlite { .. }, _) => unreachable!("a file has no faults"),
         }
@@ -248,7 +312,9 @@ async fn disturb_cluster(cluster: &mut Cluster, fault: StoreFault, rng: &mut Rng
         StoreFault::PlannedFailover => {
             // A replica gives up after five seconds if it cannot catch up or gets no votes.
             until("the replica takes over", async || {
-                _ = cluster.0[replica].try_run::<()>(redis::cmd("CLUSTER").arg("FAILOVER")).await;
+                _ = cluster.0[replica]
+                    .try_run::<()>(redis::cmd("CLUSTER").arg("FAILOVER"))
+                    .await;
                 sleep(Duration::from_millis(500)).await;
                 cluster.0[replica].info("role").await.as_deref() == Some("master")
             })
@@ -259,10 +325,16 @@ async fn disturb_cluster(cluster: &mut Cluster, fault: StoreFault, rng: &mut Rng
             sleep(Duration::from_millis(rng.u64(100..1400))).await;
             cluster.0[primary].process.stop();
             cluster.0[replica].mend_replication().await;
-            cluster.0[replica].reports("INFO replication", "role:master").await;
+            cluster.0[replica]
+                .reports("INFO replication", "role:master")
+                .await;
             cluster.0[primary].restart().await;
         }
-        StoreFault::Reshard => cluster.reshard(rng.usize(50..200), primary, pairs[1].0).await,
+        StoreFault::Reshard => {
+            cluster
+                .reshard(rng.usize(50..200), primary, pairs[1].0)
+                .await
+        }
         _ => cluster.0[primary].run("CLIENT KILL TYPE normal").await,
     }
     cluster.settles(3).await;

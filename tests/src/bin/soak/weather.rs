@@ -41,8 +41,12 @@ struct State {
 
 impl Weather {
     pub fn new(seed: u64, fails_anywhere: bool) -> Self {
-        let state =
-            State { rng: Rng::with_seed(seed), fails_anywhere, has_cleared: false, counts: BTreeMap::new() };
+        let state = State {
+            rng: Rng::with_seed(seed),
+            fails_anywhere,
+            has_cleared: false,
+            counts: BTreeMap::new(),
+        };
         Self(Arc::new(Mutex::new(state)))
     }
 
@@ -57,7 +61,9 @@ impl Weather {
             (Point::Charged, 3..5) if is_leavers => Some(Trouble::DroppedStep),
             (Point::AfterSteps, 3) if is_leavers => Some(Trouble::HungAttempt),
             (_, 0..3) if is_leavers => Some(Trouble::Failure),
-            (point, 0) if state.fails_anywhere || point == Point::BeforeSteps => Some(Trouble::Failure),
+            (point, 0) if state.fails_anywhere || point == Point::BeforeSteps => {
+                Some(Trouble::Failure)
+            }
             _ => None,
         }?;
         *state.counts.entry(trouble).or_default() += 1;

@@ -57,7 +57,13 @@ impl Cluster {
     /// It connects at its first call.
     pub fn new(settings: ConnectionInfo, seeds: Vec<Node>, terms: Terms) -> Arc<Self> {
         let refreshing = Flight::at_most_every(REFRESH_GAP);
-        Arc::new(Self { settings, seeds, terms, map: RwLock::default(), refreshing })
+        Arc::new(Self {
+            settings,
+            seeds,
+            terms,
+            map: RwLock::default(),
+            refreshing,
+        })
     }
 
     pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
@@ -65,21 +71,28 @@ impl Cluster {
         let mut in_doubt = false;
         let mut redirect = None;
         for hop in 0..MOST_HOPS {
-            let primary = self.primary(slot).await.map_err(|failure| failure.after(in_doubt))?;
+            let primary = self
+                .primary(slot)
+                .await
+                .map_err(|failure| failure.after(in_doubt))?;
             let (link, asking) = redirect.take().unwrap_or_else(|| (primary.clone(), false));
             let call = Call { asking, ..*call };
             // A frozen primary never fails a call, so its successor is looked for meanwhile.
-            let failure = match select(pin!(link.call(&call)), pin!(self.replaced(slot, &primary))).await {
-                Either::Left((Ok(value), _)) => return Ok(value),
-                Either::Left((Err(failure), _)) => failure.after(in_doubt),
-                Either::Right(_) => {
-                    in_doubt = true;
-                    continue;
-                }
-            };
+            let failure =
+                match select(pin!(link.call(&call)), pin!(self.replaced(slot, &primary))).await {
+                    Either::Left((Ok(value), _)) => return Ok(value),
+                    Either::Left((Err(failure), _)) => failure.after(in_doubt),
+                    Either::Right(_) => {
+                        in_doubt = true;
+                        continue;
+                    }
+                };
             in_doubt = failure.in_doubt;
 
-            if let Some(node) = failure.refusal().and_then(|error| slots::redirect(error, &host(&link))) {
+            if let Some(node) = failure
+                .refusal()
+                .and_then(|error| slots::redirect(error, &host(&link)))
+            {
                 let asking = failure.is(ServerErrorKind::Ask);
                 if hop >= 3 {
                     // Two nodes point at each other until they have gossiped.
@@ -104,14 +117,19 @@ impl Cluster {
                 return Err(failure);
             }
         }
-        Err(CallError { cause: Cause::Disputed(slot), in_doubt })
+        Err(CallError {
+            cause: Cause::Disputed(slot),
+            in_doubt,
+        })
     }
 
     /// The slots as they are now.
     pub async fn slots(self: &Arc<Self>) -> Result<Slots, CallError> {
         self.refresh().await;
         let map = self.map.read();
-        map.failure.clone().map_or_else(|| Ok(map.slots.clone()), |cause| Err(cause.not_applied()))
+        map.failure
+            .clone()
+            .map_or_else(|| Ok(map.slots.clone()), |cause| Err(cause.not_applied()))
     }
 
     async fn primary(self: &Arc<Self>, slot: u16) -> Result<Arc<Link>, CallError> {
@@ -119,7 +137,11 @@ impl Cluster {
             return Ok(link);
         }
         let slots = self.slots().await?;
-        Ok(self.link(slots.primary(slot).ok_or(Cause::Unassigned(slot).not_applied())?))
+        Ok(self.link(
+            slots
+                .primary(slot)
+                .ok_or(Cause::Unassigned(slot).not_applied())?,
+        ))
     }
 
     fn known_primary(&self, slot: u16) -> Option<Arc<Link>> {
@@ -128,7 +150,8 @@ impl Cluster {
     }
 
     fn still_serves(&self, link: &Arc<Link>, slot: u16) -> bool {
-        self.known_primary(slot).is_none_or(|now| Arc::ptr_eq(&now, link))
+        self.known_primary(slot)
+            .is_none_or(|now| Arc::ptr_eq(&now, link))
     }
 
     async fn replaced(self: &Arc<Self>, slot: u16, primary: &Arc<Link>) {
@@ -140,7 +163,12 @@ impl Cluster {
 
     fn link(&self, node: &Node) -> Arc<Link> {
         let new = || Link::new(node.with(&self.settings), self.terms.clone());
-        self.map.write().links.entry(node.clone()).or_insert_with(new).clone()
+        self.map
+            .write()
+            .links
+            .entry(node.clone())
+            .or_insert_with(new)
+            .clone()
     }
 
     fn refresh(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
@@ -154,13 +182,28 @@ impl Cluster {
     }
 
     fn adopt(&self, slots: Slots) {
-        let links = slots.nodes().chain(&self.seeds).map(|node| (node.clone(), self.link(node))).collect();
-        *self.map.write() = Map { slots, links, failure: None, suspect: None };
+        let links = slots
+            .nodes()
+            .chain(&self.seeds)
+            .map(|node| (node.clone(), self.link(node)))
+            .collect();
+        *self.map.write() = Map {
+            slots,
+            links,
+            failure: None,
+            suspect: None,
+        };
     }
 
     /// The first answer that assigns every slot or, failing that, the one that assigns most.
     async fn ask_around(&self) -> Result<Slots, Cause> {
-        let mut nodes: Vec<_> = self.map.read().slots.primaries().map(|(_, node)| node.clone()).collect();
+        let mut nodes: Vec<_> = self
+            .map
+            .read()
+            .slots
+            .primaries()
+            .map(|(_, node)| node.clone())
+            .collect();
         // A stale node must not have the first word every time.
         nodes.shuffle(&mut rand::rng());
         for node in self.map.read().slots.nodes().chain(&self.seeds) {
@@ -179,7 +222,9 @@ impl Cluster {
             best = match (timeout(STAGGER, asking.next()).await, best) {
                 (Ok(None), best) => return best,
                 (Ok(Some(Ok(slots))), _) if slots.unassigned() == 0 => return Ok(slots),
-                (Ok(Some(Ok(slots))), Ok(best)) if slots.unassigned() < best.unassigned() => Ok(slots),
+                (Ok(Some(Ok(slots))), Ok(best)) if slots.unassigned() < best.unassigned() => {
+                    Ok(slots)
+                }
                 (Ok(Some(answer)), Err(_)) => answer,
                 (_, best) => best,
             };
@@ -189,12 +234,20 @@ impl Cluster {
     async fn ask(&self, node: Node) -> Result<Slots, Cause> {
         let link = self.link(&node);
         let call = Call::new(&[b"CLUSTER", b"SLOTS"], To::Slot(0));
-        match timeout(PATIENCE, link.call(&call)).await.map_err(|_| Cause::Silent)? {
+        match timeout(PATIENCE, link.call(&call))
+            .await
+            .map_err(|_| Cause::Silent)?
+        {
             // A node that has been taken out of the Cluster knows nothing, and must not make us forget.
             Ok(reply) => Some(Slots::parse(&reply, &node.host))
                 .filter(|slots| slots.nodes().next().is_some())
                 .ok_or(Cause::NoSlots),
-            Err(failure) if failure.cause.to_string().contains("cluster support disabled") => {
+            Err(failure)
+                if failure
+                    .cause
+                    .to_string()
+                    .contains("cluster support disabled") =>
+            {
                 Err(Cause::NotACluster)
             }
             Err(failure) => Err(failure.cause),
@@ -203,5 +256,7 @@ impl Cluster {
 }
 
 fn host(link: &Link) -> String {
-    Node::of(&link.info).map(|node| node.host).unwrap_or_default()
+    Node::of(&link.info)
+        .map(|node| node.host)
+        .unwrap_or_default()
 }

@@ -31,17 +31,22 @@ impl Slots {
     pub fn parse(reply: &Value, asked: &str) -> Self {
         let mut slots = Self::default();
         for range in reply.as_sequence().unwrap_or_default() {
-            let Some([Value::Int(first), Value::Int(last), primary, replicas @ ..]) = range.as_sequence()
+            let Some([Value::Int(first), Value::Int(last), primary, replicas @ ..]) =
+                range.as_sequence()
             else {
                 continue;
             };
-            if let (Ok(first), Ok(last), Some(primary)) =
-                (u16::try_from(*first), u16::try_from(*last), node(primary, asked))
-                && first <= last
+            if let (Ok(first), Ok(last), Some(primary)) = (
+                u16::try_from(*first),
+                u16::try_from(*last),
+                node(primary, asked),
+            ) && first <= last
                 && last < SLOTS
             {
                 slots.ranges.push((first..=last, primary));
-                slots.replicas.extend(replicas.iter().filter_map(|replica| node(replica, asked)));
+                slots
+                    .replicas
+                    .extend(replicas.iter().filter_map(|replica| node(replica, asked)));
             }
         }
         slots.ranges.sort_by_key(|(range, _)| *range.start());
@@ -49,7 +54,10 @@ impl Slots {
     }
 
     pub fn primary(&self, slot: u16) -> Option<&Node> {
-        let (range, node) = self.ranges.get(self.ranges.partition_point(|(range, _)| *range.end() < slot))?;
+        let (range, node) = self.ranges.get(
+            self.ranges
+                .partition_point(|(range, _)| *range.end() < slot),
+        )?;
         range.contains(&slot).then_some(node)
     }
 
@@ -63,7 +71,10 @@ impl Slots {
     }
 
     pub fn nodes(&self) -> impl Iterator<Item = &Node> {
-        self.ranges.iter().map(|(_, node)| node).chain(&self.replicas)
+        self.ranges
+            .iter()
+            .map(|(_, node)| node)
+            .chain(&self.replicas)
     }
 
     pub fn has_replicas(&self) -> bool {
@@ -76,7 +87,9 @@ impl Slots {
 }
 
 fn node(value: &Value, asked: &str) -> Option<Node> {
-    let [host, Value::Int(port), ..] = value.as_sequence()? else { return None };
+    let [host, Value::Int(port), ..] = value.as_sequence()? else {
+        return None;
+    };
     let host = match host {
         Value::BulkString(host) => str::from_utf8(host).ok()?,
         Value::Nil => "",
@@ -88,13 +101,20 @@ fn node(value: &Value, asked: &str) -> Option<Node> {
 /// Where a MOVED or an ASK from the host `asked` points.
 pub(super) fn redirect(error: &RedisError, asked: &str) -> Option<Node> {
     let (host, port) = error.redirect_node()?.0.rsplit_once(':')?;
-    named(host.trim_start_matches('[').trim_end_matches(']'), port.parse().ok()?, asked)
+    named(
+        host.trim_start_matches('[').trim_end_matches(']'),
+        port.parse().ok()?,
+        asked,
+    )
 }
 
 /// No host, or a wildcard, means the one that was asked, and `?` one that is not known.
 fn named(host: &str, port: u16, asked: &str) -> Option<Node> {
     let unnamed = host.is_empty() || host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified());
-    (host != "?").then(|| Node { host: if unnamed { asked } else { host }.to_owned(), port })
+    (host != "?").then(|| Node {
+        host: if unnamed { asked } else { host }.to_owned(),
+        port,
+    })
 }
 
 #[cfg(test)]
@@ -128,9 +148,13 @@ mod tests {
             Value::Okay,
         ]);
         let slots = Slots::parse(&reply, "asked");
-        let primaries: Vec<_> = slots.primaries().map(|(slot, node)| format!("{slot} {node}")).collect();
+        let primaries: Vec<_> = slots
+            .primaries()
+            .map(|(slot, node)| format!("{slot} {node}"))
+            .collect();
         assert_eq!(primaries, ["0 a:1", "100 asked:2", "150 asked:3"]);
-        let ports = [0, 99, 100, 160, 299, 300].map(|slot| slots.primary(slot).map(|node| node.port));
+        let ports =
+            [0, 99, 100, 160, 299, 300].map(|slot| slots.primary(slot).map(|node| node.port));
         assert_eq!(ports, [Some(1), Some(1), Some(2), None, Some(1), None]);
         assert_eq!(slots.unassigned(), 16384 - 260);
     }

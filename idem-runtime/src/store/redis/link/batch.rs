@@ -25,7 +25,12 @@ impl Batch {
     pub fn of(jobs: Vec<Job>) -> Self {
         let mut pipeline = Pipeline::with_capacity(jobs.len() + 2);
         let mut callers = Vec::with_capacity(jobs.len());
-        for Job { command, asking, caller } in jobs {
+        for Job {
+            command,
+            asking,
+            caller,
+        } in jobs
+        {
             // ASKING lasts for one command, so no other may come between the two.
             if asking {
                 pipeline.cmd("ASKING");
@@ -34,7 +39,10 @@ impl Batch {
             pipeline.add_command(command);
             callers.push(Some(caller));
         }
-        Self { pipeline, callers: Callers(callers) }
+        Self {
+            pipeline,
+            callers: Callers(callers),
+        }
     }
 }
 

@@ -58,15 +58,21 @@ impl Link {
     pub fn new(info: ConnectionInfo, terms: Terms) -> Arc<Self> {
         let dialling = Flight::at_most_every(Duration::ZERO);
         let quorum = Arc::new(Quorum::new(terms.replicas));
-        Arc::new(Self { info, terms, state: Mutex::new(LinkState::Closed), dialling, quorum })
+        Arc::new(Self {
+            info,
+            terms,
+            state: Mutex::new(LinkState::Closed),
+            dialling,
+            quorum,
+        })
     }
 
     /// Sends `call`, and sends it once more on a new connection if the first was no good.
     pub async fn call(self: &Arc<Self>, call: &Call<'_>) -> Result<Value, CallError> {
         match self.try_once(call).await {
-            Err(first) if first.blames_connection() => {
-                Box::pin(self.try_once(call)).await.map_err(|second| second.after(first.in_doubt))
-            }
+            Err(first) if first.blames_connection() => Box::pin(self.try_once(call))
+                .await
+                .map_err(|second| second.after(first.in_doubt)),
             result => result,
         }
     }
@@ -87,9 +93,17 @@ impl Link {
     }
 
     /// The two share a round trip. If a replica has joined, the write is sent again on a connection that waits for it.
-    async fn send_and_count(&self, open: &Arc<OpenLink>, call: &Call<'_>) -> Result<Value, CallError> {
+    async fn send_and_count(
+        &self,
+        open: &Arc<OpenLink>,
+        call: &Call<'_>,
+    ) -> Result<Value, CallError> {
         let count = Call::new(&COUNT, To::Slot(0));
-        let (result, counted) = join(self.send(open, &open.direct, call), open.direct.send(&count)).await;
+        let (result, counted) = join(
+            self.send(open, &open.direct, call),
+            open.direct.send(&count),
+        )
+        .await;
         self.quorum.hear(counted.ok().and_then(Info::of).as_ref());
         if self.quorum.wanted() == 0 {
             return result;
@@ -109,17 +123,30 @@ impl Link {
             None => self.send(open, &replicated.pipe, call).await,
         };
         match result {
-            Err(CallError { cause: cause @ Cause::TooFewReplicas { .. }, in_doubt: false })
-                if call.wait == Wait::OrDoubt =>
-            {
-                self.send(open, &open.direct, call).await.and(Err(cause.in_doubt()))
-            }
+            Err(CallError {
+                cause: cause @ Cause::TooFewReplicas { .. },
+                in_doubt: false,
+            }) if call.wait == Wait::OrDoubt => self
+                .send(open, &open.direct, call)
+                .await
+                .and(Err(cause.in_doubt())),
             result => result,
         }
     }
 
-    async fn send(&self, open: &Arc<OpenLink>, pipe: &Pipe, call: &Call<'_>) -> Result<Value, CallError> {
-        let watch = Watch { link: self, open, pipe, replies: pipe.replies(), since: Instant::now() };
+    async fn send(
+        &self,
+        open: &Arc<OpenLink>,
+        pipe: &Pipe,
+        call: &Call<'_>,
+    ) -> Result<Value, CallError> {
+        let watch = Watch {
+            link: self,
+            open,
+            pipe,
+            replies: pipe.replies(),
+            since: Instant::now(),
+        };
         let result = pipe.send(call).await;
         std::mem::forget(watch);
         if result.as_ref().is_err_and(CallError::blames_connection) {
@@ -145,8 +172,10 @@ impl Link {
             let dial = async move {
                 if link.current().is_none() {
                     let opened = link.open().await.map(Arc::new);
-                    *link.state.lock() =
-                        opened.map_or_else(|cause| LinkState::Failed(Instant::now(), cause), LinkState::Open);
+                    *link.state.lock() = opened.map_or_else(
+                        |cause| LinkState::Failed(Instant::now(), cause),
+                        LinkState::Open,
+                    );
                 }
             };
             self.dialling.join(dial).await;
@@ -159,9 +188,9 @@ impl Link {
     async fn open(&self) -> Result<OpenLink, Cause> {
         let dial = || dial(&self.info, &self.terms);
         let (direct, second) = match self.terms.replicas {
-            Replicas::Exactly(1..) => {
-                try_join(dial(), dial()).await.map(|(first, second)| (first, Some(second)))?
-            }
+            Replicas::Exactly(1..) => try_join(dial(), dial())
+                .await
+                .map(|(first, second)| (first, Some(second)))?,
             Replicas::Exactly(0) | Replicas::Online => (dial().await?, None),
         };
         let direct = Pipe::new(direct);
@@ -172,8 +201,8 @@ impl Link {
             self.quorum.hear(info.as_ref());
             if self.quorum.wanted() > 0 {
                 // A replica refuses WAIT too, but may be promoted while this connection lasts.
-                cannot_wait =
-                    !info.is_some_and(|info| info.is_replica()) && ask(&direct, &TRY_WAIT).await?.is_none();
+                cannot_wait = !info.is_some_and(|info| info.is_replica())
+                    && ask(&direct, &TRY_WAIT).await?.is_none();
                 if cannot_wait {
                     tracing::warn!("{NO_WAIT}");
                 } else {
@@ -181,9 +210,13 @@ impl Link {
                 }
             }
         }
-        let replicated =
-            second.map(|second| Replicated::new(second, self.quorum.clone(), self.terms.waiting.clone()));
-        Ok(OpenLink { direct, replicated, cannot_wait })
+        let replicated = second
+            .map(|second| Replicated::new(second, self.quorum.clone(), self.terms.waiting.clone()));
+        Ok(OpenLink {
+            direct,
+            replicated,
+            cannot_wait,
+        })
     }
 
     /// Calls that are in flight keep `old` until they end.

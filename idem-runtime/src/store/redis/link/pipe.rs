@@ -29,7 +29,9 @@ impl Pipe {
     /// A pipe on which no batch waits for an earlier one's replies.
     pub fn new(connection: MultiplexedConnection) -> Self {
         Self::served_by(connection, |queue, wire| async move {
-            let batches = stream::unfold(queue, async |mut queue| Some((queue.gather().await?, queue)));
+            let batches = stream::unfold(queue, async |mut queue| {
+                Some((queue.gather().await?, queue))
+            });
             let send = |batch: Batch| async {
                 let Batch { pipeline, callers } = batch;
                 match wire.send(&pipeline).await {
@@ -41,21 +43,42 @@ impl Pipe {
         })
     }
 
-    pub fn served_by<F>(connection: MultiplexedConnection, serve: impl FnOnce(Jobs, Wire) -> F) -> Self
+    pub fn served_by<F>(
+        connection: MultiplexedConnection,
+        serve: impl FnOnce(Jobs, Wire) -> F,
+    ) -> Self
     where
         F: Future<Output = ()> + Send + 'static,
     {
         let (jobs, queue) = mpsc::unbounded_channel();
         let replies = Arc::<AtomicU64>::default();
-        let task = tokio::spawn(serve(Jobs(queue), Wire { connection, replies: replies.clone() }));
-        Self { jobs, replies, _task: AbortOnDropHandle::new(task) }
+        let task = tokio::spawn(serve(
+            Jobs(queue),
+            Wire {
+                connection,
+                replies: replies.clone(),
+            },
+        ));
+        Self {
+            jobs,
+            replies,
+            _task: AbortOnDropHandle::new(task),
+        }
     }
 
     pub async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (caller, reply) = oneshot::channel();
-        let job = Job { command: call.command(), asking: call.asking, caller };
-        self.jobs.send(job).map_err(|_| Cause::Closed.not_applied())?;
-        reply.await.unwrap_or_else(|_| Err(Cause::Closed.in_doubt()))
+        let job = Job {
+            command: call.command(),
+            asking: call.asking,
+            caller,
+        };
+        self.jobs
+            .send(job)
+            .map_err(|_| Cause::Closed.not_applied())?;
+        reply
+            .await
+            .unwrap_or_else(|_| Err(Cause::Closed.in_doubt()))
     }
 
     /// How many times the server has been heard from.
@@ -72,7 +95,8 @@ impl Jobs {
         // Lets the requests that are already runnable add their commands.
         tokio::task::yield_now().await;
         let size = LARGEST_BATCH.min(self.0.len() + 1);
-        let rest = std::iter::from_fn(|| self.0.try_recv().ok()).filter(|job| !job.caller.is_closed());
+        let rest =
+            std::iter::from_fn(|| self.0.try_recv().ok()).filter(|job| !job.caller.is_closed());
         let mut jobs = Vec::with_capacity(size);
         jobs.extend(std::iter::once(first).chain(rest).take(size));
         Some(Batch::of(jobs))
@@ -92,7 +116,11 @@ pub(super) struct Wire {
 
 impl Wire {
     pub async fn send(&self, pipeline: &Pipeline) -> Result<Vec<Value>, CallError> {
-        let values = self.connection.clone().send_packed_commands(pipeline, 0, pipeline.len()).await;
+        let values = self
+            .connection
+            .clone()
+            .send_packed_commands(pipeline, 0, pipeline.len())
+            .await;
         self.replies.fetch_add(1, Relaxed);
         values.map_err(|error| Cause::Connection(error).in_doubt())
     }

@@ -36,9 +36,22 @@ struct Count {
 
 impl Quorum {
     pub fn new(replicas: Replicas) -> Self {
-        let wanted = if let Replicas::Exactly(wanted) = replicas { wanted } else { 0 };
-        let count = Count { wanted, asked: Instant::now(), fewer_since: None, heard: Instant::now() };
-        Self { replicas, count: count.into(), is_short: false.into() }
+        let wanted = if let Replicas::Exactly(wanted) = replicas {
+            wanted
+        } else {
+            0
+        };
+        let count = Count {
+            wanted,
+            asked: Instant::now(),
+            fewer_since: None,
+            heard: Instant::now(),
+        };
+        Self {
+            replicas,
+            count: count.into(),
+            is_short: false.into(),
+        }
     }
 
     pub fn wanted(&self) -> u16 {
@@ -51,8 +64,8 @@ impl Quorum {
         self.replicas == Replicas::Online && {
             let mut count = self.count.lock();
             let now = Instant::now();
-            let is_time =
-                now.duration_since(count.asked) >= period || now.duration_since(count.heard) > LONGEST_GAP;
+            let is_time = now.duration_since(count.asked) >= period
+                || now.duration_since(count.heard) > LONGEST_GAP;
             if is_time {
                 count.asked = now;
             }
@@ -67,12 +80,17 @@ impl Quorum {
         if now.duration_since(std::mem::replace(&mut count.heard, now)) > LONGEST_GAP {
             count.fewer_since = None;
         }
-        let Some(online) = info.map(Info::online_replicas) else { return };
+        let Some(online) = info.map(Info::online_replicas) else {
+            return;
+        };
         if online < count.wanted {
             if now.duration_since(*count.fewer_since.get_or_insert(now)) < GRACE {
                 return;
             }
-            tracing::warn!(online, "a Redis replica has gone, so writes no longer wait for it");
+            tracing::warn!(
+                online,
+                "a Redis replica has gone, so writes no longer wait for it"
+            );
         }
         (count.wanted, count.fewer_since) = (online, None);
     }
@@ -96,7 +114,12 @@ pub(super) fn count_command() -> Cmd {
 async fn after_an_idle_time_every_write_counts_until_one_has_its_answer() {
     let quorum = Quorum::new(Replicas::Online);
     let period = Duration::from_secs(1);
-    let two_writes = || [quorum.is_time_to_count(period), quorum.is_time_to_count(period)];
+    let two_writes = || {
+        [
+            quorum.is_time_to_count(period),
+            quorum.is_time_to_count(period),
+        ]
+    };
     tokio::time::advance(period).await;
     assert_eq!(two_writes(), [true, false]);
     tokio::time::advance(Duration::from_hours(1)).await;

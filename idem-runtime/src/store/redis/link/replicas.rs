@@ -40,11 +40,27 @@ pub(super) struct Replicated {
 
 impl Replicated {
     /// It counts among the store's `waiting` connections for as long as it lives.
-    pub fn new(connection: MultiplexedConnection, quorum: Arc<Quorum>, waiting: Arc<AtomicUsize>) -> Self {
+    pub fn new(
+        connection: MultiplexedConnection,
+        quorum: Arc<Quorum>,
+        waiting: Arc<AtomicUsize>,
+    ) -> Self {
         let stall = Arc::<Mutex<_>>::default();
-        let serve = |queue, wire| Waiter { queue, wire, quorum, stall: stall.clone() }.serve();
+        let serve = |queue, wire| {
+            Waiter {
+                queue,
+                wire,
+                quorum,
+                stall: stall.clone(),
+            }
+            .serve()
+        };
         waiting.fetch_add(1, Relaxed);
-        Self { pipe: Pipe::served_by(connection, serve), stall, waiting }
+        Self {
+            pipe: Pipe::served_by(connection, serve),
+            stall,
+            waiting,
+        }
     }
 
     /// Set from when a caller gives up on the replicas until they have its write.
@@ -104,13 +120,19 @@ impl Waiter {
     }
 
     /// Repeats WAIT, whose first reply was `count`, until enough replicas have every write so far.
-    async fn confirm(&mut self, mut count: Option<Value>, held: &[(Caller, Value)]) -> Result<(), CallError> {
+    async fn confirm(
+        &mut self,
+        mut count: Option<Value>,
+        held: &[(Caller, Value)],
+    ) -> Result<(), CallError> {
         let mut stalled = None;
         loop {
             let wanted = self.quorum.wanted();
             let confirmed = match count {
                 Some(Value::Int(confirmed)) => confirmed,
-                Some(Value::ServerError(error)) => return Err(Cause::WaitRefused(error.into()).in_doubt()),
+                Some(Value::ServerError(error)) => {
+                    return Err(Cause::WaitRefused(error.into()).in_doubt());
+                }
                 _ => return Err(Cause::Malformed.in_doubt()),
             };
             if confirmed >= wanted.into() {
@@ -145,11 +167,17 @@ impl Waiter {
 
     /// Returns the replies to `pipeline`, and then that to WAIT.
     async fn send_and_wait(&self, mut pipeline: Pipeline) -> Result<Vec<Value>, CallError> {
-        pipeline.cmd("WAIT").arg(self.quorum.wanted()).arg(WAIT_MILLIS);
+        pipeline
+            .cmd("WAIT")
+            .arg(self.quorum.wanted())
+            .arg(WAIT_MILLIS);
         if !self.quorum.is_time_to_count(RECOUNT) {
             return self.wire.send(&pipeline).await;
         }
-        let mut values = self.wire.send(pipeline.add_command(count_command())).await?;
+        let mut values = self
+            .wire
+            .send(pipeline.add_command(count_command()))
+            .await?;
         self.quorum.hear(values.pop().and_then(Info::of).as_ref());
         Ok(values)
     }

@@ -56,7 +56,11 @@ enum Primary {
 impl Sentinel {
     /// It connects at its first call.
     pub fn new(group: Group, terms: Terms) -> Self {
-        Self { group, terms, follower: Mutex::default() }
+        Self {
+            group,
+            terms,
+            follower: Mutex::default(),
+        }
     }
 
     pub async fn call(&self, call: &Call<'_>) -> Result<Value, CallError> {
@@ -68,10 +72,14 @@ impl Sentinel {
                 Primary::Awaited => _ = primary.changed().await,
                 Primary::Unknown(cause) => return Err(CallError { cause, in_doubt }),
                 // The change is looked at first: a reply from a replaced primary is worth nothing.
-                Primary::At(link) => match select(pin!(primary.changed()), pin!(link.call(call))).await {
-                    Either::Left(_) => in_doubt = true,
-                    Either::Right((result, _)) => return result.map_err(|failure| failure.after(in_doubt)),
-                },
+                Primary::At(link) => {
+                    match select(pin!(primary.changed()), pin!(link.call(call))).await {
+                        Either::Left(_) => in_doubt = true,
+                        Either::Right((result, _)) => {
+                            return result.map_err(|failure| failure.after(in_doubt));
+                        }
+                    }
+                }
             }
         }
     }
@@ -84,7 +92,11 @@ impl Sentinel {
             let (sender, primary) = watch::channel(Primary::Awaited);
             (
                 primary,
-                AbortOnDropHandle::new(tokio::spawn(follow(self.group.clone(), self.terms.clone(), sender))),
+                AbortOnDropHandle::new(tokio::spawn(follow(
+                    self.group.clone(),
+                    self.terms.clone(),
+                    sender,
+                ))),
             )
         };
         follower.get_or_insert_with(start).0.clone()
@@ -95,7 +107,13 @@ async fn follow(group: Group, terms: Terms, primary: watch::Sender<Primary>) {
     let polls = group.sentinels.iter().enumerate().map(|(index, info)| {
         Box::pin(
             poll(
-                Link::new(info.clone(), Terms { replicas: Replicas::NONE, ..Terms::default() }),
+                Link::new(
+                    info.clone(),
+                    Terms {
+                        replicas: Replicas::NONE,
+                        ..Terms::default()
+                    },
+                ),
                 group.name.clone(),
             )
             .map(move |answer| (index, answer)),
@@ -122,25 +140,40 @@ async fn follow(group: Group, terms: Terms, primary: watch::Sender<Primary>) {
         if followed.take_if(|(old, _)| old != node).is_some() {
             tracing::warn!(primary = %node, "following a Redis failover");
         }
-        let (_, link) = followed
-            .get_or_insert_with(|| (node.clone(), Link::new(node.with(&group.settings), terms.clone())));
-        let next = if view.is_promoting(now) { Primary::Awaited } else { Primary::At(link.clone()) };
-        primary.send_if_modified(|current| match (std::mem::replace(current, next), &*current) {
-            (Primary::At(old), Primary::At(new)) => !Arc::ptr_eq(&old, new),
-            (Primary::Awaited, Primary::Awaited) => false,
-            _ => true,
+        let (_, link) = followed.get_or_insert_with(|| {
+            (
+                node.clone(),
+                Link::new(node.with(&group.settings), terms.clone()),
+            )
         });
+        let next = if view.is_promoting(now) {
+            Primary::Awaited
+        } else {
+            Primary::At(link.clone())
+        };
+        primary.send_if_modified(
+            |current| match (std::mem::replace(current, next), &*current) {
+                (Primary::At(old), Primary::At(new)) => !Arc::ptr_eq(&old, new),
+                (Primary::Awaited, Primary::Awaited) => false,
+                _ => true,
+            },
+        );
     }
 }
 
 /// One sentinel's answers, so that a slow one delays no other.
 fn poll(link: Arc<Link>, name: String) -> impl Stream<Item = Result<Answer, Cause>> {
-    stream::unfold((link, name, Duration::ZERO, None), async |(link, name, pause, before)| {
-        sleep(pause).await;
-        let answer = timeout(PATIENCE, ask(&link, &name, before.clone())).await.unwrap_or(Err(Cause::Silent));
-        let latest = answer.clone().ok().or(before);
-        Some((answer, (link, name, POLL, latest)))
-    })
+    stream::unfold(
+        (link, name, Duration::ZERO, None),
+        async |(link, name, pause, before)| {
+            sleep(pause).await;
+            let answer = timeout(PATIENCE, ask(&link, &name, before.clone()))
+                .await
+                .unwrap_or(Err(Cause::Silent));
+            let latest = answer.clone().ok().or(before);
+            Some((answer, (link, name, POLL, latest)))
+        },
+    )
 }
 
 async fn ask(link: &Arc<Link>, name: &str, before: Option<Answer>) -> Result<Answer, Cause> {
@@ -154,22 +187,44 @@ async fn ask(link: &Arc<Link>, name: &str, before: Option<Answer>) -> Result<Ans
         "reconf_slaves" | "update_config" => {
             match (query(link, "GET-MASTER-ADDR-BY-NAME", name).await, before) {
                 // This user may not ask, so calls go on waiting.
-                (Err(Cause::Refused(_)), Some(before)) => return Ok(Answer { promoting: true, ..before }),
+                (Err(Cause::Refused(_)), Some(before)) => {
+                    return Ok(Answer {
+                        promoting: true,
+                        ..before
+                    });
+                }
                 (address, _) => address?,
             }
         }
-        _ => (field("ip").to_owned(), number("port")?.try_into().map_err(|_| Cause::Malformed)?),
+        _ => (
+            field("ip").to_owned(),
+            number("port")?.try_into().map_err(|_| Cause::Malformed)?,
+        ),
     };
     let promoting = match state {
         // An election may yet be lost, but a planned failover holds none.
         "wait_start" => field("flags").contains("force_failover"),
-        state => matches!(state, "select_slave" | "send_slaveof_noone" | "wait_promotion"),
+        state => matches!(
+            state,
+            "select_slave" | "send_slaveof_noone" | "wait_promotion"
+        ),
     };
-    Ok(Answer { epoch: number("config-epoch")?, primary: Node { host, port }, promoting })
+    Ok(Answer {
+        epoch: number("config-epoch")?,
+        primary: Node { host, port },
+        promoting,
+    })
 }
 
-async fn query<T: FromRedisValue>(link: &Arc<Link>, subcommand: &str, name: &str) -> Result<T, Cause> {
+async fn query<T: FromRedisValue>(
+    link: &Arc<Link>,
+    subcommand: &str,
+    name: &str,
+) -> Result<T, Cause> {
     let words = [b"SENTINEL", subcommand.as_bytes(), name.as_bytes()];
-    let reply = link.call(&Call::new(&words, To::Slot(0))).await.map_err(|failure| failure.cause)?;
+    let reply = link
+        .call(&Call::new(&words, To::Slot(0)))
+        .await
+        .map_err(|failure| failure.cause)?;
     T::from_redis_value(reply).map_err(|_| Cause::Malformed)
 }

@@ -30,7 +30,11 @@ pub(super) struct View {
 
 impl View {
     pub fn new(sentinels: usize) -> Self {
-        Self { answers: vec![None; sentinels], chosen: None, promoting_since: None }
+        Self {
+            answers: vec![None; sentinels],
+            chosen: None,
+            promoting_since: None,
+        }
     }
 
     pub fn primary(&self) -> Option<&Node> {
@@ -39,7 +43,8 @@ impl View {
 
     /// Whether what the primary takes now may never reach its successor.
     pub fn is_promoting(&self, now: Instant) -> bool {
-        self.promoting_since.is_some_and(|since| now - since < LONGEST_PROMOTION)
+        self.promoting_since
+            .is_some_and(|since| now - since < LONGEST_PROMOTION)
     }
 
     pub fn hear(&mut self, sentinel: usize, answer: Option<Answer>, now: Instant) {
@@ -47,8 +52,11 @@ impl View {
             *latest = answer;
         }
         let answers = || self.answers.iter().flatten();
-        let votes =
-            |of: &Answer| answers().filter(|it| (it.epoch, &it.primary) == (of.epoch, &of.primary)).count();
+        let votes = |of: &Answer| {
+            answers()
+                .filter(|it| (it.epoch, &it.primary) == (of.epoch, &of.primary))
+                .count()
+        };
         let rank = |answer: &Answer| (answer.epoch, votes(answer));
 
         if let Some((chosen, confirmed)) = &mut self.chosen
@@ -84,13 +92,22 @@ mod tests {
         }
 
         /// Returns the port that is followed afterwards.
-        fn hear(&mut self, second: u64, sentinel: usize, said: Option<(u64, u16, bool)>) -> Option<u16> {
+        fn hear(
+            &mut self,
+            second: u64,
+            sentinel: usize,
+            said: Option<(u64, u16, bool)>,
+        ) -> Option<u16> {
             let answer = said.map(|(epoch, port, promoting)| Answer {
                 epoch,
-                primary: Node { host: "a".into(), port },
+                primary: Node {
+                    host: "a".into(),
+                    port,
+                },
                 promoting,
             });
-            self.0.hear(sentinel, answer, self.1 + Duration::from_secs(second));
+            self.0
+                .hear(sentinel, answer, self.1 + Duration::from_secs(second));
             self.0.primary().map(|node| node.port)
         }
 
@@ -106,7 +123,11 @@ mod tests {
         assert_eq!(story.hear(0, 1, Some((7, 1, false))), Some(1));
         assert_eq!(story.hear(0, 0, Some((8, 2, false))), Some(2));
         assert_eq!(story.hear(1, 0, None), Some(2));
-        assert_eq!(story.hear(60, 1, Some((7, 1, false))), Some(2), "one stale sentinel is no majority");
+        assert_eq!(
+            story.hear(60, 1, Some((7, 1, false))),
+            Some(2),
+            "one stale sentinel is no majority"
+        );
     }
 
     #[test]

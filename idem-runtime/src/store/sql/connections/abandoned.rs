@@ -18,7 +18,12 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 /// `place` has no connection, and is given back at the end.
 pub(super) async fn wait_out<S: Session>(mut place: Lent<S>, mut session: S, backend: Backend) {
-    let ended = match select(pin!(session.connection().ping()), pin!(is_idle(&place.from, backend))).await {
+    let ended = match select(
+        pin!(session.connection().ping()),
+        pin!(is_idle(&place.from, backend)),
+    )
+    .await
+    {
         Either::Left((answer, _)) => Ok(answer.is_ok()),
         Either::Right((asker, _)) => Err(asker),
     };
@@ -38,7 +43,9 @@ async fn is_idle<S: Session>(connections: &Connections<S>, backend: Backend) -> 
     loop {
         backoff.pause().await;
         let _asking = connections.asking.lock().await;
-        let Ok(mut asker) = connections.dial(false).await else { continue };
+        let Ok(mut asker) = connections.dial(false).await else {
+            continue;
+        };
         match timeout(DIAL_PATIENCE, asker.is_at_work(backend)).await {
             Ok(Ok(false)) => return asker,
             _ => close(asker).await,

@@ -126,13 +126,18 @@ impl<S: Session> Connections<S> {
 
     async fn dial(&self, has_none: bool) -> sqlx::Result<S> {
         let timed_out = |_| Err(std::io::Error::from(std::io::ErrorKind::TimedOut).into());
-        timeout(DIAL_PATIENCE, (self.dial)(has_none)).await.unwrap_or_else(timed_out)
+        timeout(DIAL_PATIENCE, (self.dial)(has_none))
+            .await
+            .unwrap_or_else(timed_out)
     }
 
     /// For a connection in doubt that has not answered. Whatever silenced it has probably silenced the other idle ones.
     fn give_up_on_idle(&self) -> SqlError {
         self.state.lock().idle.clear();
-        SqlError::new(SqlFault::Broken, std::io::Error::from(std::io::ErrorKind::TimedOut).into())
+        SqlError::new(
+            SqlFault::Broken,
+            std::io::Error::from(std::io::ErrorKind::TimedOut).into(),
+        )
     }
 
     #[cfg(feature = "postgres")]
@@ -157,8 +162,16 @@ impl<S: Session> Connections<S> {
     /// If a connection was being made within the last `so_far`, the time that this and its first statements should take.
     #[cfg(feature = "postgres")]
     pub fn connecting(&self, so_far: Duration) -> Duration {
-        let PoolState { dialling, latest_dial: (ended, took), .. } = *self.state.lock();
-        if dialling || ended.elapsed() < so_far { took * 2 } else { Duration::ZERO }
+        let PoolState {
+            dialling,
+            latest_dial: (ended, took),
+            ..
+        } = *self.state.lock();
+        if dialling || ended.elapsed() < so_far {
+            took * 2
+        } else {
+            Duration::ZERO
+        }
     }
 
     /// For work that no request waits for. It lets others go first, but not for ever.
@@ -177,7 +190,9 @@ impl<S: Session> Connections<S> {
     pub async fn borrow(self: &Arc<Self>) -> Tried<Lent<S>> {
         loop {
             let mut lent = self.borrow_untested().await?;
-            let Some(patience) = lent.patience.take() else { return Ok(lent) };
+            let Some(patience) = lent.patience.take() else {
+                return Ok(lent);
+            };
             let ping = lent.run(async |session| session.connection().ping().await);
             if let Ok(Ok(())) = timeout(patience / STATEMENT_PATIENCE, ping).await {
                 return Ok(lent);
@@ -199,9 +214,14 @@ impl<S: Session> Connections<S> {
             };
             match next {
                 BorrowMove::Use(idle, session) => {
-                    let patience =
-                        (idle >= TRUSTED).then(|| PING_PATIENCE.max(dial_time) * STATEMENT_PATIENCE);
-                    return Ok(Lent { session: Some(session), is_busy: false, patience, from: self.clone() });
+                    let patience = (idle >= TRUSTED)
+                        .then(|| PING_PATIENCE.max(dial_time) * STATEMENT_PATIENCE);
+                    return Ok(Lent {
+                        session: Some(session),
+                        is_busy: false,
+                        patience,
+                        from: self.clone(),
+                    });
                 }
                 BorrowMove::Dial => drop(tokio::spawn(Dialling(self.clone()).run())),
                 BorrowMove::Wait => {}
@@ -218,8 +238,13 @@ impl<S> PoolState<S> {
     }
 
     fn take_unneeded(&mut self) -> Vec<(Instant, S)> {
-        let spare = self.idle.len().saturating_sub(usize::from(Instant::now() < self.needed_until));
-        self.idle.extract_if(..spare, |(since, _)| since.elapsed() > IDLE_LIMIT).collect()
+        let spare = self
+            .idle
+            .len()
+            .saturating_sub(usize::from(Instant::now() < self.needed_until));
+        self.idle
+            .extract_if(..spare, |(since, _)| since.elapsed() > IDLE_LIMIT)
+            .collect()
     }
 
     fn next(&mut self, waiting_since: Instant) -> BorrowMove<S> {
@@ -231,7 +256,10 @@ impl<S> PoolState<S> {
         match self.failed.as_ref().filter(|(at, _)| at.elapsed() < pause) {
             Some((_, failure)) if self.lent == 0 => match failure.fault {
                 SqlFault::Busy if waiting_since.elapsed() < FULL_PATIENCE => BorrowMove::Wait,
-                _ => BorrowMove::Fail(SqlError { fault: SqlFault::Unreachable, ..failure.clone() }),
+                _ => BorrowMove::Fail(SqlError {
+                    fault: SqlFault::Unreachable,
+                    ..failure.clone()
+                }),
             },
             None if !self.dialling && self.lent < self.limit => {
                 self.dialling = true;
@@ -279,7 +307,9 @@ impl<S> Drop for Dialling<S> {
 async fn close_idle<S: Session>(connections: Weak<Connections<S>>) {
     loop {
         sleep(IDLE_LIMIT / 5).await;
-        let Some(connections) = connections.upgrade() else { return };
+        let Some(connections) = connections.upgrade() else {
+            return;
+        };
         let old = connections.state.lock().take_unneeded();
         for (_, session) in old {
             close(session).await;
@@ -306,16 +336,27 @@ pub(super) struct Lent<S: Session> {
 impl<S: Session> Lent<S> {
     pub async fn run<T>(&mut self, work: impl AsyncFnOnce(&mut S) -> sqlx::Result<T>) -> Tried<T> {
         let session = self.session.as_mut().filter(|_| !self.is_busy);
-        let session = session.ok_or_else(|| SqlError::new(SqlFault::Broken, sqlx::Error::PoolClosed))?;
+        let session =
+            session.ok_or_else(|| SqlError::new(SqlFault::Broken, sqlx::Error::PoolClosed))?;
         self.is_busy = true;
         let work = work(session);
         let result = match self.patience.take() {
-            Some(patience) => timeout(patience, work).await.map_err(|_| self.from.give_up_on_idle())?,
+            Some(patience) => timeout(patience, work)
+                .await
+                .map_err(|_| self.from.give_up_on_idle())?,
             None => work.await,
         };
         let tried = result.map_err(|error| SqlError::new(S::fault(&error), error));
         self.is_busy = false;
-        self.session.take_if(|_| matches!(tried, Err(SqlError { fault: SqlFault::Broken, .. })));
+        self.session.take_if(|_| {
+            matches!(
+                tried,
+                Err(SqlError {
+                    fault: SqlFault::Broken,
+                    ..
+                })
+            )
+        });
         tried
     }
 
@@ -333,7 +374,12 @@ impl<S: Session> Drop for Lent<S> {
             && let Some(backend) = session.backend()
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            let place = Self { session: None, is_busy: false, patience: None, from: self.from.clone() };
+            let place = Self {
+                session: None,
+                is_busy: false,
+                patience: None,
+                from: self.from.clone(),
+            };
             runtime.spawn(abandoned::wait_out(place, session, backend));
             return;
         }

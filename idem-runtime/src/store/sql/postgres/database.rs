@@ -51,7 +51,11 @@ pub(super) struct Database {
 }
 
 impl Database {
-    pub async fn fetch<T>(&self, statement: Statement, read: fn(&PgRow) -> sqlx::Result<T>) -> Tried<Vec<T>> {
+    pub async fn fetch<T>(
+        &self,
+        statement: Statement,
+        read: fn(&PgRow) -> sqlx::Result<T>,
+    ) -> Tried<Vec<T>> {
         self.own
             .borrow()
             .await?
@@ -62,8 +66,9 @@ impl Database {
     /// A connection that is given back may not be had again, so one is kept until the lease's next renewal.
     pub fn expect_renewal(&self, lease_millis: Option<i64>) {
         if let Some(lease) = lease_millis.and_then(|millis| u32::try_from(millis).ok()) {
-            self.own
-                .keep_one_for(renewal_interval(Duration::from_millis(lease.into())) + Duration::from_secs(1));
+            self.own.keep_one_for(
+                renewal_interval(Duration::from_millis(lease.into())) + Duration::from_secs(1),
+            );
         }
     }
 
@@ -71,7 +76,10 @@ impl Database {
         fn each<'a, R, T>(rows: &'a [R], column: impl Fn(&'a R) -> T) -> Vec<T> {
             rows.iter().map(column).collect()
         }
-        let writes: Vec<_> = calls.iter().filter_map(|call| call.write.as_ref()).collect();
+        let writes: Vec<_> = calls
+            .iter()
+            .filter_map(|call| call.write.as_ref())
+            .collect();
         let rows = each(&writes, |write| Columns::of(write));
         let bytes = each(calls, sent);
         self.expect_renewal(rows.iter().filter_map(|row| row.lease).max());
@@ -86,7 +94,9 @@ impl Database {
             .bind(each(&rows, |row| row.life))
             .bind(each(&writes, |write| write.record.revision().to_bytes()))
             .bind(each(&bytes, |bytes| &**bytes))
-            .bind(each(&writes, |write| write.expected.map(Revision::to_bytes)))
+            .bind(each(&writes, |write| {
+                write.expected.map(Revision::to_bytes)
+            }))
             .bind(each(calls, |call| call.kept.is_some()))
     }
 
@@ -96,22 +106,44 @@ impl Database {
             let (id, delay) = call.listed.as_ref()?;
             Some((id.as_str(), Some(*delay), call.id.to_string()))
         });
-        let unlisted =
-            calls.iter().filter_map(|call| Some((call.unlisted.as_deref()?, None, call.id.to_string())));
+        let unlisted = calls
+            .iter()
+            .filter_map(|call| Some((call.unlisted.as_deref()?, None, call.id.to_string())));
         let (entries, delays, records): (Vec<_>, Vec<_>, Vec<_>) = listed.chain(unlisted).collect();
-        self.writing(statement, calls).bind(entries).bind(delays).bind(records)
+        self.writing(statement, calls)
+            .bind(entries)
+            .bind(delays)
+            .bind(records)
     }
 
-    pub fn writing_lone(&self, statement: &'static str, call: &TableCall, write: &Write) -> Statement {
-        let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
+    pub fn writing_lone(
+        &self,
+        statement: &'static str,
+        call: &TableCall,
+        write: &Write,
+    ) -> Statement {
+        let Columns {
+            state,
+            method,
+            path,
+            status,
+            attempt,
+            lease,
+            life,
+        } = Columns::of(write);
         self.expect_renewal(lease);
         let statement = sqlx::query(statement).bind(call.id.to_string()).bind(state);
-        (statement.bind(method.as_deref()).bind(path.as_deref()).bind(status).bind(attempt).bind(lease))
-            .bind(life)
-            .bind(write.record.revision().to_bytes())
-            .bind(&*sent(call))
-            .bind(write.expected.map(Revision::to_bytes))
-            .bind(call.kept.is_some())
+        (statement
+            .bind(method.as_deref())
+            .bind(path.as_deref())
+            .bind(status)
+            .bind(attempt)
+            .bind(lease))
+        .bind(life)
+        .bind(write.record.revision().to_bytes())
+        .bind(&*sent(call))
+        .bind(write.expected.map(Revision::to_bytes))
+        .bind(call.kept.is_some())
     }
 }
 

@@ -30,45 +30,66 @@ impl Dialect for Database {
         self.own.borrow_untested().await
     }
 
-    async fn run(&self, mut lent: Self::Turn, kind: StatementKind, calls: &[TableCall]) -> Tried<Vec<Reply>> {
+    async fn run(
+        &self,
+        mut lent: Self::Turn,
+        kind: StatementKind,
+        calls: &[TableCall],
+    ) -> Tried<Vec<Reply>> {
         let lone = TableCall::lone(calls);
         if let Some((call, write)) =
             lone.filter(|(_, write)| kind == StatementKind::Update && write.expected.is_some())
         {
             let update = self.writing_lone(statements::UPDATE_LONE, call, write);
-            if !lent.run(async |session| session.fetch(update).await).await?.is_empty() {
+            if !lent
+                .run(async |session| session.fetch(update).await)
+                .await?
+                .is_empty()
+            {
                 return Ok(vec![Reply::Written]);
             }
         }
         let changes_index = calls.iter().any(TableCall::changes_index);
         let (statement, usual) = match kind {
-            StatementKind::Read => (sqlx::query(statements::READ).bind(ids(calls)), Reply::Nothing),
-            StatementKind::Insert if changes_index => {
-                (self.writing_indexed(statements::INSERT_INDEXED, calls), Reply::Written)
-            }
-            StatementKind::Update if calls.iter().any(|call| call.unlisted.is_some()) => {
-                (self.writing_indexed(statements::UPDATE_INDEXED, calls), Reply::Written)
-            }
-            StatementKind::Update if changes_index => {
-                (self.writing_indexed(statements::UPDATE_LISTED, calls), Reply::Written)
-            }
+            StatementKind::Read => (
+                sqlx::query(statements::READ).bind(ids(calls)),
+                Reply::Nothing,
+            ),
+            StatementKind::Insert if changes_index => (
+                self.writing_indexed(statements::INSERT_INDEXED, calls),
+                Reply::Written,
+            ),
+            StatementKind::Update if calls.iter().any(|call| call.unlisted.is_some()) => (
+                self.writing_indexed(statements::UPDATE_INDEXED, calls),
+                Reply::Written,
+            ),
+            StatementKind::Update if changes_index => (
+                self.writing_indexed(statements::UPDATE_LISTED, calls),
+                Reply::Written,
+            ),
             StatementKind::Insert => match lone {
-                Some((call, write)) => {
-                    (self.writing_lone(statements::INSERT_LONE, call, write), Reply::Written)
-                }
+                Some((call, write)) => (
+                    self.writing_lone(statements::INSERT_LONE, call, write),
+                    Reply::Written,
+                ),
                 None => (self.writing(statements::INSERT, calls), Reply::Written),
             },
             StatementKind::Update => (self.writing(statements::UPDATE, calls), Reply::Written),
             StatementKind::Renew => {
-                return lent.run(async |session| self.renew_aside(session, calls).await).await;
+                return lent
+                    .run(async |session| self.renew_aside(session, calls).await)
+                    .await;
             }
         };
         lent.run(async |session| {
             let mut replies = vec![usual; calls.len()];
             for row in session.fetch(statement).await? {
-                let place = usize::try_from(row.try_get::<i64, _>(0)?).ok().and_then(|n| n.checked_sub(1));
-                *place.and_then(|place| replies.get_mut(place)).ok_or(sqlx::Error::RowNotFound)? =
-                    reply(kind, &row)?;
+                let place = usize::try_from(row.try_get::<i64, _>(0)?)
+                    .ok()
+                    .and_then(|n| n.checked_sub(1));
+                *place
+                    .and_then(|place| replies.get_mut(place))
+                    .ok_or(sqlx::Error::RowNotFound)? = reply(kind, &row)?;
             }
             Ok(replies)
         })
@@ -80,34 +101,60 @@ impl Dialect for Database {
     }
 
     async fn copy_revision(&self, id: RecordId, record: &Record) -> Tried<()> {
-        let copy = sqlx::query(statements::COPY_REVISION).bind(id.to_string()).bind(record.as_bytes());
+        let copy = sqlx::query(statements::COPY_REVISION)
+            .bind(id.to_string())
+            .bind(record.as_bytes());
         let copy = copy.bind(&record.revision().to_bytes()[..]);
         self.fetch(copy, |_| Ok(())).await.map(drop)
     }
 
     async fn scan(&self, after: &str) -> Tried<Vec<(String, Stored)>> {
-        let scan = sqlx::query(statements::SCAN).bind(after).bind(i64::from(PAGE));
-        self.fetch(scan, |row| Ok((row.try_get(0)?, stored(row.try_get(1)?, row.try_get(2)?)))).await
+        let scan = sqlx::query(statements::SCAN)
+            .bind(after)
+            .bind(i64::from(PAGE));
+        self.fetch(scan, |row| {
+            Ok((row.try_get(0)?, stored(row.try_get(1)?, row.try_get(2)?)))
+        })
+        .await
     }
 
     async fn put_entries(&self, rows: &[(String, i64)]) -> Tried<()> {
-        let (ids, delays): (Vec<_>, Vec<_>) = rows.iter().map(|(id, delay)| (&**id, *delay)).unzip();
-        self.fetch(sqlx::query(statements::PUT_ENTRIES).bind(ids).bind(delays), |_| Ok(())).await.map(drop)
+        let (ids, delays): (Vec<_>, Vec<_>) =
+            rows.iter().map(|(id, delay)| (&**id, *delay)).unzip();
+        self.fetch(
+            sqlx::query(statements::PUT_ENTRIES).bind(ids).bind(delays),
+            |_| Ok(()),
+        )
+        .await
+        .map(drop)
     }
 
     async fn remove_entries(&self, ids: &[String]) -> Tried<()> {
-        self.fetch(sqlx::query(statements::REMOVE_ENTRIES).bind(ids), |_| Ok(())).await.map(drop)
+        self.fetch(
+            sqlx::query(statements::REMOVE_ENTRIES).bind(ids),
+            |_| Ok(()),
+        )
+        .await
+        .map(drop)
     }
 
     async fn due_entries(&self, fronts: &[String], limit: u16) -> Tried<Vec<(String, i64)>> {
-        self.own.borrow_last().await?.run(async |session| self.looks.look(session, fronts, limit).await).await
+        self.own
+            .borrow_last()
+            .await?
+            .run(async |session| self.looks.look(session, fronts, limit).await)
+            .await
     }
 
     async fn sweep(&self) -> Tried<usize> {
-        let sweep =
-            sqlx::query(statements::SWEEP).bind(i64::from(SWEEP_BATCH)).bind(self.swept_to.load(Relaxed));
+        let sweep = sqlx::query(statements::SWEEP)
+            .bind(i64::from(SWEEP_BATCH))
+            .bind(self.swept_to.load(Relaxed));
         let expiries: Vec<i64> = self.fetch(sweep, |row| row.try_get(0)).await?;
-        let latest = expiries.iter().max().filter(|_| expiries.len() >= SWEEP_BATCH.into());
+        let latest = expiries
+            .iter()
+            .max()
+            .filter(|_| expiries.len() >= SWEEP_BATCH.into());
         self.swept_to.store(latest.copied().unwrap_or(0), Relaxed);
         Ok(expiries.len())
     }
@@ -123,13 +170,23 @@ impl Dialect for Database {
 
 impl Database {
     /// One by one, since there are no more than the pool has transactions.
-    async fn renew_aside(&self, session: &mut PgSession, calls: &[TableCall]) -> sqlx::Result<Vec<Reply>> {
+    async fn renew_aside(
+        &self,
+        session: &mut PgSession,
+        calls: &[TableCall],
+    ) -> sqlx::Result<Vec<Reply>> {
         let mut replies = Vec::new();
-        for (id, write) in calls.iter().filter_map(|call| Some((call.id, call.write.as_ref()?))) {
+        for (id, write) in calls
+            .iter()
+            .filter_map(|call| Some((call.id, call.write.as_ref()?)))
+        {
             let Columns { lease, life, .. } = Columns::of(write);
             self.expect_renewal(lease);
             let renew = sqlx::query(statements::RENEW_ASIDE).bind(id.to_string());
-            let renew = renew.bind(write.record.revision().to_bytes()).bind(lease).bind(life);
+            let renew = renew
+                .bind(write.record.revision().to_bytes())
+                .bind(lease)
+                .bind(life);
             replies.push(if session.fetch(renew).await?.is_empty() {
                 Reply::Nothing
             } else {
@@ -144,11 +201,11 @@ fn reply(kind: StatementKind, row: &PgRow) -> sqlx::Result<Reply> {
     Ok(match kind {
         StatementKind::Read => Reply::Found(stored(row.try_get(1)?, row.try_get(2)?)),
         // An insert's caller has no use for the time that is left.
-        StatementKind::Insert => {
-            row.try_get::<Option<_>, _>(1)?.map_or(Reply::Nothing, |found| Reply::Found(stored(found, 0)))
-        }
-        StatementKind::Update | StatementKind::Renew => {
-            row.try_get::<Option<bool>, _>(1)?.map_or(Reply::Nothing, |_| Reply::Again)
-        }
+        StatementKind::Insert => row
+            .try_get::<Option<_>, _>(1)?
+            .map_or(Reply::Nothing, |found| Reply::Found(stored(found, 0))),
+        StatementKind::Update | StatementKind::Renew => row
+            .try_get::<Option<bool>, _>(1)?
+            .map_or(Reply::Nothing, |_| Reply::Again),
     })
 }

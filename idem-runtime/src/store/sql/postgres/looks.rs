@@ -41,19 +41,28 @@ struct Slice {
 impl Slice {
     fn bounds(self, front: &str) -> (String, String) {
         let end = self.start + self.width;
-        let beyond = if end < WHOLE { format!("{front}{end:04x}") } else { format!("{front}~") };
+        let beyond = if end < WHOLE {
+            format!("{front}{end:04x}")
+        } else {
+            format!("{front}~")
+        };
         (format!("{front}{:04x}", self.start), beyond)
     }
 
     /// `None` for the whole queue.
     fn next(self, took: Duration, is_exhausted: bool, after: Instant) -> Option<Self> {
         let fitting = u128::from(self.width) * AIM.as_micros() / took.as_micros().max(1);
-        let width =
-            u32::try_from(fitting).unwrap_or(WHOLE).clamp(self.width.div_ceil(STRIDE), self.width * STRIDE);
-        let start =
-            Some(self.start + if is_exhausted { self.width } else { 0 }).filter(|start| *start < WHOLE);
+        let width = u32::try_from(fitting)
+            .unwrap_or(WHOLE)
+            .clamp(self.width.div_ceil(STRIDE), self.width * STRIDE);
+        let start = Some(self.start + if is_exhausted { self.width } else { 0 })
+            .filter(|start| *start < WHOLE);
         let is_whole = width >= WHOLE || self.width == WHOLE && took < SLOW;
-        (!is_whole).then_some(Self { start: start.unwrap_or(0), width, after })
+        (!is_whole).then_some(Self {
+            start: start.unwrap_or(0),
+            width,
+            after,
+        })
     }
 }
 
@@ -64,12 +73,26 @@ impl Looks {
         fronts: &[String],
         limit: u16,
     ) -> sqlx::Result<Vec<(String, i64)>> {
-        let whole = Slice { start: 0, width: WHOLE, after: Instant::now() };
-        let slices =
-            fronts.iter().map(|front| self.narrow.lock().get(front).copied().unwrap_or(whole)).collect();
-        let mut look = Look { looks: self, fronts, slices };
-        let (firsts, beyonds): (Vec<_>, Vec<_>) =
-            look.slices.iter().zip(fronts).map(|(slice, front)| slice.bounds(front)).unzip();
+        let whole = Slice {
+            start: 0,
+            width: WHOLE,
+            after: Instant::now(),
+        };
+        let slices = fronts
+            .iter()
+            .map(|front| self.narrow.lock().get(front).copied().unwrap_or(whole))
+            .collect();
+        let mut look = Look {
+            looks: self,
+            fronts,
+            slices,
+        };
+        let (firsts, beyonds): (Vec<_>, Vec<_>) = look
+            .slices
+            .iter()
+            .zip(fronts)
+            .map(|(slice, front)| slice.bounds(front))
+            .unzip();
         let mut fetch = async |query| {
             let rows = session.fetch(query).await?;
             rows.iter()
@@ -77,24 +100,38 @@ impl Looks {
                 .collect::<sqlx::Result<Vec<(String, i64)>>>()
         };
 
-        let due =
-            fetch(sqlx::query(statements::DUE_ENTRIES).bind(firsts).bind(beyonds).bind(i64::from(limit)))
-                .await;
+        let due = fetch(
+            sqlx::query(statements::DUE_ENTRIES)
+                .bind(firsts)
+                .bind(beyonds)
+                .bind(i64::from(limit)),
+        )
+        .await;
         let slices = std::mem::take(&mut look.slices);
         let mut due = due?;
-        let took =
-            due.pop().map_or(Duration::ZERO, |(_, micros)| Duration::from_micros(micros.unsigned_abs()));
+        let took = due.pop().map_or(Duration::ZERO, |(_, micros)| {
+            Duration::from_micros(micros.unsigned_abs())
+        });
         let mut lately = Vec::new();
-        if let Some(gap) =
-            slices.iter().filter(|slice| slice.width < WHOLE).map(|slice| slice.after.elapsed()).max()
+        if let Some(gap) = slices
+            .iter()
+            .filter(|slice| slice.width < WHOLE)
+            .map(|slice| slice.after.elapsed())
+            .max()
         {
-            let back = i64::try_from((gap.min(LONGEST_GAP) + OVERLAP).as_millis()).unwrap_or_default();
-            lately =
-                fetch(sqlx::query(statements::LATELY_DUE).bind(fronts).bind(back).bind(i64::from(limit)))
-                    .await?;
+            let back =
+                i64::try_from((gap.min(LONGEST_GAP) + OVERLAP).as_millis()).unwrap_or_default();
+            lately = fetch(
+                sqlx::query(statements::LATELY_DUE)
+                    .bind(fronts)
+                    .bind(back)
+                    .bind(i64::from(limit)),
+            )
+            .await?;
         }
         for (front, slice) in fronts.iter().zip(slices) {
-            let is_exhausted = due.iter().filter(|(id, _)| id.starts_with(front)).count() < limit.into();
+            let is_exhausted =
+                due.iter().filter(|(id, _)| id.starts_with(front)).count() < limit.into();
             self.set(front, slice.next(took, is_exhausted, whole.after));
         }
         due.append(&mut lately);
@@ -120,7 +157,13 @@ struct Look<'a> {
 impl Drop for Look<'_> {
     fn drop(&mut self) {
         for (front, slice) in self.fronts.iter().zip(&self.slices) {
-            self.looks.set(front, Some(Slice { width: slice.width.div_ceil(STRIDE * 4), ..*slice }));
+            self.looks.set(
+                front,
+                Some(Slice {
+                    width: slice.width.div_ceil(STRIDE * 4),
+                    ..*slice
+                }),
+            );
         }
     }
 }

@@ -92,11 +92,16 @@ impl PostgresStore {
             ConnectError::InvalidUrl("expected `postgres://user:password@host:port/database`")
         })?;
         if !cfg!(feature = "tls")
-            && !matches!(options.get_ssl_mode(), PgSslMode::Disable | PgSslMode::Allow | PgSslMode::Prefer)
+            && !matches!(
+                options.get_ssl_mode(),
+                PgSslMode::Disable | PgSslMode::Allow | PgSslMode::Prefer
+            )
         {
             return Err(ConnectError::FeatureOff("tls"));
         }
-        let pool = PgPoolOptions::new().max_connections(POOL_SIZE).idle_timeout(IDLE_LIMIT / 2);
+        let pool = PgPoolOptions::new()
+            .max_connections(POOL_SIZE)
+            .idle_timeout(IDLE_LIMIT / 2);
         Self::start(pool.connect_lazy_with(options), role).await
     }
 
@@ -104,7 +109,8 @@ impl PostgresStore {
         let settings = pool.clone();
         let is_durable = Arc::new(AtomicBool::new(true));
         let durable = is_durable.clone();
-        let dial = move |has_none| PgSession::dial(settings.clone(), has_none, durable.load(Relaxed));
+        let dial =
+            move |has_none| PgSession::dial(settings.clone(), has_none, durable.load(Relaxed));
         let database = Arc::new(Database {
             pool,
             own: Connections::new(OWN_CONNECTIONS, dial),

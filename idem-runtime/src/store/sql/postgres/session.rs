@@ -4,8 +4,8 @@ use std::{pin::pin, time::Duration};
 
 use futures_util::future::select;
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection, Executor, FromRow, PgConnection, PgPool, Postgres, Row,
-    SqlSafeStr,
+    AssertSqlSafe, ConnectOptions, Connection, Executor, FromRow, PgConnection, PgPool, Postgres,
+    Row, SqlSafeStr,
     pool::PoolConnection,
     postgres::{PgArguments, PgRow},
     query::Query,
@@ -59,22 +59,35 @@ impl PgSession {
     /// otherwise keep them all for minutes.
     pub async fn dial(pool: PgPool, has_none: bool, is_durable: bool) -> sqlx::Result<Self> {
         let since = Instant::now();
-        let options = (*pool.connect_options()).clone().disable_statement_logging();
-        let single = pool.options().clone().min_connections(0).idle_timeout(None).max_lifetime(None);
+        let options = (*pool.connect_options())
+            .clone()
+            .disable_statement_logging();
+        let single = pool
+            .options()
+            .clone()
+            .min_connections(0)
+            .idle_timeout(None)
+            .max_lifetime(None);
         let mut connection = match connect(single.connect_lazy_with(options)).await {
             Err(full) if has_none && Self::fault(&full) == SqlFault::Busy && pool.size() > 0 => {
-                timeout(POOL_PATIENCE, pool.acquire()).await.ok().and_then(Result::ok).ok_or(full)?.detach()
+                timeout(POOL_PATIENCE, pool.acquire())
+                    .await
+                    .ok()
+                    .and_then(Result::ok)
+                    .ok_or(full)?
+                    .detach()
             }
             connection => connection?,
         };
 
-        let (from_us, age, has_table, backend) = match sqlx::raw_sql(ORIGIN).fetch_one(&mut connection).await
-        {
-            Ok(row) => <(Option<bool>, Option<f64>, bool, Option<i32>)>::from_row(&row)?,
-            Err(error) if Self::fault(&error) == SqlFault::Refused => (None, None, false, None),
-            Err(error) => return Err(error),
-        };
-        let direct = from_us == Some(true) && age.is_none_or(|age| age <= since.elapsed().as_secs_f64());
+        let (from_us, age, has_table, backend) =
+            match sqlx::raw_sql(ORIGIN).fetch_one(&mut connection).await {
+                Ok(row) => <(Option<bool>, Option<f64>, bool, Option<i32>)>::from_row(&row)?,
+                Err(error) if Self::fault(&error) == SqlFault::Refused => (None, None, false, None),
+                Err(error) => return Err(error),
+            };
+        let direct =
+            from_us == Some(true) && age.is_none_or(|age| age <= since.elapsed().as_secs_f64());
         if direct {
             let (settings, durability) = (SETTINGS.join("; SET "), durability(is_durable, false));
             let set = format!(
@@ -88,11 +101,19 @@ impl PgSession {
                 _ = connection.prepare(update.into_sql_str()).await;
             }
         }
-        Ok(Self { connection, direct, backend: backend.filter(|_| direct), is_durable })
+        Ok(Self {
+            connection,
+            direct,
+            backend: backend.filter(|_| direct),
+            is_durable,
+        })
     }
 
     /// Runs one statement in a transaction of its own.
-    pub async fn fetch(&mut self, query: Query<'static, Postgres, PgArguments>) -> sqlx::Result<Vec<PgRow>> {
+    pub async fn fetch(
+        &mut self,
+        query: Query<'static, Postgres, PgArguments>,
+    ) -> sqlx::Result<Vec<PgRow>> {
         if self.direct {
             return self.connection.fetch_all(query).await;
         }
@@ -127,7 +148,11 @@ async fn connect(pool: PgPool) -> sqlx::Result<PgConnection> {
         pool.connect_options().connect().await?.close().await?;
         std::future::pending().await
     };
-    select(pin!(pool.acquire()), pin!(refusal)).await.factor_first().0.map(PoolConnection::detach)
+    select(pin!(pool.acquire()), pin!(refusal))
+        .await
+        .factor_first()
+        .0
+        .map(PoolConnection::detach)
 }
 
 impl Session for PgSession {
@@ -142,7 +167,10 @@ impl Session for PgSession {
     }
 
     fn backend(&self) -> Option<Backend> {
-        self.backend.map(|id| Backend { id, is_reusable: self.direct })
+        self.backend.map(|id| Backend {
+            id,
+            is_reusable: self.direct,
+        })
     }
 
     async fn is_at_work(&mut self, backend: Backend) -> sqlx::Result<bool> {
@@ -179,13 +207,19 @@ pub(super) enum SqlState {
 
 impl SqlState {
     pub fn of(error: &sqlx::Error) -> Self {
-        match error.as_database_error().and_then(sqlx::error::DatabaseError::code).as_deref() {
+        match error
+            .as_database_error()
+            .and_then(sqlx::error::DatabaseError::code)
+            .as_deref()
+        {
             Some("55P03") => Self::LockTimeout,
             Some("40P01") => Self::Deadlock,
             Some("53300") => Self::TooManyConnections,
             Some("25006") => Self::ReadOnly,
             Some("25P01" | "25P02") => Self::NoTransaction,
-            Some(code) if !(code.starts_with("08") || code.starts_with("57P") || code == "25P03") => {
+            Some(code)
+                if !(code.starts_with("08") || code.starts_with("57P") || code == "25P03") =>
+            {
                 Self::Other
             }
             _ => Self::Disconnected,

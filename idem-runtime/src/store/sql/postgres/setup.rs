@@ -74,7 +74,8 @@ pub(super) async fn create_table(database: &Database) -> Tried<()> {
         statements::SCHEMA
     );
     let mut lent = database.own.borrow().await?;
-    lent.run(async |session| session.connection().execute(AssertSqlSafe(create)).await).await?;
+    lent.run(async |session| session.connection().execute(AssertSqlSafe(create)).await)
+        .await?;
     // It has prepared nothing, for want of a table.
     lent.close().await;
     Ok(())
@@ -83,14 +84,29 @@ pub(super) async fn create_table(database: &Database) -> Tried<()> {
 pub(super) async fn check(database: &Database) -> Tried<Vec<Finding>> {
     let mut findings = database.fetch(sqlx::query(SERVER), server).await?.concat();
     let rights = database.fetch(sqlx::query(RIGHTS), rights).await?.concat();
-    let selected = database.fetch(sqlx::query(statements::HAS_EVERY_COLUMN), |_| Ok(())).await;
+    let selected = database
+        .fetch(sqlx::query(statements::HAS_EVERY_COLUMN), |_| Ok(()))
+        .await;
     // A refusal for want of a right is better told by the finding that names them all.
-    let denied = rights.iter().any(|finding| finding.severity == Severity::Error);
-    if !(denied && matches!(selected, Err(SqlError { fault: SqlFault::Refused, .. }))) {
+    let denied = rights
+        .iter()
+        .any(|finding| finding.severity == Severity::Error);
+    if !(denied
+        && matches!(
+            selected,
+            Err(SqlError {
+                fault: SqlFault::Refused,
+                ..
+            })
+        ))
+    {
         findings.push(schema_finding(selected)?);
     }
     findings.extend(rights);
-    if findings.iter().all(|finding| finding.severity != Severity::Error) {
+    if findings
+        .iter()
+        .all(|finding| finding.severity != Severity::Error)
+    {
         findings.extend(try_writes(database).await?);
     }
     Ok(findings)
@@ -99,13 +115,24 @@ pub(super) async fn check(database: &Database) -> Tried<Vec<Finding>> {
 /// With no rows. It finds what the catalogue hides, such as a grant on too few columns, or partitions that leave `id`
 /// with no unique index.
 async fn try_writes(database: &Database) -> Tried<Option<Finding>> {
-    let upsert = sqlx::query(statements::PUT_ENTRIES).bind(Vec::<String>::new()).bind(Vec::<i64>::new());
-    for statement in
-        [database.writing(statements::INSERT, &[]), database.writing(statements::UPDATE, &[]), upsert]
-    {
+    let upsert = sqlx::query(statements::PUT_ENTRIES)
+        .bind(Vec::<String>::new())
+        .bind(Vec::<i64>::new());
+    for statement in [
+        database.writing(statements::INSERT, &[]),
+        database.writing(statements::UPDATE, &[]),
+        upsert,
+    ] {
         if let Err(failure) = database.fetch(statement, |_| Ok(())).await {
-            let SqlError { fault: SqlFault::Refused, error } = failure else { return Err(failure) };
-            let message = format!("this role cannot write idem_records as an application must: {error}");
+            let SqlError {
+                fault: SqlFault::Refused,
+                error,
+            } = failure
+            else {
+                return Err(failure);
+            };
+            let message =
+                format!("this role cannot write idem_records as an application must: {error}");
             return Ok(Some(Finding::new(Topic::Rights, Severity::Error, message)));
         }
     }
@@ -124,7 +151,11 @@ fn server(row: &PgRow) -> sqlx::Result<Vec<Finding>> {
         Finding::new(Topic::Version, Severity::Ok, name)
     };
     let persistence = if row.try_get(2)? {
-        Finding::new(Topic::Persistence, Severity::Ok, "commits are synced to disk")
+        Finding::new(
+            Topic::Persistence,
+            Severity::Ok,
+            "commits are synced to disk",
+        )
     } else {
         let message = "fsync or synchronous_commit is off, so a crash forgets recent keys";
         Finding::new(Topic::Persistence, Severity::Warning, message)
@@ -138,14 +169,17 @@ fn rights(row: &PgRow) -> sqlx::Result<Vec<Finding>> {
         (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
     let (shut_out, visitors): (bool, Vec<String>) = (row.try_get(3)?, row.try_get(4)?);
     let mut findings = Vec::new();
-    let mut found = |severity, message| findings.push(Finding::new(Topic::Rights, severity, message));
+    let mut found =
+        |severity, message| findings.push(Finding::new(Topic::Rights, severity, message));
 
     if !missing.is_empty() {
         missing.extend((!may_delete).then(|| "DELETE".to_owned()));
         let missing = missing.join(", ");
         found(
             Severity::Error,
-            format!("the role {role:?} lacks {missing} on idem_records, which an application needs"),
+            format!(
+                "the role {role:?} lacks {missing} on idem_records, which an application needs"
+            ),
         );
     } else if !may_delete {
         found(

@@ -27,7 +27,15 @@ macro_rules! renewed_until {
 /// Whether the row `r` is live.
 macro_rules! live {
     () => {
-        concat!("(r.expires_at > ", now!(), " OR coalesce(", renewed_until!(), " > ", now!(), ", false))")
+        concat!(
+            "(r.expires_at > ",
+            now!(),
+            " OR coalesce(",
+            renewed_until!(),
+            " > ",
+            now!(),
+            ", false))"
+        )
     };
 }
 
@@ -52,7 +60,11 @@ macro_rules! ages {
 
 macro_rules! overdue {
     () => {
-        concat!("floor(extract(epoch FROM ", now!(), " - lease_until) * 1000)::bigint")
+        concat!(
+            "floor(extract(epoch FROM ",
+            now!(),
+            " - lease_until) * 1000)::bigint"
+        )
     };
 }
 
@@ -83,7 +95,11 @@ macro_rules! lone {
 /// Whether the row `r` is what the write `w` expects.
 macro_rules! expected {
     () => {
-        concat!("r.id = w.id AND CASE WHEN ", live!(), " THEN r.revision END IS NOT DISTINCT FROM w.expected")
+        concat!(
+            "r.id = w.id AND CASE WHEN ",
+            live!(),
+            " THEN r.revision END IS NOT DISTINCT FROM w.expected"
+        )
     };
 }
 
@@ -161,7 +177,10 @@ pub const INSERT: &str = insert!();
 
 pub const INSERT_LONE: &str = concat!(
     "WITH written AS (",
-    insert_from!(lone!(), "NOT EXISTS (SELECT FROM idem_records r WHERE r.id = $1)"),
+    insert_from!(
+        lone!(),
+        "NOT EXISTS (SELECT FROM idem_records r WHERE r.id = $1)"
+    ),
     ") SELECT 1::bigint, (SELECT r.record FROM idem_records r WHERE r.id = $1 AND ",
     live!(),
     ") WHERE NOT EXISTS (SELECT FROM written)"
@@ -226,7 +245,11 @@ pub const UPDATE_LISTED: &str = update!(listed!());
 pub const UPDATE_LONE: &str = concat!(
     update_from!(
         lone!(),
-        concat!("r.id = $1 AND CASE WHEN r.expires_at > ", now!(), " THEN r.revision END = $11")
+        concat!(
+            "r.id = $1 AND CASE WHEN r.expires_at > ",
+            now!(),
+            " THEN r.revision END = $11"
+        )
     ),
     " RETURNING 1"
 );
@@ -259,7 +282,8 @@ pub const RENEW_ASIDE: &str = concat!(
     RETURNING 1"
 );
 
-pub const COPY_REVISION: &str = "UPDATE idem_records SET revision = $3 WHERE id = $1 AND record = $2";
+pub const COPY_REVISION: &str =
+    "UPDATE idem_records SET revision = $3 WHERE id = $1 AND record = $2";
 
 pub const SCAN: &str = concat!(
     "SELECT id, record, ",

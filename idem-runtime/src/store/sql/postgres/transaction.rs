@@ -42,7 +42,10 @@ impl Database {
     /// The SQL that brings a transaction back to the store's own settings.
     async fn restore(&self) -> Result<Arc<str>, StoreError> {
         let ask = || self.fetch(sqlx::query(RESTORE), |row| row.try_get::<String, _>(0));
-        self.restore.get_or_try_init(async || Ok(persist(ask).await?.concat().into())).await.cloned()
+        self.restore
+            .get_or_try_init(async || Ok(persist(ask).await?.concat().into()))
+            .await
+            .cloned()
     }
 }
 
@@ -55,15 +58,24 @@ impl Lender for Arc<Database> {
         self.own.connecting(so_far)
     }
 
-    fn begin(&self, id: Option<RecordId>) -> BoxFuture<'_, Result<Box<dyn OpenTransaction>, StoreError>> {
+    fn begin(
+        &self,
+        id: Option<RecordId>,
+    ) -> BoxFuture<'_, Result<Box<dyn OpenTransaction>, StoreError>> {
         Box::pin(async move {
             let patience = self.pool.options().get_acquire_timeout();
             let open = async {
                 let restore = self.restore().await?;
                 let transaction = begin(self).await?;
-                Ok(Open::boxed(transaction, id, InTransaction::new(self.clone(), id, restore)))
+                Ok(Open::boxed(
+                    transaction,
+                    id,
+                    InTransaction::new(self.clone(), id, restore),
+                ))
             };
-            timeout(patience, open).await.map_err(|_| StoreError::timed_out(patience))?
+            timeout(patience, open)
+                .await
+                .map_err(|_| StoreError::timed_out(patience))?
         })
     }
 }
@@ -73,16 +85,27 @@ async fn begin(database: &Database) -> Result<sqlx::Transaction<'static, Postgre
     let pool = &database.pool;
     let mut spare = pool.size();
     loop {
-        let mut connection = acquire_in_turn(database).await.map_err(StoreError::not_applied)?;
+        let mut connection = acquire_in_turn(database)
+            .await
+            .map_err(StoreError::not_applied)?;
         // SHOW takes no snapshot, so the handler can still choose its isolation level.
-        let test =
-            async { connection.fetch_one("SHOW transaction_read_only").await?.try_get::<String, _>(0) };
+        let test = async {
+            connection
+                .fetch_one("SHOW transaction_read_only")
+                .await?
+                .try_get::<String, _>(0)
+        };
         // A pool that tests its connections has just done so, and a pooler may keep this one waiting.
-        let patience =
-            if pool.options().get_test_before_acquire() || spare == 0 { Duration::MAX } else { PATIENCE };
+        let patience = if pool.options().get_test_before_acquire() || spare == 0 {
+            Duration::MAX
+        } else {
+            PATIENCE
+        };
         let error = match timeout(patience, test).await {
             Ok(Ok(read_only)) if read_only == "off" => {
-                return sqlx::Transaction::begin(connection, None).await.map_err(StoreError::not_applied);
+                return sqlx::Transaction::begin(connection, None)
+                    .await
+                    .map_err(StoreError::not_applied);
             }
             Ok(Ok(_)) => StoreError::not_applied("the database is a standby, or read-only"),
             Ok(Err(error)) => StoreError::not_applied(error),
@@ -101,7 +124,10 @@ async fn acquire_in_turn(database: &Database) -> sqlx::Result<PoolConnection<Pos
         let _overdue = database.overdue.lock().await;
         pending().await
     };
-    select(pin!(acquire(&database.pool)), pin!(hold_back)).await.factor_first().0
+    select(pin!(acquire(&database.pool)), pin!(hold_back))
+        .await
+        .factor_first()
+        .0
 }
 
 /// A pool waits out its whole timeout on an idle connection that a NAT has forgotten, and on a server
@@ -132,7 +158,11 @@ impl InTransaction {
         if let Some(id) = id {
             *database.in_transaction.lock().entry(id).or_default() += 1;
         }
-        Self { database, id, restore }
+        Self {
+            database,
+            id,
+            restore,
+        }
     }
 
     async fn write(
@@ -142,9 +172,16 @@ impl InTransaction {
     ) -> sqlx::Result<Commit> {
         let Some((id, write)) = &write else {
             // After a failed statement, COMMIT rolls back and reports success. This reports the failure.
-            return connection.execute("SAVEPOINT idem").await.map(|_| Commit::Whole);
+            return connection
+                .execute("SAVEPOINT idem")
+                .await
+                .map(|_| Commit::Whole);
         };
-        if connection.fetch_one(AssertSqlSafe(self.restore.clone())).await?.try_get(0)? {
+        if connection
+            .fetch_one(AssertSqlSafe(self.restore.clone()))
+            .await?
+            .try_get(0)?
+        {
             return Ok(Commit::ReadOnly);
         }
         let columns = Columns::of(write);
@@ -157,11 +194,13 @@ impl InTransaction {
             .bind(write.record.revision().to_bytes())
             .bind(write.record.as_bytes())
             .bind(write.expected.map(Revision::to_bytes));
-        Ok(if complete.fetch_optional(connection).await? == Some(true) {
-            Commit::Whole
-        } else {
-            Commit::Fenced
-        })
+        Ok(
+            if complete.fetch_optional(connection).await? == Some(true) {
+                Commit::Whole
+            } else {
+                Commit::Fenced
+            },
+        )
     }
 }
 
@@ -173,7 +212,9 @@ impl Guard<Postgres> for InTransaction {
     ) -> BoxFuture<'a, sqlx::Result<Commit>> {
         Box::pin(async move {
             match self.write(connection, write).await {
-                Err(error) if SqlState::of(&error) == SqlState::NoTransaction => Ok(Commit::Aborted),
+                Err(error) if SqlState::of(&error) == SqlState::NoTransaction => {
+                    Ok(Commit::Aborted)
+                }
                 commit => commit,
             }
         })
@@ -181,9 +222,13 @@ impl Guard<Postgres> for InTransaction {
 
     /// Bad data, a constraint, a write in a read-only transaction, a deferred trigger's error or a missing right.
     fn is_refusal(&self, error: &sqlx::Error) -> bool {
-        let code = error.as_database_error().and_then(sqlx::error::DatabaseError::code);
+        let code = error
+            .as_database_error()
+            .and_then(sqlx::error::DatabaseError::code);
         // A handler's own `RAISE` may have any code, so these are the classes that pass.
-        let passing = ["08", "25P03", "25P04", "26", "40", "42P05", "53", "55", "57", "58", "XX"];
+        let passing = [
+            "08", "25P03", "25P04", "26", "40", "42P05", "53", "55", "57", "58", "XX",
+        ];
         code.is_some_and(|code| !passing.iter().any(|class| code.starts_with(class)))
     }
 }

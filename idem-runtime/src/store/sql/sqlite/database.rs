@@ -25,8 +25,8 @@ use crate::{
             columns::{Columns, signed_millis},
             connections::{Connections, Lent},
             dialect::{
-                Dialect, PAGE, Reply, SWEEP_BATCH, SqlError, SqlFault, StatementKind, TableCall, Tried,
-                schema_finding, stored,
+                Dialect, PAGE, Reply, SWEEP_BATCH, SqlError, SqlFault, StatementKind, TableCall,
+                Tried, schema_finding, stored,
             },
         },
     },
@@ -55,8 +55,15 @@ pub(super) struct Turn {
 
 impl Database {
     /// For a statement that needs no write lock on the main file.
-    async fn fetch<T>(&self, statement: Statement, read: fn(&SqliteRow) -> sqlx::Result<T>) -> Tried<Vec<T>> {
-        self.turn(StatementKind::Read).await?.fetch(statement, read).await
+    async fn fetch<T>(
+        &self,
+        statement: Statement,
+        read: fn(&SqliteRow) -> sqlx::Result<T>,
+    ) -> Tried<Vec<T>> {
+        self.turn(StatementKind::Read)
+            .await?
+            .fetch(statement, read)
+            .await
     }
 
     /// For a statement that writes this many rows outside a group.
@@ -75,24 +82,45 @@ impl Turn {
         statement: Statement,
         read: fn(&SqliteRow) -> sqlx::Result<T>,
     ) -> Tried<Vec<T>> {
-        self.lent.run(async |session| session.0.fetch_all(statement).await?.iter().map(read).collect()).await
+        self.lent
+            .run(async |session| {
+                session
+                    .0
+                    .fetch_all(statement)
+                    .await?
+                    .iter()
+                    .map(read)
+                    .collect()
+            })
+            .await
     }
 
     async fn read(&mut self, ids: &[String]) -> Tried<Vec<Reply>> {
         let read = sqlx::query(statements::READ).bind(format!("[\"{}\"]", ids.join("\",\"")));
         let rows = self.fetch(read, found).await?;
-        Ok(in_order(ids, rows.into_iter().map(|(id, found)| (id, Reply::Found(found)))))
+        Ok(in_order(
+            ids,
+            rows.into_iter()
+                .map(|(id, found)| (id, Reply::Found(found))),
+        ))
     }
 
     async fn renew(&mut self, ids: &[String], calls: &[TableCall]) -> Tried<Vec<Reply>> {
         let lease = |(id, call): (_, &TableCall)| {
             let write = call.write.as_ref()?;
-            Some((id, hex::encode_upper(write.record.revision().to_bytes()), signed_millis(write.life)))
+            Some((
+                id,
+                hex::encode_upper(write.record.revision().to_bytes()),
+                signed_millis(write.life),
+            ))
         };
         let leases: Vec<_> = ids.iter().zip(calls).filter_map(lease).collect();
         let renew = with_json(statements::RENEW, &leases);
         let renewed = self.fetch(renew, |row| row.try_get(0)).await?;
-        Ok(in_order(ids, renewed.into_iter().map(|id| (id, Reply::Written))))
+        Ok(in_order(
+            ids,
+            renewed.into_iter().map(|id| (id, Reply::Written)),
+        ))
     }
 
     async fn write(&mut self, ids: &[String], calls: &[TableCall]) -> Tried<Vec<Reply>> {
@@ -117,14 +145,27 @@ impl Dialect for Database {
     async fn turn(&self, kind: StatementKind) -> Tried<Turn> {
         let mut lent = self.own.borrow().await?;
         if kind != StatementKind::Update {
-            return Ok(Turn { lent, writing: None, held: None });
+            return Ok(Turn {
+                lent,
+                writing: None,
+                held: None,
+            });
         }
         // The pool is taken before the write lock, as a transaction takes them. The other order could deadlock.
         let held = self.writer.hold(&self.pool, &mut lent).await;
-        Ok(Turn { lent, writing: Some(self.writer.turn().await), held })
+        Ok(Turn {
+            lent,
+            writing: Some(self.writer.turn().await),
+            held,
+        })
     }
 
-    async fn run(&self, mut turn: Turn, kind: StatementKind, calls: &[TableCall]) -> Tried<Vec<Reply>> {
+    async fn run(
+        &self,
+        mut turn: Turn,
+        kind: StatementKind,
+        calls: &[TableCall],
+    ) -> Tried<Vec<Reply>> {
         let ids: Vec<_> = calls.iter().map(|call| call.id.to_string()).collect();
         if kind == StatementKind::Renew {
             return turn.renew(&ids, calls).await;
@@ -132,7 +173,10 @@ impl Dialect for Database {
         if let Some(writing) = &mut turn.writing {
             writing.let_others_in(calls.len() > 1).await;
             if turn.held.is_some()
-                && calls.iter().flat_map(|call| &call.write).any(|write| write.expected.is_none())
+                && calls
+                    .iter()
+                    .flat_map(|call| &call.write)
+                    .any(|write| write.expected.is_none())
             {
                 self.writer.trust_pool();
             }
@@ -153,7 +197,8 @@ impl Dialect for Database {
         }
         let replies = turn.read(&ids).await?;
         if kind == StatementKind::Insert {
-            self.latest_key_was_new.store(matches!(replies[..], [Reply::Nothing]), Relaxed);
+            self.latest_key_was_new
+                .store(matches!(replies[..], [Reply::Nothing]), Relaxed);
         }
         Ok(replies)
     }
@@ -163,21 +208,26 @@ impl Dialect for Database {
     }
 
     async fn copy_revision(&self, id: RecordId, record: &Record) -> Tried<()> {
-        let copy = sqlx::query(statements::COPY_REVISION).bind(id.to_string()).bind(record.as_bytes());
+        let copy = sqlx::query(statements::COPY_REVISION)
+            .bind(id.to_string())
+            .bind(record.as_bytes());
         let copy = copy.bind(&record.revision().to_bytes()[..]);
         self.change(copy, 1).await
     }
 
     async fn scan(&self, after: &str) -> Tried<Vec<(String, Stored)>> {
-        self.fetch(sqlx::query(statements::SCAN).bind(after).bind(PAGE), found).await
+        self.fetch(sqlx::query(statements::SCAN).bind(after).bind(PAGE), found)
+            .await
     }
 
     async fn put_entries(&self, rows: &[(String, i64)]) -> Tried<()> {
-        self.change(with_json(statements::PUT_ENTRIES, rows), rows.len()).await
+        self.change(with_json(statements::PUT_ENTRIES, rows), rows.len())
+            .await
     }
 
     async fn remove_entries(&self, ids: &[String]) -> Tried<()> {
-        self.change(with_json(statements::REMOVE_ENTRIES, ids), ids.len()).await
+        self.change(with_json(statements::REMOVE_ENTRIES, ids), ids.len())
+            .await
     }
 
     async fn due_entries(&self, fronts: &[String], limit: u16) -> Tried<Vec<(String, i64)>> {
@@ -185,36 +235,65 @@ impl Dialect for Database {
         let mut rows = Vec::new();
         for front in fronts {
             let due = sqlx::query(statements::DUE_ENTRIES).bind(front).bind(limit);
-            rows.extend(turn.fetch(due, |row| Ok((row.try_get(0)?, row.try_get(1)?))).await?);
+            rows.extend(
+                turn.fetch(due, |row| Ok((row.try_get(0)?, row.try_get(1)?)))
+                    .await?,
+            );
         }
         Ok(rows)
     }
 
     async fn sweep(&self) -> Tried<usize> {
-        let leases =
-            self.fetch(sqlx::query(statements::SWEEP_LEASES).bind(SWEEP_BATCH), |_| Ok(())).await?.len();
-        if self.fetch(sqlx::query(statements::ANY_EXPIRED), |_| Ok(())).await?.is_empty() {
+        let leases = self
+            .fetch(
+                sqlx::query(statements::SWEEP_LEASES).bind(SWEEP_BATCH),
+                |_| Ok(()),
+            )
+            .await?
+            .len();
+        if self
+            .fetch(sqlx::query(statements::ANY_EXPIRED), |_| Ok(()))
+            .await?
+            .is_empty()
+        {
             return Ok(leases);
         }
         let sweep = sqlx::query(statements::SWEEP).bind(SWEEP_BATCH);
-        Ok(self.turn(StatementKind::Update).await?.fetch(sweep, |_| Ok(())).await?.len().max(leases))
+        Ok(self
+            .turn(StatementKind::Update)
+            .await?
+            .fetch(sweep, |_| Ok(()))
+            .await?
+            .len()
+            .max(leases))
     }
 
     async fn create_table(&self) -> Tried<()> {
-        self.fetch(sqlx::query(statements::SCHEMA), |_| Ok(())).await.map(drop)
+        self.fetch(sqlx::query(statements::SCHEMA), |_| Ok(()))
+            .await
+            .map(drop)
     }
 
     async fn check(&self) -> Tried<Vec<Finding>> {
-        let settings = sqlx::query("SELECT sqlite_version(), journal_mode FROM pragma_journal_mode");
+        let settings =
+            sqlx::query("SELECT sqlite_version(), journal_mode FROM pragma_journal_mode");
         let mut findings = self.fetch(settings, file_findings).await?.concat();
-        let schema = schema_finding(self.fetch(sqlx::query(statements::HAS_EVERY_COLUMN), |_| Ok(())).await)?;
+        let schema = schema_finding(
+            self.fetch(sqlx::query(statements::HAS_EVERY_COLUMN), |_| Ok(()))
+                .await,
+        )?;
         let usable = schema.severity == Severity::Ok;
         findings.push(schema);
         if usable
-            && let Err(SqlError { fault: SqlFault::Refused, error }) =
-                self.fetch(sqlx::query(statements::CAN_WRITE), |_| Ok(())).await
+            && let Err(SqlError {
+                fault: SqlFault::Refused,
+                error,
+            }) = self
+                .fetch(sqlx::query(statements::CAN_WRITE), |_| Ok(()))
+                .await
         {
-            let message = format!("the file cannot be written, which an application needs: {error}");
+            let message =
+                format!("the file cannot be written, which an application needs: {error}");
             findings.push(Finding::new(Topic::Rights, Severity::Error, message));
         }
         Ok(findings)
@@ -226,17 +305,40 @@ async fn write_records(
     ids: &[String],
     calls: &[TableCall],
 ) -> sqlx::Result<Vec<Reply>> {
-    if let [TableCall { write: Some(write), .. }] = calls {
-        let sql = if write.expected.is_some() { statements::UPDATE_LONE } else { statements::INSERT_LONE };
-        if connection.execute(bound(sql, ids, calls)).await?.rows_affected() > 0 {
+    if let [
+        TableCall {
+            write: Some(write), ..
+        },
+    ] = calls
+    {
+        let sql = if write.expected.is_some() {
+            statements::UPDATE_LONE
+        } else {
+            statements::INSERT_LONE
+        };
+        if connection
+            .execute(bound(sql, ids, calls))
+            .await?
+            .rows_affected()
+            > 0
+        {
             return Ok(vec![Reply::Written]);
         }
     }
-    let sql =
-        WRITES.iter().enumerate().find(|(power, _)| 1 << power >= calls.len()).map_or("", |(_, sql)| sql);
+    let sql = WRITES
+        .iter()
+        .enumerate()
+        .find(|(power, _)| 1 << power >= calls.len())
+        .map_or("", |(_, sql)| sql);
     let rows = connection.fetch_all(bound(sql, ids, calls)).await?;
-    let written = rows.iter().map(|row| row.try_get(0)).collect::<sqlx::Result<Vec<String>>>()?;
-    Ok(in_order(ids, written.into_iter().map(|id| (id, Reply::Written))))
+    let written = rows
+        .iter()
+        .map(|row| row.try_get(0))
+        .collect::<sqlx::Result<Vec<String>>>()?;
+    Ok(in_order(
+        ids,
+        written.into_iter().map(|id| (id, Reply::Written)),
+    ))
 }
 
 /// Makes the changes to the index of those `calls` whose records were written.
@@ -245,14 +347,27 @@ async fn change_index(
     calls: &[TableCall],
     replies: &[Reply],
 ) -> sqlx::Result<()> {
-    let written = || calls.iter().zip(replies).filter(|(_, reply)| matches!(reply, Reply::Written));
-    let listed: Vec<_> = written().filter_map(|(call, _)| call.listed.as_ref()).collect();
-    let unlisted: Vec<_> = written().filter_map(|(call, _)| call.unlisted.as_ref()).collect();
+    let written = || {
+        calls
+            .iter()
+            .zip(replies)
+            .filter(|(_, reply)| matches!(reply, Reply::Written))
+    };
+    let listed: Vec<_> = written()
+        .filter_map(|(call, _)| call.listed.as_ref())
+        .collect();
+    let unlisted: Vec<_> = written()
+        .filter_map(|(call, _)| call.unlisted.as_ref())
+        .collect();
     if !listed.is_empty() {
-        connection.execute(with_json(statements::PUT_ENTRIES, &listed)).await?;
+        connection
+            .execute(with_json(statements::PUT_ENTRIES, &listed))
+            .await?;
     }
     if !unlisted.is_empty() {
-        connection.execute(with_json(statements::REMOVE_ENTRIES, &unlisted)).await?;
+        connection
+            .execute(with_json(statements::REMOVE_ENTRIES, &unlisted))
+            .await?;
     }
     Ok(())
 }
@@ -279,22 +394,52 @@ fn found(row: &SqliteRow) -> sqlx::Result<(String, Stored)> {
 
 /// SQLite takes the values that are not given, those of the padding, as NULL.
 fn bound(sql: &'static str, ids: &[String], calls: &[TableCall]) -> Statement {
-    let writes = ids.iter().zip(calls).filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
+    let writes = ids
+        .iter()
+        .zip(calls)
+        .filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
     writes.fold(sqlx::query(sql), |statement, (id, write)| {
-        let Columns { state, method, path, status, attempt, lease, life } = Columns::of(write);
-        let statement = statement.bind(id).bind(state).bind(method.as_deref()).bind(path.as_deref());
+        let Columns {
+            state,
+            method,
+            path,
+            status,
+            attempt,
+            lease,
+            life,
+        } = Columns::of(write);
+        let statement = statement
+            .bind(id)
+            .bind(state)
+            .bind(method.as_deref())
+            .bind(path.as_deref());
         let statement = statement.bind(status).bind(attempt).bind(lease).bind(life);
         let expected = write.expected.map(|revision| revision.to_bytes().to_vec());
-        statement.bind(&write.record.revision().to_bytes()[..]).bind(write.record.as_bytes()).bind(expected)
+        statement
+            .bind(&write.record.revision().to_bytes()[..])
+            .bind(write.record.as_bytes())
+            .bind(expected)
     })
 }
 
 fn file_findings(row: &SqliteRow) -> sqlx::Result<Vec<Finding>> {
     let (severity, persistence) = match row.try_get(1)? {
-        "wal" => (Severity::Ok, "the file is in WAL mode, and commits are synced to disk"),
-        _ => (Severity::Error, "the file cannot be put in WAL mode: keep it on a local disk"),
+        "wal" => (
+            Severity::Ok,
+            "the file is in WAL mode, and commits are synced to disk",
+        ),
+        _ => (
+            Severity::Error,
+            "the file cannot be put in WAL mode: keep it on a local disk",
+        ),
     };
-    let version =
-        Finding::new(Topic::Version, Severity::Ok, format!("SQLite {}", row.try_get::<&str, _>(0)?));
-    Ok(vec![version, Finding::new(Topic::Persistence, severity, persistence)])
+    let version = Finding::new(
+        Topic::Version,
+        Severity::Ok,
+        format!("SQLite {}", row.try_get::<&str, _>(0)?),
+    );
+    Ok(vec![
+        version,
+        Finding::new(Topic::Persistence, severity, persistence),
+    ])
 }

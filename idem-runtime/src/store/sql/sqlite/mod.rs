@@ -63,24 +63,37 @@ impl SqliteStore {
     }
 
     pub(crate) async fn open(url: &str, role: Role) -> Result<Self, ConnectError> {
-        let options: SqliteConnectOptions =
-            url.parse().map_err(|_| ConnectError::InvalidUrl("expected `sqlite://path`"))?;
-        Self::start(SqlitePool::connect_lazy_with(options.create_if_missing(role == Role::Application)), role)
-            .await
+        let options: SqliteConnectOptions = url
+            .parse()
+            .map_err(|_| ConnectError::InvalidUrl("expected `sqlite://path`"))?;
+        Self::start(
+            SqlitePool::connect_lazy_with(options.create_if_missing(role == Role::Application)),
+            role,
+        )
+        .await
     }
 
     async fn start(pool: SqlitePool, role: Role) -> Result<Self, ConnectError> {
         let file = sqlx::query_scalar("SELECT file FROM pragma_database_list WHERE name = 'main'");
-        let file: String = file.fetch_one(&pool).await.map_err(|error| unopened(&pool, error))?;
+        let file: String = file
+            .fetch_one(&pool)
+            .await
+            .map_err(|error| unopened(&pool, error))?;
         if file.is_empty() {
             return Err(ConnectError::InvalidUrl(
                 "the SQLite store needs a file: for a store in memory, use `memory:`",
             ));
         }
         let options = (*pool.connect_options()).clone();
-        let own =
-            Connections::new(OWN_CONNECTIONS, move |_| SqliteSession::dial(options.clone(), file.clone()));
-        let database = Database { pool, own, writer: Writer::new(), latest_key_was_new: false.into() };
+        let own = Connections::new(OWN_CONNECTIONS, move |_| {
+            SqliteSession::dial(options.clone(), file.clone())
+        });
+        let database = Database {
+            pool,
+            own,
+            writer: Writer::new(),
+            latest_key_was_new: false.into(),
+        };
         Ok(Self(Table::open(Arc::new(database), role).await?))
     }
 }
@@ -99,10 +112,19 @@ fn unopened(pool: &SqlitePool, source: sqlx::Error) -> StoreError {
     let path = std::path::absolute(&given).unwrap_or(given);
     let is_missing = |path: &Path| matches!(path.try_exists(), Ok(false));
     let causes = [
-        (path.parent().is_some_and(is_missing), "it does not exist, and nor does its folder"),
+        (
+            path.parent().is_some_and(is_missing),
+            "it does not exist, and nor does its folder",
+        ),
         (is_missing(&path), "it does not exist"),
         (path.is_dir(), "it is a folder"),
     ];
-    let cause = causes.into_iter().find_map(|(holds, cause)| holds.then_some(cause));
-    StoreError::not_applied(Unopened { path, cause, source })
+    let cause = causes
+        .into_iter()
+        .find_map(|(holds, cause)| holds.then_some(cause));
+    StoreError::not_applied(Unopened {
+        path,
+        cause,
+        source,
+    })
 }

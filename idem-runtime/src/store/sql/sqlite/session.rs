@@ -25,7 +25,9 @@ impl SqliteSession {
             .busy_timeout(BUSY_TIMEOUT);
         let open = async || {
             let mut connection = options.connect().await?;
-            connection.execute(sqlx::query(statements::ATTACH).bind(format!("{file}-leases"))).await?;
+            connection
+                .execute(sqlx::query(statements::ATTACH).bind(format!("{file}-leases")))
+                .await?;
             connection.execute(statements::PREPARE_LEASES).await?;
             Ok(Self(connection))
         };
@@ -54,7 +56,9 @@ impl Session for SqliteSession {
     fn fault(error: &sqlx::Error) -> SqlFault {
         const BUSY: i32 = 5;
         const IO_ERROR: i32 = 10;
-        let code = error.as_database_error().and_then(|error| error.code()?.parse::<i32>().ok());
+        let code = error
+            .as_database_error()
+            .and_then(|error| error.code()?.parse::<i32>().ok());
         match code.map(|extended| extended & 0xff) {
             Some(BUSY) => SqlFault::Busy,
             // A column takes a value of any type, so one row may not decode.

@@ -130,7 +130,8 @@ pub const PUT_ENTRIES: &str =
     ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at, lease_until = excluded.lease_until"
 );
 
-pub const REMOVE_ENTRIES: &str = "DELETE FROM idem_records WHERE id IN (SELECT value FROM json_each(?1))";
+pub const REMOVE_ENTRIES: &str =
+    "DELETE FROM idem_records WHERE id IN (SELECT value FROM json_each(?1))";
 
 pub const DUE_ENTRIES: &str = concat!(
     "SELECT id, ",
@@ -142,7 +143,11 @@ pub const DUE_ENTRIES: &str = concat!(
 );
 
 /// Spares an idle store the write lock.
-pub const ANY_EXPIRED: &str = concat!("SELECT 1 FROM idem_records WHERE expires_at <= ", now!(), " LIMIT 1");
+pub const ANY_EXPIRED: &str = concat!(
+    "SELECT 1 FROM idem_records WHERE expires_at <= ",
+    now!(),
+    " LIMIT 1"
+);
 
 pub const SWEEP: &str = concat!(
     "DELETE FROM idem_records WHERE id IN (SELECT id FROM idem_records r ",

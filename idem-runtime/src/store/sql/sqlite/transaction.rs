@@ -11,7 +11,8 @@ use std::{
 
 use futures_util::future::BoxFuture;
 use sqlx::{
-    AssertSqlSafe, Executor, SqlSafeStr, Sqlite, SqliteConnection, Transaction, pool::PoolConnection,
+    AssertSqlSafe, Executor, SqlSafeStr, Sqlite, SqliteConnection, Transaction,
+    pool::PoolConnection,
 };
 use tokio::time::Instant;
 
@@ -41,19 +42,30 @@ impl Lender for Arc<Database> {
     }
 
     fn queueing(&self) -> Duration {
-        if is_of_one(&self.pool) { self.pool.options().get_acquire_timeout() } else { Duration::ZERO }
+        if is_of_one(&self.pool) {
+            self.pool.options().get_acquire_timeout()
+        } else {
+            Duration::ZERO
+        }
     }
 
-    fn begin(&self, id: Option<RecordId>) -> BoxFuture<'_, Result<Box<dyn OpenTransaction>, StoreError>> {
+    fn begin(
+        &self,
+        id: Option<RecordId>,
+    ) -> BoxFuture<'_, Result<Box<dyn OpenTransaction>, StoreError>> {
         Box::pin(async move {
             let patience = self.pool.options().get_acquire_timeout();
             let open = tokio::time::timeout(patience, begin(self, id)).await;
-            open.map_err(|_| StoreError::timed_out(patience))?.map_err(StoreError::not_applied)
+            open.map_err(|_| StoreError::timed_out(patience))?
+                .map_err(StoreError::not_applied)
         })
     }
 }
 
-async fn begin(database: &Database, id: Option<RecordId>) -> sqlx::Result<Box<dyn OpenTransaction>> {
+async fn begin(
+    database: &Database,
+    id: Option<RecordId>,
+) -> sqlx::Result<Box<dyn OpenTransaction>> {
     let place = database.writer.queue_transaction().await;
     loop {
         // The connection comes first: whoever holds the pool's last one may need the lock.
@@ -61,27 +73,42 @@ async fn begin(database: &Database, id: Option<RecordId>) -> sqlx::Result<Box<dy
         let mut turn = database.writer.turn().await;
         turn.let_others_in(place.waited).await;
         // A task of its own, so that the connection always gets its timeout back.
-        let mut transaction =
-            match tokio::spawn(lock(connection)).await.map_err(|_| sqlx::Error::WorkerCrashed)? {
-                Err(error) if is_busy(&error) => continue,
-                transaction => transaction?,
-            };
+        let mut transaction = match tokio::spawn(lock(connection))
+            .await
+            .map_err(|_| sqlx::Error::WorkerCrashed)?
+        {
+            Err(error) if is_busy(&error) => continue,
+            transaction => transaction?,
+        };
 
-        let locked = Locked { may_commit: Arc::default(), _turn: turn, _place: place };
+        let locked = Locked {
+            may_commit: Arc::default(),
+            _turn: turn,
+            _place: place,
+        };
         let may_commit = locked.may_commit.clone();
-        transaction.lock_handle().await?.set_commit_hook(move || may_commit.load(SeqCst));
+        transaction
+            .lock_handle()
+            .await?
+            .set_commit_hook(move || may_commit.load(SeqCst));
         return Ok(Open::boxed(transaction, id, locked));
     }
 }
 
 /// With its own timeout the connection would ask ever more rarely, and miss the gaps that a busy
 /// process leaves.
-async fn lock(mut connection: PoolConnection<Sqlite>) -> sqlx::Result<Transaction<'static, Sqlite>> {
+async fn lock(
+    mut connection: PoolConnection<Sqlite>,
+) -> sqlx::Result<Transaction<'static, Sqlite>> {
     let set_timeout = |millis: u128| format!("PRAGMA busy_timeout = {millis}");
-    let usual: u32 = sqlx::query_scalar("PRAGMA busy_timeout").fetch_one(&mut *connection).await?;
+    let usual: u32 = sqlx::query_scalar("PRAGMA busy_timeout")
+        .fetch_one(&mut *connection)
+        .await?;
     let since = Instant::now();
     let restore = set_timeout(usual.into());
-    connection.execute(AssertSqlSafe(set_timeout(BUSY_TIMEOUT.as_millis()))).await?;
+    connection
+        .execute(AssertSqlSafe(set_timeout(BUSY_TIMEOUT.as_millis())))
+        .await?;
     while let Err(error) = connection.execute("BEGIN IMMEDIATE").await {
         if !is_busy(&error) || since.elapsed().as_millis() > usual.into() {
             connection.execute(AssertSqlSafe(restore)).await?;
@@ -112,15 +139,25 @@ impl Guard<Sqlite> for Locked {
     ) -> BoxFuture<'a, sqlx::Result<Commit>> {
         Box::pin(async move {
             // The savepoint went with the transaction, if that has ended.
-            match connection.execute("PRAGMA query_only = OFF; RELEASE idem").await {
+            match connection
+                .execute("PRAGMA query_only = OFF; RELEASE idem")
+                .await
+            {
                 Err(error) if SqliteSession::fault(&error) == SqlFault::Refused => {
                     return Ok(Commit::Aborted);
                 }
                 released => released?,
             };
             self.may_commit.store(true, SeqCst);
-            let Some((id, write)) = write else { return Ok(Commit::Whole) };
-            let Columns { state, status, life, .. } = Columns::of(&write);
+            let Some((id, write)) = write else {
+                return Ok(Commit::Whole);
+            };
+            let Columns {
+                state,
+                status,
+                life,
+                ..
+            } = Columns::of(&write);
             let complete = sqlx::query(statements::COMPLETE)
                 .bind(id.to_string())
                 .bind(state)
@@ -139,7 +176,9 @@ impl Guard<Sqlite> for Locked {
 
     /// A deferred foreign key is all that SQLite checks at a commit.
     fn is_refusal(&self, error: &sqlx::Error) -> bool {
-        error.as_database_error().is_some_and(sqlx::error::DatabaseError::is_foreign_key_violation)
+        error
+            .as_database_error()
+            .is_some_and(sqlx::error::DatabaseError::is_foreign_key_violation)
     }
 }
 

@@ -47,7 +47,13 @@ pub(super) struct Place<T = ()> {
 impl Writer {
     pub fn new() -> Self {
         Self {
-            streak: Arc::new(Streak { began: Instant::now(), latest_ended: Instant::now() }.into()),
+            streak: Arc::new(
+                Streak {
+                    began: Instant::now(),
+                    latest_ended: Instant::now(),
+                }
+                .into(),
+            ),
             transactions: Arc::default(),
             patience: Mutex::new(PATIENCE),
         }
@@ -59,8 +65,16 @@ impl Writer {
 
     /// `None` also if a write would have to [`hold`](Self::hold) the pool.
     pub fn turn_if_free(&self, pool: &SqlitePool) -> Option<Turn> {
-        let guard = self.streak.clone().try_lock_owned().ok().filter(|_| !is_of_one(pool))?;
-        Some(Turn(Place { guard, waited: false }))
+        let guard = self
+            .streak
+            .clone()
+            .try_lock_owned()
+            .ok()
+            .filter(|_| !is_of_one(pool))?;
+        Some(Turn(Place {
+            guard,
+            waited: false,
+        }))
     }
 
     pub async fn queue_transaction(&self) -> Place {
@@ -90,7 +104,10 @@ impl Writer {
                 return connection.ok();
             }
             let version = sqlx::query_scalar::<_, i64>("PRAGMA data_version");
-            let version = own.run(async |session| version.fetch_one(&mut session.0).await).await.ok();
+            let version = own
+                .run(async |session| version.fetch_one(&mut session.0).await)
+                .await
+                .ok();
             // A handler's transaction has the lock, and no write could go ahead anyway.
             let in_transaction = self.streak.try_lock().is_err();
             looks += 1;
@@ -114,8 +131,14 @@ pub(super) fn is_of_one(pool: &SqlitePool) -> bool {
 impl<T> Place<T> {
     async fn at(lock: &Arc<tokio::sync::Mutex<T>>) -> Self {
         match lock.clone().try_lock_owned() {
-            Ok(guard) => Self { guard, waited: false },
-            Err(_) => Self { guard: lock.clone().lock_owned().await, waited: true },
+            Ok(guard) => Self {
+                guard,
+                waited: false,
+            },
+            Err(_) => Self {
+                guard: lock.clone().lock_owned().await,
+                waited: true,
+            },
         }
     }
 }
@@ -123,7 +146,10 @@ impl<T> Place<T> {
 impl Turn {
     /// Call before writing. A writer that has met no other in this process is never delayed.
     pub async fn let_others_in(&mut self, crowded: bool) {
-        let Place { guard: streak, waited } = &mut self.0;
+        let Place {
+            guard: streak,
+            waited,
+        } = &mut self.0;
         if streak.latest_ended.elapsed() < GAP {
             if !(*waited || crowded) || streak.began.elapsed() < LONGEST_STREAK {
                 return;
