@@ -1,4 +1,5 @@
-//! What people write by hand on SQL, and the same two writes shared by every request that is waiting.
+//! What people write by hand on SQL, and the same two writes shared by every request that is
+//! waiting.
 
 use std::collections::HashSet;
 
@@ -186,7 +187,8 @@ async fn postgres_group(
             "INSERT INTO recipe (key, hash) SELECT * FROM unnest($1::text[], $2::text[])
              ON CONFLICT DO NOTHING RETURNING key"
         }
-        // As an upsert, which always goes by the index, where a join may be planned for an empty table.
+        // As an upsert, which always goes by the index, where a join may be planned for an empty
+        // table.
         Kind::Complete => {
             "INSERT INTO recipe SELECT key, '', response FROM unnest($1::text[], $2::text[]) AS w (key, response)
              ON CONFLICT (key) DO UPDATE SET response = excluded.response RETURNING key"

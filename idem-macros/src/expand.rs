@@ -15,8 +15,8 @@
 //! }
 //! ```
 //!
-//! In a middleware, `Guarded` wraps the parameter before `Next`. It is exported under a name that tells a
-//! direct caller what to do.
+//! In a middleware, `Guarded` wraps the parameter before `Next`. It is exported under a name that
+//! tells a direct caller what to do.
 
 use proc_macro2::{Literal, Span, TokenStream};
 use quote::{ToTokens, format_ident, quote, quote_spanned};

@@ -1,6 +1,7 @@
 //! The `#[idempotent]` attribute. Depend on `idem-runtime`, which exports and documents it.
 //!
-//! The attribute is parsed, checked and then expanded, which cannot fail. It holds no run-time logic.
+//! The attribute is parsed, checked and then expanded, which cannot fail. It holds no run-time
+//! logic.
 
 mod check;
 mod expand;

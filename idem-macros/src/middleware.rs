@@ -1,6 +1,7 @@
 //! Telling a `from_fn` middleware from a handler.
 //!
-//! A handler may have an extractor of its own that is called `Next`, so that name alone is not enough.
+//! A handler may have an extractor of its own that is called `Next`, so that name alone is not
+//! enough.
 
 use proc_macro2::{TokenStream, TokenTree};
 use syn::{Error, FnArg, Ident, Pat, PatType, Type, parse_quote};
@@ -22,7 +23,8 @@ pub fn is_middleware(handler: &Handler) -> bool {
     place_of_next(handler).is_some()
 }
 
-/// The fault, if there is one, and the parameters in the order that spares the user axum's error too.
+/// The fault, if there is one, and the parameters in the order that spares the user axum's error
+/// too.
 pub fn misordered(handler: &mut Handler) -> Option<Error> {
     let next = place_of_next(handler)?;
     let inputs = &mut handler.sig.inputs;

@@ -1,7 +1,7 @@
 //! Other attributes on the same function.
 //!
-//! `#[instrument]`, `#[debug_handler]` and `#[utoipa::path]` read the signature, so they must see it
-//! as it was written. When one is below ours, ours moves below it and expands afterwards.
+//! `#[instrument]`, `#[debug_handler]` and `#[utoipa::path]` read the signature, so they must see
+//! it as it was written. When one is below ours, ours moves below it and expands afterwards.
 
 use proc_macro2::{Delimiter, Group, Span, TokenStream, TokenTree};
 use quote::quote;
@@ -58,7 +58,8 @@ pub fn step_below(options: &Options, args: &TokenStream, mut handler: Handler) -
     quote!(#handler)
 }
 
-/// `#[utoipa::path(.., responses(A))]` becomes `#[utoipa::path(.., responses(Rejections, A), params(key))]`.
+/// `#[utoipa::path(.., responses(A))]` becomes
+/// `#[utoipa::path(.., responses(Rejections, A), params(key))]`.
 fn describe_to_utoipa(options: &Options, attr: &mut Attribute) {
     let Meta::List(list) = &mut attr.meta else {
         return;

@@ -1,4 +1,5 @@
-//! What `on_crash = resume` adds to the expansion: the parameters are saved before their patterns move them.
+//! What `on_crash = resume` adds to the expansion: the parameters are saved before their patterns
+//! move them.
 //!
 //! ```text
 //! fn pay(__arg0: User, __arg1: Guarded<Json<Cart>>) -> Running<.., (impl Saves<User>, impl Saves<Json<Cart>>)> {
@@ -20,7 +21,8 @@ pub fn saving(
 ) -> (TokenStream, TokenStream) {
     let types = parameters.iter().map(|(_, ty)| ty);
     let values = parameters.iter().enumerate().map(|(index, (name, ty))| {
-        // An error covers its expression from the first token to the last, so these lie on the type's.
+        // An error covers its expression from the first token to the last, so these lie on the
+        // type's.
         let spans: Vec<_> = ty
             .to_token_stream()
             .into_iter()

@@ -103,8 +103,8 @@ pub fn record(data: &[u8]) {
     }
 }
 
-/// Format 2. Saved parameters survive being written again. Nothing opens that the key did not seal, and
-/// what it seals opens whole, under its own id alone.
+/// Format 2. Saved parameters survive being written again. Nothing opens that the key did not seal,
+/// and what it seals opens whole, under its own id alone.
 #[cfg(feature = "encryption")]
 pub fn format_2(data: &[u8]) {
     use crate::format::{id::RecordId, parameters, record::Cipher};
@@ -136,7 +136,8 @@ pub fn format_2(data: &[u8]) {
     );
 }
 
-/// Format 3. Whatever reads as a request that is being undone is never run by a client, nor released.
+/// Format 3. Whatever reads as a request that is being undone is never run by a client, nor
+/// released.
 pub fn format_3(data: &[u8]) {
     use crate::{
         format::{application::Application, record::Token, write::Stored},

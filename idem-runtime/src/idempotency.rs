@@ -36,9 +36,9 @@ impl Idempotency {
     ///
     /// # Errors
     ///
-    /// If the URL is malformed, its feature is off, or the store could not serve a first request: it is
-    /// away, too old or a replica, or this user lacks a right. Also if it is a Redis that may evict records.
-    /// Once connected, idem reconnects by itself.
+    /// If the URL is malformed, its feature is off, or the store could not serve a first request:
+    /// it is away, too old or a replica, or this user lacks a right. Also if it is a Redis that may
+    /// evict records. Once connected, idem reconnects by itself.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Ok(Self::builder(store::connect(url).await?).build())
     }
@@ -82,7 +82,8 @@ impl Idempotency {
         }
     }
 
-    /// The layer that annotated handlers need. Add it after their routes, and after your other layers.
+    /// The layer that annotated handlers need. Add it after their routes, and after your other
+    /// layers.
     ///
     #[doc = include_str!("reference/layer.md")]
     #[must_use]
@@ -90,14 +91,15 @@ impl Idempotency {
         IdempotencyLayer(self.0.clone())
     }
 
-    /// Lets this process finish the requests of `handler`, which has `on_crash = resume`, when their own
-    /// process or attempt fails and no client retries. It works in the background until
+    /// Lets this process finish the requests of `handler`, which has `on_crash = resume`, when
+    /// their own process or attempt fails and no client retries. It works in the background until
     /// [`shutdown`](Self::shutdown).
     ///
-    /// `name` is stored with each request, so keep it from one release to the next. To change it, register the handler
-    /// under the new name and then under the old: the first takes new requests. `state` is the
-    /// router's. Until this is called, the handler answers `misconfigured`. It does for good if the store
-    /// has no [index](Store::index), which this logs as an error.
+    /// `name` is stored with each request, so keep it from one release to the next. To change it,
+    /// register the handler under the new name and then under the old: the first takes new
+    /// requests. `state` is the router's. Until this is called, the handler answers
+    /// `misconfigured`. It does for good if the store has no [index](Store::index), which this logs
+    /// as an error.
     ///
     /// ```
     /// use axum::{Json, Router, extract::State, http::StatusCode, routing::post};
@@ -135,8 +137,9 @@ impl Idempotency {
         resume::register(&self.0, None, name, handler, state);
     }
 
-    /// As [`resume`](Self::resume), for a handler that takes `State` and is on several routes. Call it once for each, with
-    /// that route's whole pattern, a name of its own, and its state. On any other route the handler answers `misconfigured`.
+    /// As [`resume`](Self::resume), for a handler that takes `State` and is on several routes. Call
+    /// it once for each, with that route's whole pattern, a name of its own, and its state. On any
+    /// other route the handler answers `misconfigured`.
     ///
     /// ```
     /// use axum::{Router, extract::State, routing::post};
@@ -167,12 +170,13 @@ impl Idempotency {
         resume::register(&self.0, Some(route), name, handler, state);
     }
 
-    /// Resumes no more requests, waits for running handlers, those with no client included, and then up
-    /// to 30 seconds for writes that the store has not confirmed. A streamed response whose client has left gets 3 seconds.
+    /// Resumes no more requests, waits for running handlers, those with no client included, and
+    /// then up to 30 seconds for writes that the store has not confirmed. A streamed response whose
+    /// client has left gets 3 seconds.
     ///
-    /// Call it after the server has stopped: axum's graceful shutdown waits only for connections. Requests
-    /// are still served afterwards, so where a process is frozen between them, as on AWS Lambda, call it after
-    /// each.
+    /// Call it after the server has stopped: axum's graceful shutdown waits only for connections.
+    /// Requests are still served afterwards, so where a process is frozen between them, as on AWS
+    /// Lambda, call it after each.
     pub async fn shutdown(&self) {
         self.0.engine.shutdown().await;
     }
@@ -199,65 +203,70 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// Keeps this application's keys apart from those of others that share the store. It is part of every record's id,
-    /// so changing it forgets every key. None by default.
+    /// Keeps this application's keys apart from those of others that share the store. It is part of
+    /// every record's id, so changing it forgets every key. None by default.
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.prefix = prefix.into();
         self
     }
 
-    /// The name of an application that has no [`prefix`](Self::prefix). It [resumes](Idempotency::resume) only the
-    /// requests that began under its name, and the rows of its [`step_in`](crate::Attempt::step_in)s are its own.
+    /// The name of an application that has no [`prefix`](Self::prefix). It
+    /// [resumes](Idempotency::resume) only the requests that began under its name, and the rows of
+    /// its [`step_in`](crate::Attempt::step_in)s are its own.
     ///
-    /// By default it is the name of the crate that a handler or a job is written in. Set it to keep the old name when that
-    /// changes, or to tell two deployments of one crate apart. Unlike a prefix, it is no part of a record's id.
+    /// By default it is the name of the crate that a handler or a job is written in. Set it to keep
+    /// the old name when that changes, or to tell two deployments of one crate apart. Unlike a
+    /// prefix, it is no part of a record's id.
     pub fn program(mut self, name: impl Into<String>) -> Self {
         self.program = Some(name.into());
         self
     }
 
     /// How long one call to the store may take. 1 second by default or, with a SQLite pool of one
-    /// connection, that pool's `acquire_timeout`. While the store is overloaded, a request may wait as long again before
-    /// its claim is sent. It waits one more deadline for each 1,000 requests that are ahead of it, up to 16.
+    /// connection, that pool's `acquire_timeout`. While the store is overloaded, a request may wait
+    /// as long again before its claim is sent. It waits one more deadline for each 1,000 requests
+    /// that are ahead of it, up to 16.
     pub fn store_deadline(mut self, deadline: Duration) -> Self {
         self.store.deadline = bounded(deadline);
         self
     }
 
     /// How long a handler may run on after its client has gone. Then it is dropped, and its outcome
-    /// is unknown. One that runs this long with its client still there is only logged, and an upload that
-    /// it streams may be silent for this long. 5 minutes by default.
+    /// is unknown. One that runs this long with its client still there is only logged, and an
+    /// upload that it streams may be silent for this long. 5 minutes by default.
     pub fn detach_limit(mut self, limit: Duration) -> Self {
         self.detach_limit = bounded(limit);
         self
     }
 
-    /// How many [resumed](Idempotency::resume) attempts this process runs at once. 64 by default, and at
-    /// least one. Each may run for [`detach_limit`](Self::detach_limit). A handler that others' attempts have shut out
-    /// for a second gets one more.
+    /// How many [resumed](Idempotency::resume) attempts this process runs at once. 64 by default,
+    /// and at least one. Each may run for [`detach_limit`](Self::detach_limit). A handler that
+    /// others' attempts have shut out for a second gets one more.
     pub fn resume_limit(mut self, attempts: usize) -> Self {
         self.resume_limit = attempts;
         self
     }
 
-    /// Encrypts every record that is written from now on, with XChaCha20-Poly1305. Plain records still
-    /// open. The key must be 32 random bytes, and not a password.
+    /// Encrypts every record that is written from now on, with XChaCha20-Poly1305. Plain records
+    /// still open. The key must be 32 random bytes, and not a password.
     ///
-    /// To turn it on or change the key while other processes run, first give all of them the new key in
-    /// [`also_decrypt_with`](Self::also_decrypt_with).
+    /// To turn it on or change the key while other processes run, first give all of them the new
+    /// key in [`also_decrypt_with`](Self::also_decrypt_with).
     ///
-    /// The nonce has 192 bits, and is a keyed hash of what it seals. So one key serves for any number of records,
-    /// even in processes that were forked or restored from one snapshot. A record is bound to its id, so a copy
-    /// under another id does not open. The results of `step_in` are encrypted too, and one that no key opens fails its step.
+    /// The nonce has 192 bits, and is a keyed hash of what it seals. So one key serves for any
+    /// number of records, even in processes that were forked or restored from one snapshot. A
+    /// record is bound to its id, so a copy under another id does not open. The results of
+    /// `step_in` are encrypted too, and one that no key opens fails its step.
     #[cfg(feature = "encryption")]
     pub fn encrypt_with(mut self, key: [u8; 32]) -> Self {
         self.store.keys.seal_with(key);
         self
     }
 
-    /// Also opens records that were encrypted with this key: the next one, or one that was in use within
-    /// 30 days, or a `ttl` if that is longer. A record that no key opens is `store_unavailable`, and never runs again.
-    /// What replaces an encrypted record is encrypted too, even with no [`encrypt_with`](Self::encrypt_with).
+    /// Also opens records that were encrypted with this key: the next one, or one that was in use
+    /// within 30 days, or a `ttl` if that is longer. A record that no key opens is
+    /// `store_unavailable`, and never runs again. What replaces an encrypted record is encrypted
+    /// too, even with no [`encrypt_with`](Self::encrypt_with).
     #[cfg(feature = "encryption")]
     pub fn also_decrypt_with(mut self, key: [u8; 32]) -> Self {
         self.store.keys.also_open_with(key);
@@ -273,8 +282,9 @@ impl Builder {
     /// Renders rejections in the application's own error shape. `Retry-After` is added where it
     /// belongs, unless `render` sets it.
     ///
-    /// This is the shape that Stripe's SDKs need, since stripe-node takes a body with no `error` member for a success.
-    /// They also give up after about a second, so set `wait` on slow handlers.
+    /// This is the shape that Stripe's SDKs need, since stripe-node takes a body with no `error`
+    /// member for a success. They also give up after about a second, so set `wait` on slow
+    /// handlers.
     ///
     /// ```
     /// use axum::Json;

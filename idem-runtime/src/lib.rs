@@ -2,9 +2,9 @@
 //!
 //! Put [`#[idempotent]`](idempotent) on a handler, and an [`Idempotency`]'s layer on its router. A
 //! retry with the same `Idempotency-Key` then gets the first response, and the handler does not run
-//! again. Races, disconnects, a 5xx, panics, killed processes and store outages cause no second run, unless the
-//! handler asks for one with `on_crash = rerun` or `resume`. The promise lasts for `ttl`, and for as long
-//! as the store keeps what it acknowledged.
+//! again. Races, disconnects, a 5xx, panics, killed processes and store outages cause no second
+//! run, unless the handler asks for one with `on_crash = rerun` or `resume`. The promise lasts for
+//! `ttl`, and for as long as the store keeps what it acknowledged.
 //!
 //! ```no_run
 //! use axum::{Extension, Json, Router, routing::post};
@@ -54,9 +54,9 @@
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-// A request goes one way: from `http` to `engine`, which asks `protocol` what to do and has `store` and the
-// application's `database` do it, with `format`, `json` and `task` beneath them all. The other modules are the entry points, which may
-// import any.
+// A request goes one way: from `http` to `engine`, which asks `protocol` what to do and has `store`
+// and the application's `database` do it, with `format`, `json` and `task` beneath them all. The
+// other modules are the entry points, which may import any.
 pub mod admin;
 #[cfg(feature = "client")]
 pub mod client;
@@ -88,7 +88,8 @@ pub use idem_macros::idempotent;
 /// The version of the `redis` crate that [`store::RedisStore`] takes a client of.
 #[cfg(feature = "redis")]
 pub use redis;
-/// The version of `sqlx` that the SQL stores take a pool of, and that the features `postgres`, `sqlite` and `mysql` are for.
+/// The version of `sqlx` that the SQL stores take a pool of, and that the features `postgres`,
+/// `sqlite` and `mysql` are for.
 #[cfg(any(feature = "postgres", feature = "sqlite", feature = "mysql"))]
 pub use sqlx;
 

@@ -25,8 +25,8 @@ pub struct Transaction<DB: Database> {
 impl Attempt {
     /// Opens a transaction on the store's database, or returns the one already open.
     ///
-    /// A final response is stored in the same commit as the handler's writes. [`sqlx`](crate::sqlx) is sqlx 0.9
-    /// without its macros.
+    /// A final response is stored in the same commit as the handler's writes. [`sqlx`](crate::sqlx)
+    /// is sqlx 0.9 without its macros.
     ///
     /// ```
     /// # #[cfg(feature = "postgres")] mod example {

@@ -9,7 +9,8 @@ use syn::{UseTree, visit::Visit};
 
 type Names = Vec<String>;
 
-/// Each may import only those on a later line. Any other module is an entry point, and stands before them.
+/// Each may import only those on a later line. Any other module is an entry point, and stands
+/// before them.
 const FOLDERS: [&[&str]; 5] = [
     &["http"],
     &["engine"],

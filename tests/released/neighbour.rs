@@ -1,7 +1,7 @@
 //! One application, built against each release. It may use only what the release of format 1 has.
 //!
-//! It prints each effect as a line. The `Then` header, which is no part of a fingerprint, says how a
-//! run ends.
+//! It prints each effect as a line. The `Then` header, which is no part of a fingerprint, says how
+//! a run ends.
 
 use axum::{
     Json, Router,

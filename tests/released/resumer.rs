@@ -1,4 +1,5 @@
-//! One application with `resume`, built against each release that has it. It prints each effect as a line.
+//! One application with `resume`, built against each release that has it. It prints each effect as
+//! a line.
 //!
 //! With `FAILS` set, every attempt fails after its charge.
 

@@ -1,4 +1,5 @@
-//! One application with `step_in` and an undo, built against each release that has them. It has no prefix.
+//! One application with `step_in` and an undo, built against each release that has them. It has no
+//! prefix.
 //!
 //! Each word of the path is what goes wrong with that request, if `FAILS` is set.
 

@@ -15,7 +15,8 @@ pub use rustix::process::Signal;
 use tempfile::NamedTempFile;
 use tokio::net::TcpSocket;
 
-/// A free port below the range that outgoing connections use, so that it stays free across a restart.
+/// A free port below the range that outgoing connections use, so that it stays free across a
+/// restart.
 pub fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU16> = LazyLock::new(|| fastrand::u16(..20_000).into());
     loop {

@@ -57,7 +57,8 @@ impl Proxy {
         }
     }
 
-    /// Closes every open connection, and refuses new ones for this long. What has reached the server goes on there.
+    /// Closes every open connection, and refuses new ones for this long. What has reached the
+    /// server goes on there.
     pub async fn refuse_for(&mut self, outage: Duration) {
         self.task.abort();
         _ = (&mut self.task).await;

@@ -81,7 +81,8 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// `hook` runs after any effect. It can hold the handler there, or make it fail by giving `false`.
+    /// `hook` runs after any effect. It can hold the handler there, or make it fail by giving
+    /// `false`.
     pub async fn start(
         hook: impl Fn(Event) -> BoxFuture<'static, bool> + Clone + Send + Sync + 'static,
     ) -> Self {

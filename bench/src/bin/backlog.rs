@@ -75,7 +75,8 @@ async fn live_rate() -> f64 {
     (runs() - before) as f64 / since.elapsed().as_secs_f64()
 }
 
-/// Live requests a second. Against that: the backlog by itself, the backlog beside them, and they beside it.
+/// Live requests a second. Against that: the backlog by itself, the backlog beside them, and they
+/// beside it.
 async fn round(url: &str) -> [f64; 4] {
     pile_up(url, 0).await;
     let idem = Idempotency::connect(url).await.unwrap();

@@ -1,5 +1,5 @@
-//! A fixed number of requests with no socket, for callgrind or DHAT to count. Their counts hold still
-//! on a noisy machine, where times do not.
+//! A fixed number of requests with no socket, for callgrind or DHAT to count. Their counts hold
+//! still on a noisy machine, where times do not.
 
 use clap::Parser;
 use idem_bench::{Way, request, router};

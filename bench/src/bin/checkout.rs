@@ -49,7 +49,8 @@ async fn bare(db: State<PgPool>) -> Result<StatusCode, StatusCode> {
     unguarded(db, Attempt::unguarded()).await
 }
 
-/// `url` by a way that holds each reply. It has threads, since tokio's timers are too coarse for that.
+/// `url` by a way that holds each reply. It has threads, since tokio's timers are too coarse for
+/// that.
 fn far(url: &str, port: u16) -> String {
     let carry = |mut from: TcpStream, mut to: TcpStream, are_replies: bool| {
         let mut buffer = vec![0; 1 << 16];
@@ -78,7 +79,8 @@ fn far(url: &str, port: u16) -> String {
     url
 }
 
-/// The median request's milliseconds, and the fewest round trips. Others include work that no request waits for.
+/// The median request's milliseconds, and the fewest round trips. Others include work that no
+/// request waits for.
 async fn time(app: &Router, round: u64) -> (f64, f64) {
     let (mut times, mut trips) = (Vec::new(), u32::MAX);
     for key in round * REQUESTS..(round + 1) * REQUESTS {

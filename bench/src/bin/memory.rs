@@ -1,4 +1,5 @@
-//! The memory store as it grows and as it expires, and an upload, called through a router with no socket.
+//! The memory store as it grows and as it expires, and an upload, called through a router with no
+//! socket.
 
 use std::{
     ops::Range,

@@ -1,4 +1,5 @@
-//! The rate of good answers to 15,000 clients against that to 50, on real sockets and with every core busy.
+//! The rate of good answers to 15,000 clients against that to 50, on real sockets and with every
+//! core busy.
 
 use std::{
     io::Write,
@@ -54,7 +55,8 @@ struct Args {
     /// Another build of the `server` binary than the one beside this program
     #[arg(long)]
     server: Option<PathBuf>,
-    /// More than one starves the server further, for a machine that is fast enough to answer all in time
+    /// More than one starves the server further, for a machine that is fast enough to answer all in
+    /// time
     #[arg(long, default_value_t = 1)]
     busy_per_core: usize,
     /// A refused client sends the same key again, and not a new one
@@ -186,7 +188,8 @@ fn busy_processes(per_core: usize) -> Vec<Process> {
 }
 
 async fn measure(phase: Phase, port: u16, args: &Args) -> Rates {
-    // Every client connects before any pays, or an overloaded server would never accept the last of them.
+    // Every client connects before any pays, or an overloaded server would never accept the last of
+    // them.
     let opening = stream::iter(0..phase.clients).map(|_| Connection::open(port));
     let connections: Vec<_> = opening.buffer_unordered(CONNECTING_AT_ONCE).collect().await;
     let _busy = busy_processes(args.busy_per_core);
@@ -270,7 +273,8 @@ async fn main() {
         };
         let mut all = Vec::new();
         for _ in 0..args.rounds {
-            // This Postgres does not sync its commits, or the disk and not the cores would limit the 50 clients.
+            // This Postgres does not sync its commits, or the disk and not the cores would limit
+            // the 50 clients.
             let backend = Backend::start(kind).await;
             all.push(round(&server, &backend.url, &args).await);
         }

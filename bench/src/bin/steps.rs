@@ -179,7 +179,8 @@ impl Pairs {
     }
 }
 
-/// The CPU's milliseconds and the peak heap's kB. No proxy is in the way, since it would add to both.
+/// The CPU's milliseconds and the peak heap's kB. No proxy is in the way, since it would add to
+/// both.
 async fn cpu_and_heap(url: &str, case: &Case, repeats: usize) -> (Pairs, Pairs) {
     let (idem, app) = start(url).await;
     let cost = async |steps| {

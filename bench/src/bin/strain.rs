@@ -1,4 +1,5 @@
-//! A store that is slower than its callers, a database that is being dumped, and one that is far away.
+//! A store that is slower than its callers, a database that is being dumped, and one that is far
+//! away.
 
 use std::time::{Duration, Instant};
 

@@ -1,6 +1,8 @@
-//! A Kafka producer and consumer. `KAFKA` holds librdkafka's settings, as `name=value` with spaces between.
+//! A Kafka producer and consumer. `KAFKA` holds librdkafka's settings, as `name=value` with spaces
+//! between.
 //!
-//! Turn on rdkafka's feature `zstd` if a producer compresses with it, and `ssl` or `sasl` if the cluster asks.
+//! Turn on rdkafka's feature `zstd` if a producer compresses with it, and `ssl` or `sasl` if the
+//! cluster asks.
 
 use std::{
     collections::HashMap,

@@ -1,8 +1,9 @@
-//! Pays out each message of a Kafka topic or an SQS queue once. To copy it, take this file, `Cargo.toml`,
-//! `payouts.rs`, `stop.rs` and the file of your broker, and put your own work in place of `bank.rs`.
+//! Pays out each message of a Kafka topic or an SQS queue once. To copy it, take this file,
+//! `Cargo.toml`, `payouts.rs`, `stop.rs` and the file of your broker, and put your own work in
+//! place of `bank.rs`.
 //!
-//! To try it, create the topics or queues `payouts` and `payouts-dead`, and start a bank: any plain HTTP
-//! server that answers a POST with 200.
+//! To try it, create the topics or queues `payouts` and `payouts-dead`, and start a bank: any plain
+//! HTTP server that answers a POST with 200.
 //!
 //! ```sh
 //! export IDEM_URL=redis://127.0.0.1 BANK_URL=http://127.0.0.1:8080/transfers
@@ -11,8 +12,9 @@
 //! cargo run -p brokers -- kafka consume
 //! ```
 //!
-//! `MOST_ATTEMPTS` (20) says when a payout that keeps failing is dead-lettered. A consumer that cannot go on
-//! exits, for its supervisor to start again. At SIGTERM it finishes the payout that it has, so allow it the bank's timeout.
+//! `MOST_ATTEMPTS` (20) says when a payout that keeps failing is dead-lettered. A consumer that
+//! cannot go on exits, for its supervisor to start again. At SIGTERM it finishes the payout that it
+//! has, so allow it the bank's timeout.
 
 mod bank;
 mod kafka;

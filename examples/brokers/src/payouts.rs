@@ -6,8 +6,8 @@ use idem_runtime::{Disposition, Idempotency, OnceError};
 
 use crate::bank::{Bank, BankError, Transfer};
 
-/// The header or attribute in which the producer names a payout. An offset or a message id would be new
-/// when it sends twice.
+/// The header or attribute in which the producer names a payout. An offset or a message id would be
+/// new when it sends twice.
 pub const KEY: &str = "idempotency-key";
 /// The one in which a dead letter says why.
 pub const REASON: &str = "dead-letter-reason";
@@ -36,7 +36,8 @@ impl PayoutError {
         )
     }
 
-    /// The store counts the attempts, so a message that always fails cannot hold up a partition for ever.
+    /// The store counts the attempts, so a message that always fails cannot hold up a partition for
+    /// ever.
     fn is_permanent(&self, most_attempts: u32) -> bool {
         !matches!(self, Self::Bank { cause: BankError::Away, attempt } if *attempt < most_attempts)
     }

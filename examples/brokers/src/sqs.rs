@@ -109,7 +109,8 @@ async fn dead_letter(sqs: &Client, queue: &str, message: &Message, why: &str) ->
 }
 
 async fn connect() -> Result<(Client, String)> {
-    // Longer than a long poll. The SDK itself would wait far longer on a connection that has fallen silent.
+    // Longer than a long poll. The SDK itself would wait far longer on a connection that has fallen
+    // silent.
     let timeouts = TimeoutConfig::builder()
         .operation_attempt_timeout(Duration::from_secs(30))
         .build();

@@ -5,7 +5,8 @@ use idem_runtime::{Attempt, idempotent};
 
 use crate::{Shop, auth::User, error::ShopError, orders::Order, simulation::Card, stock::Cart};
 
-/// After a crash at any line the shop finishes this by itself, on any store. If it cannot, it takes it back.
+/// After a crash at any line the shop finishes this by itself, on any store. If it cannot, it takes
+/// it back.
 #[idempotent(ttl = "24h", scope = user, on_crash = resume, on_give_up = undo, lease = "5s")]
 pub async fn checkout(
     user: User,

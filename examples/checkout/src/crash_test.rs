@@ -1,4 +1,5 @@
-//! Wherever a checkout crashes, the books balance: the customer has paid once for one order, or has paid nothing.
+//! Wherever a checkout crashes, the books balance: the customer has paid once for one order, or has
+//! paid nothing.
 
 use axum::{body::Body, http::Request};
 use idem_runtime::testing::crashes;

@@ -1,4 +1,5 @@
-//! Every way in which a request fails. A 4xx takes a checkout back, and after a 5xx the shop goes on with it.
+//! Every way in which a request fails. A 4xx takes a checkout back, and after a 5xx the shop goes
+//! on with it.
 
 use axum::{
     Json,

@@ -8,7 +8,8 @@ use idem_runtime::{Attempt, idempotent};
 
 use crate::{Shop, auth::User, error::ShopError, orders::Order};
 
-/// Support may retry days later, and may use one key, such as a ticket's number, for several orders.
+/// Support may retry days later, and may use one key, such as a ticket's number, for several
+/// orders.
 #[idempotent(ttl = "7d", scope = (user, order_id), on_crash = rerun, lease = "5s")]
 pub async fn refund(
     user: User,

@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::ShopError;
 
-/// A test card, such as real gateways have. It does as the `X-Simulate` header says: `slow`, or `slow, fail`.
+/// A test card, such as real gateways have. It does as the `X-Simulate` header says: `slow`, or
+/// `slow, fail`.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Card {

@@ -26,7 +26,8 @@ pub struct Hold {
 }
 
 impl Cart {
-    /// The hold notes the customer's key and the gateway's, so that the books can match a purchase to its charge.
+    /// The hold notes the customer's key and the gateway's, so that the books can match a purchase
+    /// to its charge.
     pub async fn reserve(
         &self,
         tx: &mut SqliteConnection,

@@ -16,7 +16,8 @@ pub async fn checkout(
     test_card: Card,
     Json(cart): Json<Cart>,
 ) -> Result<(StatusCode, Json<Order>), ShopError> {
-    // This attempt has no store, so its steps are plain transactions, and its key for the gateway is new each time.
+    // This attempt has no store, so its steps are plain transactions, and its key for the gateway
+    // is new each time.
     let attempt = Attempt::unguarded();
     let key = attempt.downstream_key("charge");
     let purchase = headers

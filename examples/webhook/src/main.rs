@@ -23,7 +23,8 @@ struct Event {
 ///
 /// There is one sender, so the scope is global. Senders redeliver for days and count a 409 as a
 /// failure, hence the `ttl` and the `wait`. A redelivery's body may differ, in a count of attempts
-/// say, hence the `fingerprint`. With `rerun`, a redelivery finishes an event whose handler crashed or failed.
+/// say, hence the `fingerprint`. With `rerun`, a redelivery finishes an event whose handler crashed
+/// or failed.
 #[idempotent(
     scope = global,
     namespace = "billing",
@@ -43,7 +44,8 @@ async fn receive(
     Ok(StatusCode::NO_CONTENT)
 }
 
-/// This stands for a call to a service that acts once for each key, which makes the handler safe to run again.
+/// This stands for a call to a service that acts once for each key, which makes the handler safe to
+/// run again.
 #[expect(clippy::unused_async)]
 async fn act(key: String, event: &Event) -> Result<(), StatusCode> {
     println!(

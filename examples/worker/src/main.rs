@@ -73,7 +73,8 @@ async fn handle(
         .keys()
         .filter_map(|name| Some((name.clone(), message.get(name)?)))
         .collect();
-    // The producer's id, and not the stream's, so that a message which was sent twice is caught too.
+    // The producer's id, and not the stream's, so that a message which was sent twice is caught
+    // too.
     let key = fields.get("id").map_or("", String::as_str);
     let (bank, payload) = (redis.clone(), fields.clone());
     let job = idem.once(STREAM, key, &fields, async move |attempt| {

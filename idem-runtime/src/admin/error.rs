@@ -44,7 +44,8 @@ pub enum AdminError {
     /// A later version of idem wrote the record, in the format of this number.
     #[error("{}", Unreadable::NewerFormat(*.0))]
     NewerFormat(u8),
-    /// The record is too damaged to tell a retry from another request, so it cannot have a response.
+    /// The record is too damaged to tell a retry from another request, so it cannot have a
+    /// response.
     #[error(
         "the damage has reached the record's head, so no retry could be given a response: leave it to expire, or release it with --force"
     )]
@@ -62,7 +63,8 @@ pub enum AdminError {
         "the key has not completed, so it has no response to erase: resolve it first, which drops its steps and parameters"
     )]
     NotCompleted,
-    /// The request has recorded no [undo](crate::Attempt::undo), so idem does not know how to take it back.
+    /// The request has recorded no [undo](crate::Attempt::undo), so idem does not know how to take
+    /// it back.
     #[error(
         "the request has recorded no undo, so idem does not know how to take it back: retry it, or take it back by hand and resolve it"
     )]

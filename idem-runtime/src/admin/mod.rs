@@ -69,11 +69,12 @@ impl Idempotency {
 }
 
 impl Admin {
-    /// Lets [`release`](Self::release) and [`resolve`](Self::resolve) overwrite a damaged record, and lets `release`
-    /// drop a request's saved parameters. It changes nothing else.
+    /// Lets [`release`](Self::release) and [`resolve`](Self::resolve) overwrite a damaged record,
+    /// and lets `release` drop a request's saved parameters. It changes nothing else.
     ///
-    /// A damaged record cannot say whether an attempt is running, so make sure of that first. After `release` its key is new, with no saved steps. `resolve` needs the record's head,
-    /// which says what request the response is for.
+    /// A damaged record cannot say whether an attempt is running, so make sure of that first. After
+    /// `release` its key is new, with no saved steps. `resolve` needs the record's head, which says
+    /// what request the response is for.
     #[must_use]
     pub fn force(self) -> Self {
         Self {
@@ -138,22 +139,23 @@ impl Admin {
         ))
     }
 
-    /// Has a live process [resume](Idempotency::resume) a request that was given up or is waiting, at once and with its
-    /// count of tries started again. It keeps its saved steps and its downstream keys. One that is being undone carries on
-    /// backwards.
+    /// Has a live process [resume](Idempotency::resume) a request that was given up or is waiting,
+    /// at once and with its count of tries started again. It keeps its saved steps and its
+    /// downstream keys. One that is being undone carries on backwards.
     ///
     /// # Errors
     ///
-    /// If the record is absent, has completed, has no saved parameters, or its owner is alive. Nothing is changed
-    /// then. After [`AdminError::Store`], call it again.
+    /// If the record is absent, has completed, has no saved parameters, or its owner is alive.
+    /// Nothing is changed then. After [`AdminError::Store`], call it again.
     pub async fn retry(&self, id: RecordId) -> Result<(), AdminError> {
         let name = self.make_due(id, settle::retry).await?;
         tracing::warn!(record_id = %id, name, "an operator retried a request");
         Ok(())
     }
 
-    /// Has a live process run the [undos](crate::Attempt::undo) of a request that was given up or is waiting. It never
-    /// goes forward again, and once they are done its retries get `request_undone`.
+    /// Has a live process run the [undos](crate::Attempt::undo) of a request that was given up or
+    /// is waiting. It never goes forward again, and once they are done its retries get
+    /// `request_undone`.
     ///
     /// # Errors
     ///
@@ -164,8 +166,8 @@ impl Admin {
         Ok(())
     }
 
-    /// Drops a completed record's response, as when a person asks for their data to be erased. The key stays taken
-    /// until its `ttl` ends, and a retry gets `response_not_stored`.
+    /// Drops a completed record's response, as when a person asks for their data to be erased. The
+    /// key stays taken until its `ttl` ends, and a retry gets `response_not_stored`.
     ///
     /// # Errors
     ///
@@ -179,15 +181,17 @@ impl Admin {
         Ok(())
     }
 
-    /// Says that the effect did not happen, so the next retry runs. It skips the steps that were saved,
-    /// and has the same downstream keys: after undoing an effect, [`resolve`](Self::resolve) with a failure.
+    /// Says that the effect did not happen, so the next retry runs. It skips the steps that were
+    /// saved, and has the same downstream keys: after undoing an effect, [`resolve`](Self::resolve)
+    /// with a failure.
     ///
-    /// It runs nothing. To finish a request with `resume`, [`retry`](Self::retry) it. Releasing one drops its saved
-    /// parameters, and so needs [`force`](Self::force).
+    /// It runs nothing. To finish a request with `resume`, [`retry`](Self::retry) it. Releasing one
+    /// drops its saved parameters, and so needs [`force`](Self::force).
     ///
     /// # Errors
     ///
-    /// If the record is absent, has completed, is being undone, has saved parameters, or its owner is alive. Nothing is changed then.
+    /// If the record is absent, has completed, is being undone, has saved parameters, or its owner
+    /// is alive. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
         self.change(id, |old, token| settle::release(old, token, self.force))
             .await?;
@@ -257,7 +261,8 @@ impl Admin {
         decide: fn(&Stored, Token) -> Result<Write, Denial>,
     ) -> Result<String, AdminError> {
         self.store().index()?;
-        // The record comes first, since a resumer removes an entry that leads to a request which was given up.
+        // The record comes first, since a resumer removes an entry that leads to a request which
+        // was given up.
         let record = self.change(id, decide).await?;
         let resumption = record
             .decode()
@@ -286,7 +291,8 @@ impl Admin {
         let store = self.store();
         let old = store.read(id).await?.ok_or(AdminError::NotFound)?;
         let write = decide(&old, Token::random()).map_err(AdminError::denied)?;
-        // A store may compare the bytes that it holds, and those of a record that a key has opened are not these.
+        // A store may compare the bytes that it holds, and those of a record that a key has opened
+        // are not these.
         let replaced = if self.force && old.record.opened_by.is_none() {
             store
                 .replace_damaged(id, &old.record, &write.record, write.life)

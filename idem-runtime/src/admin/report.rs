@@ -25,9 +25,10 @@ use crate::{
 pub enum State {
     /// An attempt is running, and its lease holds.
     InProgress,
-    /// An attempt crashed, panicked or returned an error that does not say what happened. It may have had its effect. With
-    /// [`resume`](crate::Idempotency::resume), the request was given up, has been due for two minutes, or may be half done and has
-    /// waited 15 minutes for its client's retry.
+    /// An attempt crashed, panicked or returned an error that does not say what happened. It may
+    /// have had its effect. With [`resume`](crate::Idempotency::resume), the request was given up,
+    /// has been due for two minutes, or may be half done and has waited 15 minutes for its client's
+    /// retry.
     Unknown,
     /// The last attempt returned a retryable failure, or was released. A retry runs.
     Failed,
@@ -35,8 +36,8 @@ pub enum State {
     Completed,
     /// It has finished, but the response was too large or broke off, or has been erased.
     NotStored,
-    /// The record is damaged, is encrypted with another key, or was written by a later version of idem.
-    /// [`Report::unreadable`] says which.
+    /// The record is damaged, is encrypted with another key, or was written by a later version of
+    /// idem. [`Report::unreadable`] says which.
     Unreadable,
     /// An attempt crashed or failed, and [`resume`](crate::Idempotency::resume) will try again.
     Waiting,
@@ -68,19 +69,23 @@ pub struct Report {
 pub struct Resumption {
     /// What its handler is registered as.
     pub name: String,
-    /// The attempts since a client last asked, that client's included, or since an operator retried it.
+    /// The attempts since a client last asked, that client's included, or since an operator retried
+    /// it.
     pub tries: u32,
     /// For [`State::Waiting`]. Zero if it is due.
     pub next_try_in: Option<Duration>,
     /// The saved parameters, in order: JSON, or the bytes of a `Bytes`.
     pub parameters: Vec<Bytes>,
-    /// How long it has been due with no process taking it, if that is why it is [`State::Unknown`]. One still may.
+    /// How long it has been due with no process taking it, if that is why it is [`State::Unknown`].
+    /// One still may.
     pub overdue: Option<Duration>,
     /// When its first attempt began, by the clock of the application that ran it.
     pub first_started_at: SystemTime,
-    /// How the last attempt to end did so. `None` during the first, and if an earlier version of idem ran it.
+    /// How the last attempt to end did so. `None` during the first, and if an earlier version of
+    /// idem ran it.
     pub ended: Option<Ended>,
-    /// Its application's [prefix](crate::Builder::prefix). `None` if only an earlier version of idem has run it.
+    /// Its application's [prefix](crate::Builder::prefix). `None` if only an earlier version of
+    /// idem has run it.
     pub prefix: Option<String>,
     /// Whether it is being taken back, and so never goes forward again.
     pub is_undoing: bool,
@@ -104,7 +109,8 @@ pub struct SavedUndo {
 pub struct LastAttempt {
     /// Counted from 1.
     pub number: u32,
-    /// The idempotency key. It is empty in a failure with no saved parameters, which does not keep it.
+    /// The idempotency key. It is empty in a failure with no saved parameters, which does not keep
+    /// it.
     pub key: String,
     /// The request's method, or `once` for a job.
     pub method: String,
@@ -114,8 +120,8 @@ pub struct LastAttempt {
     pub started_at: SystemTime,
     /// The saved steps, in order.
     pub steps: Vec<SavedStep>,
-    /// Its application's [prefix](crate::Builder::prefix), which may be empty. `None` if an earlier version of idem did
-    /// not record it.
+    /// Its application's [prefix](crate::Builder::prefix), which may be empty. `None` if an earlier
+    /// version of idem did not record it.
     pub prefix: Option<String>,
     /// The [program](crate::Builder::program) that began it, if that has no prefix.
     pub program: Option<String>,
@@ -127,7 +133,8 @@ pub struct LastAttempt {
 pub struct SavedStep {
     /// The step's name.
     pub name: String,
-    /// Its result as JSON. Empty if it could not be written as JSON, and `too large` if it did not fit.
+    /// Its result as JSON. Empty if it could not be written as JSON, and `too large` if it did not
+    /// fit.
     pub result: String,
 }
 

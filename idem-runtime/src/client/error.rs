@@ -5,12 +5,14 @@ use reqwest::Response;
 
 use crate::format::key::KeyFault;
 
-/// A request has no answer. It speaks only of this call: an earlier one with the same key may have run.
+/// A request has no answer. It speaks only of this call: an earlier one with the same key may have
+/// run.
 #[derive(Debug, thiserror::Error)]
 pub enum SendError {
     /// It is not valid, its body is a stream, or no try could connect.
     ///
-    /// reqwest reports a [redirect](super::IdempotentRequest::send) that it cannot follow in the same way.
+    /// reqwest reports a [redirect](super::IdempotentRequest::send) that it cannot follow in the
+    /// same way.
     #[error("the request was not sent: {source}")]
     #[non_exhaustive]
     NotSent {
@@ -21,7 +23,8 @@ pub enum SendError {
     #[error("the request may have happened: {source}")]
     #[non_exhaustive]
     Unknown {
-        /// What the last try got, if anything. An `outcome_unknown` has the `record_id` that support needs.
+        /// What the last try got, if anything. An `outcome_unknown` has the `record_id` that
+        /// support needs.
         response: Option<Box<Response>>,
         /// How the last try ended.
         source: BoxError,

@@ -39,8 +39,9 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
 /// Adds [`idempotent`](Self::idempotent) to reqwest's [`RequestBuilder`].
 pub trait RequestBuilderExt: sealed::Sealed {
-    /// Sends the request with this `Idempotency-Key`, and with retries. Make one key for each intent, and keep it for
-    /// as long as the outcome is unknown. In a handler, use a [downstream key](crate::Attempt::downstream_key).
+    /// Sends the request with this `Idempotency-Key`, and with retries. Make one key for each
+    /// intent, and keep it for as long as the outcome is unknown. In a handler, use a [downstream
+    /// key](crate::Attempt::downstream_key).
     fn idempotent(self, key: impl Display) -> IdempotentRequest;
 }
 
@@ -69,8 +70,8 @@ pub struct IdempotentRequest {
 }
 
 impl IdempotentRequest {
-    /// Sets how long all tries may take together, which is 90 seconds by default. Keep it well above the endpoint's
-    /// `lease`, for which a crashed request is `in_progress`.
+    /// Sets how long all tries may take together, which is 90 seconds by default. Keep it well
+    /// above the endpoint's `lease`, for which a crashed request is `in_progress`.
     ///
     /// One try may take 30 seconds, or the request's own [`timeout`](RequestBuilder::timeout).
     pub fn deadline(self, deadline: Duration) -> Self {
@@ -92,16 +93,18 @@ impl IdempotentRequest {
     ///
     /// A 500 that is the answer does not say that nothing happened, so keep the key after it too.
     ///
-    /// Pauses double from a quarter of a second to four seconds, and are never shorter than `Retry-After`. A 429 is the
-    /// answer if time runs out and no try can have run. A rejection is recognised by the body's `code` or `error.code`.
+    /// Pauses double from a quarter of a second to four seconds, and are never shorter than
+    /// `Retry-After`. A 429 is the answer if time runs out and no try can have run. A rejection is
+    /// recognised by the body's `code` or `error.code`.
     ///
-    /// Only the last response of a chain of redirects is judged, and that may be a sign-in page. For an endpoint that
-    /// may redirect, build your client with [`Policy::none`](reqwest::redirect::Policy::none).
+    /// Only the last response of a chain of redirects is judged, and that may be a sign-in page.
+    /// For an endpoint that may redirect, build your client with
+    /// [`Policy::none`](reqwest::redirect::Policy::none).
     ///
     /// # Errors
     ///
-    /// If there is no answer. [`SendError`] says whether the request may have happened. Dropping the future leaves that
-    /// unknown too.
+    /// If there is no answer. [`SendError`] says whether the request may have happened. Dropping
+    /// the future leaves that unknown too.
     pub async fn send(self) -> Result<Response, SendError> {
         let (client, request) = self.builder.build_split();
         let request = with_key(request, &self.key).map_err(SendError::not_sent)?;

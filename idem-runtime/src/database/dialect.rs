@@ -1,12 +1,13 @@
-//! The SQL of each database. Times are milliseconds since the Unix epoch, by the database's own clock.
+//! The SQL of each database. Times are milliseconds since the Unix epoch, by the database's own
+//! clock.
 
 use std::sync::LazyLock;
 
 /// How many rows one turn of a sweep looks at.
 pub(super) const BATCH: usize = 100;
 
-/// Some errors end a transaction, and later statements then run outside it. This savepoint ends with it, and is named
-/// for the error that the database then gives.
+/// Some errors end a transaction, and later statements then run outside it. This savepoint ends
+/// with it, and is named for the error that the database then gives.
 macro_rules! witness {
     () => {
         "SAVEPOINT the_steps_own_code_ended_its_transaction"
@@ -26,8 +27,9 @@ pub enum Dialect {
 }
 
 impl Dialect {
-    /// The statements that make the table `idem_steps`, for an application that runs its own migrations. Otherwise
-    /// idem runs them on first use. The application needs `SELECT`, `INSERT`, `UPDATE` and `DELETE` on the table.
+    /// The statements that make the table `idem_steps`, for an application that runs its own
+    /// migrations. Otherwise idem runs them on first use. The application needs `SELECT`, `INSERT`,
+    /// `UPDATE` and `DELETE` on the table.
     #[must_use]
     pub const fn schema(self) -> &'static str {
         match self {
@@ -42,7 +44,8 @@ impl Dialect {
         (self != Self::Postgres).then_some(witness!())
     }
 
-    /// What follows the start of one of idem's own, so that a process which stops there leaves no lock behind.
+    /// What follows the start of one of idem's own, so that a process which stops there leaves no
+    /// lock behind.
     pub(super) fn own_opening(self) -> Option<&'static str> {
         match self {
             Self::Postgres => Some("SET LOCAL idle_in_transaction_session_timeout = '5s'"),
@@ -74,27 +77,29 @@ impl Dialect {
 
 pub(super) struct Statements {
     pub create: String,
-    /// Takes an id and the request's age. A row counts if it had not expired when the request began.
+    /// Takes an id and the request's age. A row counts if it had not expired when the request
+    /// began.
     pub look: String,
     /// Takes an application, and returns one of its rows.
     pub any: String,
-    /// Takes an id, the application, the `ttl`, the result and the request's age. It replaces only a row that does not
-    /// count, and returns the row that it has written.
+    /// Takes an id, the application, the `ttl`, the result and the request's age. It replaces only
+    /// a row that does not count, and returns the row that it has written.
     pub insert: String,
     /// If there is one, `insert` only hands the values over, and this writes the row or fails.
     pub insert_and_commit: Option<String>,
     /// Takes the application, and returns ids with their `sweep_at`.
     pub due: String,
-    /// Both take the latest `sweep_at` that was seen, so as to spare a row that was written since, and a batch of ids.
+    /// Both take the latest `sweep_at` that was seen, so as to spare a row that was written since,
+    /// and a batch of ids.
     pub keep: String,
     pub delete: String,
 }
 
 fn postgres() -> Statements {
     let now = "(date_part('epoch', statement_timestamp()) * 1000)::bigint";
-    // Only a transaction that is open can have written before, and so have an id. The setting frees the row for a
-    // successor if this process stops before its commit. The commit must be durable, since the record will say that it
-    // has happened.
+    // Only a transaction that is open can have written before, and so have an id. The setting frees
+    // the row for a successor if this process stops before its commit. The commit must be durable,
+    // since the record will say that it has happened.
     let insert = format!(
         "INSERT INTO idem_steps (id, application, expires_at, sweep_at, result)
         SELECT $1, $2, {now} + $3, {now} + $3, $4
@@ -137,8 +142,9 @@ fn on_conflict(now: &str) -> String {
     )
 }
 
-/// MySQL cannot time one transaction out, so the row and the commit are sent together: then no pause of ours can leave
-/// the row locked. Only an error stops the commit, and the overflow makes one if a row that counts is in the way.
+/// MySQL cannot time one transaction out, so the row and the commit are sent together: then no
+/// pause of ours can leave the row locked. Only an error stops the commit, and the overflow makes
+/// one if a row that counts is in the way.
 fn mysql() -> Statements {
     let now = "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)";
     let insert =
@@ -204,7 +210,8 @@ fn shared(dialect: Dialect, now: &str) -> Statements {
     }
 }
 
-/// Users have these tables. A change to one needs a migration, and every statement must work on both.
+/// Users have these tables. A change to one needs a migration, and every statement must work on
+/// both.
 #[cfg(test)]
 #[test]
 fn golden_schemas() {

@@ -44,7 +44,8 @@ impl fmt::Display for Creation {
     }
 }
 
-/// A library's error. It displays with its sources, since some libraries say only "db error" themselves.
+/// A library's error. It displays with its sources, since some libraries say only "db error"
+/// themselves.
 #[derive(Debug)]
 pub(crate) struct Cause(BoxError);
 

@@ -4,9 +4,10 @@ use std::ops::Deref;
 
 use super::Database;
 
-/// A [`Database`], or a pointer to one, such as an `Arc`. idem implements it, and there is no need to name it.
-// `step_in` takes it as a trait object. A bound would be checked again for the call and for the `await`, and so make three
-// errors of one mistake.
+/// A [`Database`], or a pointer to one, such as an `Arc`. idem implements it, and there is no need
+/// to name it.
+// `step_in` takes it as a trait object. A bound would be checked again for the call and for the
+// `await`, and so make three errors of one mistake.
 #[diagnostic::on_unimplemented(
     message = "`step_in` has no adapter for `{Self}`",
     label = "pass a reference to your database library's pool",

@@ -122,7 +122,8 @@ async fn batch<D: Database>(
             Err(error) => failure = Some(error),
         }
     }
-    // With the store away, nothing changes. But one record that cannot be read must not stop the sweep for good.
+    // With the store away, nothing changes. But one record that cannot be read must not stop the
+    // sweep for good.
     if let Some(error) = failure.take_if(|_| answers == 0) {
         return Err(error.into());
     }

@@ -105,7 +105,8 @@ pub(crate) struct Table<'a, D> {
 }
 
 impl<D: Database> Table<'_, D> {
-    /// Steps that come meanwhile wait for the first. If that fails they all try at once, so that no queue of timeouts forms.
+    /// Steps that come meanwhile wait for the first. If that fails they all try at once, so that no
+    /// queue of timeouts forms.
     async fn make_sure(&self) -> Result<(), Fault> {
         let first = self.known.creating.try_lock();
         if first.is_err() {
@@ -151,7 +152,8 @@ impl<D: Database> Table<'_, D> {
         self.known.swept.has_earlier_rows()
     }
 
-    /// What the run that committed has stored. `age` is the request's, and is asked once there is a connection.
+    /// What the run that committed has stored. `age` is the request's, and is asked once there is a
+    /// connection.
     pub async fn look(
         &self,
         id: RowId,

@@ -100,7 +100,8 @@ impl<D: Database> Transaction<D> {
             self.query(&statements.insert, values).await?;
             return self.batch(insert_and_commit).await.map(|()| true);
         }
-        // There the insert vouches for a transaction that has written, which saves the check's round trip.
+        // There the insert vouches for a transaction that has written, which saves the check's
+        // round trip.
         if self.dialect == Dialect::Postgres
             && !self.query(&statements.insert, values).await?.is_empty()
         {
@@ -117,8 +118,8 @@ impl<D: Database> Transaction<D> {
     }
 }
 
-/// If this is dropped, `future` goes on in a task. Several libraries lose count of their transactions otherwise, and
-/// put a connection back in the pool with one open.
+/// If this is dropped, `future` goes on in a task. Several libraries lose count of their
+/// transactions otherwise, and put a connection back in the pool with one open.
 fn to_its_end<T: 'static>(
     future: impl Future<Output = T> + Send + 'static,
 ) -> RunOn<BoxFuture<'static, T>> {

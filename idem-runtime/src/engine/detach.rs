@@ -1,7 +1,8 @@
 //! Lets an attempt outlive its caller.
 //!
-//! Both an attempt's own future and the layer's are [`Detachable`]. When a client hangs up, the layer's moves to a task
-//! with every layer beneath it, and so with their task-locals. The attempt's own moves only if one of those drops it.
+//! Both an attempt's own future and the layer's are [`Detachable`]. When a client hangs up, the
+//! layer's moves to a task with every layer beneath it, and so with their task-locals. The
+//! attempt's own moves only if one of those drops it.
 
 use std::{
     cell::RefCell,
@@ -35,14 +36,16 @@ tokio::task_local! {
     static BENEATH: RefCell<Attempts>;
 }
 
-/// Polls a future in place, and hands it to a task only if it is dropped while an attempt in it must run on.
+/// Polls a future in place, and hands it to a task only if it is dropped while an attempt in it
+/// must run on.
 pub type Detachable<T> = RunOn<WithAttempts<T>>;
 
 /// A future, with the attempts that decide whether it may be cancelled.
 pub struct WithAttempts<T> {
     future: BoxFuture<'static, T>,
     of: FutureOf,
-    /// The request's span. It is noted while polling, since it is no longer current when a server drops the future.
+    /// The request's span. It is noted while polling, since it is no longer current when a server
+    /// drops the future.
     span: Option<Span>,
 }
 
@@ -100,7 +103,8 @@ impl<T> Future for WithAttempts<T> {
 }
 
 impl FutureOf {
-    /// Polls `future`. It also returns the attempts that must now run on, and did not have to before.
+    /// Polls `future`. It also returns the attempts that must now run on, and did not have to
+    /// before.
     fn poll<T>(
         &mut self,
         future: &mut BoxFuture<'static, T>,
@@ -154,7 +158,8 @@ impl<T: 'static> Detach for WithAttempts<T> {
         let limit = of.attempts().map(|watched| watched.detach_limit).max()?;
         let run_on = async move {
             let _counted = Counted::detached_handler();
-            // If the claim is lost, the request would wait for the winner's answer. Its client has gone, so it stops.
+            // If the claim is lost, the request would wait for the winner's answer. Its client has
+            // gone, so it stops.
             let work = std::future::poll_fn(|cx| match of.poll(&mut future, cx).0 {
                 Poll::Pending if of.attempts().next().is_some() => Poll::Pending,
                 _ => Poll::Ready(()),
@@ -168,7 +173,8 @@ impl<T: 'static> Detach for WithAttempts<T> {
 }
 
 impl LimitedAttempt {
-    /// Ends an attempt that has had its limit. Its own future is about to be dropped, and must not detach again.
+    /// Ends an attempt that has had its limit. Its own future is about to be dropped, and must not
+    /// detach again.
     fn cut_off(&self) {
         self.attempt.set_must_run_on(false);
         if let Some(owner) = self.attempt.owner() {

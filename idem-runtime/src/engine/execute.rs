@@ -17,11 +17,11 @@ use crate::{
 };
 
 impl Engine {
-    /// Claims the key, runs `work`, and has `finish` end the attempt with what that returned. Whoever does not get
-    /// to run gets a replay or a rejection, and `work` is never polled.
+    /// Claims the key, runs `work`, and has `finish` end the attempt with what that returned.
+    /// Whoever does not get to run gets a replay or a rejection, and `work` is never polled.
     ///
-    /// With no intent nothing is stored, but a transaction is still committed or rolled back. A panic is recorded
-    /// as an unknown outcome, and then carries on.
+    /// With no intent nothing is stored, but a transaction is still committed or rolled back. A
+    /// panic is recorded as an unknown outcome, and then carries on.
     pub fn execute<T, F: Future>(
         self: &Arc<Self>,
         intent: Option<&Intent<'_>>,

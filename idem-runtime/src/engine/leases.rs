@@ -4,7 +4,8 @@
 //! enough, and gives each a task of its own. Renewal therefore does not depend on the handler's
 //! future being polled.
 //!
-//! The list also says which attempts are alive here, so that a process never takes over from itself.
+//! The list also says which attempts are alive here, so that a process never takes over from
+//! itself.
 
 use std::{sync::Arc, time::Duration};
 
@@ -32,7 +33,8 @@ struct Shard {
 }
 
 impl Leases {
-    /// Counts an attempt as alive, from before its claim is sent until that is lost, given back or ended.
+    /// Counts an attempt as alive, from before its claim is sent until that is lost, given back or
+    /// ended.
     pub fn add(&self, token: Token) {
         self.shard(token).lock().alive.insert(token, None);
     }
@@ -108,7 +110,8 @@ impl Alarm {
     }
 }
 
-/// This also runs when the alarm's runtime shuts down. Otherwise another runtime would wait for a dead alarm.
+/// This also runs when the alarm's runtime shuts down. Otherwise another runtime would wait for a
+/// dead alarm.
 impl Drop for Alarm {
     fn drop(&mut self) {
         self.shard.lock().alarm.take_if(|at| *at == self.at);
@@ -122,8 +125,8 @@ fn spawn_for_any_worker(task: impl Future<Output = ()> + Send + 'static) {
     tokio::spawn(std::future::ready(()));
 }
 
-/// Renews a lease until its attempt ends. A handler that hangs would hold its key unnoticed, so one that outlasts
-/// `detach_limit` is logged.
+/// Renews a lease until its attempt ends. A handler that hangs would hold its key unnoticed, so one
+/// that outlasts `detach_limit` is logged.
 async fn keep_renewing(weak: WeakAttempt) {
     let mut has_warned = false;
     while let Some(attempt) = weak.upgrade() {

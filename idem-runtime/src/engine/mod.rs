@@ -1,8 +1,9 @@
 //! Carries out what `protocol` decides, with a store, a clock and a runtime.
 //!
-//! Start with [`execute`], which has the whole course of a request, a job or a resumed request. [`claim`] gets the
-//! key once [`gate`] lets it, [`attempt`] holds its state and makes its fenced writes, and [`run`] sees to the ending.
-//! [`index`] lists what may need resuming, and [`resume`] starts the attempts that no client asks for.
+//! Start with [`execute`], which has the whole course of a request, a job or a resumed request.
+//! [`claim`] gets the key once [`gate`] lets it, [`attempt`] holds its state and makes its fenced
+//! writes, and [`run`] sees to the ending. [`index`] lists what may need resuming, and [`resume`]
+//! starts the attempts that no client asks for.
 
 pub(crate) mod answer;
 pub(crate) mod attempt;
@@ -43,7 +44,8 @@ pub(crate) struct Engine {
     pub probe: Option<std::sync::Arc<dyn probe::Probe>>,
     pub tables: Tables,
     gate: gate::Gate,
-    /// Counts the claims that a client or a consumer has asked for, so that a backlog can give way to them.
+    /// Counts the claims that a client or a consumer has asked for, so that a backlog can give way
+    /// to them.
     live_claims: AtomicU32,
     leases: leases::Leases,
     waiters: waiters::Waiters,
@@ -105,7 +107,8 @@ impl Engine {
     }
 }
 
-/// The first name in a type's path. Unlike the executable's, it is the same in every release and every kind of process.
+/// The first name in a type's path. Unlike the executable's, it is the same in every release and
+/// every kind of process.
 fn crate_of(type_name: &str) -> &str {
     let first = type_name.split(':').next().unwrap_or_default();
     first.rsplit(['<', '&', ' ']).next().unwrap_or_default()

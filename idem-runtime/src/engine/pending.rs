@@ -21,7 +21,8 @@ use crate::{
 /// Endings may hold this many KiB between them, each counting for its size and its task.
 const ENDING_KIB: usize = 128 * 1024;
 const TASK_KIB: usize = 4;
-/// An outage leaves a claim to give back for every request. They have a budget apart, so as not to crowd out endings.
+/// An outage leaves a claim to give back for every request. They have a budget apart, so as not to
+/// crowd out endings.
 const GIVE_BACKS: usize = 16 * 1024;
 const AT_ONCE: usize = 4;
 const SLOWEST_RETRY: Duration = Duration::from_millis(500);
@@ -74,7 +75,8 @@ impl Pending {
         }
     }
 
-    /// Calls `send` until it succeeds, or a lease and a `ttl` have passed since it stopped holding its key.
+    /// Calls `send` until it succeeds, or a lease and a `ttl` have passed since it stopped holding
+    /// its key.
     pub fn retry<F>(
         &self,
         id: RecordId,

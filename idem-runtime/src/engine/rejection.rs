@@ -81,7 +81,8 @@ pub struct Rejection {
     pub(crate) status: StatusCode,
     detail: Cow<'static, str>,
     record_id: Option<RecordId>,
-    /// Whether it is for a damaged record. A peer may be able to read one that is encrypted or newer, but none can that.
+    /// Whether it is for a damaged record. A peer may be able to read one that is encrypted or
+    /// newer, but none can that.
     pub(crate) is_damaged: bool,
 }
 

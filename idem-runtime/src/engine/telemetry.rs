@@ -1,4 +1,5 @@
-//! The events and metrics of requests. `docs/guides/monitoring.md` lists them, and those of store calls.
+//! The events and metrics of requests. `docs/guides/monitoring.md` lists them, and those of store
+//! calls.
 //!
 //! Nothing here is given a body, a scope or a key, and every label is from a fixed set or is a
 //! route's pattern or a handler's registered name.
@@ -40,7 +41,8 @@ impl Route {
     }
 }
 
-/// What joins every line of a request's attempts, the handler's own too. At this level, it is shown whenever they are.
+/// What joins every line of a request's attempts, the handler's own too. At this level, it is shown
+/// whenever they are.
 pub(crate) fn attempt(id: RecordId, name: Option<&str>, number: impl FnOnce() -> u32) -> Span {
     // With no subscriber, tracing's `log` feature would make an error's line of it.
     if LevelFilter::current() == LevelFilter::OFF {

@@ -45,8 +45,8 @@ impl RecordId {
         Self(super::random::unique())
     }
 
-    /// What [`Attempt::downstream_key`](crate::Attempt::downstream_key) gives this record's attempts,
-    /// for looking their calls up at another service.
+    /// What [`Attempt::downstream_key`](crate::Attempt::downstream_key) gives this record's
+    /// attempts, for looking their calls up at another service.
     #[must_use]
     pub fn downstream_key(self, name: &str) -> String {
         let mut hasher = Sha256::new_with_prefix(b"D");

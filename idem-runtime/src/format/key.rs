@@ -190,7 +190,8 @@ fn unquote(quoted: &str) -> Option<(String, &str)> {
     }
 }
 
-/// Passes over the parameters that RFC 9651 lets a string have, as in `;a=1;b="x"`. They are no part of the key.
+/// Passes over the parameters that RFC 9651 lets a string have, as in `;a=1;b="x"`. They are no
+/// part of the key.
 fn after_parameters(mut rest: &str) -> Option<&str> {
     fn word(text: &str, has: impl Fn(char) -> bool) -> Option<&str> {
         Some(text.trim_start_matches(has)).filter(|rest| rest.len() < text.len())

@@ -1,7 +1,7 @@
 //! What users have in their stores. **No byte that is made here may ever change.**
 //!
-//! `docs/internals/formats.md` has the layouts, and `golden` pins them. A new layout needs a new format
-//! version, beside the old one. This folder imports nothing else from the crate.
+//! `docs/internals/formats.md` has the layouts, and `golden` pins them. A new layout needs a new
+//! format version, beside the old one. This folder imports nothing else from the crate.
 
 pub(crate) mod application;
 pub(crate) mod fingerprint;

@@ -1,6 +1,7 @@
 //! A handler's saved parameters: for each, its kind and its bytes.
 //!
-//! They are told apart by kind and then by order, so a later release may move or add other parameters.
+//! They are told apart by kind and then by order, so a later release may move or add other
+//! parameters.
 
 use super::wire::{Reader, Sink};
 

@@ -2,7 +2,8 @@
 
 use rand::{TryRng, rngs::SysRng};
 
-/// They come from the system each time, since a fork or a VM snapshot clones any generator that a process keeps.
+/// They come from the system each time, since a fork or a VM snapshot clones any generator that a
+/// process keeps.
 pub(super) fn unique<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     if SysRng.try_fill_bytes(&mut bytes).is_err() {

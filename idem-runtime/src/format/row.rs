@@ -9,10 +9,12 @@ use super::{
     wire::{Reader, Sink, digest},
 };
 
-/// The first byte of a result. JSON follows the one, and a nonce, a tag and that JSON encrypted follow the other.
+/// The first byte of a result. JSON follows the one, and a nonce, a tag and that JSON encrypted
+/// follow the other.
 const PLAIN: u8 = 1;
 pub(super) const SEALED: u8 = 2;
-/// What stands in place of a result, so that a step of a request which is being undone can never commit.
+/// What stands in place of a result, so that a step of a request which is being undone can never
+/// commit.
 pub(crate) const BARRED: &[u8] = &[3];
 
 /// The record's id, and then a hash of the request, its application and the step's name.
@@ -20,7 +22,8 @@ pub(crate) const BARRED: &[u8] = &[3];
 pub(crate) struct RowId([u8; 32]);
 
 impl RowId {
-    /// `fingerprint` is not yet keyed. A request that an earlier release began keeps the ids that it had there.
+    /// `fingerprint` is not yet keyed. A request that an earlier release began keeps the ids that
+    /// it had there.
     pub fn derive(
         record: RecordId,
         fingerprint: Fingerprint,
@@ -51,7 +54,8 @@ impl RowId {
     }
 }
 
-/// Says whose a row is. An application sweeps only its own rows, since only its store knows which are still needed.
+/// Says whose a row is. An application sweeps only its own rows, since only its store knows which
+/// are still needed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ApplicationId([u8; 16]);
 

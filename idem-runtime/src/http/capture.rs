@@ -77,7 +77,8 @@ pub(super) async fn capture(
     answer
 }
 
-/// Stores `request_undone` for a request that has no refusal. It is replayed as any other response is.
+/// Stores `request_undone` for a request that has no refusal. It is replayed as any other response
+/// is.
 pub(super) async fn conclude(settings: &Settings, taken_back: TakenBack) -> Answer {
     let run = match taken_back {
         TakenBack::Ended(answer) => return answer,

@@ -31,7 +31,8 @@ pub(super) fn failure(fields: &HeaderMap) -> Option<u16> {
     })
 }
 
-/// Whether a response with these headers has yet to say its status. gRPC-Web says it inside the body.
+/// Whether a response with these headers has yet to say its status. gRPC-Web says it inside the
+/// body.
 pub(super) fn status_follows(headers: &HeaderMap) -> bool {
     let subtype = headers
         .get(CONTENT_TYPE)
@@ -39,7 +40,8 @@ pub(super) fn status_follows(headers: &HeaderMap) -> bool {
     matches!(subtype, Some([] | [b'+' | b';', ..])) && !headers.contains_key(&STATUS)
 }
 
-/// As [`failure`], at a response's end. A client takes a status that `was_to_follow`, and never came, for an error.
+/// As [`failure`], at a response's end. A client takes a status that `was_to_follow`, and never
+/// came, for an error.
 pub(super) fn failure_at_end(trailers: Option<&HeaderMap>, was_to_follow: bool) -> Option<u16> {
     match trailers.filter(|trailers| trailers.contains_key(&STATUS)) {
         Some(trailers) => failure(trailers),

@@ -22,12 +22,13 @@ pub struct Guarded<T, H = DefaultHeader> {
     head: PhantomData<fn() -> H>,
 }
 
-/// Keeps `Guarded`'s impl apart from axum's own, so that it can wrap body and parts extractors alike.
+/// Keeps `Guarded`'s impl apart from axum's own, so that it can wrap body and parts extractors
+/// alike.
 pub struct Via<M>(PhantomData<M>);
 
 impl<T, H> Guarded<T, H> {
-    /// Starts `handler`, which must await [`Exchange::claim`] before it does anything else, unless the exchange has
-    /// its options already.
+    /// Starts `handler`, which must await [`Exchange::claim`] before it does anything else, unless
+    /// the exchange has its options already.
     pub fn run<F>(self, handler: impl FnOnce(Exchange, T) -> F) -> Running<F> {
         let exchange = match &self.origin {
             Origin::Request(request_head) => request_head.exchange.clone(),
@@ -81,7 +82,8 @@ where
     }
 }
 
-/// A middleware needs this second impl, since `from_fn` accepts only extractors that have axum's own marker.
+/// A middleware needs this second impl, since `from_fn` accepts only extractors that have axum's
+/// own marker.
 impl<S: Clone + Send + Sync + 'static, T: FromRequest<S>, H: Head> FromRequest<S>
     for Guarded<T, Middleware<H>>
 {

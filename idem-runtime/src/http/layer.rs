@@ -92,7 +92,8 @@ pub(super) struct Layered {
     outer: Option<Attempt>,
 }
 
-/// A retrying middleware clones its request. Each clone is an attempt of its own, so the exchange is not cloned.
+/// A retrying middleware clones its request. Each clone is an attempt of its own, so the exchange
+/// is not cloned.
 impl Clone for Layered {
     fn clone(&self) -> Self {
         Self {
@@ -106,7 +107,8 @@ impl Clone for Layered {
 impl Layered {
     /// The request's one attempt, whichever extractor asks first.
     pub fn exchange(&mut self) -> &Exchange {
-        // An attempt that has options belongs to a handler which has passed its request on to this one.
+        // An attempt that has options belongs to a handler which has passed its request on to this
+        // one.
         self.exchange.take_if(|exchange| exchange.has_options());
         self.exchange
             .get_or_insert_with(|| Exchange::beneath(self.outer.clone()))

@@ -1,7 +1,7 @@
 //! Saves a handler's parameters for `on_crash = resume`, and brings them back.
 //!
-//! [`Save`] is inferred where the attribute stands, and its error points at one parameter. What it picks
-//! is then hidden as `impl Saves`, so the call to `resume` cannot report that mistake again.
+//! [`Save`] is inferred where the attribute stands, and its error points at one parameter. What it
+//! picks is then hidden as `impl Saves`, so the call to `resume` cannot report that mistake again.
 
 use std::any::{Any, TypeId, type_name};
 
@@ -107,8 +107,8 @@ impl<'a> Restoring<'a> {
         })
     }
 
-    /// What is left over may change what the request means. Even if it is an absent `Option`, another of its kind may
-    /// have got the wrong value.
+    /// What is left over may change what the request means. Even if it is an absent `Option`,
+    /// another of its kind may have got the wrong value.
     pub(super) fn is_used_up(&self) -> bool {
         self.left
             .iter()
@@ -135,8 +135,8 @@ impl<T: Serialize + DeserializeOwned + 'static> Save<Itself> for T {
     type By = Itself;
 }
 
-/// `Bytes` cannot have an impl of its own, since any crate may make it a serde type. As JSON it would
-/// be a list of numbers.
+/// `Bytes` cannot have an impl of its own, since any crate may make it a serde type. As JSON it
+/// would be a list of numbers.
 impl<T: Serialize + DeserializeOwned + 'static> Saves<T> for Itself {
     fn save(value: &T, to: &mut Parameters) {
         match (value as &dyn Any).downcast_ref::<Bytes>() {
@@ -158,8 +158,8 @@ impl<T: Serialize + DeserializeOwned + 'static> Saves<T> for Itself {
     }
 }
 
-/// Nothing implements it. With only the impl above to choose from, the compiler would settle on that
-/// for a `HeaderMap`, and then report each of its bounds in place of ours.
+/// Nothing implements it. With only the impl above to choose from, the compiler would settle on
+/// that for a `HeaderMap`, and then report each of its bounds in place of ours.
 pub trait Decoy {}
 
 #[diagnostic::do_not_recommend]

@@ -44,7 +44,8 @@ use crate::{
     },
 };
 
-/// The request's head, which the last extractor consumes. Only the request's own future uses it, so it needs no lock.
+/// The request's head, which the last extractor consumes. Only the request's own future uses it, so
+/// it needs no lock.
 pub(super) struct RequestHead {
     pub settings: Arc<Settings>,
     pub exchange: Exchange,
@@ -306,8 +307,8 @@ impl RequestHead {
         }
     }
 
-    /// Refuses a route beneath a middleware that has claimed the key. That middleware must not store this refusal,
-    /// whatever its `cache` lists.
+    /// Refuses a route beneath a middleware that has claimed the key. That middleware must not
+    /// store this refusal, whatever its `cache` lists.
     pub fn guarded_twice(&self) -> Response {
         let rejection = Rejection::misconfigured(format_args!(
             "{} has #[idempotent], and so has a middleware above it: remove one, or add the route after that middleware",
@@ -359,7 +360,8 @@ impl RequestHead {
         response
     }
 
-    /// Whether a reused key is the client's own mistake. A key in any other header is taken for a webhook's id.
+    /// Whether a reused key is the client's own mistake. A key in any other header is taken for a
+    /// webhook's id.
     fn client_chose_key(&self) -> bool {
         let is_named = |name: &str| {
             self.key_header

@@ -56,7 +56,8 @@ pub trait Resumable<S, T>: Send + Sync + 'static {
     fn restart<'a>(&'a self, saved: Restoring<'a>, state: &'a S) -> BoxFuture<'a, Restarted>;
 }
 
-/// Takes pairs of a parameter's type and what saves it. Each turn drops one, down to the last alone.
+/// Takes pairs of a parameter's type and what saves it. Each turn drops one, down to the last
+/// alone.
 macro_rules! resumable {
     () => { resumable!(@); };
     ($first:ident $by:ident $($rest:tt)*) => {
@@ -219,7 +220,8 @@ impl Restored for Ready {
                 .is_some_and(|(_, found, _)| found.is_undoing())
             {
                 attempt.set_direction(Direction::Searching);
-                // A handler may well panic at the step that it is denied, and has given its undos by then.
+                // A handler may well panic at the step that it is denied, and has given its undos
+                // by then.
                 let search = async {
                     Some(returned(
                         &AssertUnwindSafe(respond(handler))

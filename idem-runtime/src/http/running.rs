@@ -33,7 +33,8 @@ enum HandlerStage<F> {
 pub(super) enum Origin {
     Request(Box<RequestHead>),
     Resumed(Exchange),
-    /// A request to a router that lacks the layer. That is reported only once every extractor has had its say.
+    /// A request to a router that lacks the layer. That is reported only once every extractor has
+    /// had its say.
     NoLayer,
 }
 

@@ -99,7 +99,8 @@ async fn identify(
     head.identify().await
 }
 
-/// Polls the handler until it stops short of its body. An option's expression may return from it instead.
+/// Polls the handler until it stops short of its body. An option's expression may return from it
+/// instead.
 pub(super) async fn work_out_options(
     exchange: &Exchange,
     handler: &mut Pin<Box<dyn Handler>>,

@@ -1,4 +1,5 @@
-//! Whether a value comes back from its JSON. Only a retry would find out, so the first attempt asks.
+//! Whether a value comes back from its JSON. Only a retry would find out, so the first attempt
+//! asks.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 

@@ -1,15 +1,16 @@
 //! Whether a type knows all that is in some JSON, which another release may have saved.
 //!
-//! serde passes over a field that it does not know, so the value is written again and the two are compared. What has
-//! gone missing may still be known: an alias, or a field that is read and never written. A probe tells them apart.
+//! serde passes over a field that it does not know, so the value is written again and the two are
+//! compared. What has gone missing may still be known: an alias, or a field that is read and never
+//! written. A probe tells them apart.
 
 use std::collections::HashMap;
 
 use serde::{Serialize, Serializer, de::DeserializeOwned, ser::SerializeMap};
 use serde_json::Value;
 
-/// Each probe decodes the whole value. Beyond these, what is missing is taken for unknown, and one place is taken to be
-/// like its first few.
+/// Each probe decodes the whole value. Beyond these, what is missing is taken for unknown, and one
+/// place is taken to be like its first few.
 const MOST_PLACES: usize = 64;
 const PROBES_FOR_A_PLACE: usize = 16;
 
@@ -45,7 +46,8 @@ pub(crate) fn decode<T: Serialize + DeserializeOwned>(json: &[u8]) -> Option<T> 
             is_field: matches!(step, Some(Step::Field(_))),
         };
         match read(probe) {
-            // A derived `Deserialize` refuses a field that it knows if that comes twice, and a variant that it does not.
+            // A derived `Deserialize` refuses a field that it knows if that comes twice, and a
+            // variant that it does not.
             None => true,
             Some(_) if probe.is_field => false,
             // `#[serde(other)]` reads any text as it read this one.
@@ -84,7 +86,8 @@ enum Step<'a> {
     Text(&'a str),
 }
 
-/// Every field and text in a value, by the fields that lead to it. An array's order is left out, as a set has none.
+/// Every field and text in a value, by the fields that lead to it. An array's order is left out, as
+/// a set has none.
 struct Places<'a>(HashMap<Vec<Step<'a>>, Vec<&'a Value>>);
 
 impl<'a> Places<'a> {

@@ -6,24 +6,26 @@ use crate::{engine::rejection::Rejection, protocol::code::Code};
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum OnceError<E> {
-    /// The job ran and returned this error. It runs again only with [`on_crash`](crate::Once::on_crash) or
-    /// [`retry_if`](crate::Once::retry_if). Otherwise its next delivery gets `outcome_unknown`.
+    /// The job ran and returned this error. It runs again only with
+    /// [`on_crash`](crate::Once::on_crash) or [`retry_if`](crate::Once::retry_if). Otherwise its
+    /// next delivery gets `outcome_unknown`.
     #[error(transparent)]
     Failed(E),
-    /// idem did not run the job, or cannot confirm its result. [`disposition`](Self::disposition) says
-    /// what to do with the message.
+    /// idem did not run the job, or cannot confirm its result. [`disposition`](Self::disposition)
+    /// says what to do with the message.
     #[error(transparent)]
     Rejected(Rejection),
     /// The payload cannot be written as JSON. The job did not run.
     #[error("the payload cannot be written as JSON")]
     Payload(#[source] serde_json::Error),
-    /// The job succeeded earlier, and its stored result does not fit this type. It did not run again.
+    /// The job succeeded earlier, and its stored result does not fit this type. It did not run
+    /// again.
     #[error("the job succeeded earlier, but its stored result does not decode")]
     StoredResult(#[source] serde_json::Error),
 }
 
-/// What a consumer does with a message. These three are all that a broker offers, so a `match` needs no
-/// wildcard.
+/// What a consumer does with a message. These three are all that a broker offers, so a `match`
+/// needs no wildcard.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Disposition {
     /// The job has succeeded, now or earlier. Commit the offset, or delete the message.
@@ -35,8 +37,8 @@ pub enum Disposition {
 }
 
 impl<E> OnceError<E> {
-    /// What to do with the message. `is_permanent` picks those of the job's own errors that are not worth
-    /// a retry.
+    /// What to do with the message. `is_permanent` picks those of the job's own errors that are not
+    /// worth a retry.
     ///
     /// | The error | Meaning | Disposition |
     /// |---|---|---|
@@ -47,10 +49,10 @@ impl<E> OnceError<E> {
     /// | `outcome_unknown` | It may have happened | `DeadLetter` |
     /// | `key_reused`, `key_invalid`, `misconfigured`, `request_too_large`, `Payload` | A bug | `DeadLetter` |
     ///
-    /// With [`Rerun`](crate::OnCrash::Rerun), a transaction whose commit fails for a passing cause, such as a
-    /// serialization failure, is `store_unavailable`. One that would fail again is `outcome_unknown`: the database
-    /// refused it, as for a deferred foreign key, or an error had ended it. Fix the cause and send the message again,
-    /// with no need to settle it.
+    /// With [`Rerun`](crate::OnCrash::Rerun), a transaction whose commit fails for a passing cause,
+    /// such as a serialization failure, is `store_unavailable`. One that would fail again is
+    /// `outcome_unknown`: the database refused it, as for a deferred foreign key, or an error had
+    /// ended it. Fix the cause and send the message again, with no need to settle it.
     ///
     /// ```
     /// use std::io::{Error, ErrorKind};

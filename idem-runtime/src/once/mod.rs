@@ -65,10 +65,11 @@ impl Idempotency {
     /// Runs `job` once for this scope and key, and gives every later call its result.
     ///
     /// `payload` takes the place of a request's body: the same key with another payload is
-    /// `key_reused`. An `Ok` is stored as JSON. After an `Err` the outcome is unknown, so the job runs again only with
-    /// [`on_crash`](Once::on_crash) or [`retry_if`](Once::retry_if). If this future
-    /// is dropped, a job that has started runs on, as a handler does when its client goes. So `job` must
-    /// own what it uses, as a spawned task does. A result that would not read back from its JSON is logged as an error.
+    /// `key_reused`. An `Ok` is stored as JSON. After an `Err` the outcome is unknown, so the job
+    /// runs again only with [`on_crash`](Once::on_crash) or [`retry_if`](Once::retry_if). If this
+    /// future is dropped, a job that has started runs on, as a handler does when its client goes.
+    /// So `job` must own what it uses, as a spawned task does. A result that would not read back
+    /// from its JSON is logged as an error.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -123,7 +124,8 @@ impl<T, E> Once<T, E> {
         self
     }
 
-    /// How long a duplicate waits for the first result before it gets `in_progress`. None by default.
+    /// How long a duplicate waits for the first result before it gets `in_progress`. None by
+    /// default.
     pub fn wait(mut self, wait: Duration) -> Self {
         self.policy.wait = wait;
         self
@@ -155,8 +157,8 @@ impl<T, E> Once<T, E> {
     }
 
     /// Picks the errors whose outcome is unknown whatever [`retry_if`](Self::retry_if) says, as
-    /// [`Outcome::Unknown`](crate::Outcome::Unknown) does for a response. With [`OnCrash::Rerun`] the job still runs
-    /// again, and an operator is shown it until it does.
+    /// [`Outcome::Unknown`](crate::Outcome::Unknown) does for a response. With [`OnCrash::Rerun`]
+    /// the job still runs again, and an operator is shown it until it does.
     pub fn unknown_if(mut self, is_unknown: fn(&E) -> bool) -> Self {
         self.unknown_if = is_unknown;
         self

@@ -75,7 +75,8 @@ pub(crate) enum ClaimMove {
     Run,
     /// Read it again, with the time that it has left.
     Read,
-    /// Run if this write is accepted. With it comes the time that the record's saved steps had left.
+    /// Run if this write is accepted. With it comes the time that the record's saved steps had
+    /// left.
     TakeOver(Write, Option<Duration>),
     Answer(AnswerInstead),
 }
@@ -94,7 +95,8 @@ pub(super) fn decide(
         Standing::Completed => Some(AnswerInstead::Replay(found.clone())),
         Standing::NotStored => reject(Code::ResponseNotStored),
         Standing::Running(_) => reject(Code::InProgress),
-        // A request that is being undone never runs for a client. The client gets the stored refusal, or waits.
+        // A request that is being undone never runs for a client. The client gets the stored
+        // refusal, or waits.
         _ if contents.is_undoing() => (contents.refusal().map(Detail::Finished))
             .map(|detail| {
                 AnswerInstead::Replay(
@@ -120,14 +122,16 @@ pub(super) fn decide(
 }
 
 impl Claim<'_> {
-    /// `is_held` says whether an attempt is alive in this very process, whatever became of its lease.
+    /// `is_held` says whether an attempt is alive in this very process, whatever became of its
+    /// lease.
     pub fn meet(
         &self,
         found: &Record,
         remaining: Option<Duration>,
         is_held: impl FnOnce(Token) -> bool,
     ) -> Result<ClaimMove, Unreadable> {
-        // Only the first revision can be this claim's own. A later one under its token is that of a cloned process.
+        // Only the first revision can be this claim's own. A later one under its token is that of a
+        // cloned process.
         if found.revision() == self.token.first() {
             return Ok(ClaimMove::Run);
         }
@@ -186,7 +190,8 @@ impl Claim<'_> {
                     },
                     |earlier| history(&earlier),
                 );
-                // A resumed attempt counts itself as a crash in advance, since a crash leaves no chance to write that.
+                // A resumed attempt counts itself as a crash in advance, since a crash leaves no
+                // chance to write that.
                 let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
                 let (tries, age) =
                     after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
@@ -254,8 +259,8 @@ impl Claim<'_> {
     }
 }
 
-/// The pause before the next try: none after the client's own, and then 2 s, 4 s and so on. The token takes up to a
-/// fifth off, so that requests which failed together do not retry together.
+/// The pause before the next try: none after the client's own, and then 2 s, 4 s and so on. The
+/// token takes up to a fifth off, so that requests which failed together do not retry together.
 fn pause_after(tries: u32, token: Token) -> Duration {
     let seconds = if tries < 2 {
         0
@@ -266,8 +271,9 @@ fn pause_after(tries: u32, token: Token) -> Duration {
     full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
 }
 
-/// The write after which the claim of `token` is not in the store, and a delayed copy of it cannot land. It was sent
-/// over `taken_over`, and the store holds `found`. If the write is refused, read and ask again.
+/// The write after which the claim of `token` is not in the store, and a delayed copy of it cannot
+/// land. It was sent over `taken_over`, and the store holds `found`. If the write is refused, read
+/// and ask again.
 pub(crate) fn give_back(
     token: Token,
     taken_over: Option<&Record>,
@@ -282,7 +288,8 @@ pub(crate) fn give_back(
     };
     let prior = taken_over.and_then(|record| Some((record, record.decode().ok()?.phase)));
     let record = match prior {
-        // An earlier try was applied but not confirmed, so a failover could still bring the claim back.
+        // An earlier try was applied but not confirmed, so a failover could still bring the claim
+        // back.
         _ if found.revision() == token.last() => found.clone(),
         Some((prior, Phase::Failed)) => prior.with_phase(token.last(), Phase::Failed),
         Some((prior, Phase::Started | Phase::Unknown)) => {
@@ -290,8 +297,8 @@ pub(crate) fn give_back(
         }
         _ => Record::vacant(token),
     };
-    // A started record is not overwritten, since its owner may only be slow. If the claim lands on it after all, the
-    // key is no worse off: its outcome was unknown already.
+    // A started record is not overwritten, since its owner may only be slow. If the claim lands on
+    // it after all, the key is no worse off: its outcome was unknown already.
     let is_exposed = prior.is_some_and(|(prior, phase)| {
         phase != Phase::Started && prior.revision() == found.revision()
     });
@@ -301,11 +308,12 @@ pub(crate) fn give_back(
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
 }
 
-/// The write after which no claim that is on its way can land, given that the store holds `found`. `None` if such a
-/// claim cannot land or would do no harm.
+/// The write after which no claim that is on its way can land, given that the store holds `found`.
+/// `None` if such a claim cannot land or would do no harm.
 ///
-/// Where a claim and its entry are two writes, the claim may land after a resumer has removed the entry. Its record
-/// would then wait for ever. So the resumer makes this write before it removes an entry.
+/// Where a claim and its entry are two writes, the claim may land after a resumer has removed the
+/// entry. Its record would then wait for ever. So the resumer makes this write before it removes an
+/// entry.
 pub(crate) fn bar_late_claims(
     token: Token,
     found: Option<&Stored>,

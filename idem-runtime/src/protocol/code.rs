@@ -8,11 +8,12 @@ use std::fmt;
 pub enum Code {
     /// No key was sent.
     KeyMissing,
-    /// The key is not 1 to 255 printable ASCII characters, or was sent with two values. `undefined`, `null` and
-    /// `[object Object]` are refused too, since a bug sends them.
+    /// The key is not 1 to 255 printable ASCII characters, or was sent with two values.
+    /// `undefined`, `null` and `[object Object]` are refused too, since a bug sends them.
     ///
-    /// `"abc"`, `"abc";a=1` and `abc` are one key. So is `abc, abc`, which a proxy makes of a header that was sent
-    /// twice. Any other comma is part of the key, as in `order,42`. To mean `7,7`, always put it in quotes.
+    /// `"abc"`, `"abc";a=1` and `abc` are one key. So is `abc, abc`, which a proxy makes of a
+    /// header that was sent twice. Any other comma is part of the key, as in `order,42`. To mean
+    /// `7,7`, always put it in quotes.
     KeyInvalid,
     /// The key was used before, for a different request.
     KeyReused,
@@ -26,8 +27,8 @@ pub enum Code {
     Misconfigured,
     /// The store is away or full, or holds a record that cannot be read.
     StoreUnavailable,
-    /// With `on_crash = resume`, the handler's parameters are too much to save: over 256 KiB, or with its
-    /// saved steps more than the store's record holds.
+    /// With `on_crash = resume`, the handler's parameters are too much to save: over 256 KiB, or
+    /// with its saved steps more than the store's record holds.
     RequestTooLarge,
     /// The request could not be finished, and its [undos](crate::Attempt::undo) have taken it back.
     RequestUndone,

@@ -11,7 +11,8 @@ use crate::format::{
     write::{Stored, Write},
 };
 
-/// After an outage every owner looks crashed, until its next renewal or its pending write has landed.
+/// After an outage every owner looks crashed, until its next renewal or its pending write has
+/// landed.
 pub(crate) const RECOVERY: Duration = Duration::from_secs(1);
 const LONGEST_DELAY: Duration = Duration::from_secs(30);
 
@@ -23,7 +24,8 @@ pub(crate) enum Here {
     Busy,
     /// It has not registered the name, or cannot restore the parameters.
     Unable,
-    /// A client's retry has brought the request under another name, or its attempt is alive in this process.
+    /// A client's retry has brought the request under another name, or its attempt is alive in this
+    /// process.
     NotItsTurn,
 }
 
@@ -36,14 +38,16 @@ pub(crate) enum Due {
     Resume(Waiting),
     /// Leave it to an operator, as an unknown outcome, or have it undone.
     GiveUp(Write),
-    /// Report it. Put its entry off by `delay`, so that it does not crowd out the rest, and look again by `deadline`.
+    /// Report it. Put its entry off by `delay`, so that it does not crowd out the rest, and look
+    /// again by `deadline`.
     Stranded {
         delay: Duration,
         deadline: Duration,
     },
 }
 
-/// `token` and `prefix` are for the write that gives it up. `here` is given the request, and its last owner.
+/// `token` and `prefix` are for the write that gives it up. `here` is given the request, and its
+/// last owner.
 pub(crate) fn due<'a>(
     found: Option<&'a Stored>,
     token: Token,

@@ -66,8 +66,8 @@ impl Ending<'_> {
 }
 
 impl Failure {
-    /// Whether this failure leaves the key as if it were new. That needs a first attempt with no saved step, and with
-    /// no step that may have had its effect.
+    /// Whether this failure leaves the key as if it were new. That needs a first attempt with no
+    /// saved step, and with no step that may have had its effect.
     pub(super) fn frees_key(self, started: &Contents<'_>, unsaved: Option<Unsaved>) -> bool {
         let Self::NothingDone(status) = self else {
             return false;
@@ -94,7 +94,8 @@ impl Failure {
         }
     }
 
-    /// Whether its outcome is unknown. After an error, that is so unless the handler is safe to run again.
+    /// Whether its outcome is unknown. After an error, that is so unless the handler is safe to run
+    /// again.
     pub fn is_unknown(self, owner: &Ownership, on_crash: OnCrash) -> bool {
         matches!(
             self,
@@ -104,9 +105,11 @@ impl Failure {
 
     /// How long the failure of a handler without `resume` is kept.
     fn life(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Duration {
-        // A misconfigured retry keeps the old expiry. Otherwise a client's retries would keep a stuck record for ever.
+        // A misconfigured retry keeps the old expiry. Otherwise a client's retries would keep a
+        // stuck record for ever.
         let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
-        // An earlier attempt may have crashed. Unless this one refuses the request, an operator may still need the record.
+        // An earlier attempt may have crashed. Unless this one refuses the request, an operator may
+        // still need the record.
         let may_follow_a_crash = policy.on_crash == OnCrash::Rerun
             && !self.is_refusal()
             && owner
@@ -146,13 +149,14 @@ impl Failure {
         let Some(resumption) = contents.resumption() else {
             return without_parameters(self.life(owner, policy, elapsed));
         };
-        // A failure is resumed only if the request may have had an effect. Otherwise it is left to its client.
+        // A failure is resumed only if the request may have had an effect. Otherwise it is left to
+        // its client.
         let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || contents.has_undos();
         let ended = match self {
             Self::Unknown(ended) => ended,
             Self::CannotUndo => Ended::UndoMissing,
-            // Its client may never return. An operator then needs the parameters if there are undos, if an earlier attempt
-            // has left doubt, or if no client has seen this one.
+            // Its client may never return. An operator then needs the parameters if there are
+            // undos, if an earlier attempt has left doubt, or if no client has seen this one.
             Self::Retryable
                 if contents.has_undos() || resumption.in_doubt || resumption.tries > 1 =>
             {
@@ -182,7 +186,8 @@ impl Failure {
             crashes: 0,
             ..history(&contents)
         });
-        // The claim counted a whole lease towards the age, in case of a crash. The real time replaces that.
+        // The claim counted a whole lease towards the age, in case of a crash. The real time
+        // replaces that.
         let age = resumption
             .age
             .saturating_sub(policy.lease)
@@ -207,7 +212,8 @@ impl Failure {
     }
 }
 
-/// Whether the request will go on with no client, once `ending` has been `written`. That is `None` if the store is away.
+/// Whether the request will go on with no client, once `ending` has been `written`. That is `None`
+/// if the store is away.
 pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
     let (record, remaining) = match written {
         None => (&ending.record, ending.life),
@@ -224,14 +230,16 @@ pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
     matches!(standing, Some(Standing::Waiting(waiting)) if !waiting.is_spent())
 }
 
-/// What a caller gets, if not its own response, once its ending has been `written`. That is `None` if the store is away.
+/// What a caller gets, if not its own response, once its ending has been `written`. That is `None`
+/// if the store is away.
 pub(crate) fn answer(owner: &Ownership, written: Option<&Written>) -> Option<AnswerInstead> {
     let as_a_duplicate = match written {
         Some(Written::Ours(_)) => return None,
         Some(Written::Theirs(theirs)) => answer_as_a_duplicate(owner, theirs),
         Some(Written::Vanished) | None => None,
     };
-    // Until an ending is stored, a resumer may yet finish a request that was refused, or undo one that succeeded.
+    // Until an ending is stored, a resumer may yet finish a request that was refused, or undo one
+    // that succeeded.
     as_a_duplicate.or_else(|| {
         owner
             .is_resumable()
@@ -254,8 +262,8 @@ pub(crate) enum Committed {
     Whole,
     /// The response is true with no writes, and its ending has yet to be written.
     Nothing,
-    /// The response is withheld, and this ending is written. That write and the commit expect the same revision, so
-    /// it settles which of them happened.
+    /// The response is withheld, and this ending is written. That write and the commit expect the
+    /// same revision, so it settles which of them happened.
     InDoubt(Failure),
 }
 
@@ -265,17 +273,20 @@ impl Committed {
         match commit {
             Some(Commit::Whole) => Self::Whole,
             Some(Commit::ReadOnly) => Self::Nothing,
-            // The transaction was lost. A refusal is still true without its writes, but a success would not be.
+            // The transaction was lost. A refusal is still true without its writes, but a success
+            // would not be.
             Some(Commit::Aborted) if status >= 400 => Self::Nothing,
-            // The outcome is unknown, because the handler may have had effects outside the transaction.
+            // The outcome is unknown, because the handler may have had effects outside the
+            // transaction.
             _ if status >= 400 && !says_nothing(status) => Self::InDoubt(Failure::UnknownRefusal),
             _ => Self::InDoubt(Failure::Unknown(Ended::CommitFailed)),
         }
     }
 }
 
-/// Whether a caller is to retry by itself after a commit that did not go through. A client gives up in the end, but
-/// a broker never does, so a job that would be refused again goes to the dead letters.
+/// Whether a caller is to retry by itself after a commit that did not go through. A client gives up
+/// in the end, but a broker never does, so a job that would be refused again goes to the dead
+/// letters.
 pub(crate) fn invites_retry(commit: Option<Commit>, on_crash: OnCrash, is_job: bool) -> bool {
     on_crash == OnCrash::Rerun
         && !(is_job && matches!(commit, Some(Commit::Refused | Commit::Aborted)))

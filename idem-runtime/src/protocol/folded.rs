@@ -1,13 +1,13 @@
 //! Which key a folded header, such as `abc, abc`, stands for.
 //!
-//! It stands for the key that it repeats. But the release of format 1 took the whole text for the key, and text in
-//! quotes is one key too, so the whole text may have a record of its own.
+//! It stands for the key that it repeats. But the release of format 1 took the whole text for the
+//! key, and text in quotes is one key too, so the whole text may have a record of its own.
 
 use super::claim::Request;
 use crate::format::record::{Phase, Record};
 
-/// Whether the request's key is the whole text, which has the record `whole`. The key that it repeats has the record
-/// `single`, and `request` is the request under that key.
+/// Whether the request's key is the whole text, which has the record `whole`. The key that it
+/// repeats has the record `single`, and `request` is the request under that key.
 pub(crate) fn is_whole_text(
     is_quoted: bool,
     whole: Option<&Record>,

@@ -1,4 +1,5 @@
-//! What becomes of a request that is not to be tried again: it waits for an operator, or is turned back.
+//! What becomes of a request that is not to be tried again: it waits for an operator, or is turned
+//! back.
 
 use super::standing::{start_afresh, turns_back, write_resumable};
 use crate::format::{

@@ -1,5 +1,5 @@
-//! Every decision about a record. A function here takes what happened and returns what to do: it has no
-//! runtime, store, clock or randomness, and imports only `format`.
+//! Every decision about a record. A function here takes what happened and returns what to do: it
+//! has no runtime, store, clock or randomness, and imports only `format`.
 //!
 //! | File | Decides |
 //! |---|---|

@@ -8,16 +8,16 @@ use crate::format::{
     write::Stored,
 };
 
-/// What an attempt that has won its key knows of its record. Each of its writes is conditional on the last that it
-/// saw in the store, so one that was taken over can change nothing.
+/// What an attempt that has won its key knows of its record. Each of its writes is conditional on
+/// the last that it saw in the store, so one that was taken over can change nothing.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Ownership {
     /// The newest of its started records that the store is known to have had.
     stored: Record,
     /// The started record with every step so far, saved or not.
     wanted: Record,
-    /// `wanted` with the undos that were given since, if there are any. They go with the next write, and so cost
-    /// none of their own.
+    /// `wanted` with the undos that were given since, if there are any. They go with the next
+    /// write, and so cost none of their own.
     with_new_undos: Option<Record>,
     /// The request's fingerprint, as its final response is stored with it.
     pub(super) keyed_fingerprint: Fingerprint,
@@ -38,7 +38,8 @@ pub(crate) enum Unsaved {
     Dropped,
 }
 
-/// Whether a lease that was set no more than `elapsed` ago holds, with time to spare for a step to start.
+/// Whether a lease that was set no more than `elapsed` ago holds, with time to spare for a step to
+/// start.
 pub(crate) fn surely_holds(lease: Duration, elapsed: Duration) -> bool {
     elapsed < lease / 3 * 2
 }
@@ -96,8 +97,8 @@ impl Ownership {
         &self.wanted
     }
 
-    /// Asks for a write that shows the key to be still its own. A renewal would not: it keeps the revision, so a
-    /// rival that saw the lease lapse could still take over.
+    /// Asks for a write that shows the key to be still its own. A renewal would not: it keeps the
+    /// revision, so a rival that saw the lease lapse could still take over.
     pub fn confirm(&mut self) {
         self.want(self.latest().next());
     }
@@ -126,8 +127,8 @@ impl Ownership {
         self.want(self.latest().next().with_mark(Mark::Undone(name)));
     }
 
-    /// Notes a step's result. Even if its own write then fails, the step goes with the record of the failure, so
-    /// it cannot be lost while the key is free to run again.
+    /// Notes a step's result. Even if its own write then fails, the step goes with the record of
+    /// the failure, so it cannot be lost while the key is free to run again.
     ///
     /// Does nothing, and returns `false`, if the record would have more than `room` bytes.
     pub fn add_step(&mut self, name: &str, value: &[u8], nested: &[Box<str>], room: usize) -> bool {
@@ -139,7 +140,8 @@ impl Ownership {
         fits
     }
 
-    /// What a write of the revision `writing` must expect. `None` if the store is known to have that or a later one.
+    /// What a write of the revision `writing` must expect. `None` if the store is known to have
+    /// that or a later one.
     pub fn replaced_by(&self, writing: Revision) -> Option<&Record> {
         Some(&self.stored).filter(|stored| stored.revision().sequence < writing.sequence)
     }
@@ -151,8 +153,8 @@ impl Ownership {
         }
     }
 
-    /// Why a write of `writing` over `expected` was refused, given that the store holds `found`. `None` means: write
-    /// again.
+    /// Why a write of `writing` over `expected` was refused, given that the store holds `found`.
+    /// `None` means: write again.
     pub fn refused(
         &mut self,
         writing: Revision,
@@ -172,7 +174,8 @@ impl Ownership {
             self.accepted(&found.record);
             Some(Written::Ours(found.record))
         } else {
-            // An earlier write landed unseen, or a store that failed over is behind what it acknowledged.
+            // An earlier write landed unseen, or a store that failed over is behind what it
+            // acknowledged.
             if self.stored.revision() == expected {
                 self.stored = found.record;
             }
@@ -180,8 +183,8 @@ impl Ownership {
         }
     }
 
-    /// Whether to insert an ending whose record has vanished. If nobody is known to have had the key since, it is
-    /// still worth keeping: it stops a second run.
+    /// Whether to insert an ending whose record has vanished. If nobody is known to have had the
+    /// key since, it is still worth keeping: it stops a second run.
     pub fn may_insert(&self) -> bool {
         self.lost == Some(Loss::Vanished)
     }

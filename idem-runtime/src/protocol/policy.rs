@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-/// What a retry does after a crash, or after an error that says as little: a 5xx, a 408, or a job's `Err`.
+/// What a retry does after a crash, or after an error that says as little: a 5xx, a 408, or a job's
+/// `Err`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum OnCrash {
@@ -28,15 +29,16 @@ pub enum OnCrash {
 pub enum Outcome {
     /// Store this response, and replay it to every retry.
     Final,
-    /// Nothing happened that must not happen again: a retry runs the handler. idem does not resume the request, and
-    /// runs no undo. With `resume`, a request that has undos or has had to be resumed is shown to an operator if no retry
-    /// comes for 15 minutes.
+    /// Nothing happened that must not happen again: a retry runs the handler. idem does not resume
+    /// the request, and runs no undo. With `resume`, a request that has undos or has had to be
+    /// resumed is shown to an operator if no retry comes for 15 minutes.
     Retryable,
     /// The effect may have happened. A retry is treated as after a crash.
     Unknown,
-    /// Nothing happened at all, so the key is free again, for a corrected request too. The transaction rolls back.
-    /// The key stays with its request if something may have happened after all: a step is saved or was dropped, or an
-    /// earlier attempt left a record. A 5xx after a step that failed or was dropped counts as any other 5xx.
+    /// Nothing happened at all, so the key is free again, for a corrected request too. The
+    /// transaction rolls back. The key stays with its request if something may have happened after
+    /// all: a step is saved or was dropped, or an earlier attempt left a record. A 5xx after a step
+    /// that failed or was dropped counts as any other 5xx.
     Forget,
 }
 
@@ -77,13 +79,15 @@ impl Policy {
         })
     }
 
-    /// How long each write of a started record lives. Should its attempt crash, that record is the unknown outcome.
+    /// How long each write of a started record lives. Should its attempt crash, that record is the
+    /// unknown outcome.
     pub fn life_while_started(self) -> Duration {
         self.lease + kept_for_operator(self.ttl)
     }
 }
 
-/// How long a record is kept while its request may be half done, so that an operator has time to settle it.
+/// How long a record is kept while its request may be half done, so that an operator has time to
+/// settle it.
 pub(crate) fn kept_for_operator(ttl: Duration) -> Duration {
     ttl.max(Duration::from_hours(30 * 24))
 }

@@ -10,7 +10,8 @@ pub(crate) struct Returned {
     pub said: Option<Outcome>,
     pub statuses: Statuses,
     pub upload_broke: bool,
-    /// Whether idem has given the handler an error. That may be in the response, whatever its status.
+    /// Whether idem has given the handler an error. That may be in the response, whatever its
+    /// status.
     pub is_interrupted: bool,
 }
 
@@ -67,13 +68,14 @@ impl Returned {
         self.status < 400 && self.said != Some(Outcome::Retryable) && !self.hides_an_error()
     }
 
-    /// Whether its status says success, though it may carry an error of idem's, as a GraphQL response does.
+    /// Whether its status says success, though it may carry an error of idem's, as a GraphQL
+    /// response does.
     pub fn hides_an_error(self) -> bool {
         self.status < 400 && self.is_interrupted && self.said != Some(Outcome::Final)
     }
 
-    /// Whether its status says that the request is refused, though it may only carry an error of idem's. A 409 or a 410
-    /// is what such an error says by itself.
+    /// Whether its status says that the request is refused, though it may only carry an error of
+    /// idem's. A 409 or a 410 is what such an error says by itself.
     pub fn passes_for_a_refusal(self) -> bool {
         self.is_interrupted
             && self.status / 100 == 4
@@ -86,7 +88,8 @@ impl Returned {
     }
 }
 
-/// Whether a status leaves it open what happened. A timeout layer answers 408 for a handler that it has dropped.
+/// Whether a status leaves it open what happened. A timeout layer answers 408 for a handler that it
+/// has dropped.
 pub(super) fn says_nothing(status: u16) -> bool {
     status >= 500 || status == 408
 }

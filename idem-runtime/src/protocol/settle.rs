@@ -1,4 +1,5 @@
-//! What an operator may change. Each write takes the key over, as a retry would, so that a late owner is fenced.
+//! What an operator may change. Each write takes the key over, as a retry would, so that a late
+//! owner is fenced.
 
 use std::time::Duration;
 
@@ -43,7 +44,8 @@ pub(crate) fn read(stored: &Stored) -> Result<Option<(Contents<'_>, Standing)>, 
     )
 }
 
-/// The record, if it has no response and no live owner. `None` for a damaged one, which only `force` lets through.
+/// The record, if it has no response and no live owner. `None` for a damaged one, which only
+/// `force` lets through.
 fn unsettled(stored: &Stored, force: bool) -> Result<Option<Contents<'_>>, Denial> {
     match read(stored) {
         Ok(None) => Err(Denial::NotFound),
@@ -84,7 +86,8 @@ fn unfinished(stored: &Stored) -> Result<Contents<'_>, Denial> {
         .ok_or(Denial::AlreadyCompleted)
 }
 
-/// The request is due at once, in the direction that it had, and its count starts again. The caller must then list it.
+/// The request is due at once, in the direction that it had, and its count starts again. The caller
+/// must then list it.
 pub(crate) fn retry(stored: &Stored, token: Token) -> Result<Write, Denial> {
     let contents = unfinished(stored)?;
     start_afresh(&stored.record, &contents, token, history(&contents)).ok_or(Denial::NotResumable)
@@ -109,7 +112,8 @@ pub(crate) fn undo(stored: &Stored, token: Token) -> Result<Write, Denial> {
     turn_back(&stored.record, &contents, token, history(&contents)).ok_or(Denial::NotResumable)
 }
 
-/// The response goes, and the key stays taken for as long as it would have. Every write adds `clock_skew`.
+/// The response goes, and the key stays taken for as long as it would have. Every write adds
+/// `clock_skew`.
 pub(crate) fn erase(stored: &Stored, token: Token, clock_skew: Duration) -> Result<Write, Denial> {
     let (contents, _) = read(stored)
         .map_err(Denial::Unreadable)?

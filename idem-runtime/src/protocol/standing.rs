@@ -13,9 +13,11 @@ const MOST_TRIES: u32 = 20;
 pub(crate) const MOST_CRASHES: u32 = 3;
 /// However short a `ttl` is, a resumer needs time to find the request.
 const LEAST_AGE_LIMIT: Duration = Duration::from_secs(5);
-/// `ttl` limits how late a request may still go forward. Undos are owed however late it is, so they get all their tries.
+/// `ttl` limits how late a request may still go forward. Undos are owed however late it is, so they
+/// get all their tries.
 const LEAST_AGE_LIMIT_OF_UNDOS: Duration = Duration::from_hours(24);
-/// A request that may be half done, and whose client has not retried for this long, is shown to an operator.
+/// A request that may be half done, and whose client has not retried for this long, is shown to an
+/// operator.
 const ABANDONED: Duration = Duration::from_mins(15);
 /// A request that has been due for this long is shown to an operator.
 const OVERDUE: Duration = Duration::from_mins(2);
@@ -28,7 +30,8 @@ pub(crate) enum Standing {
     Running(Duration),
     /// The handler returned a retryable failure.
     Failed,
-    /// The same, this long ago, of a request that may be half done. Only a retry or an operator gets it any further.
+    /// The same, this long ago, of a request that may be half done. Only a retry or an operator
+    /// gets it any further.
     LeftToClient(Duration),
     /// The handler may have had its effect.
     Unknown,
@@ -70,8 +73,8 @@ impl Waiting {
 }
 
 impl Standing {
-    /// `remaining` is the time that the store says the record has left. That is the only clock: an unfinished
-    /// record has exactly `kept` left when its lease lapses or its attempt ends.
+    /// `remaining` is the time that the store says the record has left. That is the only clock: an
+    /// unfinished record has exactly `kept` left when its lease lapses or its attempt ends.
     pub fn of(contents: &Contents<'_>, remaining: Duration) -> Self {
         let progress = contents.progress().unwrap_or_default();
         let waited = progress.kept.saturating_sub(remaining);
@@ -192,8 +195,8 @@ pub(crate) fn history<'a>(contents: &Contents<'a>) -> History<'a> {
     }
 }
 
-/// The write over `old` after which `contents` is due at once, with its count of tries started again. `None` if it has
-/// no saved parameters.
+/// The write over `old` after which `contents` is due at once, with its count of tries started
+/// again. `None` if it has no saved parameters.
 pub(super) fn start_afresh(
     old: &Record,
     contents: &Contents<'_>,
@@ -223,7 +226,8 @@ pub(super) fn start_afresh(
     Some(write_resumable(old, contents, token, Phase::Unknown, due))
 }
 
-/// The write over `old` that leaves `contents`, which is unfinished, with no owner and with its parameters.
+/// The write over `old` that leaves `contents`, which is unfinished, with no owner and with its
+/// parameters.
 pub(super) fn write_resumable(
     old: &Record,
     contents: &Contents<'_>,
@@ -251,7 +255,8 @@ pub(super) fn write_resumable(
     )
 }
 
-/// The same with no parameters, for `kept`. Only an unknown outcome keeps its key, which an operator may need.
+/// The same with no parameters, for `kept`. Only an unknown outcome keeps its key, which an
+/// operator may need.
 pub(super) fn write_without_parameters(
     old: &Record,
     contents: &Contents<'_>,

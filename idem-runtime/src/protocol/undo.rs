@@ -1,8 +1,8 @@
 //! When a request is taken back, and which of its undos run.
 //!
-//! The decision is a write like any other, so it fences every earlier owner, and no later write drops it. An attempt at
-//! such a record only ever goes backwards, and ends with a final response or with [`Failure::Unknown`] or
-//! [`Failure::CannotUndo`].
+//! The decision is a write like any other, so it fences every earlier owner, and no later write
+//! drops it. An attempt at such a record only ever goes backwards, and ends with a final response
+//! or with [`Failure::Unknown`] or [`Failure::CannotUndo`].
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,8 +18,8 @@ use crate::format::record::{
     Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, StoredResponse,
 };
 
-/// Whether a response has its request taken back. `started` has every undo so far, and `unsaved` is the worst that has
-/// become of a step.
+/// Whether a response has its request taken back. `started` has every undo so far, and `unsaved` is
+/// the worst that has become of a step.
 pub(crate) fn takes_back(started: &Record, unsaved: Option<Unsaved>, returned: Returned) -> bool {
     let Ok(started) = started.decode() else {
         return false;
@@ -29,13 +29,14 @@ pub(crate) fn takes_back(started: &Record, unsaved: Option<Unsaved>, returned: R
     !returned.is_success() && started.has_undos() && returned.failure().is_none_or(is_for_good)
 }
 
-/// The same for a request with no key. Nothing will resume it, so every failure that is known to be one is for good.
+/// The same for a request with no key. Nothing will resume it, so every failure that is known to be
+/// one is for good.
 pub(crate) fn takes_back_with_no_key(returned: Returned) -> bool {
     !returned.is_success() && returned.said != Some(Outcome::Unknown)
 }
 
-/// Has `owner`'s next write be the decision, after which the undos have a count of tries of their own. `refusal` is kept
-/// only if it leaves as much of the store's `room` to their steps.
+/// Has `owner`'s next write be the decision, after which the undos have a count of tries of their
+/// own. `refusal` is kept only if it leaves as much of the store's `room` to their steps.
 pub(crate) fn decide(
     owner: &mut Ownership,
     refusal: Option<StoredResponse<'_>>,
@@ -106,7 +107,8 @@ pub(crate) enum StepResult {
     Barred,
 }
 
-/// The places in `trail` of the undos to run, in order. `undoing` has every undo so far. If any is missing none runs, since the rest may depend on it.
+/// The places in `trail` of the undos to run, in order. `undoing` has every undo so far. If any is
+/// missing none runs, since the rest may depend on it.
 pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Failure> {
     let steps = undoing.steps();
     let done: BTreeSet<_> = steps.undone().collect();
@@ -128,13 +130,15 @@ pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Fa
     let has_recorded_undos = steps
         .undos()
         .all(|name| done.contains(name) || given.contains_key(name));
-    // The undos after the last saved step may never have been recorded, so the handler must have got that far.
+    // The undos after the last saved step may never have been recorded, so the handler must have
+    // got that far.
     let went_far_enough = was_stopped
         || steps
             .of_handler()
             .last()
             .is_none_or(|last| steps_with(StepResult::Given).any(|name| name == last));
-    // Undoing a handler that ran to its end would leave its last writes standing, with all that they rest on gone.
+    // Undoing a handler that ran to its end would leave its last writes standing, with all that
+    // they rest on gone.
     let has_finished =
         trail.has_bare_commit && !was_stopped && trail.returned.is_some_and(Returned::is_success);
     // A request with no undo at all counts as undone only if it is known to have done nothing.
@@ -145,7 +149,8 @@ pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Fa
     let may_get_further = !trail.is_search || !was_stopped && trail.returned.is_none_or(has_failed);
     if !has_missed_a_result && has_recorded_undos && went_far_enough && !has_finished && is_covered
     {
-        // Steps that run side by side may give their undos in another order each time, so the record's counts.
+        // Steps that run side by side may give their undos in another order each time, so the
+        // record's counts.
         let to_run = steps.undos().filter(|name| !done.contains(name));
         let mut places: Vec<_> = to_run.filter_map(|name| given.get(name).copied()).collect();
         places.reverse();

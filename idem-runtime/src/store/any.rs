@@ -17,7 +17,8 @@ pub struct AnyStore(pub(crate) Arc<dyn DynStore>);
 impl AnyStore {
     /// Hides the type of `store`.
     pub fn new(store: impl Store) -> Self {
-        // These two features bring a provider each, and rustls then panics rather than choose for the application.
+        // These two features bring a provider each, and rustls then panics rather than choose for
+        // the application.
         #[cfg(all(feature = "tls", feature = "dynamodb"))]
         super::tls::install_provider();
         match (&store as &dyn Any).downcast_ref::<Self>() {
@@ -27,8 +28,8 @@ impl AnyStore {
     }
 }
 
-/// Takes the methods of [`Store`], and writes what forwards them: `DynStore`, which boxes their futures so that it can
-/// be a trait object, and the macro `forward_store`.
+/// Takes the methods of [`Store`], and writes what forwards them: `DynStore`, which boxes their
+/// futures so that it can be a trait object, and the macro `forward_store`.
 macro_rules! forwarding {
     (
         $(async fn $call:ident($($argument:ident: $(&$borrowed:ident)? $($owned:path)?),*) -> $reply:ty;)*

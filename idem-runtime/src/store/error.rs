@@ -30,7 +30,8 @@ impl StoreError {
         }
     }
 
-    /// The call certainly changed nothing, for example because there was no connection to send it on.
+    /// The call certainly changed nothing, for example because there was no connection to send it
+    /// on.
     pub fn not_applied(cause: impl Into<BoxError>) -> Self {
         Self {
             kind: Kind::NotApplied,

@@ -46,7 +46,8 @@ impl WriteResult {
     }
 }
 
-/// No other crate can name this trait. So a store that wraps one of ours never has its own methods passed over.
+/// No other crate can name this trait. So a store that wraps one of ours never has its own methods
+/// passed over.
 pub trait IndexedWrites: Send + Sync {
     /// Makes the write and, only if that is accepted, the change to the index, in one atom.
     ///

@@ -1,4 +1,5 @@
-//! The encryption keys, through which every record and every step's row passes on its way in and out.
+//! The encryption keys, through which every record and every step's row passes on its way in and
+//! out.
 
 #![cfg_attr(
     not(feature = "encryption"),

@@ -2,7 +2,8 @@
 //!
 //! Most applications only pass a URL to [`Idempotency::connect`](crate::Idempotency::connect).
 
-// This folder imports only `format` and `task`. A store keeps records, and decides nothing about them.
+// This folder imports only `format` and `task`. A store keeps records, and decides nothing about
+// them.
 
 mod any;
 #[cfg(feature = "conformance")]
@@ -60,7 +61,8 @@ pub use crate::format::{
     write::Stored,
 };
 
-/// Keeps opaque records, each until its time runs out. Anything with a conditional write can be one.
+/// Keeps opaque records, each until its time runs out. Anything with a conditional write can be
+/// one.
 ///
 /// A store makes no decisions. It must only hold to three rules:
 ///
@@ -70,8 +72,8 @@ pub use crate::format::{
 /// - A live record is never dropped. A store with no room refuses [`insert`](Self::insert) with
 ///   [`StoreError::full`], and still accepts the other calls.
 ///
-/// A write may be sent twice, lose its reply, or have its future dropped: idem copes, and gives every
-/// call a deadline. The `conformance` feature has a suite that checks an implementation.
+/// A write may be sent twice, lose its reply, or have its future dropped: idem copes, and gives
+/// every call a deadline. The `conformance` feature has a suite that checks an implementation.
 ///
 /// A store that wraps another passes on the provided methods too. It leaves out
 /// [`transactions`](Self::transactions) if it changes ids or records.
@@ -94,8 +96,9 @@ pub trait Store: Send + Sync + 'static {
         life: Duration,
     ) -> impl Future<Output = Result<bool, StoreError>> + Send;
 
-    /// As [`replace`](Self::replace), for a `record` that only adds to the one it replaces. That one is its first
-    /// `kept` bytes, but for the revision in bytes 1 to 12. So a store may send just the revision and the rest.
+    /// As [`replace`](Self::replace), for a `record` that only adds to the one it replaces. That
+    /// one is its first `kept` bytes, but for the revision in bytes 1 to 12. So a store may send
+    /// just the revision and the rest.
     fn append(
         &self,
         id: RecordId,
@@ -119,9 +122,9 @@ pub trait Store: Send + Sync + 'static {
         self.replace(id, record.revision(), record, life)
     }
 
-    /// As [`replace`](Self::replace), for an operator who overwrites the bytes `damaged`, whose revision
-    /// may be damaged too. A store that does not compare [`Record::revision`] of the very bytes that it
-    /// holds, having a column for it say, should compare those bytes here.
+    /// As [`replace`](Self::replace), for an operator who overwrites the bytes `damaged`, whose
+    /// revision may be damaged too. A store that does not compare [`Record::revision`] of the very
+    /// bytes that it holds, having a column for it say, should compare those bytes here.
     fn replace_damaged(
         &self,
         id: RecordId,
@@ -155,19 +158,20 @@ pub trait Store: Send + Sync + 'static {
         None
     }
 
-    /// For a store with no clock of its own: by how much those of two processes may differ. Each lease and
-    /// `ttl` is written longer by this much.
+    /// For a store with no clock of its own: by how much those of two processes may differ. Each
+    /// lease and `ttl` is written longer by this much.
     fn clock_skew(&self) -> Duration {
         Duration::ZERO
     }
 
-    /// The most bytes that a record may have. A response that would make a larger one is sent and not
-    /// stored, and such a step is an error.
+    /// The most bytes that a record may have. A response that would make a larger one is sent and
+    /// not stored, and such a step is an error.
     fn max_record(&self) -> usize {
         usize::MAX
     }
 
-    /// What lends handlers a transaction. Only the SQL stores have it, and a store that wraps one forwards it.
+    /// What lends handlers a transaction. Only the SQL stores have it, and a store that wraps one
+    /// forwards it.
     fn transactions(&self) -> Option<Transactions<'_>> {
         None
     }

@@ -8,15 +8,16 @@
 ))]
 use super::StoreError;
 
-/// An application's store is vetted, gets its table if it has one, and in SQL is swept. An operator's is taken
-/// as it is.
+/// An application's store is vetted, gets its table if it has one, and in SQL is swept. An
+/// operator's is taken as it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Role {
     Application,
     Operator,
 }
 
-/// Refuses a store that cannot work, and warns of one that may lose records, show them to others or keep them for ever.
+/// Refuses a store that cannot work, and warns of one that may lose records, show them to others or
+/// keep them for ever.
 #[cfg(any(
     feature = "redis",
     feature = "postgres",

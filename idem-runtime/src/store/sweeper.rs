@@ -57,7 +57,8 @@ async fn keep_sweeping<F: Future<Output = ()>>(used: Arc<AtomicBool>, sweep: imp
         let since = Instant::now();
         loop {
             sleep(PERIOD).await;
-            // Use does not shorten the rest, or one request an hour would wake the database ten times.
+            // Use does not shorten the rest, or one request an hour would wake the database ten
+            // times.
             if used.swap(false, Relaxed) {
                 break;
             }

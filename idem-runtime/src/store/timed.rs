@@ -19,9 +19,11 @@ type Result<T> = std::result::Result<T, StoreError>;
 
 /// What sealing, and a failure's longer numbers, may add to a record.
 const GROWTH: usize = 128;
-/// The largest that steps may make a record. Most stores write the whole record again for each step.
+/// The largest that steps may make a record. Most stores write the whole record again for each
+/// step.
 const MOST_WITH_STEPS: usize = 16 << 20;
-/// How many deadlines a commit gets. It is several round trips, and giving up on it makes an outcome unknown.
+/// How many deadlines a commit gets. It is several round trips, and giving up on it makes an
+/// outcome unknown.
 const COMMIT_PATIENCE: u32 = 3;
 const LONGEST_SKEW: Duration = Duration::from_hours(24);
 
@@ -30,7 +32,8 @@ pub(crate) struct TimedStore {
     pub inner: AnyStore,
     pub deadline: Duration,
     pub keys: Keys,
-    /// Every record is written to live this much longer, so that no clock ends a lease or a `ttl` early.
+    /// Every record is written to live this much longer, so that no clock ends a lease or a `ttl`
+    /// early.
     pub clock_skew: Duration,
     /// The most bytes that a plain record may have.
     pub room: usize,
@@ -78,8 +81,8 @@ impl TimedStore {
         self.inner.0.indexed_writes().is_some()
     }
 
-    /// Makes `write` and, only if that is accepted, `change`. `None` means that neither was made, and that the caller
-    /// must make them one by one.
+    /// Makes `write` and, only if that is accepted, `change`. `None` means that neither was made,
+    /// and that the caller must make them one by one.
     pub async fn write_with_index(
         &self,
         id: RecordId,
@@ -283,7 +286,8 @@ impl TimedStore {
         self.call_within(self.deadline, operation, call)
     }
 
-    /// Gives `call` its deadline. The time that a distant database takes to connect to comes on top.
+    /// Gives `call` its deadline. The time that a distant database takes to connect to comes on
+    /// top.
     pub async fn wait<T>(
         &self,
         deadline: Duration,

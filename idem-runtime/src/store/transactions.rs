@@ -17,8 +17,8 @@ use crate::format::{
 /// What a SQL store lends handlers their [transaction](crate::Attempt) from.
 ///
 /// A store that wraps another, to count its calls say, returns the inner one's from
-/// [`Store::transactions`](super::Store::transactions). A commit writes its record past the wrapper, so one that
-/// changes ids or records must not.
+/// [`Store::transactions`](super::Store::transactions). A commit writes its record past the
+/// wrapper, so one that changes ids or records must not.
 #[derive(Clone, Copy)]
 pub struct Transactions<'a>(pub(crate) &'a dyn Lender);
 
@@ -37,7 +37,8 @@ pub(crate) trait Lender: Send + Sync {
         Duration::ZERO
     }
 
-    /// How much longer to give a call that has taken `so_far`, because it has had to wait for a connection to be made.
+    /// How much longer to give a call that has taken `so_far`, because it has had to wait for a
+    /// connection to be made.
     fn connecting(&self, _so_far: Duration) -> Duration {
         Duration::ZERO
     }

@@ -33,7 +33,8 @@ impl<F: Detach> Future for RunOn<F> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        // The future is taken out while it runs, so that one which has finished or panicked is never detached.
+        // The future is taken out while it runs, so that one which has finished or panicked is
+        // never detached.
         let Some(mut future) = self.0.take() else {
             return Poll::Pending;
         };

@@ -28,15 +28,16 @@ use crate::{
     protocol::standing::Standing,
 };
 
-/// After this long with no progress, a process is taken to be waiting for a lock of the one that has stopped.
+/// After this long with no progress, a process is taken to be waiting for a lock of the one that
+/// has stopped.
 const STALL: Duration = Duration::from_millis(200);
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A dead process may also hold a lock that only the test's assertions need.
 const LAST_RITES: Duration = Duration::from_secs(1);
 const MOST_RETRIES: usize = 3;
 
-/// `start` sets a process up, and returns the call that a client would make to it. `in_place_of_retry` makes a result
-/// of a response that no client saw.
+/// `start` sets a process up, and returns the call that a client would make to it.
+/// `in_place_of_retry` makes a result of a response that no client saw.
 pub(super) async fn direct<R, F: Future<Output = R>>(
     stage: &Arc<Stage>,
     start: impl Fn(Idempotency, Arc<dyn Probe>) -> F,
@@ -95,7 +96,8 @@ impl Drop for Resuming {
     }
 }
 
-/// All that one process does, with the writes that it leaves to the background. `None` if no client's call came to an end.
+/// All that one process does, with the writes that it leaves to the background. `None` if no
+/// client's call came to an end.
 async fn errand<F: Future>(
     process: Arc<Process>,
     idem: Resuming,
@@ -250,7 +252,8 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
         response
     }
 
-    /// Meanwhile it keeps the stopped process from holding the others up, and fails a test that has got stuck.
+    /// Meanwhile it keeps the stopped process from holding the others up, and fails a test that has
+    /// got stuck.
     async fn wait<T>(&mut self, future: impl Future<Output = T>) -> T {
         let stage = self.stage;
         let mut future = pin!(future);
@@ -290,7 +293,8 @@ impl<E> Drop for Director<'_, E> {
         let Some((process, errand)) = self.stopped.take() else {
             return;
         };
-        // Its attempt is not dropped with its caller. It moves to a task, where it stays as it is until it is buried.
+        // Its attempt is not dropped with its caller. It moves to a task, where it stays as it is
+        // until it is buried.
         drop(errand);
         let burial = self.stage.burial.clone();
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {

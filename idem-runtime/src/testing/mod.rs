@@ -31,8 +31,9 @@
 //! # }
 //! ```
 
-// `plan` lists the crashes. A turn's `stage` has its crash happen, to a `process` whose `store` keeps a clock of its
-// own. The `director` starts one process after another until the request has ended, and `story` tells what they did.
+// `plan` lists the crashes. A turn's `stage` has its crash happen, to a `process` whose `store`
+// keeps a clock of its own. The `director` starts one process after another until the request has
+// ended, and `story` tells what they did.
 mod adapter;
 mod director;
 mod plan;
@@ -69,9 +70,10 @@ const LONGEST_RESPONSE: usize = 256 << 20;
 
 /// Every way in which one request can crash, in the same order each time.
 ///
-/// The first turn has no crash, and finds the steps, commits and writes to the store. At each of those, later turns
-/// have the process die or be paused, both before and after, and have the answer be lost. After each fault the client
-/// retries, and with `on_crash = resume` there is also a turn in which it is gone.
+/// The first turn has no crash, and finds the steps, commits and writes to the store. At each of
+/// those, later turns have the process die or be paused, both before and after, and have the answer
+/// be lost. After each fault the client retries, and with `on_crash = resume` there is also a turn
+/// in which it is gone.
 ///
 /// `IDEM_CRASH=7 cargo test name` runs only the first turn and the seventh.
 ///
@@ -154,8 +156,8 @@ impl fmt::Debug for Crashes {
 
 /// One turn of a crash test.
 ///
-/// It displays as the crash in plain words, and with `{:#}` also as what each process did. A panic in its turn, such
-/// as a failed assertion, is followed by all that on standard error.
+/// It displays as the crash in plain words, and with `{:#}` also as what each process did. A panic
+/// in its turn, such as a failed assertion, is followed by all that on standard error.
 pub struct Crash {
     stage: Arc<Stage>,
     number: usize,
@@ -165,7 +167,8 @@ pub struct Crash {
 }
 
 impl Crash {
-    /// Keeps this turn's records in `store`, and not in memory, as a handler that calls `transaction()` needs.
+    /// Keeps this turn's records in `store`, and not in memory, as a handler that calls
+    /// `transaction()` needs.
     ///
     /// Each turn has a prefix of its own, so turns and tests may share a store.
     pub fn on(&self, store: impl Store) -> &Self {
@@ -173,21 +176,24 @@ impl Crash {
         self
     }
 
-    /// Sends `request`, has the crash, lets the request come to its end, and returns what a last retry gets.
+    /// Sends `request`, has the crash, lets the request come to its end, and returns what a last
+    /// retry gets.
     ///
-    /// `routes` is called for each process that is played. It must add the layer of the [`Idempotency`] that it is
-    /// given, and call [`resume`](Idempotency::resume) on it for each handler that has that option.
+    /// `routes` is called for each process that is played. It must add the layer of the
+    /// [`Idempotency`] that it is given, and call [`resume`](Idempotency::resume) on it for each
+    /// handler that has that option.
     ///
-    /// If the client was gone, and the crash has led to a failure that the first turn never saw, a retry could hide
-    /// that. So none is sent, and that failure is returned.
+    /// If the client was gone, and the crash has led to a failure that the first turn never saw, a
+    /// retry could hide that. So none is sent, and that failure is returned.
     ///
-    /// A process that has died runs no destructors either, unless another then waits for 200 ms, as it would for a
-    /// lock. Then the dead process's futures are dropped. In the same case, a paused process wakes early.
+    /// A process that has died runs no destructors either, unless another then waits for 200 ms, as
+    /// it would for a lock. Then the dead process's futures are dropped. In the same case, a paused
+    /// process wakes early.
     ///
     /// # Panics
     ///
-    /// If the request reaches no guarded handler, cannot be resumed, or makes no progress for 10 seconds, if the last
-    /// retry panics, or if this turn has already run.
+    /// If the request reaches no guarded handler, cannot be resumed, or makes no progress for 10
+    /// seconds, if the last retry panics, or if this turn has already run.
     pub async fn run(
         &self,
         routes: impl Fn(&Idempotency) -> Router,
@@ -209,8 +215,8 @@ impl Crash {
         direct(&self.stage, send, Some).await
     }
 
-    /// As [`run`](Self::run), for a job. `deliver` calls [`once`](Idempotency::once), and is called again for each
-    /// redelivery. What the last of them returns is returned.
+    /// As [`run`](Self::run), for a job. `deliver` calls [`once`](Idempotency::once), and is called
+    /// again for each redelivery. What the last of them returns is returned.
     ///
     /// ```
     /// use idem_runtime::{Attempt, AttemptError, OnCrash, testing::crashes};

@@ -91,7 +91,8 @@ impl Survey {
             // Each is the moment after the step or the undo ran.
             (Point::Save(_) | Point::Undone(_), Side::Before, _)
             | (Point::Commit(Some(_)), Side::After, _) => false,
-            // Nothing is left for a resumer: the engine sends the write again, or the handler has not started.
+            // Nothing is left for a resumer: the engine sends the write again, or the handler has
+            // not started.
             (_, _, Fault::LostAnswer) | (Point::Claim(0), Side::Before, _) => !is_client_gone,
             _ => true,
         }
@@ -99,8 +100,8 @@ impl Survey {
 }
 
 impl Mishap {
-    /// A step whose name the `first` turn did not know, as one with an order's number in it, stands in for the one that
-    /// had its place.
+    /// A step whose name the `first` turn did not know, as one with an order's number in it, stands
+    /// in for the one that had its place.
     pub fn is_at(&self, point: &Point, first: &Survey, current: &Survey) -> bool {
         *point == self.point
             || discriminant(point) == discriminant(&self.point)

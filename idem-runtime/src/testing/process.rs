@@ -1,4 +1,5 @@
-//! One process of a turn. It is an engine of its own, whose futures are not polled once it has stopped.
+//! One process of a turn. It is an engine of its own, whose futures are not polled once it has
+//! stopped.
 
 use std::{
     future::{pending, poll_fn},
@@ -70,7 +71,8 @@ impl Process {
         wakers.into_iter().for_each(Waker::wake);
     }
 
-    /// Makes it let go of its locks: one that is paused wakes, and a dead one has its futures dropped.
+    /// Makes it let go of its locks: one that is paused wakes, and a dead one has its futures
+    /// dropped.
     pub fn release(&self) {
         match self.life() {
             Life::Paused => {
@@ -99,7 +101,8 @@ impl Process {
         }
     }
 
-    /// Steps that run beside this one get as far as they can, so that each of them is the last in some turn.
+    /// Steps that run beside this one get as far as they can, so that each of them is the last in
+    /// some turn.
     async fn let_others_go_first(&self) {
         let mut seen = None;
         while seen.replace(self.stage.progress()) != Some(self.stage.progress()) {

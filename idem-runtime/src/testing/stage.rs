@@ -1,4 +1,5 @@
-//! What the processes of one turn share: the store, the crash that is to happen, and the account of it all.
+//! What the processes of one turn share: the store, the crash that is to happen, and the account of
+//! it all.
 
 use std::{sync::Arc, time::Duration};
 

@@ -1,4 +1,5 @@
-//! The store as one process of a turn sees it: its writes are points to crash at, and its clock is the turn's.
+//! The store as one process of a turn sees it: its writes are points to crash at, and its clock is
+//! the turn's.
 
 use std::{future::ready, sync::Arc, time::Duration};
 

@@ -1,4 +1,5 @@
-//! A store that is slower than its callers. Time is paused, so these count calls and do not measure the machine.
+//! A store that is slower than its callers. Time is paused, so these count calls and do not measure
+//! the machine.
 
 use std::time::Duration;
 

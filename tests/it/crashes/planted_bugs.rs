@@ -17,7 +17,8 @@ use super::{World, fresh_id, request, routes};
 
 type Done = Result<(), StatusCode>;
 
-/// Makes a test that `$handler` passes with no crash, and first breaks `$holds` in the crash `$first`.
+/// Makes a test that `$handler` passes with no crash, and first breaks `$holds` in the crash
+/// `$first`.
 macro_rules! caught {
     ($handler:ident, |$world:ident| $holds:expr, $first:literal) => {
         mod $handler {

@@ -19,7 +19,8 @@ use tempfile::TempDir;
 
 use super::pool;
 
-/// The suite on a server with this default isolation level. It then makes sure that no connection is in a transaction.
+/// The suite on a server with this default isolation level. It then makes sure that no connection
+/// is in a transaction.
 pub async fn on_postgres<D: Database>(
     level: &str,
     connections: usize,
@@ -115,7 +116,8 @@ impl Database for Careless {
     }
 
     async fn begin(&self) -> Result<Begun, BoxError> {
-        // sqlx takes a connection back in a task, and the suite's next look must not pass it by meanwhile.
+        // sqlx takes a connection back in a task, and the suite's next look must not pass it by
+        // meanwhile.
         let since = std::time::Instant::now();
         while self.0.num_idle() < self.0.size() as usize && since.elapsed().as_secs() < 5 {
             tokio::task::yield_now().await;

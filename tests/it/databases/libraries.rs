@@ -1,4 +1,5 @@
-//! The suite for each other library, a handler in each, and the ways in which each can end a transaction unseen.
+//! The suite for each other library, a handler in each, and the ways in which each can end a
+//! transaction unseen.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! `step_in`. The libraries other than sqlx 0.9 have a build of their own, which `tests/run databases` makes.
+//! `step_in`. The libraries other than sqlx 0.9 have a build of their own, which
+//! `tests/run databases` makes.
 
 mod adapters;
 mod applications;

@@ -157,7 +157,8 @@ async fn runbook(url: &str) {
     assert_eq!(topics, [&["reachability"], own].concat());
 }
 
-/// As a stray command would, which on Redis also takes the expiry, and elsewhere leaves the revision's own field.
+/// As a stray command would, which on Redis also takes the expiry, and elsewhere leaves the
+/// revision's own field.
 async fn overwrite(backend: &Backend, id: RecordId, bytes: &[u8]) {
     if backend.kind == Kind::Redis {
         let mut redis = redis::Client::open(&*backend.url)

@@ -57,7 +57,8 @@ async fn today_reads_what_each_release_wrote(backend: Backend) {
             .await
             .is("201 replayed")
             .says(fixture.answer(FOLDED));
-        // The first release took the whole text for the key. The later ones left a reservation there.
+        // The first release took the whole text for the key. The later ones left a reservation
+        // there.
         if release.format > 1 {
             app.pay("folded")
                 .await
@@ -143,7 +144,8 @@ async fn a_lease_that_a_release_renewed_holds(backend: Backend) {
         let id = admin
             .record_id("", Global, "crashed-in-a-transaction")
             .unwrap();
-        // In SQL only a second row says so: the claim's own lease had lapsed a second before the release stopped.
+        // In SQL only a second row says so: the claim's own lease had lapsed a second before the
+        // release stopped.
         let remaining = store.read(id).await.unwrap().unwrap().remaining;
         assert!(remaining + since.elapsed() > ahead + kept, "{remaining:?}");
 

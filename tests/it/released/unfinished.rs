@@ -1,4 +1,5 @@
-//! Today's code finishes the requests and the undos that a release began, and finds its rows of `idem_steps`.
+//! Today's code finishes the requests and the undos that a release began, and finds its rows of
+//! `idem_steps`.
 
 use std::time::Duration;
 

@@ -82,7 +82,8 @@ async fn repeats_of_a_key_are_that_key(backend: Backend) {
     }
 }
 
-/// In quotes the text is one key, and has the id that the release of format 1 gave to the folded header.
+/// In quotes the text is one key, and has the id that the release of format 1 gave to the folded
+/// header.
 async fn a_record_under_the_folded_text_still_answers_to_it(backend: Backend) {
     let server = serve(&backend.idem(), &Probe::default()).await;
     server

@@ -85,7 +85,8 @@ async fn a_role_that_cannot_remove_entries_still_stores_its_endings() {
     server.post("/", "k").await.is("201 replayed");
 }
 
-/// It never redirects, as a proxy for several shards does not, but it refuses a script for two keys.
+/// It never redirects, as a proxy for several shards does not, but it refuses a script for two
+/// keys.
 #[tokio::test]
 async fn a_server_that_keeps_keys_apart_gets_two_writes() {
     let cluster = Cluster::shaped(Setup::PLAIN, &["0 16383"], &[]).await;

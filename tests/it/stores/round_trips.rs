@@ -60,9 +60,11 @@ fn stated(way: &str) -> Vec<usize> {
 /// The pause of a quiet service, after which a connection is no longer taken on trust.
 const QUIET: Duration = Duration::from_millis(600);
 
-/// In a round, first requests and replays take turns, with pauses and without, and each must have the stated count.
+/// In a round, first requests and replays take turns, with pauses and without, and each must have
+/// the stated count.
 ///
-/// A round may be repeated, since a connection's first use of a statement prepares it, and a sweep may fall in it.
+/// A round may be repeated, since a connection's first use of a statement prepares it, and a sweep
+/// may fall in it.
 async fn assert_counts(proxy: &Proxy, way: &str, send: impl AsyncFn(String, &str)) {
     let mut rounds = Vec::new();
     for round in 0..4 {
@@ -95,7 +97,8 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
         .await
         .unwrap();
     idem.resume("resumable", resumable, ());
-    // This stops the looks for due requests, which no request waits for, but which would be counted.
+    // This stops the looks for due requests, which no request waits for, but which would be
+    // counted.
     idem.shutdown().await;
     let routes = Router::new()
         .route("/beneath", post(async || ()).route_layer(from_fn(guard)))

@@ -18,7 +18,8 @@ use sqlx::{Sqlite, SqlitePool, pool::PoolConnection, sqlite::SqlitePoolOptions};
 
 use crate::support::{id, refusal, serve, serve_routes, unhurried};
 
-/// The application's own transaction, which SQLite fails if anybody writes between its two statements.
+/// The application's own transaction, which SQLite fails if anybody writes between its two
+/// statements.
 #[idempotent(scope = global)]
 async fn count(Extension(pool): Extension<SqlitePool>) -> Result<StatusCode, String> {
     let work = async {

@@ -1,7 +1,8 @@
 //! Handlers that do as a request tells them.
 //!
-//! A script has a [`Play`] for each attempt, and its last stands for all that follow. It travels as JSON in the URL,
-//! which [`scripted`] makes for the handlers of a [`Till`], and [`first_run`] for those of a probe.
+//! A script has a [`Play`] for each attempt, and its last stands for all that follow. It travels as
+//! JSON in the URL, which [`scripted`] makes for the handlers of a [`Till`], and [`first_run`] for
+//! those of a probe.
 
 use std::{
     sync::{Arc, Mutex},
@@ -40,7 +41,8 @@ pub enum Play {
 
 pub const SUCCESS: Play = Play::NoStep(End::Status(201));
 
-/// How an attempt ends. Each number is the response's status, and only a [`Till`] plays the variants after `Panic`.
+/// How an attempt ends. Each number is the response's status, and only a [`Till`] plays the
+/// variants after `Panic`.
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum End {
     /// The response has no [`Outcome`].
@@ -86,7 +88,8 @@ fn status(code: u16) -> StatusCode {
     StatusCode::from_u16(code).unwrap()
 }
 
-/// A script serializes as one string that holds its JSON, since a segment of a path can hold nothing else.
+/// A script serializes as one string that holds its JSON, since a segment of a path can hold
+/// nothing else.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Script(Vec<Play>);
@@ -298,8 +301,8 @@ pub fn mortal(backend: &Backend, till: &Till) -> (Faulty, Router) {
     )
 }
 
-/// As the release of format 2 writes it: a failure of `brief` for the key `k`, with one try and a `ttl` of a minute.
-/// Its script has the next attempt hang.
+/// As the release of format 2 writes it: a failure of `brief` for the key `k`, with one try and a
+/// `ttl` of a minute. Its script has the next attempt hang.
 pub fn without_history() -> Record {
     let token = "07".repeat(8);
     let fingerprint = "aa".repeat(16);

@@ -150,7 +150,8 @@ async fn the_crash_tester_passes_a_refused_checkout() {
     }
 }
 
-/// The first owner is held just before it commits the order, and its lease is made to lapse behind its back.
+/// The first owner is held just before it commits the order, and its lease is made to lapse behind
+/// its back.
 async fn held_before_its_commit(
     books: &Books,
     backend: &Backend,
@@ -271,7 +272,8 @@ async fn a_refusal_rolls_the_transaction_back_before_any_undo(backend: Backend) 
     #[idempotent(scope = global, on_crash = resume, cache = "all")]
     async fn writes(State(url): State<String>, attempt: Attempt) -> Result<(), StatusCode> {
         let (is_sqlite, is_resumed) = (url.starts_with("sqlite"), attempt.is_resumed());
-        // It would wait for ever on a transaction that was still open, and fail on one that had committed.
+        // It would wait for ever on a transaction that was still open, and fail on one that had
+        // committed.
         attempt.undo("write", async move |_| {
             Ok::<_, ()>(sql(&url, "INSERT INTO orders VALUES ('k', 'the undo')").await)
         })?;

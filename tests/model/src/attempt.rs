@@ -218,7 +218,8 @@ fn giving_back(
     }
 }
 
-/// One try of an owner's write, with the read that follows a refusal. `None` is no reply, and `Some(None)` means: write again.
+/// One try of an owner's write, with the read that follows a refusal. `None` is no reply, and
+/// `Some(None)` means: write again.
 #[expect(clippy::option_option)]
 fn write(
     scenario: Scenario,

@@ -193,9 +193,11 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     );
     let write = ending.write(&owner.ownership, scenario.policy(), Duration::ZERO);
 
-    // An error says nothing about what happened, and nor does any response that may carry one of idem's.
+    // An error says nothing about what happened, and nor does any response that may carry one of
+    // idem's.
     let is_error = action == Action::Fail || is_interrupted && action != Action::InviteRetry;
-    // The handler's own yes or no accounts for every attempt. So does a failure whose client is to retry.
+    // The handler's own yes or no accounts for every attempt. So does a failure whose client is to
+    // retry.
     let closes = match action {
         Action::Doubt => [false; 3],
         // It waits, with any undos, for a client who may never come.
@@ -208,7 +210,8 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
         _ if (is_error || action == Action::BeBusy) && scenario.mode == Mode::Resume => {
             std::array::from_fn(|other| other == who && !owner.has_stepped)
         }
-        // It cannot vouch for a step that it never saw the end of, unless the record stays to show that.
+        // It cannot vouch for a step that it never saw the end of, unless the record stays to show
+        // that.
         Action::Forget
             if owner.ownership.unsaved == Some(Unsaved::Dropped) && write.record.is_vacant() =>
         {

@@ -1,7 +1,7 @@
 //! The resumer and its index.
 //!
-//! It takes the worst view. A removal lands as soon as anyone decides on it, an entry that has been due
-//! is never put off, and the resumer may be acting on one that has since gone.
+//! It takes the worst view. A removal lands as soon as anyone decides on it, an entry that has been
+//! due is never put off, and the resumer may be acting on one that has since gone.
 
 use std::time::Duration;
 

@@ -1,10 +1,11 @@
 //! Checks the protocol against every interleaving of three attempts at one key.
 //!
-//! It compiles the runtime's own `protocol` and `format`, so its records are real and every decision is the one that
-//! the engine gets. It stands in only for the store, the clock and the handler.
+//! It compiles the runtime's own `protocol` and `format`, so its records are real and every
+//! decision is the one that the engine gets. It stands in only for the store, the clock and the
+//! handler.
 //!
-//! Any write may be applied twice, lose its reply, or be delayed for any length of time. A lease may
-//! lapse at any moment. An attempt that is never scheduled again has crashed, and one that is
+//! Any write may be applied twice, lose its reply, or be delayed for any length of time. A lease
+//! may lapse at any moment. An attempt that is never scheduled again has crashed, and one that is
 //! scheduled late was paused, so neither needs an action of its own.
 
 #![allow(unexpected_cfgs, reason = "`format` names the features of the runtime")]
@@ -68,17 +69,19 @@ pub enum Flaw {
 /// Every fault at once is too much to search, so each search leaves some out.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Focus {
-    /// Three attempts, whose writes meet every fate. Handlers may save a step, and end in four ways. With `resume`,
-    /// one client has no step and its writes are answered.
+    /// Three attempts, whose writes meet every fate. Handlers may save a step, and end in four
+    /// ways. With `resume`, one client has no step and its writes are answered.
     Writes,
-    /// Two attempts, whose writes meet every fate. Steps also fail and are dropped, handlers end in every way or
-    /// commit, and records expire.
+    /// Two attempts, whose writes meet every fate. Steps also fail and are dropped, handlers end in
+    /// every way or commit, and records expire.
     Endings,
     /// Three attempts with those steps and endings, whose writes are answered.
     Crowd,
-    /// With `resume`, a client and the resumer, whose writes meet every fate, and an operator who retries the request.
+    /// With `resume`, a client and the resumer, whose writes meet every fate, and an operator who
+    /// retries the request.
     Operator,
-    /// The same, with a handler that has undos and `on_give_up = undo`. The operator may also undo or release.
+    /// The same, with a handler that has undos and `on_give_up = undo`. The operator may also undo
+    /// or release.
     Undo,
     /// That handler in three attempts, whose writes are answered.
     UndoInACrowd,
@@ -130,8 +133,8 @@ impl Scenario {
         }
     }
 
-    /// Whether a lease that has lapsed may be renewed, or confirmed for a step. That is the same whoever takes over,
-    /// so the largest searches leave it out.
+    /// Whether a lease that has lapsed may be renewed, or confirmed for a step. That is the same
+    /// whoever takes over, so the largest searches leave it out.
     fn renews(self) -> bool {
         self.mode != Mode::Resume || self.focus == Focus::Operator
     }
@@ -141,7 +144,8 @@ impl Scenario {
     }
 }
 
-/// Forgets what can make no difference, and takes at once each step whose outcome nothing can change.
+/// Forgets what can make no difference, and takes at once each step whose outcome nothing can
+/// change.
 fn reduce(scenario: Scenario, world: &mut World) {
     // Only `refuse` asks about them.
     if scenario.mode != Mode::Refuse {

@@ -51,7 +51,8 @@ pub(crate) fn all() -> Vec<Property<Search>> {
             !world.facts.step_ran_again && (!world.facts.step_was_stored || is_kept())
         }),
         P::always(NEVER_SILENT, |_, world| {
-            // If every process stopped now, this is what an operator would see just before the record expires.
+            // If every process stopped now, this is what an operator would see just before the
+            // record expires.
             let last = || Some(Standing::of(&world.contents()?, Duration::from_secs(1)).shown());
             world.facts.open == [false; 3] || last() == Some(Standing::Unknown)
         }),

@@ -21,7 +21,8 @@ pub struct World {
     pub delayed: [Option<Sent>; 3],
     pub index: Index,
     pub facts: Facts,
-    /// Whether each attempt knows its lease to hold, since none has lapsed after a write of its own was accepted.
+    /// Whether each attempt knows its lease to hold, since none has lapsed after a write of its own
+    /// was accepted.
     pub sure: [bool; 3],
     pub has_expired: bool,
     /// How many clients have sent a claim.

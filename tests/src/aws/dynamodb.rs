@@ -1,4 +1,5 @@
-//! A client for a [`Dynalite`](crate::Dynalite), and a way to its items that does not go through idem.
+//! A client for a [`Dynalite`](crate::Dynalite), and a way to its items that does not go through
+//! idem.
 
 use idem_runtime::{
     RecordId,
@@ -18,7 +19,8 @@ pub fn config(port: u16) -> Builder {
         .region(Region::new(REGION))
         .credentials_provider(Credentials::new(DUMMY, DUMMY, None, None, "tests"))
         .endpoint_url(endpoint(port))
-        // Clients of one partition share a quota of retries, which one test would use up for the others.
+        // Clients of one partition share a quota of retries, which one test would use up for the
+        // others.
         .retry_partition(RetryPartition::new(port.to_string()))
 }
 

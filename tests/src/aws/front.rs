@@ -1,4 +1,5 @@
-//! Stands before a [`Dynalite`]. It adds what AWS documents and the emulator lacks, and trouble on demand.
+//! Stands before a [`Dynalite`]. It adds what AWS documents and the emulator lacks, and trouble on
+//! demand.
 
 use std::sync::{Arc, Mutex};
 

@@ -45,7 +45,8 @@ pub fn env(port: u16) -> Vec<(&'static str, String)> {
         .collect()
 }
 
-/// Calls `target`, such as `AmazonSQS.CreateQueue`, as the wire has it. An emulator checks no signature.
+/// Calls `target`, such as `AmazonSQS.CreateQueue`, as the wire has it. An emulator checks no
+/// signature.
 pub async fn call(
     port: u16,
     service: &str,

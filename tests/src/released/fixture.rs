@@ -1,7 +1,8 @@
 //! What one application of a release has stored, as text.
 //!
-//! A file starts with the answers that the release gave, each after its key. Each `==` line then starts the commands that
-//! fill one [`Part`]. `{now+5}` is a time in ms from when the application stopped, and a line that starts with `--` is a comment.
+//! A file starts with the answers that the release gave, each after its key. Each `==` line then
+//! starts the commands that fill one [`Part`]. `{now+5}` is a time in ms from when the application
+//! stopped, and a line that starts with `--` is a comment.
 
 use std::{
     fmt::{self, Display},

@@ -20,7 +20,8 @@ impl Cluster {
         Self::shaped(setup, &THIRDS, &[0, 1, 2]).await
     }
 
-    /// A primary for each range of `slots`, and a replica of each primary that `replicas_of` counts to.
+    /// A primary for each range of `slots`, and a replica of each primary that `replicas_of` counts
+    /// to.
     pub async fn shaped(setup: Setup<'_>, slots: &[&str], replicas_of: &[usize]) -> Self {
         let node = async |_| {
             let (bus, secure) = (
@@ -80,7 +81,8 @@ impl Cluster {
         self.0[node].run("CLUSTER MYID").await
     }
 
-    /// Waits until every node has the same healthy view, with this many replicas, all of them in step.
+    /// Waits until every node has the same healthy view, with this many replicas, all of them in
+    /// step.
     pub async fn settles(&self, replicas: usize) {
         until("the Cluster settles", async || {
             let mut views = Vec::new();

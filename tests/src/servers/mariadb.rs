@@ -11,7 +11,8 @@ pub struct MariaDb {
 }
 
 impl MariaDb {
-    /// `settings` are like `--transaction-isolation=SERIALIZABLE`. It has no accounts, and so needs no installing.
+    /// `settings` are like `--transaction-isolation=SERIALIZABLE`. It has no accounts, and so needs
+    /// no installing.
     pub async fn start(settings: &[&str]) -> Self {
         let (folder, port) = (TempDir::new().unwrap(), free_port());
         let mut command = unprivileged("mariadbd", folder.path());

@@ -50,8 +50,8 @@ pub fn installed(path: &str) -> PathBuf {
         .join(path)
 }
 
-/// Opens any test server's URL. That of a [`Dynalite`] ends in its port, which idem itself takes only from
-/// the environment.
+/// Opens any test server's URL. That of a [`Dynalite`] ends in its port, which idem itself takes
+/// only from the environment.
 pub async fn connect(url: &str) -> AnyStore {
     #[cfg(feature = "dynamodb")]
     if let Some((table, port)) = dynalite::table_and_port(url) {

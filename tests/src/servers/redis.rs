@@ -113,7 +113,8 @@ impl Setup<'_> {
                 .await,
             );
         }
-        // A Valkey primary calls a replica online before that has loaded its copy, so ask the replica too.
+        // A Valkey primary calls a replica online before that has loaded its copy, so ask the
+        // replica too.
         for replica in &servers[1..] {
             replica
                 .reports("INFO replication", "master_link_status:up")

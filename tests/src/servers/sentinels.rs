@@ -49,9 +49,9 @@ impl Sentinels {
         )
     }
 
-    /// Lets a replaced primary rejoin after two seconds, and not ten. Any sooner, and a sentinel would
-    /// undo a promotion that it has yet to hear of. A replica that is asked once a second must have
-    /// answered within five pings, or it is not promoted.
+    /// Lets a replaced primary rejoin after two seconds, and not ten. Any sooner, and a sentinel
+    /// would undo a promotion that it has yet to hear of. A replica that is asked once a second
+    /// must have answered within five pings, or it is not promoted.
     pub async fn hurry(&self) {
         for sentinel in &self.sentinels {
             sentinel
@@ -90,7 +90,8 @@ impl Sentinels {
         .await
     }
 
-    /// Waits until no failover is under way and every other server follows the primary, and returns it.
+    /// Waits until no failover is under way and every other server follows the primary, and returns
+    /// it.
     pub async fn settles(&self) -> usize {
         eventually("the group settles", async || {
             let primary = self.primary_other_than(None).await;

@@ -106,7 +106,8 @@ impl Broker {
         };
     }
 
-    /// As some other producer would. On Kafka these share a partition, so each is in the way of the next.
+    /// As some other producer would. On Kafka these share a partition, so each is in the way of the
+    /// next.
     pub async fn send(&self, Message { body, headers }: &Message) {
         match self {
             Self::Kafka { cluster, .. } => {
@@ -145,8 +146,8 @@ impl Broker {
         }
     }
 
-    /// rdkafka takes only text for a header's name, so this one is changed on its way. The mock checks no checksum, and
-    /// by default nor does a consumer.
+    /// rdkafka takes only text for a header's name, so this one is changed on its way. The mock
+    /// checks no checksum, and by default nor does a consumer.
     pub async fn send_with_a_raw_header(&self, name: &str, value: &str, body: &str) {
         let Self::Kafka { cluster, .. } = self else {
             panic!("only Kafka has such headers")
@@ -213,7 +214,8 @@ impl Broker {
                     "ApproximateNumberOfMessages",
                     "ApproximateNumberOfMessagesNotVisible",
                 ];
-                // Moto takes the two counts in turn, and both miss a message that becomes visible in between.
+                // Moto takes the two counts in turn, and both miss a message that becomes visible
+                // in between.
                 for _ in 0..3 {
                     let reply = sqs(
                         *port,

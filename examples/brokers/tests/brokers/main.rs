@@ -81,7 +81,8 @@ async fn without_once_a_second_send_pays_twice(mut rig: Rig) {
     );
 }
 
-/// Kills a consumer while the bank holds its call. Returns its successor, which has dealt with everything.
+/// Kills a consumer while the bank holds its call. Returns its successor, which has dealt with
+/// everything.
 async fn kill(rig: &mut Rig, account: &str) -> (Process, Tally) {
     let mut doomed = rig.consumer();
     rig.send(account).await;
@@ -135,8 +136,8 @@ async fn without_once_a_kill_pays_twice(mut rig: Rig) {
     );
 }
 
-/// A second consumer gets the message while the first is in its job: on Kafka by a rebalance, and on SQS
-/// because the visibility timeout has passed.
+/// A second consumer gets the message while the first is in its job: on Kafka by a rebalance, and
+/// on SQS because the visibility timeout has passed.
 async fn move_in_mid_job(rig: &mut Rig) -> Tally {
     let mut first = rig.consumer();
     rig.send("held").await;

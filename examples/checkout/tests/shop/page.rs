@@ -65,7 +65,8 @@ impl Page {
         serde_json::from_value(self.0.run(counts).await).unwrap()
     }
 
-    /// Returns the new lines of the timeline, by their badges, sorted and without those that only waited.
+    /// Returns the new lines of the timeline, by their badges, sorted and without those that only
+    /// waited.
     async fn click(&self, control: &str) -> String {
         let seen = self
             .0

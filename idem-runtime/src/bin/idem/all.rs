@@ -100,7 +100,8 @@ impl Change {
         }
     }
 
-    /// A later attempt may have had an effect that the operator has not looked for, so only the one that was shown is released.
+    /// A later attempt may have had an effect that the operator has not looked for, so only the one
+    /// that was shown is released.
     async fn make_as_shown(self, admin: &Admin, shown: &Report) -> Result<(), AdminError> {
         if matches!(self, Self::Release { .. })
             && admin

@@ -13,11 +13,11 @@ use crate::filter::Filter;
 
 /// Looks up idempotency keys, and settles those whose outcome is unknown.
 ///
-/// Exits with 0 on success, 1 if a record is absent, a change is refused or a check fails, and 2 for
-/// a mistake on the command line.
+/// Exits with 0 on success, 1 if a record is absent, a change is refused or a check fails, and 2
+/// for a mistake on the command line.
 ///
-/// If records are encrypted, put the keys in IDEM_ENCRYPTION_KEYS, with commas between them: each as
-/// 64 hexadecimal digits, or in base64. The first encrypts what the command writes.
+/// If records are encrypted, put the keys in IDEM_ENCRYPTION_KEYS, with commas between them: each
+/// as 64 hexadecimal digits, or in base64. The first encrypts what the command writes.
 #[expect(clippy::doc_markdown, reason = "it is help text")]
 #[derive(Parser)]
 #[command(name = "idem", version)]
@@ -59,19 +59,22 @@ pub enum Command {
         #[command(flatten)]
         filter: Filter,
     },
-    /// Have a live process finish a request with `on_crash = resume` that was given up or is waiting
+    /// Have a live process finish a request with `on_crash = resume` that was given up or is
+    /// waiting
     #[command(mut_group("record", |group| group.arg("all")))]
     Retry(Requests),
-    /// Have a live process take such a request back, with its undos. --all leaves those that are still waiting
+    /// Have a live process take such a request back, with its undos. --all leaves those that are
+    /// still waiting
     #[command(mut_group("record", |group| group.arg("all")))]
     Undo(Requests),
-    /// Say that the effect did not happen, so that the client's retry runs. It skips the steps that were saved
+    /// Say that the effect did not happen, so that the client's retry runs. It skips the steps that
+    /// were saved
     #[command(mut_group("record", |group| group.arg("all")))]
     Release {
         #[command(flatten)]
         requests: Requests,
-        /// Also drop a request's saved parameters, or a record that is damaged. With --all, also take those whose
-        /// application an earlier version of idem did not record
+        /// Also drop a request's saved parameters, or a record that is damaged. With --all, also
+        /// take those whose application an earlier version of idem did not record
         #[arg(long)]
         force: bool,
     },
@@ -85,7 +88,8 @@ pub enum Command {
         #[arg(long)]
         force: bool,
     },
-    /// Drop a completed record's response. Retries get `response_not_stored`, and nothing runs again
+    /// Drop a completed record's response. Retries get `response_not_stored`, and nothing runs
+    /// again
     Erase {
         #[command(flatten)]
         target: Target,
@@ -99,8 +103,8 @@ pub enum Command {
 pub struct Requests {
     #[command(flatten)]
     pub target: Target,
-    /// Every such request of the application that has this --prefix. It first shows how many each route has, and in a
-    /// terminal it then asks
+    /// Every such request of the application that has this --prefix. It first shows how many each
+    /// route has, and in a terminal it then asks
     #[arg(long, conflicts_with = "namespace")]
     pub all: bool,
     #[command(flatten)]
@@ -119,7 +123,8 @@ pub struct Requests {
 pub struct Target {
     /// The record's id, from a log or an `outcome_unknown` response
     id: Option<RecordId>,
-    /// The idempotency key, without quotes, and once if a proxy folded it. Repeat the flag for each part of a tuple
+    /// The idempotency key, without quotes, and once if a proxy folded it. Repeat the flag for each
+    /// part of a tuple
     #[arg(long, requires = "owner", allow_hyphen_values = true)]
     key: Vec<String>,
     /// Whose key it is. Repeat it for each part of a tuple

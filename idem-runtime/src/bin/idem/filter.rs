@@ -8,10 +8,12 @@ use idem_runtime::admin::Report;
 /// A completed record has none of these, so any of them leaves it out.
 #[derive(Args)]
 pub struct Filter {
-    /// Only requests to this path, or to a pattern such as '/orders/{id}/pay'. For a job, give its namespace
+    /// Only requests to this path, or to a pattern such as '/orders/{id}/pay'. For a job, give its
+    /// namespace
     #[arg(long)]
     route: Option<String>,
-    /// Only requests that came since this time, such as 2026-12-31T09:30:00Z, or within this long, such as 90m
+    /// Only requests that came since this time, such as 2026-12-31T09:30:00Z, or within this long,
+    /// such as 90m
     #[arg(long, value_parser = time, value_name = "TIME")]
     since: Option<SystemTime>,
     /// Only requests that came before this time, or more than this long ago

@@ -1,4 +1,5 @@
-//! A pool of deadpool's, for any [`Driver`]. It names no manager, so it fits more than one version of each.
+//! A pool of deadpool's, for any [`Driver`]. It names no manager, so it fits more than one version
+//! of each.
 
 use std::ops::{Deref, DerefMut};
 
@@ -7,7 +8,8 @@ use deadpool::managed::{Manager, Object, Pool};
 
 use crate::database::{Database, Dialect, Value};
 
-/// A Postgres library. It is implemented on the manager's error, the one type that tells the libraries apart.
+/// A Postgres library. It is implemented on the manager's error, the one type that tells the
+/// libraries apart.
 pub trait Driver<M: Manager>: 'static {
     type Connection: Send;
 
@@ -35,7 +37,8 @@ pub enum Control {
     Batch(&'static str),
 }
 
-/// A connection that is in a transaction. If it is dropped so, it is closed: deadpool would keep it with its locks.
+/// A connection that is in a transaction. If it is dropped so, it is closed: deadpool would keep it
+/// with its locks.
 ///
 /// Users get no `&mut` to the client, whose `transaction` would commit this one early.
 pub struct Lent<M: Manager>(pub(super) Option<Object<M>>);

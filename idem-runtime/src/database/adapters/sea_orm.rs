@@ -77,7 +77,8 @@ impl Database for DatabaseConnection {
     }
 }
 
-/// SeaORM panics if it is asked for a pool that it lacks, and shows the kind of a connection in no other way.
+/// SeaORM panics if it is asked for a pool that it lacks, and shows the kind of a connection in no
+/// other way.
 fn has_pool(db: &DatabaseConnection) -> bool {
     format!("{:?}", db.inner).starts_with("Sqlx")
 }

@@ -12,7 +12,8 @@ use sqlx_core::transaction::TransactionManager;
 use super::bound;
 use crate::database::{Database, Dialect, Value};
 
-/// If it is dropped open, its connection is closed. The pool would wait for ever for one that was preparing a statement.
+/// If it is dropped open, its connection is closed. The pool would wait for ever for one that was
+/// preparing a statement.
 pub struct Open {
     connection: PoolConnection<MySql>,
     has_ended: bool,

@@ -35,7 +35,8 @@ impl Database for PgPool {
         sql: &'static str,
         values: &[Value<'_>],
     ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
-        // A pooler may allow no named statements, so ours is named only where the application has named its own.
+        // A pooler may allow no named statements, so ours is named only where the application has
+        // named its own.
         let query = query_as(sql).persistent(connection.cached_statements_size() > 0);
         Ok(bound!(query, values).fetch_all(connection).await?)
     }

@@ -13,8 +13,8 @@ use crate::database::{Database, Dialect, Value};
 
 pub struct Hooked {
     transaction: Transaction<'static, Sqlite>,
-    /// Some errors make SQLite roll back by itself, and the body's later writes would then each commit alone. Until this
-    /// is dropped, a hook turns every commit into a rollback.
+    /// Some errors make SQLite roll back by itself, and the body's later writes would then each
+    /// commit alone. Until this is dropped, a hook turns every commit into a rollback.
     veto: Arc<()>,
 }
 

@@ -1,10 +1,12 @@
-//! Keeps a `step_in` of a request that is being undone from committing later, by taking the place of its row.
+//! Keeps a `step_in` of a request that is being undone from committing later, by taking the place
+//! of its row.
 
 use super::{Attempt, AttemptError, row::failed};
 use crate::{engine::probe::note, format::row::BARRED, protocol::undo::StepResult};
 
 impl Attempt {
-    /// Makes sure that no `step_in` which has no result can commit later, as a rival's or a dropped one might.
+    /// Makes sure that no `step_in` which has no result can commit later, as a rival's or a dropped
+    /// one might.
     pub(in crate::engine) async fn bar_all(&self) -> Result<(), AttemptError> {
         let asked = self.work().list.steps.len();
         for place in 0..asked {
@@ -13,8 +15,8 @@ impl Attempt {
         Ok(())
     }
 
-    /// If the step at `place` is a `step_in` with no result, makes sure that it never commits. If it turns out to have
-    /// committed already, this puts its result in the record, and returns it.
+    /// If the step at `place` is a `step_in` with no result, makes sure that it never commits. If
+    /// it turns out to have committed already, this puts its result in the record, and returns it.
     pub(super) async fn bar(&self, place: usize) -> Result<Option<Vec<u8>>, AttemptError> {
         let without_result = {
             let step = &self.work().list.steps[place];

@@ -6,7 +6,8 @@ use crate::{protocol::code::Code, store::StoreError};
 
 /// A step, an undo or the transaction could not go ahead. It has been logged; return it with `?`.
 ///
-/// After one, the attempt's response is not final unless it says [`Outcome::Final`](crate::Outcome::Final).
+/// After one, the attempt's response is not final unless it says
+/// [`Outcome::Final`](crate::Outcome::Final).
 ///
 /// It is a response, and converts into `StatusCode`, `(StatusCode, String)`, `Response`,
 /// `std::io::Error` and any boxed error. Give your own error type a `From<AttemptError>`.
@@ -22,8 +23,8 @@ pub enum AttemptError {
     /// Two steps of one attempt have this name.
     #[error("the step name {0:?} is used twice: give each step its own")]
     DuplicateStep(String),
-    /// The step ran, but its result cannot be written as JSON. Later attempts do not run it again, unless it was a
-    /// `step_in`, which is rolled back.
+    /// The step ran, but its result cannot be written as JSON. Later attempts do not run it again,
+    /// unless it was a `step_in`, which is rolled back.
     #[error("the result of step {name:?} cannot be saved as JSON")]
     #[non_exhaustive]
     Encode {
@@ -65,9 +66,10 @@ pub enum AttemptError {
     /// The handler has already returned.
     #[error("`Attempt` was used after its handler returned")]
     Finished,
-    /// The step's result does not fit the record, beside the earlier steps and any saved parameters. Together they may
-    /// take 16 MiB, or [what the store holds](crate::store::Store::max_record) if that is less. If the step ran, later attempts do not run it again; a `step_in` is
-    /// rolled back.
+    /// The step's result does not fit the record, beside the earlier steps and any saved
+    /// parameters. Together they may take 16 MiB, or [what the store
+    /// holds](crate::store::Store::max_record) if that is less. If the step ran, later attempts do
+    /// not run it again; a `step_in` is rolled back.
     #[error(
         "step {name:?} does not fit the store's record, of at most 16 MiB: save less, such as an id in place of a document"
     )]
@@ -76,8 +78,8 @@ pub enum AttemptError {
         /// The step's name.
         name: String,
     },
-    /// The database of a [`step_in`](crate::Attempt::step_in) is away, or has failed its transaction. A retry finds out
-    /// whether the step has committed, and runs it only if not.
+    /// The database of a [`step_in`](crate::Attempt::step_in) is away, or has failed its
+    /// transaction. A retry finds out whether the step has committed, and runs it only if not.
     #[error("step {name:?} failed in its database: {source}")]
     #[non_exhaustive]
     Database {
@@ -86,19 +88,22 @@ pub enum AttemptError {
         /// What failed. The library's own error is among its sources.
         source: BoxError,
     },
-    /// The table `idem_steps` is missing and cannot be created, or may not be read. The step did not run.
+    /// The table `idem_steps` is missing and cannot be created, or may not be read. The step did
+    /// not run.
     #[error("`step_in` has no table: {source}")]
     #[non_exhaustive]
     StepTable {
         /// What the database said.
         source: BoxError,
     },
-    /// This step was asked for in the body of a `step_in`. It would be saved at once, and outlive a rollback.
+    /// This step was asked for in the body of a `step_in`. It would be saved at once, and outlive a
+    /// rollback.
     #[error(
         "step {0:?} is inside a `step_in`, whose rollback it would outlive: put it before or after"
     )]
     InsideStepIn(String),
-    /// The request is being [undone](crate::Attempt::undo), so no step or transaction of its handler may start.
+    /// The request is being [undone](crate::Attempt::undo), so no step or transaction of its
+    /// handler may start.
     #[error("the request is being undone, so its handler cannot go on")]
     Undoing,
     /// The handler gave this undo, and lacks `on_crash = resume`.

@@ -27,8 +27,8 @@ impl Attempt {
         self.claim().map_or(1, |claim| claim.attempt)
     }
 
-    /// Whether [`resume`](crate::Idempotency::resume) started this attempt, so that no client will see its
-    /// response unless it retries.
+    /// Whether [`resume`](crate::Idempotency::resume) started this attempt, so that no client will
+    /// see its response unless it retries.
     #[must_use]
     pub fn is_resumed(&self) -> bool {
         self.owner()
@@ -37,8 +37,8 @@ impl Attempt {
 
     /// An idempotency key to pass to another service, shaped as a UUID.
     ///
-    /// It is the same on every attempt, and differs for every `name`, scope and key. It comes back if a
-    /// client reuses its key after `ttl`. A request with no key gets one of its own.
+    /// It is the same on every attempt, and differs for every `name`, scope and key. It comes back
+    /// if a client reuses its key after `ttl`. A request with no key gets one of its own.
     #[must_use]
     pub fn downstream_key(&self, name: &str) -> String {
         let id = self.record_id().unwrap_or_else(|| {

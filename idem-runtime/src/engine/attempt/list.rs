@@ -1,7 +1,7 @@
 //! An attempt's steps and undos, as a list in memory.
 //!
-//! The claim's record is parsed once, when the list is made. After that no step reads the record, so a step costs the
-//! same however many came before it.
+//! The claim's record is parsed once, when the list is made. After that no step reads the record,
+//! so a step costs the same however many came before it.
 
 use std::sync::Arc;
 
@@ -19,7 +19,8 @@ use crate::{
     },
 };
 
-/// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for a result.
+/// What is saved for a result that does not fit. It is not JSON, so no later attempt takes it for a
+/// result.
 pub(super) const TOO_LARGE: &[u8] = b"too large";
 /// The most that such a mark adds to a record, beside the step's name.
 const MARK_LEN: usize = TOO_LARGE.len() + 6;
@@ -111,7 +112,8 @@ impl StepList {
         list
     }
 
-    /// Adds a step that `part` has asked for, inside the step at `outer` if that is given. Returns its place.
+    /// Adds a step that `part` has asked for, inside the step at `outer` if that is given. Returns
+    /// its place.
     pub fn begin(
         &mut self,
         name: &str,
@@ -169,7 +171,8 @@ impl StepList {
         self.promised_room = self.promised_room.saturating_sub(before) + bytes;
     }
 
-    /// The room to keep free in the record, so that it can at least say of every step and undo that it ran.
+    /// The room to keep free in the record, so that it can at least say of every step and undo that
+    /// it ran.
     pub fn room_to_keep(&self) -> usize {
         SPARE + self.promised_room
     }

@@ -1,7 +1,8 @@
 //! One attempt: the object that holds all of its changing state, behind one lock.
 //!
-//! The handler's [`Attempt`], the lease's renewals, the request's body and the ending all point to the same
-//! [`AttemptCell`]. [`owner`] makes its writes to the store, and [`list`] has its steps and undos.
+//! The handler's [`Attempt`], the lease's renewals, the request's body and the ending all point to
+//! the same [`AttemptCell`]. [`owner`] makes its writes to the store, and [`list`] has its steps
+//! and undos.
 
 mod bar;
 mod error;
@@ -53,26 +54,28 @@ use crate::{
 /// }
 /// ```
 ///
-/// Extractors run before the claim, so an `Attempt` is empty until the handler's body starts. A plain
-/// route beneath an `#[idempotent]` middleware may take it too, and gets the middleware's.
+/// Extractors run before the claim, so an `Attempt` is empty until the handler's body starts. A
+/// plain route beneath an `#[idempotent]` middleware may take it too, and gets the middleware's.
 #[derive(Clone)]
 pub struct Attempt {
     cell: Arc<AttemptCell>,
     part: Part,
 }
 
-/// The one allocation of an attempt. `Caller` is what its entry point keeps under the same lock: for a request, the
-/// options and the copy of the body. The engine sees that only as `dyn Send`.
+/// The one allocation of an attempt. `Caller` is what its entry point keeps under the same lock:
+/// for a request, the options and the copy of the body. The engine sees that only as `dyn Send`.
 pub(crate) struct AttemptCell<Caller: ?Sized = dyn Send> {
     /// Set just before the handler's body starts.
     start: OnceLock<Start>,
-    /// The attempt of the middleware above. An extractor cannot know whether its route has an attribute of its own,
-    /// so the middleware's attempt stands in for this one unless this one starts.
+    /// The attempt of the middleware above. An extractor cannot know whether its route has an
+    /// attribute of its own, so the middleware's attempt stands in for this one unless this one
+    /// starts.
     outer: Option<Attempt>,
-    /// Whether dropping the attempt's future now could strand a claim, or leave undos unrun. Every poll reads it,
-    /// so it is outside the lock.
+    /// Whether dropping the attempt's future now could strand a claim, or leave undos unrun. Every
+    /// poll reads it, so it is outside the lock.
     must_run_on: AtomicBool,
-    /// No step, undo or closure of the application's may run or be dropped while this is held: it may use the attempt.
+    /// No step, undo or closure of the application's may run or be dropped while this is held: it
+    /// may use the attempt.
     state: Mutex<AttemptState<Caller>>,
 }
 
@@ -106,7 +109,8 @@ struct Work {
     random_id: Option<RecordId>,
 }
 
-/// Whose [`Attempt`] it is. Each undo gets its own, so that a task which has kept an earlier one can add nothing.
+/// Whose [`Attempt`] it is. Each undo gets its own, so that a task which has kept an earlier one
+/// can add nothing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Part {
     Handler,
@@ -176,8 +180,9 @@ impl<Caller: Default + Send + 'static> AttemptCell<Caller> {
 }
 
 impl Attempt {
-    /// An attempt with no key and no store, for calling the function that `unguarded = name` emits. Steps
-    /// just run, undos are dropped, and downstream keys are its own. It has no [transaction](AttemptError::NoTransaction).
+    /// An attempt with no key and no store, for calling the function that `unguarded = name` emits.
+    /// Steps just run, undos are dropped, and downstream keys are its own. It has no
+    /// [transaction](AttemptError::NoTransaction).
     ///
     /// ```
     /// use axum::http::StatusCode;
@@ -209,7 +214,8 @@ impl Attempt {
 
     /// Lets the handler's body use this attempt, and keeps the lease of `key` alive.
     pub(super) fn start(&self, engine: &Arc<Engine>, key: Option<WonKey>) {
-        // With no key there is no claim to strand, but a hang-up must still not keep a handler from its undos.
+        // With no key there is no claim to strand, but a hang-up must still not keep a handler from
+        // its undos.
         if key.is_none() && self.state().direction == Direction::Forward {
             self.set_must_run_on(true);
         }

@@ -78,7 +78,8 @@ pub(super) struct LeaseState {
     /// Whether the ending has been sent.
     has_ended: bool,
     has_let_go: bool,
-    /// How long before its claim the request began. It is read from the record when a `step_in` first asks.
+    /// How long before its claim the request began. It is read from the record when a `step_in`
+    /// first asks.
     age_at_claim: Option<Duration>,
 }
 
@@ -184,7 +185,8 @@ impl<'a> Owner<'a> {
         surely_holds(self.policy.lease, self.lease().confirmed.elapsed())
     }
 
-    /// Writes the record again, to find out whether a lease that may have lapsed is lost. `Ok(false)` means that it is.
+    /// Writes the record again, to find out whether a lease that may have lapsed is lost.
+    /// `Ok(false)` means that it is.
     pub async fn confirm(self) -> Result<bool, StoreError> {
         for _ in 0..MOST_CONFIRMATIONS {
             self.ownership().confirm();
@@ -196,8 +198,8 @@ impl<'a> Owner<'a> {
         Ok(true)
     }
 
-    /// As [`confirm`](Self::confirm), but it only reads, since an open transaction could hold up a write. A rival may
-    /// still be about to take over.
+    /// As [`confirm`](Self::confirm), but it only reads, since an open transaction could hold up a
+    /// write. A rival may still be about to take over.
     pub async fn has_key(self) -> Result<bool, StoreError> {
         if self.lease().is_lost() {
             return Ok(false);
@@ -209,7 +211,8 @@ impl<'a> Owner<'a> {
         Ok(found.is_some_and(|found| found.record.revision().owner == self.token))
     }
 
-    /// How long ago the request began, for telling its own rows from those of an earlier use of its key.
+    /// How long ago the request began, for telling its own rows from those of an earlier use of its
+    /// key.
     pub fn age(self) -> Duration {
         let read = || age_at_claim(&self.claim.progress().unwrap_or_default());
         self.lease()
@@ -262,13 +265,15 @@ impl<'a> Owner<'a> {
                 .renew(self.id, &record, self.policy.life_while_started())
                 .await?
             {
-                // A renewal after a lapse proves nothing: a rival may be about to take over this very revision.
+                // A renewal after a lapse proves nothing: a rival may be about to take over this
+                // very revision.
                 if self.surely_holds() {
                     self.lease().confirmed = sent;
                 }
                 return Ok(true);
             }
-            // A step may have moved the record on. `explain_refusal` adopts that revision, and the next turn renews it.
+            // A step may have moved the record on. `explain_refusal` adopts that revision, and the
+            // next turn renews it.
             if to_renew().is_none()
                 || self
                     .explain_refusal(self.token.last(), record.revision())
@@ -320,7 +325,8 @@ impl<'a> Owner<'a> {
         Ok(sent.written)
     }
 
-    /// Reports `ending`, which the store has, and brings the index into line with it if its write has not.
+    /// Reports `ending`, which the store has, and brings the index into line with it if its write
+    /// has not.
     pub async fn settle(self, ending: &Record, has_changed_index: bool) {
         let Some(listing) = &self.listing else { return };
         let was_undoing = self.is_undoing();
@@ -330,7 +336,8 @@ impl<'a> Owner<'a> {
         }
     }
 
-    /// Writes `record` over the latest that the store is known to have, with `change` if the store can do both at once.
+    /// Writes `record` over the latest that the store is known to have, with `change` if the store
+    /// can do both at once.
     async fn write(
         self,
         record: &Record,

@@ -47,7 +47,8 @@ pub(super) async fn locate<'a, D: Database>(
 
 /// A database, with its type erased.
 pub(super) trait BarsRows: Send + Sync {
-    /// Takes the place of the row of `step`, unless that has committed. Returns the row's id, and what it then holds.
+    /// Takes the place of the row of `step`, unless that has committed. Returns the row's id, and
+    /// what it then holds.
     fn bar<'a>(
         &'a self,
         owner: Owner<'a>,

@@ -1,4 +1,5 @@
-//! Steps that commit with the application's own writes. Their row in its database decides, and not the lease.
+//! Steps that commit with the application's own writes. Their row in its database decides, and not
+//! the lease.
 
 use std::sync::Arc;
 
@@ -24,9 +25,10 @@ use crate::{
 type Ran<T, E> = Result<Encoded<T>, E>;
 
 impl Attempt {
-    /// A [`step`](Self::step) whose `body` runs in a transaction of your database. It commits on `Ok` and rolls back on
-    /// `Err`, and its writes happen exactly once, with any store. `db` is a reference to your pool, or to a
-    /// pointer to it such as an `Arc`, and [`database`](crate::database) lists the libraries.
+    /// A [`step`](Self::step) whose `body` runs in a transaction of your database. It commits on
+    /// `Ok` and rolls back on `Err`, and its writes happen exactly once, with any store. `db` is a
+    /// reference to your pool, or to a pointer to it such as an `Arc`, and
+    /// [`database`](crate::database) lists the libraries.
     ///
     /// ```
     /// # #[cfg(feature = "postgres")] mod example {
@@ -42,18 +44,20 @@ impl Attempt {
     /// # }
     /// ```
     ///
-    /// A row in the table `idem_steps` commits with the writes, and holds the result. Any other attempt at the same
-    /// request gets that result, even if the store has lost its record, until `ttl` has passed since the commit. A
-    /// request that is unfinished keeps its rows for longer.
+    /// A row in the table `idem_steps` commits with the writes, and holds the result. Any other
+    /// attempt at the same request gets that result, even if the store has lost its record, until
+    /// `ttl` has passed since the commit. A request that is unfinished keeps its rows for longer.
     ///
-    /// `body` may run more than once, though only one run commits. So it must have no effect outside `tx`, and must not
-    /// commit or roll back itself; a savepoint is fine. With no key, it runs in a plain transaction.
-    /// If the compiler cannot tell its error type, end it with `Ok::<_, YourError>(value)`.
+    /// `body` may run more than once, though only one run commits. So it must have no effect
+    /// outside `tx`, and must not commit or roll back itself; a savepoint is fine. With no key, it
+    /// runs in a plain transaction. If the compiler cannot tell its error type, end it with
+    /// `Ok::<_, YourError>(value)`.
     ///
     /// # Errors
     ///
-    /// The body's own error, unless an earlier run turns out to have committed. Otherwise an [`AttemptError`] converted
-    /// into it: those of `step`, or [`Database`](AttemptError::Database). A result that cannot be saved is rolled back.
+    /// The body's own error, unless an earlier run turns out to have committed. Otherwise an
+    /// [`AttemptError`] converted into it: those of `step`, or
+    /// [`Database`](AttemptError::Database). A result that cannot be saved is rolled back.
     pub async fn step_in<D, How, T, E>(
         &self,
         name: &str,
@@ -120,7 +124,8 @@ impl Step<'_> {
             id,
             may_be_own: owner.took_over,
         };
-        // A first attempt finds a row only if the store has lost its record, so it does not look before it writes.
+        // A first attempt finds a row only if the store has lost its record, so it does not look
+        // before it writes.
         if owner.took_over
             && let Some(earlier) = row.look().await?
         {
@@ -140,7 +145,8 @@ impl Step<'_> {
             },
             Err(error) => {
                 transaction.rollback().await;
-                // The body may have failed on the writes of its own earlier run, so its error counts only if none committed.
+                // The body may have failed on the writes of its own earlier run, so its error
+                // counts only if none committed.
                 row.look()
                     .await?
                     .map_or(Ok(Err(error)), |earlier| row.open(&earlier).map(Ok))
@@ -241,7 +247,8 @@ impl<D: Database> StepRow<'_, D> {
             source,
         })?;
         step.reserve(&json)?;
-        // A successor may have ended the request without this step. No row would then stop this commit, so the lease must.
+        // A successor may have ended the request without this step. No row would then stop this
+        // commit, so the lease must.
         super::still_holds(owner.has_key().await)?;
         let result = owner
             .engine

@@ -44,9 +44,9 @@ impl Attempt {
     /// # Errors
     ///
     /// The future's own error, or an [`AttemptError`] converted into it: if the name was used
-    /// already, the transaction is open, the saved value does not decode, the result does not fit the
-    /// store's record, the store is away, or another attempt has taken over. For a future whose error type
-    /// is not yours, write `async { Ok::<_, MyError>(future.await?) }`.
+    /// already, the transaction is open, the saved value does not decode, the result does not fit
+    /// the store's record, the store is away, or another attempt has taken over. For a future whose
+    /// error type is not yours, write `async { Ok::<_, MyError>(future.await?) }`.
     pub async fn step<T, E>(
         &self,
         name: &str,
@@ -96,7 +96,8 @@ impl Attempt {
             .max()
     }
 
-    /// Warns of each step that an earlier attempt saved and this one never asked for, as it completes.
+    /// Warns of each step that an earlier attempt saved and this one never asked for, as it
+    /// completes.
     pub(in crate::engine) fn account_for_saved(&self, owner: Owner<'_>) {
         let saved = owner.claim.steps();
         let nested: HashSet<_> = saved.nested().collect();
@@ -171,7 +172,8 @@ impl<'a> Step<'a> {
         self.start().await.map_err(report)?;
         let future = OUTER.scope((self.attempt.address(), self.place), future);
         let result = crash_point!(self.attempt.engine(), Step(self.name.into()), future, {
-            // The tester plays the other service's own error here. idem would not see that, so this is not reported.
+            // The tester plays the other service's own error here. idem would not see that, so this
+            // is not reported.
             Err(self
                 .attempt
                 .log(AttemptError::Store(crate::store::StoreError::lost_in_test()))
@@ -187,8 +189,8 @@ impl<'a> Step<'a> {
         Ok(value)
     }
 
-    /// A step that is not saved, in a search for undos. It does not run, and has a result only if it is a `step_in`
-    /// that has committed.
+    /// A step that is not saved, in a search for undos. It does not run, and has a result only if
+    /// it is a `step_in` that has committed.
     async fn search<T: DeserializeOwned>(&self) -> Result<T, AttemptError> {
         if let Some(json) = self.attempt.bar(self.place).await? {
             return self.give(&json);
@@ -196,7 +198,8 @@ impl<'a> Step<'a> {
         if self.listed().kind == StepKind::Plain {
             self.listed().result = StepResult::Denied;
         }
-        // In a `try_join!`, this error drops the other branches. Yielding lets their saved steps give their undos first.
+        // In a `try_join!`, this error drops the other branches. Yielding lets their saved steps
+        // give their undos first.
         tokio::task::yield_now().await;
         Err(AttemptError::Undoing)
     }
@@ -251,10 +254,12 @@ impl<'a> Step<'a> {
         Ok(value)
     }
 
-    /// A step starts only if the record can at least say that it ran, and no successor can have run it.
+    /// A step starts only if the record can at least say that it ran, and no successor can have run
+    /// it.
     async fn start(&self) -> Result<(), AttemptError> {
         self.check_room()?;
-        // An attempt that took over may be the last before the request is given up, so its undos go on record first.
+        // An attempt that took over may be the last before the request is given up, so its undos go
+        // on record first.
         let must_write = |owner: &Owner<'_>| {
             !owner.surely_holds() || owner.took_over && owner.ownership().has_new_undos()
         };

@@ -33,8 +33,8 @@ impl TransactionSlot {
 }
 
 impl Attempt {
-    /// Opens the transaction if the store's is of this `database`, or takes the one already open. With it comes
-    /// the attempt that must [get it back](Self::take_back).
+    /// Opens the transaction if the store's is of this `database`, or takes the one already open.
+    /// With it comes the attempt that must [get it back](Self::take_back).
     pub(crate) async fn lend(
         &self,
         database: TypeId,
@@ -66,7 +66,8 @@ impl Attempt {
             if self.part != Part::Handler {
                 return Err(AttemptError::TransactionInUndo);
             }
-            // A search opens the transaction only to get to an undo that comes after it, and rolls it back.
+            // A search opens the transaction only to get to an undo that comes after it, and rolls
+            // it back.
             if is_searching && !work.list.has_undos_ahead() {
                 return Err(AttemptError::Undoing);
             }
@@ -98,7 +99,8 @@ impl Attempt {
                 .begin(self.record_id())
                 .await
                 .map_err(AttemptError::Store)?;
-            // A renewal that is still in flight would change the row after the transaction's snapshot, and fail its commit.
+            // A renewal that is still in flight would change the row after the transaction's
+            // snapshot, and fail its commit.
             if let Some(owner) = self.owner() {
                 owner.wait_for_renewal().await;
             }

@@ -17,7 +17,8 @@ use crate::{
 };
 
 impl Attempt {
-    /// Says how to take back what the handler has done so far. It runs nothing yet, and needs `on_crash = resume`.
+    /// Says how to take back what the handler has done so far. It runs nothing yet, and needs
+    /// `on_crash = resume`.
     ///
     /// ```
     /// use axum::{Json, http::StatusCode};
@@ -43,22 +44,26 @@ impl Attempt {
     /// | Fails for good: a 4xx other than 408, 425 and 429, or a final 5xx | Run, last first. The response becomes final, whatever `cache` says |
     /// | Is given up | Wait for [`Admin::undo`](crate::admin::Admin::undo), or run at once with `on_give_up = undo`. Retries then get `request_undone` |
     ///
-    /// Once idem has decided to undo a request, it never goes forward again. An undo that fails or is cut off runs again,
-    /// in any process, so put its effects in steps, whose names no other step of the request has. To find the undo
-    /// again idem runs the handler from its first line: a saved step returns its result, and any other returns
-    /// [`AttemptError::Undoing`]. Code outside steps does run again.
+    /// Once idem has decided to undo a request, it never goes forward again. An undo that fails or
+    /// is cut off runs again, in any process, so put its effects in steps, whose names no other
+    /// step of the request has. To find the undo again idem runs the handler from its first line: a
+    /// saved step returns its result, and any other returns [`AttemptError::Undoing`]. Code outside
+    /// steps does run again.
     ///
-    /// A call whose answer never came may have had its effect. To cover that, give the undo *before* the step, and have it
-    /// cancel by the [downstream key](Self::downstream_key). A [`step_in`](Self::step_in) never needs that.
+    /// A call whose answer never came may have had its effect. To cover that, give the undo
+    /// *before* the step, and have it cancel by the [downstream key](Self::downstream_key). A
+    /// [`step_in`](Self::step_in) never needs that.
     ///
-    /// With `optional` and no key, the handler runs on if its client leaves, and undos run after any failure but a panic or
-    /// [`Outcome::Unknown`](crate::Outcome::Unknown). Nothing tries one again, so idem logs an error if any is left.
+    /// With `optional` and no key, the handler runs on if its client leaves, and undos run after
+    /// any failure but a panic or [`Outcome::Unknown`](crate::Outcome::Unknown). Nothing tries one
+    /// again, so idem logs an error if any is left.
     ///
     #[doc = include_str!("../../reference/undo.md")]
     ///
     /// # Errors
     ///
-    /// If the handler lacks `resume`, the name was used for an undo already, or this is inside a step or an undo.
+    /// If the handler lacks `resume`, the name was used for an undo already, or this is inside a
+    /// step or an undo.
     pub fn undo<F, T, E>(
         &self,
         name: &str,
@@ -109,7 +114,8 @@ impl Attempt {
             .is_some_and(|work| !work.list.undos.is_empty())
     }
 
-    /// A closure may hold this very attempt, which would never be freed. So whoever ends the attempt must take them.
+    /// A closure may hold this very attempt, which would never be freed. So whoever ends the
+    /// attempt must take them.
     pub(in crate::engine) fn take_undos(&self) -> Vec<Undo> {
         self.state()
             .work

@@ -30,8 +30,8 @@ impl Engine {
         };
         let place = match timeout_at(deadline, select(&mut enter, pin!(turn_to_look))).await {
             Ok(Either::Left((place, _))) => Some(place),
-            // A store that takes no writes can still serve a replay. The turn is kept until the read ends, so that
-            // abandoned reads cannot pile up at the store.
+            // A store that takes no writes can still serve a replay. The turn is kept until the
+            // read ends, so that abandoned reads cannot pile up at the store.
             Ok(Either::Right((turn, _))) => {
                 if let Ok(Some(found)) = self.store.read(intent.id).await {
                     Claimant::new(self, intent).meet(&found.record, Some(found.remaining))?;

@@ -10,7 +10,8 @@ use crate::{
 };
 
 impl Engine {
-    /// Whether to claim `whole`, the id of the header's whole text, in place of the `single` key that it repeats.
+    /// Whether to claim `whole`, the id of the header's whole text, in place of the `single` key
+    /// that it repeats.
     pub async fn keeps_whole_text(
         &self,
         whole: RecordId,

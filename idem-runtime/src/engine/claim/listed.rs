@@ -58,8 +58,9 @@ impl Claimant<'_> {
 
     /// Puts the entry, for a store that cannot write it with the claim.
     ///
-    /// A replay needs no entry, and must not wait for a store that cannot write. So this looks at the record if the
-    /// entry is slow or refused. Replays come in runs, so it also looks first if the handler's latest key was not new.
+    /// A replay needs no entry, and must not wait for a store that cannot write. So this looks at
+    /// the record if the entry is slow or refused. Replays come in runs, so it also looks first if
+    /// the handler's latest key was not new.
     async fn list_ahead(&self, resume: &Resume<'_>, listing: &mut Listing) -> Result<(), Answer> {
         let may_be_new = resume.parameters.is_ok() && resume.queue.latest_key_was_new.load(Relaxed);
         let mut put = pin!(listing.put());
@@ -80,7 +81,8 @@ impl Claimant<'_> {
         listed.map_err(|error| self.unavailable(error))
     }
 
-    /// Answers a request that would not run anyway, and refuses one whose parameters cannot be saved.
+    /// Answers a request that would not run anyway, and refuses one whose parameters cannot be
+    /// saved.
     async fn look_first(&self, resume: &Resume<'_>) -> Result<(), Answer> {
         if let Some(found) = self.read().await? {
             self.meet(&found.record, Some(found.remaining))?;

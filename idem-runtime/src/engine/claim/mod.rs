@@ -38,14 +38,16 @@ use crate::{
 const MAX_RACES: usize = 8;
 
 impl Engine {
-    /// Claims the key, and starts `attempt` with it. It waits for a running attempt if the policy says so.
+    /// Claims the key, and starts `attempt` with it. It waits for a running attempt if the policy
+    /// says so.
     pub(super) async fn claim(
         self: &Arc<Self>,
         intent: &Intent<'_>,
         attempt: &Attempt,
     ) -> Result<(), Answer> {
         let wait = intent.request.policy.wait;
-        // The waiter joins before the first claim, or it would miss a wake-up that came between the two.
+        // The waiter joins before the first claim, or it would miss a wake-up that came between the
+        // two.
         let mut waiter = (!wait.is_zero()).then(|| self.waiters.join(intent.id, wait));
         loop {
             let answer = match self.claim_once(intent, attempt).await {
@@ -71,7 +73,8 @@ impl Engine {
         if !matches!(intent.route, Route::Resumed) {
             self.live_claims.fetch_add(1, Relaxed);
         }
-        // Jobs bypass the gate. A consumer may leave one unpolled, and it would then keep a place from requests.
+        // Jobs bypass the gate. A consumer may leave one unpolled, and it would then keep a place
+        // from requests.
         let place = match (intent.route, self.gate.try_enter()) {
             (Route::Job, _) => None,
             (_, Some(place)) => Some(place),
@@ -162,7 +165,8 @@ impl<'a> Claimant<'a> {
         Ok(())
     }
 
-    /// Returns the record that won the key, and the time that the steps which it has inherited had left.
+    /// Returns the record that won the key, and the time that the steps which it has inherited had
+    /// left.
     async fn race(&mut self) -> Result<(Record, Option<Duration>), Answer> {
         let fresh = self.claim.write(None);
         self.check_room(&fresh.record)?;
@@ -197,8 +201,8 @@ impl<'a> Claimant<'a> {
         Err(self.answer(AnswerInstead::Reject(Code::InProgress)))
     }
 
-    /// A resumer's claim, over the very record that it judged. It does not try again, since a newer record may be a
-    /// refusal, or not yet due.
+    /// A resumer's claim, over the very record that it judged. It does not try again, since a newer
+    /// record may be a refusal, or not yet due.
     async fn take_over(&mut self, found: &Record) -> Result<Record, Answer> {
         let write = self.claim.write(Some(found));
         // A refusal may be the echo of our own write.
@@ -235,7 +239,8 @@ impl<'a> Claimant<'a> {
         })
     }
 
-    /// Says what to do about the record that is in the way. An `Err` is the answer of a request that does not run.
+    /// Says what to do about the record that is in the way. An `Err` is the answer of a request
+    /// that does not run.
     fn meet(&self, found: &Record, remaining: Option<Duration>) -> Result<ClaimMove, Answer> {
         match self
             .claim

@@ -1,8 +1,9 @@
 //! Lets only as many claims at the store as it can answer in time.
 //!
-//! A claim that misses its deadline is carried out all the same, and then has to be given back. So once the store is
-//! slower than its callers, the rest wait here, and are refused at no cost to it. Renewals, steps and endings do not come
-//! this way, and so queue behind no more than the claims that were let in.
+//! A claim that misses its deadline is carried out all the same, and then has to be given back. So
+//! once the store is slower than its callers, the rest wait here, and are refused at no cost to it.
+//! Renewals, steps and endings do not come this way, and so queue behind no more than the claims
+//! that were let in.
 
 mod width;
 
@@ -23,8 +24,8 @@ use self::width::{Passage, Width};
 
 /// How many waiting requests may look for their replay at once, while no claim gets through.
 const LOOKS: usize = 2;
-/// A refusal costs CPU, and its client soon comes back. So no more than about this many are refused in one deadline:
-/// beyond that, requests wait for longer.
+/// A refusal costs CPU, and its client soon comes back. So no more than about this many are refused
+/// in one deadline: beyond that, requests wait for longer.
 const REFUSALS_A_DEADLINE: u32 = 1000;
 const LONGEST_WAIT_IN_DEADLINES: u32 = 16;
 
@@ -38,7 +39,8 @@ pub(super) struct Gate {
 
 struct GateState {
     width: Width,
-    /// How many places there are, free or taken. After a narrowing it is above the width until claims have left.
+    /// How many places there are, free or taken. After a narrowing it is above the width until
+    /// claims have left.
     places: usize,
     latest_win: Option<Instant>,
     refusals_reported: Option<Instant>,
@@ -187,7 +189,8 @@ mod tests {
 
     const DEADLINE: Duration = Duration::from_secs(1);
 
-    /// Ten claims miss their deadline, beside others that are won after these many milliseconds. Returns the width.
+    /// Ten claims miss their deadline, beside others that are won after these many milliseconds.
+    /// Returns the width.
     async fn burst(gate: &Gate, wins: &[u64]) -> usize {
         let start = Instant::now();
         let enter = || gate.try_enter().unwrap();

@@ -1,8 +1,11 @@
 //! How many claims may be at the store at once. The rule is:
 //!
-//! 1. A claim that is in time widens a full gate, a late one cuts it to a third, and a failed one to its narrowest.
-//! 2. A claim is late if it uses over half of the time between the store's distance and the deadline.
-//! 3. The distance is what the quickest claim has taken, counted afresh when one is late at the narrowest width.
+//! 1. A claim that is in time widens a full gate, a late one cuts it to a third, and a failed one
+//!    to its narrowest.
+//! 2. A claim is late if it uses over half of the time between the store's distance and the
+//!    deadline.
+//! 3. The distance is what the quickest claim has taken, counted afresh when one is late at the
+//!    narrowest width.
 
 use std::time::Duration;
 
@@ -60,7 +63,8 @@ impl Width {
     }
 
     pub fn note(&mut self, claim: &Passage) {
-        // After a narrowing, quick replays must not reopen the gate to writes that the store still cannot take.
+        // After a narrowing, quick replays must not reopen the gate to writes that the store still
+        // cannot take.
         let is_recovering = || {
             self.narrowed
                 .is_some_and(|at| at.elapsed() / 4 < self.deadline)
@@ -68,7 +72,8 @@ impl Width {
         if claim.result == ClaimResult::Answered && is_recovering() {
             return;
         }
-        // A claim that entered before the latest narrowing queued behind the old crowd, and says nothing of the new width.
+        // A claim that entered before the latest narrowing queued behind the old crowd, and says
+        // nothing of the new width.
         let is_news = self.narrowed.is_none_or(|at| at <= claim.entered);
         let has_failed = claim.result == ClaimResult::Failed;
         let allowed = self.deadline.saturating_sub(self.distance) / 2;
@@ -83,7 +88,8 @@ impl Width {
         if has_failed || is_late && is_news {
             self.narrow(claim);
         } else if !is_late && claim.taken >= self.places() {
-            // A place for each claim doubles the width in a round trip. Near the limit that would overshoot the deadline.
+            // A place for each claim doubles the width in a round trip. Near the limit that would
+            // overshoot the deadline.
             let used = queued.as_micros() * PARTS as u128 / allowed.as_micros().max(1);
             let growth = PARTS
                 .saturating_sub(used.try_into().unwrap_or(PARTS))
@@ -96,7 +102,8 @@ impl Width {
     }
 
     fn narrow(&mut self, claim: &Passage) {
-        // One frozen shard must not throttle the others. So a late claim is ignored while its neighbours are in time.
+        // One frozen shard must not throttle the others. So a late claim is ignored while its
+        // neighbours are in time.
         let has_timely_neighbour = self
             .timely_win_entered
             .is_some_and(|entered| claim.entered.duration_since(entered) < self.deadline / 8);

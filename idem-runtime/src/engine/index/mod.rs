@@ -1,9 +1,10 @@
 //! An attempt's entry in the index, from its claim until its ending is stored.
 //!
-//! Once a handler has started, its request has an entry for as long as it may need resuming. Most of idem's own stores
-//! change the entry in the very write that changes the record. With any other store, a handler starts only behind an
-//! entry that nobody can have judged before the claim landed. And an entry is removed only if its claim was lost, or
-//! by someone who has since seen that the request is not waiting, or has put a fresh one.
+//! Once a handler has started, its request has an entry for as long as it may need resuming. Most
+//! of idem's own stores change the entry in the very write that changes the record. With any other
+//! store, a handler starts only behind an entry that nobody can have judged before the claim
+//! landed. And an entry is removed only if its claim was lost, or by someone who has since seen
+//! that the request is not waiting, or has put a fresh one.
 
 mod writer;
 
@@ -94,7 +95,8 @@ impl Listing {
         }
     }
 
-    /// Puts an entry that is due when a lease from now lapses, in place of any that the attempt had.
+    /// Puts an entry that is due when a lease from now lapses, in place of any that the attempt
+    /// had.
     pub async fn put(&mut self) -> Result<(), StoreError> {
         let since = Instant::now();
         let (listed, unlisted) = self.next_entry();
@@ -117,7 +119,8 @@ impl Listing {
     /// What becomes of the entry once `ending` is stored, over a record that `was_undoing` or not.
     pub fn change_for(&self, ending: &Record, was_undoing: bool) -> Option<IndexChange> {
         let pause = Resumed::of(&ending.decode().ok()?, was_undoing).pause();
-        // The next try gets a fresh entry, since a peer that saw the lease hold may be about to put the old one off.
+        // The next try gets a fresh entry, since a peer that saw the lease hold may be about to put
+        // the old one off.
         let list = pause.map(|pause| (Entry::fresh(self.entry.id()), pause));
         Some(IndexChange {
             queue: self.queue.queue,

@@ -30,7 +30,8 @@ pub(crate) trait Probe: Send + Sync {
     fn has_slept(&self) -> bool;
 }
 
-/// Something that has an effect. The numbers count a process's records, since a handler may run a job.
+/// Something that has an effect. The numbers count a process's records, since a handler may run a
+/// job.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Point {
     Claim(usize),
@@ -82,7 +83,8 @@ pub(crate) enum Note {
 }
 
 tokio::task_local! {
-    /// The first reason why a request was not guarded. It is no note, since without the layer there is no engine.
+    /// The first reason why a request was not guarded. It is no note, since without the layer there
+    /// is no engine.
     pub(crate) static CAUSE: Arc<OnceLock<String>>;
 }
 

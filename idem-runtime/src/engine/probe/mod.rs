@@ -1,4 +1,5 @@
-//! Where the crash tester watches the engine, and stops it. Without the feature `testing`, both macros leave no code.
+//! Where the crash tester watches the engine, and stops it. Without the feature `testing`, both
+//! macros leave no code.
 
 #[cfg(feature = "testing")]
 mod hooks;
@@ -8,7 +9,8 @@ pub(crate) use self::hooks::{
     CAUSE, Fate, Note, Point, Probe, Side, around, gate, note_cause, note_response,
 };
 
-/// Makes `$future` a point at which a process can crash. `$lost` is its output if its answer is lost.
+/// Makes `$future` a point at which a process can crash. `$lost` is its output if its answer is
+/// lost.
 macro_rules! crash_point {
     ($engine:expr, $point:ident($($field:expr),*), $future:expr, $lost:expr) => {{
         #[cfg(feature = "testing")]

@@ -45,8 +45,8 @@ async fn beat(engine: &Engine) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// Clears a queue's stale entries, gives up what has had its time, and reports the first of the rest.
-/// Returns when to come again.
+/// Clears a queue's stale entries, gives up what has had its time, and reports the first of the
+/// rest. Returns when to come again.
 async fn visit(engine: &Engine, queue: Queue) -> Result<Duration, StoreError> {
     let due = engine.store.due(queue, BATCH).await?;
     let mut again = None;

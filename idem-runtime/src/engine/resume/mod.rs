@@ -1,7 +1,8 @@
 //! Starts the attempts that no client asks for.
 //!
-//! Each registered handler has a [`resumer`], to which [`poll`] gives what is due in its queue. Every process looks at the same due entries, and
-//! the conditional write that takes a key over picks one of them. [`directory`] sees to the queues that nobody polls.
+//! Each registered handler has a [`resumer`], to which [`poll`] gives what is due in its queue.
+//! Every process looks at the same due entries, and the conditional write that takes a key over
+//! picks one of them. [`directory`] sees to the queues that nobody polls.
 
 mod directory;
 mod poll;
@@ -47,7 +48,8 @@ pub(crate) trait Restore: Send + Sync + 'static {
     /// The name of the type of the handler's future.
     fn type_name(&self) -> &'static str;
 
-    /// `None` if this release does not understand all of them. `state` is that of the request's route, if it is known.
+    /// `None` if this release does not understand all of them. `state` is that of the request's
+    /// route, if it is known.
     fn restore<'a>(
         &'a self,
         parameters: &'a [u8],
@@ -106,7 +108,8 @@ impl Engine {
         )));
     }
 
-    /// Where the requests of `handler` on `route` are listed. There is a `state` if the handler takes any.
+    /// Where the requests of `handler` on `route` are listed. There is a `state` if the handler
+    /// takes any.
     pub fn queue_of(
         &self,
         handler: TypeId,
@@ -124,8 +127,8 @@ impl Engine {
             .spawn(self.registry.stop.clone().run_until_cancelled_owned(task));
     }
 
-    /// Reads the record behind an entry of `queue`, and says what is to become of it. Giving up is done here, and
-    /// so is whatever makes it safe to remove the entry.
+    /// Reads the record behind an entry of `queue`, and says what is to become of it. Giving up is
+    /// done here, and so is whatever makes it safe to remove the entry.
     async fn look(
         &self,
         queue: Queue,

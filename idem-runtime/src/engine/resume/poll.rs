@@ -19,7 +19,8 @@ use crate::{
 };
 
 const POLL: Duration = Duration::from_millis(400);
-/// The most entries that a look reads beyond a batch, to get past those that this process is seeing to.
+/// The most entries that a look reads beyond a batch, to get past those that this process is seeing
+/// to.
 const MOST_PASSED: u16 = 2048;
 
 /// What makes the poller look at once, and not after its pause.
@@ -80,7 +81,8 @@ pub(super) async fn poll(
             .iter()
             .map(|(_, watched)| watched.resumer.queue.queue)
             .collect();
-        // Entries that this process is seeing to are still due, and would fill the batch. So the look asks for more.
+        // Entries that this process is seeing to are still due, and would fill the batch. So the
+        // look asks for more.
         let busy = ready
             .iter()
             .map(|(_, watched)| watched.resumer.busy())
@@ -121,8 +123,8 @@ pub(super) async fn poll(
     }
 }
 
-/// The pause after a full batch, which keeps a backlog from starving clients. It is as long as the batch `took` if a
-/// batch's worth of `live` requests came meanwhile, and shorter if fewer did.
+/// The pause after a full batch, which keeps a backlog from starving clients. It is as long as the
+/// batch `took` if a batch's worth of `live` requests came meanwhile, and shorter if fewer did.
 fn rest(took: Duration, live: u32) -> Duration {
     let batch = u32::from(BATCH);
     took.min(POLL / 2) * live.min(batch) / batch
@@ -139,8 +141,8 @@ async fn look(engine: &Engine, queues: &[Queue], limit: u16) -> Vec<Found> {
 }
 
 impl PolledQueue {
-    /// The due entries, or `None` during an outage and for the first look after it. Live owners look crashed until they
-    /// have renewed their leases.
+    /// The due entries, or `None` during an outage and for the first look after it. Live owners
+    /// look crashed until they have renewed their leases.
     fn trust(&mut self, found: Found) -> Option<Vec<(Entry, Duration)>> {
         match (std::mem::replace(&mut self.was_away, found.is_err()), found) {
             (false, Ok(due)) => return Some(due),

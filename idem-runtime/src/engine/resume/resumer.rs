@@ -35,7 +35,8 @@ use crate::{
 
 /// How long a request that this process cannot take stays due for its peers.
 const LEFT_FOR: Duration = Duration::from_secs(2);
-/// How long restoring a handler may take. An option's expression may await, and must not hang the resumer.
+/// How long restoring a handler may take. An option's expression may await, and must not hang the
+/// resumer.
 const RESTORE_LIMIT: Duration = Duration::from_secs(10);
 
 pub(super) struct Resumer {
@@ -84,7 +85,8 @@ impl Resumer {
         self.busy.lock().len()
     }
 
-    /// Gives a batch of `due` a turn and a task each. Returns whether any was not being seen to already.
+    /// Gives a batch of `due` a turn and a task each. Returns whether any was not being seen to
+    /// already.
     pub async fn start(
         self: &Arc<Self>,
         share: &mut Share,
@@ -94,7 +96,8 @@ impl Resumer {
         due.retain(|(entry, _)| {
             !room.is_empty() && self.busy.lock().insert(*entry) && room.next().is_some()
         });
-        // Peers find the same entries. Shuffling keeps them from all racing for the same request first.
+        // Peers find the same entries. Shuffling keeps them from all racing for the same request
+        // first.
         due.shuffle(&mut rand::rng());
         let deadline = Instant::now() + PATIENCE;
         let mut ran_all = true;
@@ -155,7 +158,8 @@ impl Resumer {
         })
     }
 
-    /// `None` if the parameters do not decode. Nobody waits for the attempt, so it has `detach_limit`.
+    /// `None` if the parameters do not decode. Nobody waits for the attempt, so it has
+    /// `detach_limit`.
     async fn resume(&self, entry: Entry, record: &Record, waiting: Waiting) -> Option<Move> {
         let contents = record.decode().ok()?;
         let progress = contents.progress()?;
@@ -165,8 +169,8 @@ impl Resumer {
             return Some(Move::Leave(Stranded::OtherProgram));
         }
         let served = self.routes.served().filter(|_| !saved.route.is_empty());
-        // `resume_on` adopts the requests of a route that no longer exists. It must not take those of a route that is
-        // registered with a state of its own.
+        // `resume_on` adopts the requests of a route that no longer exists. It must not take those
+        // of a route that is registered with a state of its own.
         let is_anothers = self
             .routes
             .named()
@@ -263,8 +267,8 @@ impl Resumer {
                 }
                 self.queue.put(entry, delay).await
             }
-            // A store may answer reads while it refuses writes, renewals among them. So the owners' time to recover
-            // starts with the first write that it accepts.
+            // A store may answer reads while it refuses writes, renewals among them. So the owners'
+            // time to recover starts with the first write that it accepts.
             Move::Recover => {
                 while self.queue.put(entry, RECOVERY).await.is_err() {
                     sleep(RECOVERY).await;

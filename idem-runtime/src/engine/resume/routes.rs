@@ -1,7 +1,7 @@
 //! Which route a name of a handler is for.
 //!
-//! One state cannot be compared with another. So a handler that takes `State` may be on a second route only if
-//! `resume_on` has said which state each route has.
+//! One state cannot be compared with another. So a handler that takes `State` may be on a second
+//! route only if `resume_on` has said which state each route has.
 
 use std::{
     any::Any,

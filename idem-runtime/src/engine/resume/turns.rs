@@ -10,7 +10,8 @@ use tokio::{
 
 /// How long requests wait for a turn before they are looked at without one.
 pub(super) const PATIENCE: Duration = Duration::from_secs(1);
-/// How long an attempt runs alone. One that hangs must not hold up every other request that has been in a crash.
+/// How long an attempt runs alone. One that hangs must not hold up every other request that has
+/// been in a crash.
 const LONGEST_ISOLATION: Duration = Duration::from_secs(10);
 const LOOKS: usize = 8;
 
@@ -28,7 +29,8 @@ pub(super) struct Share {
     running: Arc<()>,
     /// A turn beyond the limit, for when other handlers' attempts hang.
     spare: Arc<Semaphore>,
-    /// Set when a batch did not get its turns. It is cleared when a usual turn comes, or nothing is due.
+    /// Set when a batch did not get its turns. It is cleared when a usual turn comes, or nothing is
+    /// due.
     pub is_shut_out: bool,
 }
 
@@ -67,7 +69,8 @@ impl Turns {
         }
     }
 
-    /// A turn to run or, if none comes by `deadline`, one to look: giving up must never wait for running.
+    /// A turn to run or, if none comes by `deadline`, one to look: giving up must never wait for
+    /// running.
     pub async fn next(&self, share: &mut Share, deadline: Instant) -> Option<Turn> {
         let running = Arc::strong_count(&share.running) - 1;
         let may_exceed = share.is_shut_out && running * 2 < self.limit;
@@ -94,8 +97,8 @@ impl Turns {
         })
     }
 
-    /// Runs the attempts of requests that have been in a crash one at a time, so that the next crash points to
-    /// its cause. `None` if this one's turn did not come.
+    /// Runs the attempts of requests that have been in a crash one at a time, so that the next
+    /// crash points to its cause. `None` if this one's turn did not come.
     pub async fn isolate<T>(&self, attempt: impl Future<Output = T>) -> Option<T> {
         let alone: SemaphorePermit<'_> = timeout(PATIENCE, self.isolation.acquire())
             .await

@@ -37,8 +37,8 @@ pub(crate) struct Run {
     has_transaction: bool,
     /// What the handler returned, once that has been judged.
     returned: Option<Returned>,
-    /// Whether a request with no key would be left half done if it were dropped now: its undos are under way, or its
-    /// success did not commit.
+    /// Whether a request with no key would be left half done if it were dropped now: its undos are
+    /// under way, or its success did not commit.
     owes_undos: bool,
     pub(super) span: Span,
 }
@@ -94,7 +94,8 @@ impl Run {
         self.has_transaction = self.attempt.note_return();
     }
 
-    /// Whether no part of a response may reach the caller until it has been committed, or stored for `resume`.
+    /// Whether no part of a response may reach the caller until it has been committed, or stored
+    /// for `resume`.
     pub fn holds_response_back(&self) -> bool {
         self.has_transaction
             || self
@@ -124,7 +125,8 @@ impl Run {
         returned.failure()
     }
 
-    /// As [`judge`](Self::judge), for a response whose trailers have turned out to say another status.
+    /// As [`judge`](Self::judge), for a response whose trailers have turned out to say another
+    /// status.
     pub fn judge_again(&mut self, status: u16) -> Option<Failure> {
         self.judge(Returned {
             status,
@@ -132,7 +134,8 @@ impl Run {
         })
     }
 
-    /// A response need not show that its handler was given an `AttemptError`, but the attempt knows.
+    /// A response need not show that its handler was given an `AttemptError`, but the attempt
+    /// knows.
     fn with_interruption(&self, returned: Returned) -> Returned {
         Returned {
             is_interrupted: returned.is_interrupted || self.attempt.is_interrupted(),
@@ -184,7 +187,8 @@ impl Run {
         Rejection::new(code, self.attempt.record_id()).into()
     }
 
-    /// Whether the response says success of writes that were rolled back, or refuses a request that will go on.
+    /// Whether the response says success of writes that were rolled back, or refuses a request that
+    /// will go on.
     fn would_mislead(&self) -> bool {
         self.has_transaction && self.hides_an_error()
             || self.returned.is_some_and(Returned::passes_for_a_refusal)

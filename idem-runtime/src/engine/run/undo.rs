@@ -92,8 +92,8 @@ impl Run {
         }
     }
 
-    /// Runs the undos of a request whose decision is stored. The refusal is final from then on, however they end.
-    /// The handler has `returned`, or has panicked.
+    /// Runs the undos of a request whose decision is stored. The refusal is final from then on,
+    /// however they end. The handler has `returned`, or has panicked.
     pub async fn go_back(mut self, returned: Option<Returned>) -> TakenBack {
         drop(self.attempt.close());
         let Some(owner) = self.attempt.owner() else {
@@ -124,7 +124,8 @@ impl Run {
                 note!(self.attempt.engine(), UndoMissing);
             })?;
         for undo in undos {
-            // This write records that the previous undo is done. The ending records it for the last undo.
+            // This write records that the previous undo is done. The ending records it for the last
+            // undo.
             let holds = if owner.surely_holds() {
                 owner.save().await
             } else {

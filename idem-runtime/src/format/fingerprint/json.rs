@@ -1,4 +1,5 @@
-//! JSON, in one pass: members sorted, escapes decoded, and numbers spelled one way with every digit.
+//! JSON, in one pass: members sorted, escapes decoded, and numbers spelled one way with every
+//! digit.
 
 use sha2::{Digest, Sha256};
 use smallvec::SmallVec;

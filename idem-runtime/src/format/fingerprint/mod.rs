@@ -1,4 +1,5 @@
-//! Whether two requests mean the same. Fingerprints are stored: `docs/internals/formats.md` has the layout.
+//! Whether two requests mean the same. Fingerprints are stored: `docs/internals/formats.md` has the
+//! layout.
 //!
 //! Each parser here either writes one spelling for all that mean the same, or gives up, and then
 //! the raw bytes count. None uses `serde_json`, whose features another crate could change.
@@ -52,7 +53,8 @@ impl Fingerprint {
         Self::finish(Sha256::new_with_prefix(b"J"), Payload::Value(json))
     }
 
-    /// What is stored wherever the key is not. Without the key, nobody can test a guess at the body against it.
+    /// What is stored wherever the key is not. Without the key, nobody can test a guess at the body
+    /// against it.
     pub fn keyed(self, key: &str) -> Self {
         let mut hasher = Sha256::new_with_prefix(b"K");
         hasher.put(&self.0);

@@ -1,4 +1,5 @@
-//! The bytes of every stored format, worked out from `docs/internals/formats.md` apart from this crate's code.
+//! The bytes of every stored format, worked out from `docs/internals/formats.md` apart from this
+//! crate's code.
 //!
 //! Users have these in their stores. If a test here fails, fix the code and not the bytes.
 
@@ -38,7 +39,8 @@ fn record(golden: &str) -> Record {
     Record::from_bytes(&hex::decode(golden).unwrap())
 }
 
-/// Earlier formats are only read. So `golden` must say all that `written`, which is of the latest, does.
+/// Earlier formats are only read. So `golden` must say all that `written`, which is of the latest,
+/// does.
 #[track_caller]
 fn assert_reads_as(golden: &str, written: &Record) {
     assert_eq!(record(golden).decode().unwrap(), written.decode().unwrap());

@@ -1,4 +1,5 @@
-//! The rows of `idem_steps` with the ids of format 3, and the mark that tells which of them count. libsodium made the ciphertext.
+//! The rows of `idem_steps` with the ids of format 3, and the mark that tells which of them count.
+//! libsodium made the ciphertext.
 
 use std::time::Duration;
 

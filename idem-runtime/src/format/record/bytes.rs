@@ -56,7 +56,8 @@ impl RecordBytes {
         }
     }
 
-    /// The record as it was before any addition. It has every field but the later steps and the revision.
+    /// The record as it was before any addition. It has every field but the later steps and the
+    /// revision.
     pub(super) fn base(&self) -> &Arc<[u8]> {
         match self {
             Self::Whole(bytes) => bytes,
@@ -102,7 +103,8 @@ impl RecordBytes {
         Arc::ptr_eq(self.base(), old.base()) && old.newest().is_none_or(has)
     }
 
-    /// The front, and then every byte from the offset `start`. It visits no addition that lies before that.
+    /// The front, and then every byte from the offset `start`. It visits no addition that lies
+    /// before that.
     pub(super) fn front_and_bytes_from(&self, start: usize) -> Vec<u8> {
         let newest_first = self
             .additions()

@@ -29,8 +29,8 @@ impl Cipher {
         )
     }
 
-    /// A keyed hash of what is to be sealed. So two texts never share one, even in a cloned process, and a record that
-    /// is written again has the same bytes.
+    /// A keyed hash of what is to be sealed. So two texts never share one, even in a cloned
+    /// process, and a record that is written again has the same bytes.
     pub fn nonce(&self, id: &[u8], plain: &[u8]) -> [u8; 24] {
         let mut hasher = Sha256::new_with_prefix(self.1);
         hasher.put_field(id);

@@ -37,8 +37,8 @@ pub(crate) enum Detail<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Progress<'a> {
     pub attempt: u32,
-    /// How long it is kept once it has no owner. A started record is written to live a `lease` longer, so its
-    /// lease holds for as long as more than this remains.
+    /// How long it is kept once it has no owner. A started record is written to live a `lease`
+    /// longer, so its lease holds for as long as more than this remains.
     pub kept: Duration,
     /// Since the Unix epoch. No lease or expiry is told by it.
     pub started_at: Duration,

@@ -1,4 +1,5 @@
-//! What a request with `resume` has been through, and what its record needs in order to outlive its `ttl`.
+//! What a request with `resume` has been through, and what its record needs in order to outlive its
+//! `ttl`.
 //!
 //! Format 2 has no field for these, so they stand first among the steps, as a mark.
 
@@ -12,14 +13,17 @@ pub(crate) struct History<'a> {
     pub ttl: Duration,
     /// Since the Unix epoch. For the operator only.
     pub first_started_at: Duration,
-    /// The attempt that the next two fields are of. It shows whether an earlier release has made one since.
+    /// The attempt that the next two fields are of. It shows whether an earlier release has made
+    /// one since.
     pub attempt: u32,
     pub ended: Option<Ended>,
-    /// How many resumed attempts in a row have ended in a crash. A started record counts its own among them.
+    /// How many resumed attempts in a row have ended in a crash. A started record counts its own
+    /// among them.
     pub crashes: u32,
     /// The application's. `None` if only an earlier release and operators have written the record.
     pub prefix: Option<&'a str>,
-    /// The endpoint's `on_give_up = undo`, for a process that lacks the handler. It is stored only after a prefix.
+    /// The endpoint's `on_give_up = undo`, for a process that lacks the handler. It is stored only
+    /// after a prefix.
     pub undoes_on_give_up: bool,
 }
 
@@ -39,9 +43,11 @@ pub enum Ended {
     Returned(u16),
     /// An [undo](crate::Attempt::undo) returned an error or panicked, or could not start.
     UndoFailed,
-    /// Its handler did not reach an undo that was recorded, or has none for what it did. No undo was run.
+    /// Its handler did not reach an undo that was recorded, or has none for what it did. No undo
+    /// was run.
     UndoMissing,
-    /// Its handler returned a [retryable](crate::Outcome::Retryable) failure, though the request may be half done.
+    /// Its handler returned a [retryable](crate::Outcome::Retryable) failure, though the request
+    /// may be half done.
     LeftToClient,
 }
 

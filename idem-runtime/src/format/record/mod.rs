@@ -35,12 +35,14 @@ use super::{
     wire::{Buffer, Reader, Sink},
 };
 
-/// The first bytes of the formats. A plain record is written in the last, and an encrypted one has it inside format 2.
+/// The first bytes of the formats. A plain record is written in the last, and an encrypted one has
+/// it inside format 2.
 const FORMAT_1: u8 = 1;
 const FORMAT_2: u8 = 2;
 const FORMAT_3: u8 = 3;
 const FORMAT_4: u8 = 4;
-/// The kinds, one of which follows the phase in formats 2 and 3, and in an unfinished record of format 4.
+/// The kinds, one of which follows the phase in formats 2 and 3, and in an unfinished record of
+/// format 4.
 const RESUMABLE: u8 = 0;
 const SEALED: u8 = 1;
 /// Its fields are those of `RESUMABLE`.
@@ -75,8 +77,8 @@ pub(crate) enum Phase {
     Completed = 4,
     /// Completed, with a response too large or too broken to keep.
     NotStored = 5,
-    /// A claim that was given back, or forgotten. It counts as no record, and stays only to stop a delayed copy
-    /// of that claim from landing.
+    /// A claim that was given back, or forgotten. It counts as no record, and stays only to stop a
+    /// delayed copy of that claim from landing.
     Vacant = 6,
 }
 
@@ -232,7 +234,8 @@ impl Record {
             .is_some_and(|head| head.kind == Some(UNDOING))
     }
 
-    /// Whether it was made from `old` by adding at the end, so that a store need only be sent the addition.
+    /// Whether it was made from `old` by adding at the end, so that a store need only be sent the
+    /// addition.
     pub(crate) fn extends(&self, old: &Self) -> bool {
         self.bytes.descend_from(&old.bytes)
     }
@@ -243,7 +246,8 @@ impl Record {
         self.bytes.front_and_bytes_from(kept)
     }
 
-    /// Whatever replaces an encrypted record is encrypted too, even by a process that only decrypts.
+    /// Whatever replaces an encrypted record is encrypted too, even by a process that only
+    /// decrypts.
     pub(crate) fn in_place_of(self, old: &Self) -> Self {
         Self {
             opened_by: old.opened_by,
@@ -255,8 +259,8 @@ impl Record {
         self.decode_from(self.as_bytes())
     }
 
-    /// Decodes it as it was before this process added to it. The cost does not grow with what was added, but the
-    /// result lacks those steps and marks, and has the revision of that time.
+    /// Decodes it as it was before this process added to it. The cost does not grow with what was
+    /// added, but the result lacks those steps and marks, and has the revision of that time.
     pub(crate) fn decode_base(&self) -> Result<Contents<'_>, Unreadable> {
         self.decode_from(self.bytes.base())
     }

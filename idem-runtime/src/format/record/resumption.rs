@@ -8,13 +8,14 @@ use crate::format::wire::{Reader, Sink, millis};
 const IN_DOUBT: u8 = 1;
 const GIVEN_UP: u8 = 2;
 
-/// Its times count from when the lease lapsed or the attempt ended. The record has all of `kept` left
-/// just then, so they need no clock but the store's.
+/// Its times count from when the lease lapsed or the attempt ended. The record has all of `kept`
+/// left just then, so they need no clock but the store's.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub(crate) struct Resumption<'a> {
     /// What the handler is registered as.
     pub name: &'a str,
-    /// The attempts since a client last asked, that client's included, or since an operator retried it.
+    /// The attempts since a client last asked, that client's included, or since an operator retried
+    /// it.
     pub tries: u32,
     /// How old the first of them is by then, at least.
     pub age: Duration,
@@ -24,11 +25,13 @@ pub(crate) struct Resumption<'a> {
     pub in_doubt: bool,
     /// Whether no process is to resume it. In a failure, the next try is its client's.
     pub given_up: bool,
-    /// Whether the request is being taken back, which is never unsaid. It is stored as the record's kind.
+    /// Whether the request is being taken back, which is never unsaid. It is stored as the record's
+    /// kind.
     pub is_undoing: bool,
     /// As [`parameters`](crate::format::parameters) writes them.
     pub parameters: &'a [u8],
-    /// The pattern of the route that the request came by, if its handler takes `State`. Otherwise it is empty.
+    /// The pattern of the route that the request came by, if its handler takes `State`. Otherwise
+    /// it is empty.
     pub route: &'a str,
     /// `None` if only an earlier release has written the record. It is stored among the steps.
     pub history: Option<History<'a>>,

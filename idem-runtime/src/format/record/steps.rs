@@ -1,6 +1,7 @@
 //! Saved steps, and the marks that idem keeps among them.
 //!
-//! A mark has the shape of a step, so every release reads it and carries it along. No result can pass for one.
+//! A mark has the shape of a step, so every release reads it and carries it along. No result can
+//! pass for one.
 
 use std::time::Duration;
 
@@ -26,7 +27,8 @@ pub(crate) enum Mark<'a> {
     Origin(Duration),
     /// The handler has given an undo of this name.
     Undo(&'a str),
-    /// The request is being taken back, and this is its refusal. The steps that follow are its undos'.
+    /// The request is being taken back, and this is its refusal. The steps that follow are its
+    /// undos'.
     Decision(Option<StoredResponse<'a>>),
     /// The undo of this name is done.
     Undone(&'a str),
@@ -80,7 +82,8 @@ impl<'a> Steps<'a> {
             .filter(|(_, value)| value.first() != Some(&MARK))
     }
 
-    /// The names of the steps that were asked for inside one that is saved, and so never will be again.
+    /// The names of the steps that were asked for inside one that is saved, and so never will be
+    /// again.
     pub fn nested(self) -> impl Iterator<Item = &'a str> {
         self.names(NESTED)
     }
@@ -111,7 +114,8 @@ impl<'a> Steps<'a> {
         self.names_before(DECISION, 1)
     }
 
-    /// The names of the steps that stand before the latest undo to be done, or else before the decision.
+    /// The names of the steps that stand before the latest undo to be done, or else before the
+    /// decision.
     pub fn before_next_undo(self) -> impl Iterator<Item = &'a str> {
         match self.undone().count() {
             0 => self.names_before(DECISION, 1),

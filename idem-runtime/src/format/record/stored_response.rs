@@ -2,7 +2,8 @@
 
 use crate::format::wire::{Reader, Sink};
 
-/// What a completed record holds. [`response`](crate::format::response) reads and writes its headers.
+/// What a completed record holds. [`response`](crate::format::response) reads and writes its
+/// headers.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct StoredResponse<'a> {
     pub status: u16,

@@ -16,7 +16,8 @@ use http_body::Body as _;
 
 use super::{Exchange, copy::Copier, discard::discard, error::BodyError, watch::WatchedBody};
 
-/// A body up to this size arrives with its head, so withholding it from the extractor would save nothing.
+/// A body up to this size arrives with its head, so withholding it from the extractor would save
+/// nothing.
 const SMALL: u64 = 16 * 1024;
 
 #[derive(Default)]
@@ -118,8 +119,8 @@ fn expects_continue(request: &Request) -> bool {
     request.headers().contains_key(EXPECT)
 }
 
-/// Takes the body, and finds its limit. axum does not expose `DefaultBodyLimit`, so this applies it to an endless body
-/// and reads the size hint.
+/// Takes the body, and finds its limit. axum does not expose `DefaultBodyLimit`, so this applies it
+/// to an endless body and reads the size hint.
 fn take_with_limit(request: &mut Request) -> (Body, u64) {
     let endless = Body::from_stream(stream::pending::<Result<Bytes, BoxError>>());
     let body = std::mem::replace(request.body_mut(), endless);

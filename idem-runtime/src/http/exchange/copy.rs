@@ -118,7 +118,8 @@ impl Drop for Copier {
             stream.has_copier = false;
             stream.copy = None;
             if stream.has_reader {
-                // The body is missing only if idem's own reading failed. The reader must not take that for its end.
+                // The body is missing only if idem's own reading failed. The reader must not take
+                // that for its end.
                 stream.unread.get_or_insert_with(too_large);
                 waiting_reader = stream.waiting_reader.take();
             }

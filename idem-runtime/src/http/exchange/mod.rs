@@ -1,4 +1,5 @@
-//! A request's attempt, as HTTP sees it: the handler's options and the body, under the attempt's own lock.
+//! A request's attempt, as HTTP sees it: the handler's options and the body, under the attempt's
+//! own lock.
 
 mod body;
 mod copy;
@@ -21,7 +22,8 @@ pub struct Exchange(Arc<AttemptCell<HttpState>>);
 
 #[derive(Default)]
 struct HttpState {
-    /// The options may borrow any parameter, so the handler's own future works them out and leaves them here.
+    /// The options may borrow any parameter, so the handler's own future works them out and leaves
+    /// them here.
     options: Option<Options>,
     copied: CopiedStream,
     /// Why a body that the handler streams has broken off.
@@ -53,8 +55,8 @@ impl Exchange {
         self.state().options.is_some()
     }
 
-    /// Takes the attempt's lock. The options are read in place, since moving them would make every request's future
-    /// larger. A request that has none gets the defaults.
+    /// Takes the attempt's lock. The options are read in place, since moving them would make every
+    /// request's future larger. A request that has none gets the defaults.
     pub(super) fn options(&self) -> MappedMutexGuard<'_, Options> {
         MappedMutexGuard::map(self.state(), |state| state.options.get_or_insert_default())
     }

@@ -18,7 +18,8 @@ use super::{Exchange, discard::discard, error::BodyError};
 /// Passes a body on, and notes if it breaks off.
 pub(super) struct WatchedBody {
     pub body: Body,
-    /// Set until the body is first read. On a replay it never is, and the client must still be able to finish sending.
+    /// Set until the body is first read. On a replay it never is, and the client must still be able
+    /// to finish sending.
     pub discard_on_drop: bool,
     pub exchange: Exchange,
     /// How long the client may send nothing while the attempt holds its key.

@@ -147,7 +147,8 @@ fn replication(found: &TableDescription) -> Option<Finding> {
     (!found.replicas().is_empty()).then(|| Finding::new(Topic::Regions, Severity::Warning, message))
 }
 
-/// The server's clock stood within the second of `date` at some time between `asked` and `answered`.
+/// The server's clock stood within the second of `date` at some time between `asked` and
+/// `answered`.
 fn clock(asked: Duration, date: Duration, answered: Duration, skew: Duration) -> Finding {
     let ahead = asked.saturating_sub(date.saturating_add(Duration::from_secs(1)));
     let (off, side) = if ahead.is_zero() {

@@ -1,5 +1,5 @@
-//! The index of unfinished requests: an item for each entry, ordered by a local index, which unlike a
-//! global one can be read consistently.
+//! The index of unfinished requests: an item for each entry, ordered by a local index, which unlike
+//! a global one can be read consistently.
 
 use std::{cmp::Reverse, time::Duration};
 

@@ -75,8 +75,8 @@ pub(super) fn read_id(item: &Item) -> Option<RecordId> {
     id.parse().ok()
 }
 
-/// `None` if it has expired. An item that has lost its bytes is damaged, and one that has lost its expiry
-/// stays, with no time left.
+/// `None` if it has expired. An item that has lost its bytes is damaged, and one that has lost its
+/// expiry stays, with no time left.
 pub(super) fn read_record(item: &Item, now: Duration) -> Option<Stored> {
     let remaining = match read_time(item, EXPIRES) {
         Some(expiry) => expiry

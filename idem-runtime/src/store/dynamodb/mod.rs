@@ -29,9 +29,9 @@ const MAX_RACES: usize = 4;
 
 /// Keeps records in a DynamoDB table. Clones share the client.
 ///
-/// DynamoDB has no clock, so leases and expiry run on those of the application's machines, which must
-/// agree to within [a second](Self::with_clock_skew). An item holds 400 KB: a larger response is sent,
-/// and not stored.
+/// DynamoDB has no clock, so leases and expiry run on those of the application's machines, which
+/// must agree to within [a second](Self::with_clock_skew). An item holds 400 KB: a larger response
+/// is sent, and not stored.
 ///
 #[doc = include_str!("../../reference/dynamodb.md")]
 #[derive(Clone)]
@@ -41,19 +41,19 @@ pub struct DynamoDbStore {
 }
 
 impl DynamoDbStore {
-    /// Connects to `dynamodb://table`, and creates the table if it is missing. Region, credentials and
-    /// endpoint come from the SDK's usual environment.
+    /// Connects to `dynamodb://table`, and creates the table if it is missing. Region, credentials
+    /// and endpoint come from the SDK's usual environment.
     ///
     /// # Errors
     ///
-    /// If the URL is malformed, or a first request could not be served: DynamoDB is away or refuses these
-    /// credentials a call, or the table has another definition.
+    /// If the URL is malformed, or a first request could not be served: DynamoDB is away or refuses
+    /// these credentials a call, or the table has another definition.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Self::open(url, Role::Application).await
     }
 
-    /// Uses `table` with the settings of the application's own client, its time source included. Only the
-    /// pause between the SDK's attempts is shortened, to fit the store's deadline.
+    /// Uses `table` with the settings of the application's own client, its time source included.
+    /// Only the pause between the SDK's attempts is shortened, to fit the store's deadline.
     ///
     /// # Errors
     ///
@@ -62,7 +62,8 @@ impl DynamoDbStore {
         Self::new(client, table).prepared().await
     }
 
-    /// By how much any two of the application's clocks may differ. 1 second by default, and at most an hour.
+    /// By how much any two of the application's clocks may differ. 1 second by default, and at most
+    /// an hour.
     ///
     /// Each lease and `ttl` is written longer by this much, so a crash is noticed that much later.
     #[must_use]

@@ -33,8 +33,8 @@ const PAGE: i32 = 500;
 pub(super) enum Condition<'a> {
     Absent,
     Revision(Revision),
-    /// The same revision, with no later expiry. A write carries its time, so a delayed renewal would
-    /// otherwise shorten the lease.
+    /// The same revision, with no later expiry. A write carries its time, so a delayed renewal
+    /// would otherwise shorten the lease.
     Extends,
     Bytes(&'a Record),
 }
@@ -69,7 +69,8 @@ impl Table {
             .set_item(Some(item::record(id, record, expiry)))
             .return_values_on_condition_check_failure(ReturnValuesOnConditionCheckFailure::AllOld)
             .expression_attribute_values(":now", item::time(now));
-        // "Not expired" and not "later than now", so that an item which has lost its expiry is live.
+        // "Not expired" and not "later than now", so that an item which has lost its expiry is
+        // live.
         let put = match condition {
             Condition::Absent => put.condition_expression("attribute_not_exists(pk) OR expires_ms <= :now"),
             Condition::Revision(revision) => put
@@ -118,7 +119,8 @@ impl Table {
     }
 
     pub async fn get(&self, id: RecordId) -> Result<Option<Stored>, StoreError> {
-        // Taken first, so that a slow reply cannot make a lease that has been renewed since look lapsed.
+        // Taken first, so that a slow reply cannot make a lease that has been renewed since look
+        // lapsed.
         let asked = self.now();
         let get = self
             .client
@@ -173,9 +175,9 @@ impl Table {
     }
 }
 
-/// Counts the SDK's attempts at a write that were sent and not refused, and so may have been applied. The
-/// call's error tells only of the last, and taking every throttled claim for one in doubt would add a give-back
-/// to the table's load.
+/// Counts the SDK's attempts at a write that were sent and not refused, and so may have been
+/// applied. The call's error tells only of the last, and taking every throttled claim for one in
+/// doubt would add a give-back to the table's load.
 #[derive(Debug, Clone, Default)]
 struct Doubt(Arc<AtomicI32>);
 

@@ -29,7 +29,8 @@ use crate::format::wire::millis;
 /// The SDK would wait for seconds after a throttled call, and the store's deadline is one.
 const LONGEST_BACKOFF: Duration = Duration::from_millis(100);
 const REFRESH_LIMIT: Duration = Duration::from_secs(30);
-/// One attempt can hang for seconds, as when a partition splits. This leaves a second one most of the store's deadline.
+/// One attempt can hang for seconds, as when a partition splits. This leaves a second one most of
+/// the store's deadline.
 const STALL: Duration = Duration::from_millis(350);
 /// If more than these are slow, the table is overloaded, and second attempts would add to that.
 const SECOND_ATTEMPTS: usize = 8;
@@ -87,8 +88,8 @@ impl Table {
             .map_err(move |error| CallError::new(action, &self.name, error))
     }
 
-    /// Sends a call once more if it stalls, and takes the first reply. A timeout would instead fail every attempt at a
-    /// table that is only far away.
+    /// Sends a call once more if it stalls, and takes the first reply. A timeout would instead fail
+    /// every attempt at a table that is only far away.
     pub async fn despite_a_stall<F: Future>(&self, send: impl Fn() -> F) -> F::Output {
         let second = async {
             let _turn = self.stalled().await;
@@ -100,8 +101,8 @@ impl Table {
             .0
     }
 
-    /// The same for a write with no condition. Once it has been sent again only that reply counts, or a table that was
-    /// merely slow would apply the copy after the caller's next call.
+    /// The same for a write with no condition. Once it has been sent again only that reply counts,
+    /// or a table that was merely slow would apply the copy after the caller's next call.
     pub async fn write_despite_a_stall<F: Future>(&self, send: impl Fn() -> F) -> F::Output {
         match select(Box::pin(send()), pin!(self.stalled())).await {
             Either::Left((reply, _)) => reply,
@@ -133,9 +134,9 @@ impl Table {
     }
 }
 
-/// The SDK renews its credentials inside whichever call finds them due, and starts again if that is dropped.
-/// With a provider that is slower than the store's deadline, no call would ever succeed again. So a dropped
-/// call is followed by a harmless one that can wait, one at a time.
+/// The SDK renews its credentials inside whichever call finds them due, and starts again if that is
+/// dropped. With a provider that is slower than the store's deadline, no call would ever succeed
+/// again. So a dropped call is followed by a harmless one that can wait, one at a time.
 struct RefreshIfDropped<'a>(Option<&'a Table>);
 
 impl Drop for RefreshIfDropped<'_> {

@@ -200,7 +200,8 @@ impl CallError {
             )
     }
 
-    /// Whether another node might do better. Any node would say that a script or a right is missing.
+    /// Whether another node might do better. Any node would say that a script or a right is
+    /// missing.
     pub fn blames_node(&self) -> bool {
         !(self.is(ServerErrorKind::NoScript) || self.is(ServerErrorKind::NoPerm) || self.is_full())
     }

@@ -1,4 +1,5 @@
-//! Tries on each primary what a first request does, so that a set-up which cannot work says so at once.
+//! Tries on each primary what a first request does, so that a set-up which cannot work says so at
+//! once.
 
 use std::time::Duration;
 
@@ -225,7 +226,8 @@ impl RedisStore {
         self.get(key).await.map(drop)
     }
 
-    /// A hosted primary may hide its replicas, so one with none is asked whether it has the command.
+    /// A hosted primary may hide its replicas, so one with none is asked whether it has the
+    /// command.
     async fn try_wait(&self, key: &[u8], online: u16) -> Result<Option<Finding>, CallError> {
         let ask = |words| within(self.topology.call::<Value>(Call::new(words, To::Key(key))));
         if online == 0 {

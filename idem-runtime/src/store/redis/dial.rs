@@ -95,8 +95,8 @@ impl std::fmt::Display for Node {
     }
 }
 
-/// For an address that a Cluster or a sentinel has announced, and a certificate that has only names, the name that
-/// the application gave stands in.
+/// For an address that a Cluster or a sentinel has announced, and a certificate that has only
+/// names, the name that the application gave stands in.
 pub(super) async fn dial(
     info: &ConnectionInfo,
     terms: &Terms,

@@ -1,6 +1,7 @@
 //! The Redis store, and the ways to connect it.
 //!
-//! A call goes from [`records`] or [`index`] to the [`topology`], which picks a server, and over that server's [`link`].
+//! A call goes from [`records`] or [`index`] to the [`topology`], which picks a server, and over
+//! that server's [`link`].
 
 mod call;
 mod check;
@@ -60,13 +61,15 @@ impl RedisStore {
     /// # Errors
     ///
     /// If the URL is malformed, or a first request could not be served: the server is away, too old
-    /// or a replica, refuses this user a command, or has too few replicas. Also if it may evict records.
+    /// or a replica, refuses this user a command, or has too few replicas. Also if it may evict
+    /// records.
     pub async fn connect(url: &str) -> Result<Self, ConnectError> {
         Self::open(url, Role::Application).await
     }
 
-    /// As [`connect`](Self::connect), for a user whose password is a token that expires, as with IAM on AWS or
-    /// Entra on Azure. `credentials` is called before each new connection to a data node, and gives a user and a password.
+    /// As [`connect`](Self::connect), for a user whose password is a token that expires, as with
+    /// IAM on AWS or Entra on Azure. `credentials` is called before each new connection to a data
+    /// node, and gives a user and a password.
     ///
     /// ```no_run
     /// use axum::BoxError;
@@ -79,8 +82,8 @@ impl RedisStore {
     /// # Ok(()) }
     /// ```
     ///
-    /// Requests wait for it, so it should keep a token that is still good. A connection that the server closes, or whose
-    /// user it no longer knows, is replaced.
+    /// Requests wait for it, so it should keep a token that is still good. A connection that the
+    /// server closes, or whose user it no longer knows, is replaced.
     ///
     /// # Errors
     ///
@@ -101,8 +104,8 @@ impl RedisStore {
             .await
     }
 
-    /// Connects with the address, credentials and certificates of the application's own client. For a Cluster, give
-    /// it a client for any one node.
+    /// Connects with the address, credentials and certificates of the application's own client. For
+    /// a Cluster, give it a client for any one node.
     ///
     /// # Errors
     ///
@@ -117,7 +120,8 @@ impl RedisStore {
         .await
     }
 
-    /// Has every write wait for this many replicas, in place of those that are online. It is `?replicas=N` in a URL.
+    /// Has every write wait for this many replicas, in place of those that are online. It is
+    /// `?replicas=N` in a URL.
     ///
     /// While fewer confirm, new keys are refused, however long that lasts. With 0, no write waits.
     ///

@@ -120,7 +120,8 @@ impl RedisStore {
         life: Duration,
         change: Option<&IndexChange>,
     ) -> Result<Option<Record>, StoreError> {
-        // With replicas, a read comes first. It uses the connection that never waits, so a replay queues behind no claim.
+        // With replicas, a read comes first. It uses the connection that never waits, so a replay
+        // queues behind no claim.
         let mut found = None;
         if self.has_replicas() {
             found = Box::pin(self.get(&key(id)))
@@ -130,7 +131,8 @@ impl RedisStore {
         if found.is_none() {
             found = self.set_if_absent(id, record, life, change).await?;
         }
-        // Finding our own record means that a reply was lost. No WAIT has covered that write, so it is made again.
+        // Finding our own record means that a reply was lost. No WAIT has covered that write, so it
+        // is made again.
         if found.as_ref() == Some(record) && self.has_replicas() {
             let revision = record.revision().to_bytes();
             let rewritten = Box::pin(self.set_if(id, &revision, record, life, Wait::OrDoubt)).await;
@@ -237,8 +239,8 @@ impl Store for RedisStore {
             .await?)
     }
 
-    /// A lease must not lapse for want of a replica, so a renewal waits for none. A refused one does,
-    /// since the owner goes on to believe what it finds.
+    /// A lease must not lapse for want of a replica, so a renewal waits for none. A refused one
+    /// does, since the owner goes on to believe what it finds.
     async fn renew(
         &self,
         id: RecordId,
@@ -250,7 +252,8 @@ impl Store for RedisStore {
         Ok(renew(Wait::No).await? || self.has_replicas() && renew(Wait::OrDoubt).await?)
     }
 
-    /// A damaged record may be cut short, so this expects as many of its bytes 1 to 12 as there are.
+    /// A damaged record may be cut short, so this expects as many of its bytes 1 to 12 as there
+    /// are.
     async fn replace_damaged(
         &self,
         id: RecordId,

@@ -9,8 +9,8 @@ use crate::format::{id::RecordId, index::Queue};
 const KEY_PREFIX: &[u8] = b"idem:";
 pub(super) const EVERY_KEY: &[u8] = b"idem:*";
 
-/// A script that makes its writes if the record has the expected revision. It takes that revision, the record and its
-/// life, and has the argument `$wait` if replicas will be waited for.
+/// A script that makes its writes if the record has the expected revision. It takes that revision,
+/// the record and its life, and has the argument `$wait` if replicas will be waited for.
 ///
 /// `allow-oom` lets a running attempt finish on a server that is refusing new keys. The offsets are
 /// strings because Redis formats a Lua number as a float, which is a seventh of this script's time.
@@ -62,8 +62,8 @@ macro_rules! set {
 pub(super) static REPLACE: LazyLock<Script> =
     LazyLock::new(|| Script::new(set_if!("ARGV[4]", set!())));
 
-/// Its record has only the first 13 bytes and what is new. It adds that in place if the user has the rights, and
-/// otherwise writes the whole record again.
+/// Its record has only the first 13 bytes and what is new. It adds that in place if the user has
+/// the rights, and otherwise writes the whole record again.
 pub(super) static APPEND: LazyLock<Script> = LazyLock::new(|| {
     Script::new(set_if!(
         "ARGV[4]",
@@ -79,7 +79,8 @@ end"
     ))
 });
 
-/// As [`REPLACE`], with a queue as its second key. After the life come a delay, an entry to put, and one to remove.
+/// As [`REPLACE`], with a queue as its second key. After the life come a delay, an entry to put,
+/// and one to remove.
 ///
 /// An entry that cannot be removed does no harm, so that error is ignored.
 pub(super) static REPLACE_INDEXED: LazyLock<Script> = LazyLock::new(|| {
@@ -91,7 +92,8 @@ pub(super) static REPLACE_INDEXED: LazyLock<Script> = LazyLock::new(|| {
     ))
 });
 
-/// Takes the arguments of [`REPLACE_INDEXED`], and returns the record in its way. A full server refuses it.
+/// Takes the arguments of [`REPLACE_INDEXED`], and returns the record in its way. A full server
+/// refuses it.
 pub(super) static INSERT_INDEXED: LazyLock<Script> = LazyLock::new(|| {
     Script::new(concat!(
         "#!lua

@@ -41,7 +41,8 @@ impl Topology {
         T::from_redis_value(self.send(&call).await?).map_err(|_| Cause::Malformed.in_doubt())
     }
 
-    // Calls to a Cluster or through Sentinel are boxed, so that a call to one server does not carry their size.
+    // Calls to a Cluster or through Sentinel are boxed, so that a call to one server does not carry
+    // their size.
     async fn send(&self, call: &Call<'_>) -> Result<Value, CallError> {
         let (cluster, in_doubt) = match self {
             Self::Server(link, cluster) => match cluster.get() {
@@ -74,8 +75,8 @@ impl Topology {
         }
     }
 
-    /// The primary of a Cluster's only shard never redirects, and yet its replica may succeed it. It is
-    /// routed to as a Cluster if that works, which behind a proxy it may not.
+    /// The primary of a Cluster's only shard never redirects, and yet its replica may succeed it.
+    /// It is routed to as a Cluster if that works, which behind a proxy it may not.
     pub async fn follow_only_shard(&self) {
         let Self::Server(link, cluster) = self else {
             return;

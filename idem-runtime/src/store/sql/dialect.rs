@@ -49,8 +49,8 @@ pub(super) trait Dialect: Send + Sync + 'static {
 
     fn remove_entries(&self, ids: &[String]) -> impl Future<Output = Tried<()>> + Send;
 
-    /// For each of `fronts`, the ids that start with it and have been due for longest, with those milliseconds. They are
-    /// in any order, and may repeat.
+    /// For each of `fronts`, the ids that start with it and have been due for longest, with those
+    /// milliseconds. They are in any order, and may repeat.
     fn due_entries(
         &self,
         fronts: &[String],
@@ -70,8 +70,8 @@ pub(super) trait Dialect: Send + Sync + 'static {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum StatementKind {
     Read,
-    /// Reads where there is a live record, and writes elsewhere if that is cheap. For an insert that
-    /// gets nothing here, an update follows.
+    /// Reads where there is a live record, and writes elsewhere if that is cheap. For an insert
+    /// that gets nothing here, an update follows.
     Insert,
     /// Writes where the live record is the expected one.
     Update,
@@ -87,7 +87,8 @@ pub(super) struct TableCall {
     /// How many bytes of the record the row has already, but for the revision.
     #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
     pub kept: Option<usize>,
-    /// A row of the index, as [`Dialect::put_entries`] takes it. It is written in the same commit if the record is.
+    /// A row of the index, as [`Dialect::put_entries`] takes it. It is written in the same commit
+    /// if the record is.
     pub listed: Option<(String, i64)>,
     /// The id of a row of the index. It is deleted in the same commit if the record is written.
     pub unlisted: Option<String>,
@@ -124,7 +125,8 @@ impl TableCall {
         self.listed.is_some() || self.unlisted.is_some()
     }
 
-    /// The only one of `calls`, if it writes a record and nothing else. A quiet service sends little else.
+    /// The only one of `calls`, if it writes a record and nothing else. A quiet service sends
+    /// little else.
     pub fn lone(calls: &[Self]) -> Option<(&Self, &Write)> {
         match calls {
             [

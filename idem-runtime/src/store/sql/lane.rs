@@ -18,8 +18,8 @@ use super::{
 };
 use crate::store::Stored;
 
-/// This many waiting calls are worth a second statement beside the one that is running. Otherwise all
-/// requests end up in one group, and the application and the database take turns to be idle.
+/// This many waiting calls are worth a second statement beside the one that is running. Otherwise
+/// all requests end up in one group, and the application and the database take turns to be idle.
 const CROWD: usize = 16;
 const MOST_CALLS: usize = 256;
 /// A group takes no more records once it has this many bytes of them.
@@ -38,7 +38,8 @@ pub(super) struct Lane<D> {
 struct Line {
     waiting: VecDeque<Waiting>,
     runners: usize,
-    /// Whether calls have lately come together. A runner in a task then gives the next ones time to join its group.
+    /// Whether calls have lately come together. A runner in a task then gives the next ones time to
+    /// join its group.
     is_crowded: bool,
 }
 
@@ -91,8 +92,8 @@ impl<D: Dialect> Lane<D> {
         reply.unwrap_or_else(|_| Err(SqlError::new(SqlFault::Broken, sqlx::Error::WorkerCrashed)))
     }
 
-    /// The calls that have waited longest, in the order of their ids. Every process locks rows in that
-    /// order, so two groups cannot deadlock.
+    /// The calls that have waited longest, in the order of their ids. Every process locks rows in
+    /// that order, so two groups cannot deadlock.
     fn take(&self) -> Vec<Waiting> {
         let mut queue = self.queue.lock();
         let mut bytes = 0;
@@ -168,7 +169,8 @@ impl<D: Dialect> Lane<D> {
     }
 }
 
-/// A statement takes one call for each id. This is the reply to `twin`, as if it had run just after.
+/// A statement takes one call for each id. This is the reply to `twin`, as if it had run just
+/// after.
 fn after(first: &TableCall, reply: &Reply, twin: &TableCall) -> Reply {
     let expected = |call: &TableCall| call.write.as_ref().and_then(|write| write.expected);
     match (reply, &first.write, expected(twin)) {
@@ -222,7 +224,8 @@ impl<D: Dialect> Runner<D> {
     }
 }
 
-/// A runner that is dropped with its lane has lost its runtime. Its callers then try again, and start another.
+/// A runner that is dropped with its lane has lost its runtime. Its callers then try again, and
+/// start another.
 impl<D> Drop for Runner<D> {
     fn drop(&mut self) {
         if let Some(lane) = &self.0 {

@@ -1,7 +1,8 @@
 //! Runs a lone call's statement on its caller, which spares it a task and two wake-ups.
 //!
-//! The statement holds a connection, and on SQLite the write lock. So it moves to a task if its caller is dropped, and
-//! also if it is still running a moment later: the caller may be a job that nobody is polling.
+//! The statement holds a connection, and on SQLite the write lock. So it moves to a task if its
+//! caller is dropped, and also if it is still running a moment later: the caller may be a job that
+//! nobody is polling.
 
 use std::{future::poll_fn, sync::Arc, time::Duration};
 
@@ -11,7 +12,8 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::task::RunOn;
 
-/// The longest that a statement is left to its caller. One timer serves all the statements that start within it.
+/// The longest that a statement is left to its caller. One timer serves all the statements that
+/// start within it.
 const LONGEST_ON_CALLER: Duration = Duration::from_millis(20);
 
 #[derive(Default)]

@@ -1,7 +1,8 @@
 //! The Postgres and SQLite stores.
 //!
-//! A call goes to the [`table`], waits in a [`lane`] for the statement before it, and shares the next
-//! one with every call that has come meanwhile. Only the SQL and its quirks are a [`dialect`]'s.
+//! A call goes to the [`table`], waits in a [`lane`] for the statement before it, and shares the
+//! next one with every call that has come meanwhile. Only the SQL and its quirks are a
+//! [`dialect`]'s.
 
 mod columns;
 mod connections;

@@ -24,7 +24,8 @@ pub(super) struct Table<D> {
     pub dialect: Arc<D>,
     /// One for each [`StatementKind`].
     lanes: [Arc<Lane<D>>; 4],
-    /// A queue for calls that have met a locked row. They run one at a time, so that they hold up no group.
+    /// A queue for calls that have met a locked row. They run one at a time, so that they hold up
+    /// no group.
     alone: Mutex<()>,
     sweeper: Option<Sweeper>,
 }

@@ -20,14 +20,16 @@ pub(crate) struct Open<DB: Database> {
 
 /// What a dialect holds while a transaction is open.
 pub(super) trait Guard<DB: Database>: Send + Sync {
-    /// Readies the transaction for its commit, with the write that ends the attempt if there is one.
+    /// Readies the transaction for its commit, with the write that ends the attempt if there is
+    /// one.
     fn complete<'a>(
         &'a self,
         connection: &'a mut DB::Connection,
         write: Option<(RecordId, Write)>,
     ) -> BoxFuture<'a, sqlx::Result<Commit>>;
 
-    /// Whether the database failed a commit for what the handler did, and not for a cause that may pass.
+    /// Whether the database failed a commit for what the handler did, and not for a cause that may
+    /// pass.
     fn is_refusal(&self, error: &sqlx::Error) -> bool;
 }
 

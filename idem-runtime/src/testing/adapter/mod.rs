@@ -11,8 +11,8 @@ use futures_util::future::join;
 use self::rig::Rig;
 use crate::database::{Database, Dialect};
 
-/// Shows that [`step_in`](crate::Attempt::step_in) holds on `db`, a pool of so many `connections`. It is the suite that
-/// idem's own adapters pass, and takes about six seconds.
+/// Shows that [`step_in`](crate::Attempt::step_in) holds on `db`, a pool of so many `connections`.
+/// It is the suite that idem's own adapters pass, and takes about six seconds.
 ///
 /// ```no_run
 /// # #[cfg(feature = "postgres")]
@@ -24,8 +24,9 @@ use crate::database::{Database, Dialect};
 /// # Ok(()) }
 /// ```
 ///
-/// It crashes and pauses steps, loses their records and the answers to their commits, drops them at every await, and
-/// runs 50 at once. Give it a scratch database: it leaves the tables `idem_steps` and `idem_adapter_check` behind.
+/// It crashes and pauses steps, loses their records and the answers to their commits, drops them at
+/// every await, and runs 50 at once. Give it a scratch database: it leaves the tables `idem_steps`
+/// and `idem_adapter_check` behind.
 ///
 /// # Panics
 ///
@@ -43,7 +44,8 @@ pub async fn check_adapter<D: Database>(db: &D, connections: usize) {
         rig(),
     ))
     .await;
-    // This one waits for the database's timeout, so the rest go on beside it. On SQLite a writer locks out all others.
+    // This one waits for the database's timeout, so the rest go on beside it. On SQLite a writer
+    // locks out all others.
     let never_wakes = async {
         if connections > 1 && db.dialect() != Dialect::Sqlite {
             Box::pin(rivals::an_owner_that_never_wakes_does_not_hold_its_row(

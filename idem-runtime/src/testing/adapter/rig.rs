@@ -58,7 +58,8 @@ impl<D: Database> Rig<D> {
         );
     }
 
-    /// A process whose store has no record of what any other has done. It has used the table already.
+    /// A process whose store has no record of what any other has done. It has used the table
+    /// already.
     pub async fn process(&self) -> Idempotency {
         let idem = Idempotency::builder(MemoryStore::new())
             .prefix(&self.prefix)
@@ -141,7 +142,8 @@ impl<D: Database> Rig<D> {
             .collect()
     }
 
-    /// The same, after a commit on each connection, which would also commit a transaction that was left open there.
+    /// The same, after a commit on each connection, which would also commit a transaction that was
+    /// left open there.
     pub async fn entries_everywhere(&self, name: &str) -> Vec<i64> {
         for _ in 0..self.connections {
             self.entries(name).await;

@@ -70,7 +70,8 @@ async fn in_chromium_a_corrected_form_and_a_double_click_make_one_account() {
     shows("That is not an address.").await;
     assert_eq!(key().await, first_key);
 
-    // The browser abandons the first request when it sends the second, which must wait for the replay.
+    // The browser abandons the first request when it sends the second, which must wait for the
+    // replay.
     let double_click = "const button = document.querySelector('button'); document.forms[0].email.value = 'alice@example.com';
         const again = async () => await (await fetch('/runs')).json() ? button.click() : again();
         again(); button.click();";

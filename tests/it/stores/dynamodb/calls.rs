@@ -32,7 +32,8 @@ use crate::{
     support::{becomes, id, routes, serve, state},
 };
 
-/// Gives `trouble` to each `PutItem` whose number, from 0, `picks` says. Returns how many there have been.
+/// Gives `trouble` to each `PutItem` whose number, from 0, `picks` says. Returns how many there
+/// have been.
 fn trouble_puts(front: &Front, trouble: Trouble, picks: fn(usize) -> bool) -> Arc<AtomicUsize> {
     let puts = Arc::new(AtomicUsize::new(0));
     let seen = puts.clone();

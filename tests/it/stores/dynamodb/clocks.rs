@@ -73,7 +73,8 @@ async fn a_fast_clock_takes_over_no_lease_within_the_skew() {
         let first = owner.post("/reruns", key).spawn();
         probe.started(1).await;
 
-        // The last millisecond of a lease of one second, by a clock that is ahead by all that is allowed.
+        // The last millisecond of a lease of one second, by a clock that is ahead by all that is
+        // allowed.
         let lapse = start + SECOND + skew.unwrap_or(SECOND);
         fast.set(lapse - MILLISECOND);
         rival.post("/reruns", key).await.is("409 in_progress");

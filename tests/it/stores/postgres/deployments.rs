@@ -74,7 +74,8 @@ async fn what_the_manual_says_of_pgbouncer_is_so() {
     );
 
     // With two server connections, taken in turn, no two round trips in a row reach the same one.
-    // Nothing here may run in the background, as a pool's pings and rollbacks do: it would take a turn.
+    // Nothing here may run in the background, as a pool's pings and rollbacks do: it would take a
+    // turn.
     let bouncer = PgBouncer::start(&postgres).await;
     let connect = async || PgConnection::connect(&bouncer.url()).await.unwrap();
     let (mut one, mut other) = (connect().await, connect().await);

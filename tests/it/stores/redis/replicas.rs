@@ -1,4 +1,5 @@
-//! `replicas`, on Redis 7.0 and on Valkey, whose WAIT succeeds at once after a command that changed nothing.
+//! `replicas`, on Redis 7.0 and on Valkey, whose WAIT succeeds at once after a command that changed
+//! nothing.
 
 use std::time::Duration;
 

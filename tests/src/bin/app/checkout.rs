@@ -61,7 +61,8 @@ impl Sale {
         Ok(receipt)
     }
 
-    /// The ledger's answer may be lost, so there the undo comes first, and cancels whether or not the call was made.
+    /// The ledger's answer may be lost, so there the undo comes first, and cancels whether or not
+    /// the call was made.
     async fn step_with(
         &self,
         attempt: &Attempt,

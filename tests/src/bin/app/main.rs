@@ -1,8 +1,9 @@
 //! An application for tests to kill and pause. Its effects are in a ledger in another process.
 //!
-//! With `RELEASE=1` or `2` it resumes `/resumed`, whose handler the second release has rewritten. With
-//! `PATIENCE_MS`, such an attempt has that long once its client has gone, and a quarter of it for the charge.
-//! With `DATABASE_URL`, it serves `/booked` from that Postgres, and `/checkout` writes there too.
+//! With `RELEASE=1` or `2` it resumes `/resumed`, whose handler the second release has rewritten.
+//! With `PATIENCE_MS`, such an attempt has that long once its client has gone, and a quarter of it
+//! for the charge. With `DATABASE_URL`, it serves `/booked` from that Postgres, and `/checkout`
+//! writes there too.
 
 mod checkout;
 
@@ -89,7 +90,8 @@ impl World {
         inserted.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
     }
 
-    /// Only a failure before the charge is a refusal. With no transaction the ledger keeps the order, under its key.
+    /// Only a failure before the charge is a refusal. With no transaction the ledger keeps the
+    /// order, under its key.
     async fn sell(
         &self,
         attempt: &Attempt,

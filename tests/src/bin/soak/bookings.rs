@@ -1,4 +1,5 @@
-//! Reserve, charge and order with `step_in`, on a Sentinel group that is flushed, and loses writes when it fails over.
+//! Reserve, charge and order with `step_in`, on a Sentinel group that is flushed, and loses writes
+//! when it fails over.
 
 use std::{
     sync::{

@@ -160,9 +160,11 @@ impl Rig {
         lines.filter_map(id).collect()
     }
 
-    /// Injects faults until `work` is done. They come in shuffled rounds, so a short run has each kind.
+    /// Injects faults until `work` is done. They come in shuffled rounds, so a short run has each
+    /// kind.
     ///
-    /// The first round starts with the changes of topology, and `may_end` is set once they are over.
+    /// The first round starts with the changes of topology, and `may_end` is set once they are
+    /// over.
     pub async fn disturb<T>(&mut self, may_end: &AtomicBool, work: impl Future<Output = T>) -> T {
         let mut round = vec![Fault::Kill, Fault::Pause];
         let points: &[_] = match self.store {

@@ -85,11 +85,12 @@ impl Shopper {
         tokio::time::timeout(patience, request).await.ok()?.ok()
     }
 
-    /// Asks again, and counts it if a receipt has changed. An unknown outcome is asked about too, since
-    /// that must not run either.
+    /// Asks again, and counts it if a receipt has changed. An unknown outcome is asked about too,
+    /// since that must not run either.
     ///
-    /// A response is sent even while the store is away. If its process is killed before the write lands,
-    /// the outcome is unknown, so a receipt that `was_pending` may have become that, and nothing else.
+    /// A response is sent even while the store is away. If its process is killed before the write
+    /// lands, the outcome is unknown, so a receipt that `was_pending` may have become that, and
+    /// nothing else.
     pub async fn confirm(&self, intent: u64, ending: &Ending, was_pending: bool) {
         match (ending, self.retry(intent, Rng::with_seed(intent)).await) {
             (Ending::Receipt(_), Ending::Unknown) if was_pending => {

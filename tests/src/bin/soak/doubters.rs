@@ -1,4 +1,5 @@
-//! Clients of a plain handler that fails after its charge. They retry until they hear that its outcome is unknown.
+//! Clients of a plain handler that fails after its charge. They retry until they hear that its
+//! outcome is unknown.
 
 use std::sync::Arc;
 

@@ -24,7 +24,8 @@ pub fn is_leavers(intent: &str) -> bool {
     intent.parse().is_ok_and(|intent: u64| intent >= FIRST)
 }
 
-/// One comes with every fourth ordinary intent. One in four of them retries, and so races the resumers.
+/// One comes with every fourth ordinary intent. One in four of them retries, and so races the
+/// resumers.
 pub async fn visit(shopper: Arc<Shopper>, beside: u64) -> Option<(u64, Option<Ending>)> {
     let intent = FIRST + beside;
     match beside % 16 {
@@ -60,7 +61,8 @@ pub struct Tally {
     pub unfinished: usize,
 }
 
-/// `orders` is `None` where the ledger keeps them. The records of `expiring` intents may be gone by now.
+/// `orders` is `None` where the ledger keeps them. The records of `expiring` intents may be gone by
+/// now.
 pub async fn tally(
     visits: &[(u64, Option<Ending>)],
     expiring: &[u64],

@@ -1,4 +1,5 @@
-//! Three application processes, with clients that retry and clients that never return, under random faults.
+//! Three application processes, with clients that retry and clients that never return, under random
+//! faults.
 //!
 //! The seed fixes which faults are tried and in what order; where they land depends on timing.
 
@@ -47,7 +48,8 @@ const TIME_LIMIT: Duration = Duration::from_mins(9);
 struct Args {
     #[arg(default_value = "redis")]
     store: Store,
-    /// 100,000 on Redis, and 10,000 on the others. A short run goes on until it has had each kind of failover
+    /// 100,000 on Redis, and 10,000 on the others. A short run goes on until it has had each kind
+    /// of failover
     intents: Option<u32>,
     #[arg(default_value_t = 1)]
     seed: u64,
@@ -94,7 +96,8 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
     let buyer = Arc::new(Shopper::new(rig.clients(), "checkout", seed));
     let doubter = Arc::new(Shopper::new(rig.clients(), "doubt", seed));
-    // Without replicas a failover loses entries of the index too, which is not what that run is to show.
+    // Without replicas a failover loses entries of the index too, which is not what that run is to
+    // show.
     let has_leavers = store != Store::SentinelWithoutReplicas;
 
     let may_end = AtomicBool::new(false);

@@ -1,4 +1,5 @@
-//! Requests that are charged during an outage which outlasts every attempt, and the operator who finishes them.
+//! Requests that are charged during an outage which outlasts every attempt, and the operator who
+//! finishes them.
 
 use std::{collections::HashMap, sync::Arc};
 

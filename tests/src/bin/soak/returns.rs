@@ -1,4 +1,5 @@
-//! Checkouts with undos: some are declined, some are refused after the charge, and some can never be written.
+//! Checkouts with undos: some are declined, some are refused after the charge, and some can never
+//! be written.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -8,7 +9,8 @@ use crate::clients::Shopper;
 
 /// Their intents are numbered from here.
 const FIRST: u64 = 1 << 30;
-/// One that can never be written takes its whole `ttl`. So a short run has them only among its first intents.
+/// One that can never be written takes its whole `ttl`. So a short run has them only among its
+/// first intents.
 const SHORT_RUN: u64 = 10_000;
 const EARLY: u64 = 400;
 const EFFECTS: [[Point; 2]; 3] = [
@@ -23,7 +25,8 @@ pub fn is_a_checkout(intent: &str) -> bool {
         .is_ok_and(|intent: u64| (FIRST..2 * FIRST).contains(&intent))
 }
 
-/// One comes with every eighth ordinary intent, and asks once. With it comes the status, if it got one.
+/// One comes with every eighth ordinary intent, and asks once. With it comes the status, if it got
+/// one.
 pub async fn visit(shopper: Arc<Shopper>, beside: u64, intents: u64) -> Option<(u64, Option<u16>)> {
     let intent = (beside % 8 == 1).then_some(FIRST + beside / 8)?;
     if Fate::of(intent) == Fate::NeverWritten && intents < SHORT_RUN && beside > EARLY {
@@ -53,7 +56,8 @@ impl Books {
     }
 }
 
-/// `rows` are those of the database, which has the stock and the orders if the application was given one.
+/// `rows` are those of the database, which has the stock and the orders if the application was
+/// given one.
 pub fn audit(
     visits: &[(u64, Option<u16>)],
     ledger: &Ledger,

@@ -39,7 +39,8 @@ pub enum StoreFault {
     CutStoreConnections,
     LoseStoreReplies,
     RestartStore,
-    /// An outage of a service whose servers never stop. A request in flight is applied whole, or not at all.
+    /// An outage of a service whose servers never stop. A request in flight is applied whole, or
+    /// not at all.
     RefuseStoreConnections,
     PlannedFailover,
     /// Cuts replication, lets the primary run on, and sends it `kill -9`.
@@ -212,7 +213,8 @@ impl Servers {
             Running::Redis(_) | Running::Postgres(_) => {
                 &[CutStoreConnections, LoseStoreReplies, RestartStore]
             }
-            // Killed in the middle of a write, the emulator can lose an item from its index, which DynamoDB never does.
+            // Killed in the middle of a write, the emulator can lose an item from its index, which
+            // DynamoDB never does.
             Running::Dynalite { .. } => &[
                 CutStoreConnections,
                 LoseStoreReplies,

@@ -2,7 +2,8 @@
 //!
 //! The crate's Cluster client is not used for this. While it refreshes its slots it holds every
 //! command and waits for every node, so one frozen node stops all the others. It also sends ASKING
-//! apart from its command, learns nothing from CLUSTERDOWN, and has no connection to spare for WAIT.
+//! apart from its command, learns nothing from CLUSTERDOWN, and has no connection to spare for
+//! WAIT.
 
 mod slots;
 
@@ -49,7 +50,8 @@ struct Map {
     links: HashMap<Node, Arc<Link>>,
     /// Why the latest refresh failed, if it did.
     failure: Option<Cause>,
-    /// The latest to fail a call. If it is cut off from the others, it still names itself as a primary.
+    /// The latest to fail a call. If it is cut off from the others, it still names itself as a
+    /// primary.
     suspect: Option<Node>,
 }
 
@@ -238,7 +240,8 @@ impl Cluster {
             .await
             .map_err(|_| Cause::Silent)?
         {
-            // A node that has been taken out of the Cluster knows nothing, and must not make us forget.
+            // A node that has been taken out of the Cluster knows nothing, and must not make us
+            // forget.
             Ok(reply) => Some(Slots::parse(&reply, &node.host))
                 .filter(|slots| slots.nodes().next().is_some())
                 .ok_or(Cause::NoSlots),

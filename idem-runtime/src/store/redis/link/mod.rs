@@ -28,7 +28,8 @@ use super::{
 const REDIAL_AFTER: Duration = Duration::from_millis(50);
 /// A call that was given up on sooner than this says nothing about its connection.
 const SILENCE: Duration = Duration::from_millis(20);
-/// While writes are sent to a primary with no replicas, one of them takes a look for any along this often.
+/// While writes are sent to a primary with no replicas, one of them takes a look for any along this
+/// often.
 const RECOUNT: Duration = Duration::from_secs(1);
 
 pub(super) struct Link {
@@ -92,7 +93,8 @@ impl Link {
         }
     }
 
-    /// The two share a round trip. If a replica has joined, the write is sent again on a connection that waits for it.
+    /// The two share a round trip. If a replica has joined, the write is sent again on a connection
+    /// that waits for it.
     async fn send_and_count(
         &self,
         open: &Arc<OpenLink>,
@@ -228,7 +230,8 @@ impl Link {
     }
 }
 
-/// A question to a server that has just been dialled. `None` if it does not know or allow the command.
+/// A question to a server that has just been dialled. `None` if it does not know or allow the
+/// command.
 async fn ask(pipe: &Pipe, words: &[&[u8]]) -> Result<Option<Value>, Cause> {
     match timeout(CONNECT_TIMEOUT, pipe.send(&Call::new(words, To::Slot(0)))).await {
         Ok(Ok(reply)) => Ok(Some(reply)),

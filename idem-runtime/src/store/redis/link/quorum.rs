@@ -11,7 +11,8 @@ use tokio::time::Instant;
 
 use crate::store::redis::{dial::Replicas, health::Info};
 
-/// A primary that is about to be replaced often loses its replicas first. So one that has gone is still waited for this long.
+/// A primary that is about to be replaced often loses its replicas first. So one that has gone is
+/// still waited for this long.
 const GRACE: Duration = Duration::from_secs(5);
 /// A count that is older than this says nothing of the present.
 const LONGEST_GAP: Duration = Duration::from_secs(2);
@@ -58,8 +59,8 @@ impl Quorum {
         self.count.lock().wanted
     }
 
-    /// Whether the caller is to ask the primary for its replicas, since nobody has for `period`. After an idle time
-    /// every caller is, until one has its answer.
+    /// Whether the caller is to ask the primary for its replicas, since nobody has for `period`.
+    /// After an idle time every caller is, until one has its answer.
     pub fn is_time_to_count(&self, period: Duration) -> bool {
         self.replicas == Replicas::Online && {
             let mut count = self.count.lock();
@@ -73,7 +74,8 @@ impl Quorum {
         }
     }
 
-    /// Takes the reply to [`COUNT`], or `None` if that was refused, which leaves the count as it is.
+    /// Takes the reply to [`COUNT`], or `None` if that was refused, which leaves the count as it
+    /// is.
     pub fn hear(&self, info: Option<&Info>) {
         let mut count = self.count.lock();
         let now = Instant::now();

@@ -85,7 +85,8 @@ struct Waiter {
 impl Waiter {
     /// It ends once there is no replica left to wait for, and the link then opens without it.
     async fn serve(mut self) {
-        // With nothing written, WAIT counts the replicas that are connected. No claim is risked on fewer.
+        // With nothing written, WAIT counts the replicas that are connected. No claim is risked on
+        // fewer.
         if self.quorum.is_short() && self.confirm_nothing().await.is_err() {
             return;
         }

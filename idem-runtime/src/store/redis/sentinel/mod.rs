@@ -1,7 +1,7 @@
 //! Follows the primary that the sentinels name.
 //!
-//! A replaced primary takes writes for seconds more, and then loses them. So every sentinel is asked
-//! all the time, and calls wait while one of them is promoting a replica.
+//! A replaced primary takes writes for seconds more, and then loses them. So every sentinel is
+//! asked all the time, and calls wait while one of them is promoting a replica.
 
 mod view;
 

@@ -1,8 +1,8 @@
 //! A statement that nobody waits for any more.
 //!
-//! Its process may outlive its connection, as one does that waits for an absent standby. So it keeps its place among
-//! the store's connections until the server is done with it. It is never cancelled, which would commit it on the
-//! primary alone.
+//! Its process may outlive its connection, as one does that waits for an absent standby. So it
+//! keeps its place among the store's connections until the server is done with it. It is never
+//! cancelled, which would commit it on the primary alone.
 
 use std::{pin::pin, time::Duration};
 
@@ -29,7 +29,8 @@ pub(super) async fn wait_out<S: Session>(mut place: Lent<S>, mut session: S, bac
     };
     place.session = match ended {
         Ok(has_answered) => (has_answered && backend.is_reusable).then_some(session),
-        // Its answer will never come, and whatever silenced it has probably done the same to the others.
+        // Its answer will never come, and whatever silenced it has probably done the same to the
+        // others.
         Err(asker) => {
             place.from.state.lock().idle.clear();
             Some(asker)
@@ -37,7 +38,8 @@ pub(super) async fn wait_out<S: Session>(mut place: Lent<S>, mut session: S, bac
     };
 }
 
-/// Returns once the server says that `backend` has nothing to do, with the connection on which it did.
+/// Returns once the server says that `backend` has nothing to do, with the connection on which it
+/// did.
 async fn is_idle<S: Session>(connections: &Connections<S>, backend: Backend) -> S {
     let mut backoff = Backoff::between(FIRST_PAUSE, LONGEST_PAUSE);
     loop {

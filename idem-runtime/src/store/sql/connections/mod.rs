@@ -24,15 +24,18 @@ use super::dialect::{SqlError, SqlFault, Tried};
 
 /// A connection that has been idle for this long is closed.
 pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(10);
-/// A connection that has been idle for this long is in doubt: a NAT may have forgotten it without a word.
+/// A connection that has been idle for this long is in doubt: a NAT may have forgotten it without a
+/// word.
 const TRUSTED: Duration = Duration::from_millis(500);
-/// The least time that such a connection has to answer a ping. A slow dial shows that it needs more.
+/// The least time that such a connection has to answer a ping. A slow dial shows that it needs
+/// more.
 const PING_PATIENCE: Duration = Duration::from_millis(100);
 /// A statement has to wait for a disk too, and so gets this many times as long.
 const STATEMENT_PATIENCE: u32 = 3;
 /// A serverless database takes seconds to wake.
 const DIAL_PATIENCE: Duration = Duration::from_secs(10);
-/// The pause after a failed dial: while the store has no connection, and while it has some to make do with.
+/// The pause after a failed dial: while the store has no connection, and while it has some to make
+/// do with.
 const REDIAL_AFTER: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(5)];
 /// How long a caller queues at a server that has no connection to spare, before it is told so.
 const FULL_PATIENCE: Duration = Duration::from_secs(5);
@@ -47,7 +50,8 @@ pub(super) trait Session: Send + Sized + 'static {
 
     fn fault(error: &sqlx::Error) -> SqlFault;
 
-    /// The server's process that has its statement. `None` if closing the connection is sure to end that.
+    /// The server's process that has its statement. `None` if closing the connection is sure to end
+    /// that.
     fn backend(&self) -> Option<Backend> {
         None
     }
@@ -81,7 +85,8 @@ pub(super) struct Connections<S> {
 
 struct PoolState<S> {
     limit: usize,
-    /// The most recently used is last, and is taken first. So connections that are not needed stay idle, and are closed.
+    /// The most recently used is last, and is taken first. So connections that are not needed stay
+    /// idle, and are closed.
     idle: Vec<(Instant, S)>,
     lent: usize,
     dialling: bool,
@@ -131,7 +136,8 @@ impl<S: Session> Connections<S> {
             .unwrap_or_else(timed_out)
     }
 
-    /// For a connection in doubt that has not answered. Whatever silenced it has probably silenced the other idle ones.
+    /// For a connection in doubt that has not answered. Whatever silenced it has probably silenced
+    /// the other idle ones.
     fn give_up_on_idle(&self) -> SqlError {
         self.state.lock().idle.clear();
         SqlError::new(
@@ -159,7 +165,8 @@ impl<S: Session> Connections<S> {
         self.state.lock().idle.clear();
     }
 
-    /// If a connection was being made within the last `so_far`, the time that this and its first statements should take.
+    /// If a connection was being made within the last `so_far`, the time that this and its first
+    /// statements should take.
     #[cfg(feature = "postgres")]
     pub fn connecting(&self, so_far: Duration) -> Duration {
         let PoolState {
@@ -201,8 +208,8 @@ impl<S: Session> Connections<S> {
         }
     }
 
-    /// A connection for a short statement that is safe to repeat. If the connection is in doubt, that statement is its
-    /// test, and fails as [`SqlFault::Broken`] unless it is soon answered.
+    /// A connection for a short statement that is safe to repeat. If the connection is in doubt,
+    /// that statement is its test, and fails as [`SqlFault::Broken`] unless it is soon answered.
     pub async fn borrow_untested(self: &Arc<Self>) -> Tried<Lent<S>> {
         let _first = self.queue.lock().await;
         let since = Instant::now();

@@ -63,7 +63,8 @@ impl Database {
             .await
     }
 
-    /// A connection that is given back may not be had again, so one is kept until the lease's next renewal.
+    /// A connection that is given back may not be had again, so one is kept until the lease's next
+    /// renewal.
     pub fn expect_renewal(&self, lease_millis: Option<i64>) {
         if let Some(lease) = lease_millis.and_then(|millis| u32::try_from(millis).ok()) {
             self.own.keep_one_for(
@@ -100,7 +101,8 @@ impl Database {
             .bind(each(calls, |call| call.kept.is_some()))
     }
 
-    /// As [`writing`](Self::writing), for a statement that also takes the calls' changes to the index.
+    /// As [`writing`](Self::writing), for a statement that also takes the calls' changes to the
+    /// index.
     pub fn writing_indexed(&self, statement: &'static str, calls: &[TableCall]) -> Statement {
         let listed = calls.iter().filter_map(|call| {
             let (id, delay) = call.listed.as_ref()?;

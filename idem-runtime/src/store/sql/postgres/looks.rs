@@ -1,8 +1,9 @@
 //! Keeps the look for due entries short, however many removed ones it has to pass.
 //!
-//! While any snapshot is open, as `pg_dump`'s is, a scan visits every row that was deleted since. So a look that has
-//! been slow reads only a slice of its queue, and the next slice next time. Meanwhile it finds what has lately fallen
-//! due by another index, in which the removed entries lie behind it.
+//! While any snapshot is open, as `pg_dump`'s is, a scan visits every row that was deleted since.
+//! So a look that has been slow reads only a slice of its queue, and the next slice next time.
+//! Meanwhile it finds what has lately fallen due by another index, in which the removed entries lie
+//! behind it.
 
 use std::time::Duration;
 
@@ -20,7 +21,8 @@ const SLOW: Duration = Duration::from_millis(50);
 const AIM: Duration = Duration::from_millis(20);
 /// The most by which one look changes the next one's width.
 const STRIDE: u32 = 16;
-/// How far a look goes back beyond the one before it, for entries that were committed late or not taken.
+/// How far a look goes back beyond the one before it, for entries that were committed late or not
+/// taken.
 const OVERLAP: Duration = Duration::from_secs(3);
 const LONGEST_GAP: Duration = Duration::from_secs(30);
 

@@ -36,7 +36,8 @@ const POOL_SIZE: u32 = 6;
 /// [transaction](crate::Attempt::transaction) that commits with their response.
 ///
 /// Requests that arrive together share a statement and a commit. For these it opens up to two
-/// connections beside the pool, which is for transactions, and closes them when idle. Clones share them.
+/// connections beside the pool, which is for transactions, and closes them when idle. Clones share
+/// them.
 ///
 #[doc = include_str!("../../../reference/postgres.md")]
 #[derive(Clone)]
@@ -45,12 +46,12 @@ pub struct PostgresStore(Arc<Table<Database>>);
 forward_store!(PostgresStore);
 
 impl PostgresStore {
-    /// The table's DDL, for teams that run their own migrations. The store runs it only if the table
-    /// is missing, so its user then needs no right to create one.
+    /// The table's DDL, for teams that run their own migrations. The store runs it only if the
+    /// table is missing, so its user then needs no right to create one.
     pub const SCHEMA: &str = statements::SCHEMA;
 
-    /// Connects to a `postgres://` URL, and creates the table if it is missing. Handlers' transactions
-    /// come from a pool of six.
+    /// Connects to a `postgres://` URL, and creates the table if it is missing. Handlers'
+    /// transactions come from a pool of six.
     ///
     /// # Errors
     ///
@@ -70,16 +71,17 @@ impl PostgresStore {
         Self::start(pool, Role::Application).await
     }
 
-    /// Sets how many connections of its own the store and its clones may open: two by default, and at
-    /// least one. More help when the database is far away, or its commits are slow.
+    /// Sets how many connections of its own the store and its clones may open: two by default, and
+    /// at least one. More help when the database is far away, or its commits are slow.
     #[must_use]
     pub fn with_connections(self, connections: usize) -> Self {
         self.0.dialect.own.set_limit(connections.max(1));
         self
     }
 
-    /// Lets the store's writes have the database's `synchronous_commit = off`, which it otherwise overrides. They are
-    /// then faster, but a crash of the database forgets the last of them, and those requests can run twice.
+    /// Lets the store's writes have the database's `synchronous_commit = off`, which it otherwise
+    /// overrides. They are then faster, but a crash of the database forgets the last of them, and
+    /// those requests can run twice.
     #[must_use]
     pub fn allow_synchronous_commit_off(self) -> Self {
         self.0.dialect.is_durable.store(false, Relaxed);

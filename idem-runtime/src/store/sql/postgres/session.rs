@@ -19,7 +19,8 @@ use crate::store::sql::{
 };
 
 /// Whether the server got a parameter from our own start-up packet, how old its process is, and
-/// whether it has the table. A pooler opens its connections itself, and drops that parameter or SETs it.
+/// whether it has the table. A pooler opens its connections itself, and drops that parameter or
+/// SETs it.
 const ORIGIN: &str = "
     SELECT (SELECT source = 'client' FROM pg_settings WHERE name = 'extra_float_digits'),
         (SELECT extract(epoch FROM clock_timestamp() - backend_start)::float8 FROM pg_stat_get_activity(pg_backend_pid())),
@@ -36,15 +37,16 @@ const POOL_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) struct PgSession {
     connection: PgConnection,
-    /// If the server's session is ours alone, it keeps settings and prepared statements, and a statement
-    /// is one round trip. Behind a pooler, only a transaction holds on to one session.
+    /// If the server's session is ours alone, it keeps settings and prepared statements, and a
+    /// statement is one round trip. Behind a pooler, only a transaction holds on to one session.
     direct: bool,
     /// Behind a pooler, it is known only within a transaction.
     backend: Option<i32>,
     is_durable: bool,
 }
 
-/// Gives the process's id. It raises `synchronous_commit` only from `off`, and so keeps any wait for a standby.
+/// Gives the process's id. It raises `synchronous_commit` only from `off`, and so keeps any wait
+/// for a standby.
 fn durability(is_durable: bool, is_local: bool) -> String {
     format!(
         "SELECT pg_backend_pid(), CASE WHEN {is_durable} AND current_setting('synchronous_commit') = 'off'
@@ -55,8 +57,8 @@ fn durability(is_durable: bool, is_local: bool) -> String {
 impl PgSession {
     /// Connects with the settings that `pool` has now, which may hold rotated credentials.
     ///
-    /// If the server is full and the store has no connection, it takes one of the pool's, which would
-    /// otherwise keep them all for minutes.
+    /// If the server is full and the store has no connection, it takes one of the pool's, which
+    /// would otherwise keep them all for minutes.
     pub async fn dial(pool: PgPool, has_none: bool, is_durable: bool) -> sqlx::Result<Self> {
         let since = Instant::now();
         let options = (*pool.connect_options())
@@ -95,7 +97,8 @@ impl PgSession {
             );
             connection.execute(AssertSqlSafe(set)).await?;
         }
-        // So that a step or an outcome, whose effect has happened, lands with the first packet that is sent.
+        // So that a step or an outcome, whose effect has happened, lands with the first packet that
+        // is sent.
         if direct && has_table {
             for update in [UPDATE_LONE, UPDATE] {
                 _ = connection.prepare(update.into_sql_str()).await;

@@ -112,8 +112,8 @@ pub(super) async fn check(database: &Database) -> Tried<Vec<Finding>> {
     Ok(findings)
 }
 
-/// With no rows. It finds what the catalogue hides, such as a grant on too few columns, or partitions that leave `id`
-/// with no unique index.
+/// With no rows. It finds what the catalogue hides, such as a grant on too few columns, or
+/// partitions that leave `id` with no unique index.
 async fn try_writes(database: &Database) -> Tried<Option<Finding>> {
     let upsert = sqlx::query(statements::PUT_ENTRIES)
         .bind(Vec::<String>::new())

@@ -1,7 +1,8 @@
 //! The SQL of the Postgres store. Every value is bound, so none reaches the server's log.
 //!
-//! A group's values come as one array for each column, and a lone call's as they are, which halves its cost to the
-//! server. Rows are looked up by subqueries, since a join might be planned once, for an empty table, and kept.
+//! A group's values come as one array for each column, and a lone call's as they are, which halves
+//! its cost to the server. Rows are looked up by subqueries, since a join might be planned once,
+//! for an empty table, and kept.
 
 /// Unlike `now()`, it moves on inside a transaction.
 macro_rules! now {
@@ -110,8 +111,8 @@ pub const SCHEMA: &str = include_str!("schema.sql");
 /// Only a row that another transaction is still inserting can make a group wait, and it cannot be
 /// skipped. The group gives up soon, and goes on in halves.
 ///
-/// A bitmap scan would visit every removed entry of the index until the next vacuum. A plain one marks
-/// them dead as it passes.
+/// A bitmap scan would visit every removed entry of the index until the next vacuum. A plain one
+/// marks them dead as it passes.
 pub const SETTINGS: [&str; 5] = [
     "lock_timeout = '10ms'",
     "enable_seqscan = off",
@@ -120,8 +121,8 @@ pub const SETTINGS: [&str; 5] = [
     "plan_cache_mode = force_generic_plan",
 ];
 
-/// An entry is due at `lease_until`. It expires so much later that no sweep takes it, which also files it by its due time
-/// in the table's one other index.
+/// An entry is due at `lease_until`. It expires so much later that no sweep takes it, which also
+/// files it by its due time in the table's one other index.
 macro_rules! put_entries {
     ($from:literal) => {
         concat!(
@@ -186,8 +187,8 @@ pub const INSERT_LONE: &str = concat!(
     ") WHERE NOT EXISTS (SELECT FROM written)"
 );
 
-/// Puts the entries of the records that were `written`. It takes three more arrays: entries' ids, their delays, and
-/// their records' ids. An entry with no delay is one to remove.
+/// Puts the entries of the records that were `written`. It takes three more arrays: entries' ids,
+/// their delays, and their records' ids. An entry with no delay is one to remove.
 macro_rules! listed {
     () => {
         concat!(
@@ -203,7 +204,8 @@ pub const INSERT_INDEXED: &str = insert!(listed!());
 
 /// Updates the row `r` that meets the condition for each row of `w`, unless it is locked.
 ///
-/// It joins by `ctid`, so that no plan can walk the whole index. The id only tells partitions apart.
+/// It joins by `ctid`, so that no plan can walk the whole index. The id only tells partitions
+/// apart.
 macro_rules! update_from {
     ($w:expr, $condition:expr) => {
         concat!(
@@ -241,7 +243,8 @@ pub const UPDATE_INDEXED: &str = update!(
 /// As [`UPDATE_INDEXED`] with nothing to remove, which a role without DELETE can run.
 pub const UPDATE_LISTED: &str = update!(listed!());
 
-/// Returns a row if it wrote. It knows only the usual case, so otherwise [`UPDATE`] has the last word.
+/// Returns a row if it wrote. It knows only the usual case, so otherwise [`UPDATE`] has the last
+/// word.
 pub const UPDATE_LONE: &str = concat!(
     update_from!(
         lone!(),
@@ -298,7 +301,8 @@ pub const PUT_ENTRIES: &str = put_entries!("unnest($1::text[], $2::bigint[]) AS 
 
 pub const REMOVE_ENTRIES: &str = "DELETE FROM idem_records WHERE id = ANY ($1::text[])";
 
-/// Takes ranges of ids and a limit for each. A last row, with no id, has the microseconds that it took.
+/// Takes ranges of ids and a limit for each. A last row, with no id, has the microseconds that it
+/// took.
 pub const DUE_ENTRIES: &str = concat!(
     "SELECT e.* FROM unnest($1::text[], $2::text[]) AS w (first, beyond), LATERAL (
         SELECT id, ",
@@ -331,7 +335,8 @@ pub const LATELY_DUE: &str = concat!(
     " ORDER BY expires_at LIMIT $3"
 );
 
-/// Takes a limit and where to start, since a long snapshot keeps the rows that earlier batches deleted in the way.
+/// Takes a limit and where to start, since a long snapshot keeps the rows that earlier batches
+/// deleted in the way.
 pub const SWEEP: &str = concat!(
     "DELETE FROM idem_records WHERE id = ANY (ARRAY(
         SELECT id FROM idem_records r

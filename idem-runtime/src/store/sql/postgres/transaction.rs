@@ -95,7 +95,8 @@ async fn begin(database: &Database) -> Result<sqlx::Transaction<'static, Postgre
                 .await?
                 .try_get::<String, _>(0)
         };
-        // A pool that tests its connections has just done so, and a pooler may keep this one waiting.
+        // A pool that tests its connections has just done so, and a pooler may keep this one
+        // waiting.
         let patience = if pool.options().get_test_before_acquire() || spare == 0 {
             Duration::MAX
         } else {
@@ -116,7 +117,8 @@ async fn begin(database: &Database) -> Result<sqlx::Transaction<'static, Postgre
     }
 }
 
-/// While a caller dials a full server, the pool hands each connection that comes back to a later one.
+/// While a caller dials a full server, the pool hands each connection that comes back to a later
+/// one.
 async fn acquire_in_turn(database: &Database) -> sqlx::Result<PoolConnection<Postgres>> {
     drop(database.overdue.lock().await);
     let hold_back = async {
@@ -130,8 +132,8 @@ async fn acquire_in_turn(database: &Database) -> sqlx::Result<PoolConnection<Pos
         .0
 }
 
-/// A pool waits out its whole timeout on an idle connection that a NAT has forgotten, and on a server
-/// that has none to spare, even once others are free. Starting again gets past both.
+/// A pool waits out its whole timeout on an idle connection that a NAT has forgotten, and on a
+/// server that has none to spare, even once others are free. Starting again gets past both.
 async fn acquire(pool: &PgPool) -> sqlx::Result<PoolConnection<Postgres>> {
     loop {
         let had_idle = pool.num_idle() > 0;
@@ -171,7 +173,8 @@ impl InTransaction {
         write: Option<(RecordId, Write)>,
     ) -> sqlx::Result<Commit> {
         let Some((id, write)) = &write else {
-            // After a failed statement, COMMIT rolls back and reports success. This reports the failure.
+            // After a failed statement, COMMIT rolls back and reports success. This reports the
+            // failure.
             return connection
                 .execute("SAVEPOINT idem")
                 .await
@@ -220,7 +223,8 @@ impl Guard<Postgres> for InTransaction {
         })
     }
 
-    /// Bad data, a constraint, a write in a read-only transaction, a deferred trigger's error or a missing right.
+    /// Bad data, a constraint, a write in a read-only transaction, a deferred trigger's error or a
+    /// missing right.
     fn is_refusal(&self, error: &sqlx::Error) -> bool {
         let code = error
             .as_database_error()

@@ -151,7 +151,8 @@ impl Dialect for Database {
                 held: None,
             });
         }
-        // The pool is taken before the write lock, as a transaction takes them. The other order could deadlock.
+        // The pool is taken before the write lock, as a transaction takes them. The other order
+        // could deadlock.
         let held = self.writer.hold(&self.pool, &mut lent).await;
         Ok(Turn {
             lent,
@@ -182,8 +183,8 @@ impl Dialect for Database {
             }
             return turn.write(&ids, calls).await;
         }
-        // An insert only reads here, so that a replay never waits for the write lock. A lone one that
-        // is probably new, and finds the lock free, saves itself the read.
+        // An insert only reads here, so that a replay never waits for the write lock. A lone one
+        // that is probably new, and finds the lock free, saves itself the read.
         if kind == StatementKind::Insert
             && calls.len() == 1
             && self.latest_key_was_new.load(Relaxed)

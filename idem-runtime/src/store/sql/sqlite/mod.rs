@@ -24,11 +24,12 @@ const OWN_CONNECTIONS: usize = 4;
 /// [transaction](crate::Attempt::transaction) that commits with their response.
 ///
 /// Requests that arrive together share a commit, and several processes on one machine may share the
-/// file. It is put in WAL mode, and leases are kept beside it in a file whose name ends in `-leases`.
-/// Clones share their connections.
+/// file. It is put in WAL mode, and leases are kept beside it in a file whose name ends in
+/// `-leases`. Clones share their connections.
 ///
-/// The table has the columns of the Postgres store's, with times in milliseconds since 1970 by the machine's clock.
-/// A handler's transaction sets a commit hook on its connection, in place of any that you set there.
+/// The table has the columns of the Postgres store's, with times in milliseconds since 1970 by the
+/// machine's clock. A handler's transaction sets a commit hook on its connection, in place of any
+/// that you set there.
 #[derive(Clone)]
 pub struct SqliteStore(Arc<Table<Database>>);
 
@@ -50,10 +51,10 @@ impl SqliteStore {
     /// Uses the application's own pool for handlers' transactions, and opens the same file for the
     /// store's own connections.
     ///
-    /// With a pool of one, the store queues for that connection and writes between the application's
-    /// transactions, so those seldom need `BEGIN IMMEDIATE`. But an extractor may hold the connection through a
-    /// claim. So the store goes ahead without it after 0.6 s with no commit, or 10 s in all, and sooner each time
-    /// that this recurs.
+    /// With a pool of one, the store queues for that connection and writes between the
+    /// application's transactions, so those seldom need `BEGIN IMMEDIATE`. But an extractor may
+    /// hold the connection through a claim. So the store goes ahead without it after 0.6 s with no
+    /// commit, or 10 s in all, and sooner each time that this recurs.
     ///
     /// # Errors
     ///

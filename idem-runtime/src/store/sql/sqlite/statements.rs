@@ -77,7 +77,8 @@ pub fn write(rows: usize) -> String {
     )
 }
 
-/// These two take one row of [`write`], and know only the usual case. If they change nothing, `write` has the last word.
+/// These two take one row of [`write`], and know only the usual case. If they change nothing,
+/// `write` has the last word.
 pub const INSERT_LONE: &str = concat!(
     "INSERT INTO idem_records
         (id, state, method, path, status, attempt, created_at, updated_at, lease_until, expires_at, revision, record)

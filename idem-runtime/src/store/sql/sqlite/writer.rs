@@ -1,5 +1,5 @@
-//! Takes turns at SQLite's one write lock: within this process, with the application's own pool, and
-//! with other processes.
+//! Takes turns at SQLite's one write lock: within this process, with the application's own pool,
+//! and with other processes.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -83,10 +83,11 @@ impl Writer {
 
     /// Keeps the only connection of `pool` from the application, for as long as the result is held.
     ///
-    /// With a pool of one, an application's transactions may read and then write, since nobody writes
-    /// in between. To keep that true, we write only while we hold its connection. But whoever has it
-    /// may be waiting for our write, as an extractor does for the claim. So when nothing commits we go
-    /// ahead without it, and sooner each time, until [`trust_pool`](Self::trust_pool).
+    /// With a pool of one, an application's transactions may read and then write, since nobody
+    /// writes in between. To keep that true, we write only while we hold its connection. But
+    /// whoever has it may be waiting for our write, as an extractor does for the claim. So when
+    /// nothing commits we go ahead without it, and sooner each time, until
+    /// [`trust_pool`](Self::trust_pool).
     pub async fn hold(
         &self,
         pool: &SqlitePool,
