@@ -85,7 +85,7 @@ impl Parameters {
             _ => {
                 _ = self
                     .fault
-                    .get_or_insert(ParameterFault::Lossy(type_name::<T>()))
+                    .get_or_insert(ParameterFault::Lossy(type_name::<T>()));
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Who gets a key, and how a claim whose handler never started is given back.
+//! Who gets a key.
 
 use std::time::Duration;
 
@@ -13,9 +13,8 @@ use crate::format::{
     fingerprint::Fingerprint,
     record::{
         Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token, Unreadable,
-        VACANT_LIFE,
     },
-    write::{Stored, Write},
+    write::Write,
 };
 
 /// What a claim records of a request or a job.
@@ -269,80 +268,6 @@ fn pause_after(tries: u32, token: Token) -> Duration {
     };
     let full = Duration::from_secs(seconds).min(Duration::from_mins(5));
     full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
-}
-
-/// The write after which the claim of `token` is not in the store, and a delayed copy of it cannot
-/// land. It was sent over `taken_over`, and the store holds `found`. If the write is refused, read
-/// and ask again.
-pub(crate) fn give_back(
-    token: Token,
-    taken_over: Option<&Record>,
-    found: Option<&Record>,
-) -> Option<Write> {
-    let Some(found) = found else {
-        return Some(Write {
-            expected: None,
-            record: Record::vacant(token),
-            life: VACANT_LIFE,
-        });
-    };
-    let prior = taken_over.and_then(|record| Some((record, record.decode().ok()?.phase)));
-    let record = match prior {
-        // An earlier try was applied but not confirmed, so a failover could still bring the claim
-        // back.
-        _ if found.revision() == token.last() => found.clone(),
-        Some((prior, Phase::Failed)) => prior.with_phase(token.last(), Phase::Failed),
-        Some((prior, Phase::Started | Phase::Unknown)) => {
-            prior.with_phase(token.last(), Phase::Unknown)
-        }
-        _ => Record::vacant(token),
-    };
-    // A started record is not overwritten, since its owner may only be slow. If the claim lands on
-    // it after all, the key is no worse off: its outcome was unknown already.
-    let is_exposed = prior.is_some_and(|(prior, phase)| {
-        phase != Phase::Started && prior.revision() == found.revision()
-    });
-    let life = record
-        .progress()
-        .map_or(VACANT_LIFE, |progress| bounded(progress.kept));
-    (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
-}
-
-/// The write after which no claim that is on its way can land, given that the store holds `found`.
-/// `None` if such a claim cannot land or would do no harm.
-///
-/// Where a claim and its entry are two writes, the claim may land after a resumer has removed the
-/// entry. Its record would then wait for ever. So the resumer makes this write before it removes an
-/// entry.
-pub(crate) fn bar_late_claims(
-    token: Token,
-    found: Option<&Stored>,
-    clock_skew: Duration,
-) -> Option<Write> {
-    let Some(Stored {
-        record: found,
-        remaining,
-    }) = found
-    else {
-        return Some(Write {
-            expected: None,
-            record: Record::vacant(token),
-            life: VACANT_LIFE,
-        });
-    };
-    match found.decode().ok()?.phase {
-        Phase::Vacant => Some(Write::over(found, Record::vacant(token), VACANT_LIFE)),
-        // A record that somebody has made permanent reports no time left, and is left as it is.
-        Phase::Failed if *remaining > clock_skew => {
-            let same = found.with_phase(token.last(), Phase::Failed);
-            Some(Write::over(
-                found,
-                same,
-                bounded(remaining.saturating_sub(clock_skew)),
-            ))
-        }
-        _ => None,
-    }
 }
 
 #[cfg(test)]

@@ -167,7 +167,8 @@ impl Resumed {
 #[test]
 fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
     use super::{
-        claim::{Claim, Request, ResumeDetails, give_back},
+        claim::{Claim, Request, ResumeDetails},
+        late_claim::give_back,
         policy::Policy,
     };
     use crate::format::{application::Application, fingerprint::Fingerprint};

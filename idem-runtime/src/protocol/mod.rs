@@ -22,6 +22,7 @@ pub(crate) mod due;
 pub(crate) mod ending;
 pub(crate) mod folded;
 mod give_up;
+pub(crate) mod late_claim;
 pub(crate) mod ownership;
 pub(crate) mod policy;
 pub(crate) mod returned;

@@ -124,7 +124,7 @@ impl Process {
         match (point, side) {
             (Point::Step(name), Side::After) => self.tell(format!("ran {name:?}")),
             (Point::Commit(Some(name)), Side::After) => {
-                self.tell(format!("sent the commit of {name:?}"))
+                self.tell(format!("sent the commit of {name:?}"));
             }
             (Point::Undo(name), Side::After) => self.tell(format!("ran undo {name:?}")),
             (Point::Commit(None), Side::After) => self.tell("sent its commit"),
@@ -190,7 +190,7 @@ impl Probe for Process {
         };
         match note {
             Note::Guarded(on_crash) => {
-                self.stage.state().survey.reruns |= on_crash == OnCrash::Rerun
+                self.stage.state().survey.reruns |= on_crash == OnCrash::Rerun;
             }
             Note::Skipped(name) => self.tell(format!("skipped {name:?}")),
             Note::Found(name) => self.tell(format!("found {name:?} committed")),

@@ -209,7 +209,7 @@ async fn what_hangs_is_a_warning_and_so_is_cutting_it_off() {
             until(text, async || {
                 logs.count("WARN", &[text, route, &record_id]) == 1
             })
-            .await
+            .await;
         };
         warns("may hang").await;
         assert_eq!(state(&idem, key).await, Some(State::InProgress));

@@ -77,7 +77,7 @@ async fn registering_a_name_twice_panics() {
     register(&idem, &Till::default());
     let panic = |name| {
         let panic = catch_unwind(AssertUnwindSafe(|| {
-            idem.resume(name, numbered, Probe::default())
+            idem.resume(name, numbered, Probe::default());
         }))
         .err()?;
         panic

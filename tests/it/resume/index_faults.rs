@@ -89,7 +89,7 @@ async fn a_claim_is_given_back_if_the_entry_that_went_with_it_is_refused(backend
                 &backend.url,
                 &format!("{trigger} BEGIN SELECT RAISE(ABORT, 'no'); END"),
             )
-            .await
+            .await;
         }
     }
     // The second round follows a replay, so it looks at the record before it claims.

@@ -40,7 +40,7 @@ async fn mistaken(
         Mistake::InsideAStep => {
             attempt
                 .step("outer", async { nothing(&attempt, "a") })
-                .await?
+                .await?;
         }
         Mistake::InsideAnUndo => attempt.undo("outer", async |attempt| nothing(&attempt, "a"))?,
         Mistake::TheHandlersStep => {
@@ -49,7 +49,7 @@ async fn mistaken(
             })?;
         }
         Mistake::TheHandlersAttempt => {
-            attempt.undo("a", async move |_| shop.step(&kept, "ship").await)?
+            attempt.undo("a", async move |_| shop.step(&kept, "ship").await)?;
         }
         Mistake::TheHandlersTransaction => {
             attempt.undo("a", async |attempt| {

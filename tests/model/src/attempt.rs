@@ -12,9 +12,10 @@ use crate::{
     },
     handler::{self, Owner},
     protocol::{
-        claim::{Claim, ClaimMove, Request, ResumeDetails, give_back},
+        claim::{Claim, ClaimMove, Request, ResumeDetails},
         due::Resumed,
         ending::{Committed, Ending, answer, answer_in_doubt},
+        late_claim::give_back,
         ownership::{Ownership, Written},
         standing::Waiting,
     },

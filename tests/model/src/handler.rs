@@ -5,7 +5,10 @@ use std::time::Duration;
 use crate::{
     Flaw, Focus, Mode, RESUMER, Scenario,
     attempt::{Stage, committed},
-    format::{record::StoredResponse, write::Commit},
+    format::{
+        record::{Record, StoredResponse},
+        write::Commit,
+    },
     protocol::{
         ending::Ending,
         ownership::{Ownership, Unsaved},
@@ -196,29 +199,7 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     // An error says nothing about what happened, and nor does any response that may carry one of
     // idem's.
     let is_error = action == Action::Fail || is_interrupted && action != Action::InviteRetry;
-    // The handler's own yes or no accounts for every attempt. So does a failure whose client is to
-    // retry.
-    let closes = match action {
-        Action::Doubt => [false; 3],
-        // It waits, with any undos, for a client who may never come.
-        Action::InviteRetry
-            if scenario.focus.has_undos() || who == RESUMER && scenario.mode == Mode::Resume =>
-        {
-            [false; 3]
-        }
-        _ if is_error && scenario.mode == Mode::Refuse => [false; 3],
-        _ if (is_error || action == Action::BeBusy) && scenario.mode == Mode::Resume => {
-            std::array::from_fn(|other| other == who && !owner.has_stepped)
-        }
-        // It cannot vouch for a step that it never saw the end of, unless the record stays to show
-        // that.
-        Action::Forget
-            if owner.ownership.unsaved == Some(Unsaved::Dropped) && write.record.is_vacant() =>
-        {
-            [false; 3]
-        }
-        _ => [true; 3],
-    };
+    let closes = closes(scenario, who, &owner, action, is_error, &write.record);
     if matches!(
         action,
         Action::Refuse | Action::InviteRetry | Action::BeBusy | Action::Forget
@@ -243,4 +224,37 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
         ),
         _ => Stage::Ending(owner.ownership, sent, None),
     })
+}
+
+/// Whose effects this ending accounts for. The handler's own yes or no accounts for every attempt.
+/// So does a failure whose client is to retry.
+fn closes(
+    scenario: Scenario,
+    who: usize,
+    owner: &Owner,
+    action: Action,
+    is_error: bool,
+    ending: &Record,
+) -> [bool; 3] {
+    match action {
+        Action::Doubt => [false; 3],
+        // It waits, with any undos, for a client who may never come.
+        Action::InviteRetry
+            if scenario.focus.has_undos() || who == RESUMER && scenario.mode == Mode::Resume =>
+        {
+            [false; 3]
+        }
+        _ if is_error && scenario.mode == Mode::Refuse => [false; 3],
+        _ if (is_error || action == Action::BeBusy) && scenario.mode == Mode::Resume => {
+            std::array::from_fn(|other| other == who && !owner.has_stepped)
+        }
+        // It cannot vouch for a step that it never saw the end of, unless the record stays to show
+        // that.
+        Action::Forget
+            if owner.ownership.unsaved == Some(Unsaved::Dropped) && ending.is_vacant() =>
+        {
+            [false; 3]
+        }
+        _ => [true; 3],
+    }
 }

@@ -260,7 +260,7 @@ impl Model for Search {
                 world.stages[who] = handler::act(scenario, &mut world, who, action)?;
             }
             Action::Undo(who, action) => {
-                world.stages[who] = undo::act(scenario, &mut world, who, action)?
+                world.stages[who] = undo::act(scenario, &mut world, who, action)?;
             }
             Action::Index(action) => index::act(scenario, &mut world, action)?,
             Action::Arrive(who) => {

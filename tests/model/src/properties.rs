@@ -23,8 +23,13 @@ pub const DONE_OR_UNDONE: &str = "no request is both completed and undone";
 const NEVER_SILENT: &str =
     "a request with an effect never vanishes without being finished or shown to an operator";
 
-pub(crate) fn all() -> Vec<Property<Search>> {
-    type P = Property<Search>;
+type P = Property<Search>;
+
+pub(crate) fn all() -> Vec<P> {
+    safety().into_iter().chain(coverage()).collect()
+}
+
+fn safety() -> Vec<P> {
     vec![
         P::always(ONE_RUN, |_, world| world.facts.runs <= 1),
         P::always(TOLD_WHAT_IS_STORED, |_, world| !world.facts.told_early),
@@ -85,7 +90,12 @@ pub(crate) fn all() -> Vec<Property<Search>> {
                 world.facts.undone == [false; 2] || is_completed(world) || is_seen_to
             },
         ),
-        // These show that the search reaches the cases that matter.
+    ]
+}
+
+/// These show that the search reaches the cases that matter.
+fn coverage() -> Vec<P> {
+    vec![
         P::sometimes(
             "a later attempt completes beside an owner that is still running",
             |search, world| {

@@ -190,7 +190,7 @@ impl Broker {
                     .unwrap();
             }
             Self::Sqs { port, .. } if refuses => {
-                _ = sqs(*port, "DeleteQueue", DEAD, json!({})).await
+                _ = sqs(*port, "DeleteQueue", DEAD, json!({})).await;
             }
             Self::Sqs { port, .. } => create_queue(*port, DEAD).await,
         }

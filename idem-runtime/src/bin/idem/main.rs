@@ -192,7 +192,7 @@ fn build(new: NewResponse) -> Result<Response, CommandError> {
             body.trim_ascii_start(),
         ) {
             (Ok(_), _) => {
-                _ = headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+                _ = headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
             }
             // A slip of the shell's quoting would be replayed until the record expires.
             (Err(error), [b'{' | b'[', ..]) => return Err(CommandError::BrokenJson(error)),

@@ -1,7 +1,7 @@
 //! Undoing a claim that may have been applied, but whose handler never started.
 
 use super::Claimant;
-use crate::{engine::pending::Held, protocol::claim::give_back, store::StoreError};
+use crate::{engine::pending::Held, protocol::late_claim::give_back, store::StoreError};
 
 impl Drop for Claimant<'_> {
     fn drop(&mut self) {

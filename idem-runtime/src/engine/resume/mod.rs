@@ -32,8 +32,8 @@ use super::{
 use crate::{
     format::{id::RecordId, record::Token},
     protocol::{
-        claim::bar_late_claims,
         due::{Due, Here, Resumed, due},
+        late_claim::bar_late_claims,
         policy::Policy,
     },
     store::{Queue, StoreError, Stored},

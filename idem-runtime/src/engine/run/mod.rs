@@ -251,7 +251,7 @@ impl Run {
         let record_id = self.attempt.record_id().map(tracing::field::display);
         match &commit {
             Err(error) if error.is_for_good() => {
-                tracing::error!(record_id, %error, "the commit was refused")
+                tracing::error!(record_id, %error, "the commit was refused");
             }
             Err(error) => tracing::error!(record_id, %error, "the commit was not confirmed"),
             Ok(Commit::Aborted) if committed != Committed::Nothing => tracing::error!(

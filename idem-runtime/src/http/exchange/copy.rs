@@ -216,7 +216,7 @@ impl BodyCopy {
             _ if self.error.is_some() => {}
             Ok(None) => {}
             Ok(Some(data)) if data.len() as u64 > self.room => {
-                self.error = Some(BodyError::TooLarge)
+                self.error = Some(BodyError::TooLarge);
             }
             Ok(Some(data)) => {
                 self.room -= data.len() as u64;

@@ -81,7 +81,7 @@ impl Node {
         let mut address = info.addr().clone();
         match &mut address {
             ConnectionAddr::TcpTls { host, port, .. } => {
-                (*host, *port) = (self.host.clone(), self.port)
+                (*host, *port) = (self.host.clone(), self.port);
             }
             plain => *plain = ConnectionAddr::Tcp(self.host.clone(), self.port),
         }

@@ -173,7 +173,7 @@ impl Options {
                 }
                 ("sentinel_username", name) => options.sentinel_username = Some(decode(name)?),
                 ("sentinel_password", password) => {
-                    options.sentinel_password = Some(decode(password)?)
+                    options.sentinel_password = Some(decode(password)?);
                 }
                 // The client reads this one.
                 ("protocol", _) => {}

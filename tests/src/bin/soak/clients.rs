@@ -94,7 +94,7 @@ impl Shopper {
     pub async fn confirm(&self, intent: u64, ending: &Ending, was_pending: bool) {
         match (ending, self.retry(intent, Rng::with_seed(intent)).await) {
             (Ending::Receipt(_), Ending::Unknown) if was_pending => {
-                _ = self.unstored.fetch_add(1, Relaxed)
+                _ = self.unstored.fetch_add(1, Relaxed);
             }
             (Ending::Receipt(_), again) if again != *ending => self.differs(intent, ending, &again),
             _ => {}

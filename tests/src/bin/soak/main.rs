@@ -93,13 +93,150 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     ));
 
     let leaver = Arc::new(Shopper::new(rig.clients(), "resumed", seed));
-    let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
-    let buyer = Arc::new(Shopper::new(rig.clients(), "checkout", seed));
-    let doubter = Arc::new(Shopper::new(rig.clients(), "doubt", seed));
     // Without replicas a failover loses entries of the index too, which is not what that run is to
     // show.
     let has_leavers = store != Store::SentinelWithoutReplicas;
 
+    let shoppers = Shoppers {
+        shopper: &shopper,
+        leaver: &leaver,
+        has_leavers,
+    };
+    let Traffic {
+        endings,
+        doubts,
+        visits,
+        stranded,
+        checkouts,
+    } = send_traffic(&mut rig, shoppers, intents, seed).await;
+    let admin = Idempotency::builder(connect(&rig.servers.url).await)
+        .build()
+        .admin();
+    leavers::drain(&admin).await;
+    let (alert, troubles) = (
+        outage::alert(&stranded, &admin, &rig.ledger).await,
+        rig.weather.clear(),
+    );
+    // Before any operator has helped.
+    let books = returns::audit(&checkouts, &rig.ledger, &rows(&rig, exactly_once).await);
+    outage::retry_all(&rig.servers.url).await;
+    leavers::drain(&admin).await;
+
+    let in_progress = still_in_progress(&admin).await;
+
+    // After all the faults, each response must still be the one that was first given.
+    let pending = rig.pending_in_killed_processes();
+    let replays = endings.iter().map(|(intent, ending)| {
+        let id = admin.record_id("", Global, clients::key(*intent)).unwrap();
+        shopper.confirm(*intent, ending, !exactly_once && pending.contains(&id))
+    });
+    stream::iter(replays)
+        .buffer_unordered(CLIENTS)
+        .count()
+        .await;
+
+    let orders = rows(&rig, exactly_once).await;
+    let (doubled, unanswered) = doubters::tally(&doubts, &rig.ledger);
+    let Effects {
+        duplicates,
+        missing,
+        unknown,
+        stuck,
+    } = count_effects(&endings, &rig, &orders, exactly_once);
+    let stuck = stuck + in_progress + unanswered;
+    let unstored = shopper.unstored();
+    let unknown = unknown + unstored;
+    let left = leavers::tally(
+        &visits,
+        &stranded,
+        &admin,
+        &rig.ledger,
+        exactly_once.then_some(&orders),
+        &pending,
+    )
+    .await;
+    let duplicates = duplicates + doubled + left.duplicates;
+    let differing = shopper.differing() + left.differing + leaver.differing();
+
+    rig.print(started, endings.len(), shopper.disconnects());
+    println!("duplicate effects       {duplicates}");
+    println!("missing effects         {missing}");
+    println!("differing replays       {differing}");
+    println!("unknown outcomes        {unknown}");
+    println!("  {:<34}{unstored}", "sent, and killed before stored");
+    println!("keys stuck in progress  {stuck}");
+    println!("errors after the charge {}", doubts.len());
+    print_resumed(visits.len(), &left, stranded.len(), &alert);
+    books.print(checkouts.len());
+    println!("troubles in handlers    {troubles:?}");
+    for saved in &alert.unexplained {
+        println!("shown with no cause     {saved:?}");
+    }
+    let wrong = [
+        duplicates,
+        missing,
+        differing,
+        stuck,
+        left.without_order,
+        left.unfinished,
+    ];
+    wrong
+        .into_iter()
+        .chain([alert.unexplained.len(), alert.silent, books.unbalanced])
+        .all(|count| count == 0)
+        && (unknown == 0 || !exactly_once)
+        && (![
+            left.resumed,
+            alert.shown,
+            books.sold,
+            books.undone[0],
+            books.undone[1],
+        ]
+        .contains(&0)
+            || !has_leavers)
+}
+
+fn print_resumed(visits: usize, left: &leavers::Tally, stranded: usize, alert: &outage::Alert) {
+    println!("intents with `resume`   {visits}");
+    println!("  {:<34}{}", "finished with no client", left.resumed);
+    println!("  {:<34}{}", "charged, with no order", left.without_order);
+    println!(
+        "  {:<34}{}",
+        "unknown or unfinished",
+        left.unfinished + alert.unexplained.len()
+    );
+    println!("  {:<34}{}", "retried after three crashes", alert.crashed);
+    println!("intents in the outage   {stranded}");
+    println!("  {:<34}{}", "shown, and retried", alert.shown);
+    println!("  {:<34}{}", "charged, and not shown", alert.silent);
+}
+
+/// The clients that the soak asks again afterwards.
+struct Shoppers<'a> {
+    shopper: &'a Arc<Shopper>,
+    leaver: &'a Arc<Shopper>,
+    has_leavers: bool,
+}
+
+/// What each kind of client was told.
+struct Traffic {
+    endings: Vec<(u64, Ending)>,
+    doubts: Vec<(u64, Ending)>,
+    visits: Vec<(u64, Option<Ending>)>,
+    stranded: Vec<u64>,
+    checkouts: Vec<(u64, Option<u16>)>,
+}
+
+/// Sends every intent, while the rig injects its faults.
+async fn send_traffic(rig: &mut Rig, shoppers: Shoppers<'_>, intents: u64, seed: u64) -> Traffic {
+    let Shoppers {
+        shopper,
+        leaver,
+        has_leavers,
+    } = shoppers;
+    let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
+    let buyer = Arc::new(Shopper::new(rig.clients(), "checkout", seed));
+    let doubter = Arc::new(Shopper::new(rig.clients(), "doubt", seed));
     let may_end = AtomicBool::new(false);
     let shopping =
         stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
@@ -129,38 +266,32 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
         Vec<_>,
         (Vec<_>, Vec<_>, Vec<_>),
     ) = rig.disturb(&may_end, shopping.try_collect()).await.unwrap();
-    let (visits, stranded, checkouts) = (made(visits), made(stranded), made(checkouts));
-    let admin = Idempotency::builder(connect(&rig.servers.url).await)
-        .build()
-        .admin();
-    leavers::drain(&admin).await;
-    let (alert, troubles) = (
-        outage::alert(&stranded, &admin, &rig.ledger).await,
-        rig.weather.clear(),
-    );
-    // Before any operator has helped.
-    let books = returns::audit(&checkouts, &rig.ledger, &rows(&rig, exactly_once).await);
-    outage::retry_all(&rig.servers.url).await;
-    leavers::drain(&admin).await;
+    Traffic {
+        endings,
+        doubts: made(doubts),
+        visits: made(visits),
+        stranded: made(stranded),
+        checkouts: made(checkouts),
+    }
+}
 
-    let in_progress = still_in_progress(&admin).await;
+/// How many intents came to each bad or doubtful end.
+#[derive(Default)]
+struct Effects {
+    duplicates: usize,
+    missing: usize,
+    unknown: usize,
+    stuck: usize,
+}
 
-    // After all the faults, each response must still be the one that was first given.
-    let pending = rig.pending_in_killed_processes();
-    let replays = endings.iter().map(|(intent, ending)| {
-        let id = admin.record_id("", Global, clients::key(*intent)).unwrap();
-        shopper.confirm(*intent, ending, !exactly_once && pending.contains(&id))
-    });
-    stream::iter(replays)
-        .buffer_unordered(CLIENTS)
-        .count()
-        .await;
-
-    let orders = rows(&rig, exactly_once).await;
-    let doubts = made(doubts);
-    let (mut duplicates, unanswered) = doubters::tally(&doubts, &rig.ledger);
-    let (mut missing, mut unknown, mut stuck) = (0, 0, in_progress + unanswered);
-    for (intent, ending) in &endings {
+fn count_effects(
+    endings: &[(u64, Ending)],
+    rig: &Rig,
+    orders: &HashMap<String, Vec<String>>,
+    exactly_once: bool,
+) -> Effects {
+    let mut counts = Effects::default();
+    for (intent, ending) in endings {
         let intent = intent.to_string();
         let orders = orders.get(&intent).map_or(&[][..], Vec::as_slice);
         let mut effects = vec![rig.ledger.effects(Point::Charged, &intent)];
@@ -169,83 +300,17 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
                 .into_iter()
                 .filter(|_| exactly_once),
         );
-        duplicates += usize::from(effects.iter().any(|count| *count > 1));
+        counts.duplicates += usize::from(effects.iter().any(|count| *count > 1));
         match ending {
             Ending::Receipt(receipt) => {
-                missing +=
+                counts.missing +=
                     usize::from(effects.contains(&0) || exactly_once && !orders.contains(receipt));
             }
-            Ending::Unknown => unknown += 1,
-            Ending::Stuck => stuck += 1,
+            Ending::Unknown => counts.unknown += 1,
+            Ending::Stuck => counts.stuck += 1,
         }
     }
-    let (differing, disconnects, unstored) = (
-        shopper.differing(),
-        shopper.disconnects(),
-        shopper.unstored(),
-    );
-    unknown += unstored;
-    let left = leavers::tally(
-        &visits,
-        &stranded,
-        &admin,
-        &rig.ledger,
-        exactly_once.then_some(&orders),
-        &pending,
-    )
-    .await;
-    let (duplicates, differing) = (
-        duplicates + left.duplicates,
-        differing + left.differing + leaver.differing(),
-    );
-
-    rig.print(started, endings.len(), disconnects);
-    println!("duplicate effects       {duplicates}");
-    println!("missing effects         {missing}");
-    println!("differing replays       {differing}");
-    println!("unknown outcomes        {unknown}");
-    println!("  {:<34}{unstored}", "sent, and killed before stored");
-    println!("keys stuck in progress  {stuck}");
-    println!("errors after the charge {}", doubts.len());
-    println!("intents with `resume`   {}", visits.len());
-    println!("  {:<34}{}", "finished with no client", left.resumed);
-    println!("  {:<34}{}", "charged, with no order", left.without_order);
-    println!(
-        "  {:<34}{}",
-        "unknown or unfinished",
-        left.unfinished + alert.unexplained.len()
-    );
-    println!("  {:<34}{}", "retried after three crashes", alert.crashed);
-    println!("intents in the outage   {}", stranded.len());
-    println!("  {:<34}{}", "shown, and retried", alert.shown);
-    println!("  {:<34}{}", "charged, and not shown", alert.silent);
-    books.print(checkouts.len());
-    println!("troubles in handlers    {troubles:?}");
-    for saved in &alert.unexplained {
-        println!("shown with no cause     {saved:?}");
-    }
-    let wrong = [
-        duplicates,
-        missing,
-        differing,
-        stuck,
-        left.without_order,
-        left.unfinished,
-    ];
-    wrong
-        .into_iter()
-        .chain([alert.unexplained.len(), alert.silent, books.unbalanced])
-        .all(|count| count == 0)
-        && (unknown == 0 || !exactly_once)
-        && (![
-            left.resumed,
-            alert.shown,
-            books.sold,
-            books.undone[0],
-            books.undone[1],
-        ]
-        .contains(&0)
-            || !has_leavers)
+    counts
 }
 
 fn made<T>(visits: Vec<Option<T>>) -> Vec<T> {

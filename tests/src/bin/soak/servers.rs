@@ -335,7 +335,7 @@ async fn disturb_cluster(cluster: &mut Cluster, fault: StoreFault, rng: &mut Rng
         StoreFault::Reshard => {
             cluster
                 .reshard(rng.usize(50..200), primary, pairs[1].0)
-                .await
+                .await;
         }
         _ => cluster.0[primary].run("CLIENT KILL TYPE normal").await,
     }

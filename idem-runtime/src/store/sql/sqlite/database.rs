@@ -1,18 +1,14 @@
 //! The table's statements, as SQLite runs them.
 
 use std::sync::{
-    Arc, LazyLock,
+    Arc,
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use sqlx::{
-    Connection, Executor, Row, Sqlite, SqliteConnection, SqlitePool,
-    pool::PoolConnection,
-    query::Query,
-    sqlite::{SqliteArguments, SqliteRow},
-};
+use sqlx::{Executor, Row, Sqlite, SqlitePool, pool::PoolConnection, sqlite::SqliteRow};
 
 use super::{
+    group::{Statement, in_order, with_json, write_group},
     session::SqliteSession,
     statements,
     writer::{self, Writer},
@@ -22,7 +18,7 @@ use crate::{
     store::{
         Finding, Record, Severity, Stored, Topic,
         sql::{
-            columns::{Columns, signed_millis},
+            columns::signed_millis,
             connections::{Connections, Lent},
             dialect::{
                 Dialect, PAGE, Reply, SWEEP_BATCH, SqlError, SqlFault, StatementKind, TableCall,
@@ -31,12 +27,6 @@ use crate::{
         },
     },
 };
-
-type Statement = Query<'static, Sqlite, SqliteArguments>;
-
-/// For 1, 2, 4 and so on up to 256 rows, so that a few prepared statements serve every group.
-static WRITES: LazyLock<Vec<String>> =
-    LazyLock::new(|| (0..=8).map(|power| statements::write(1 << power)).collect());
 
 pub(super) struct Database {
     /// For handlers' transactions.
@@ -124,15 +114,8 @@ impl Turn {
     }
 
     async fn write(&mut self, ids: &[String], calls: &[TableCall]) -> Tried<Vec<Reply>> {
-        let write = async |session: &mut SqliteSession| {
-            if !calls.iter().any(TableCall::changes_index) {
-                return write_records(&mut session.0, ids, calls).await;
-            }
-            let mut transaction = session.0.begin().await?;
-            let replies = write_records(&mut transaction, ids, calls).await?;
-            change_index(&mut transaction, calls, &replies).await?;
-            transaction.commit().await.map(|()| replies)
-        };
+        let write =
+            async |session: &mut SqliteSession| write_group(&mut session.0, ids, calls).await;
         self.lent.run(write).await
     }
 }
@@ -301,126 +284,8 @@ impl Dialect for Database {
     }
 }
 
-async fn write_records(
-    connection: &mut SqliteConnection,
-    ids: &[String],
-    calls: &[TableCall],
-) -> sqlx::Result<Vec<Reply>> {
-    if let [
-        TableCall {
-            write: Some(write), ..
-        },
-    ] = calls
-    {
-        let sql = if write.expected.is_some() {
-            statements::UPDATE_LONE
-        } else {
-            statements::INSERT_LONE
-        };
-        if connection
-            .execute(bound(sql, ids, calls))
-            .await?
-            .rows_affected()
-            > 0
-        {
-            return Ok(vec![Reply::Written]);
-        }
-    }
-    let sql = WRITES
-        .iter()
-        .enumerate()
-        .find(|(power, _)| 1 << power >= calls.len())
-        .map_or("", |(_, sql)| sql);
-    let rows = connection.fetch_all(bound(sql, ids, calls)).await?;
-    let written = rows
-        .iter()
-        .map(|row| row.try_get(0))
-        .collect::<sqlx::Result<Vec<String>>>()?;
-    Ok(in_order(
-        ids,
-        written.into_iter().map(|id| (id, Reply::Written)),
-    ))
-}
-
-/// Makes the changes to the index of those `calls` whose records were written.
-async fn change_index(
-    connection: &mut SqliteConnection,
-    calls: &[TableCall],
-    replies: &[Reply],
-) -> sqlx::Result<()> {
-    let written = || {
-        calls
-            .iter()
-            .zip(replies)
-            .filter(|(_, reply)| matches!(reply, Reply::Written))
-    };
-    let listed: Vec<_> = written()
-        .filter_map(|(call, _)| call.listed.as_ref())
-        .collect();
-    let unlisted: Vec<_> = written()
-        .filter_map(|(call, _)| call.unlisted.as_ref())
-        .collect();
-    if !listed.is_empty() {
-        connection
-            .execute(with_json(statements::PUT_ENTRIES, &listed))
-            .await?;
-    }
-    if !unlisted.is_empty() {
-        connection
-            .execute(with_json(statements::REMOVE_ENTRIES, &unlisted))
-            .await?;
-    }
-    Ok(())
-}
-
-/// A statement whose one value is a JSON array.
-fn with_json(sql: &'static str, rows: &[impl serde::Serialize]) -> Statement {
-    sqlx::query(sql).bind(serde_json::json!(rows).to_string())
-}
-
-/// `ids` are sorted, and those with no row get nothing.
-fn in_order(ids: &[String], rows: impl Iterator<Item = (String, Reply)>) -> Vec<Reply> {
-    let mut replies = vec![Reply::Nothing; ids.len()];
-    for (id, reply) in rows {
-        if let Ok(place) = ids.binary_search(&id) {
-            replies[place] = reply;
-        }
-    }
-    replies
-}
-
 fn found(row: &SqliteRow) -> sqlx::Result<(String, Stored)> {
     Ok((row.try_get(0)?, stored(row.try_get(1)?, row.try_get(2)?)))
-}
-
-/// SQLite takes the values that are not given, those of the padding, as NULL.
-fn bound(sql: &'static str, ids: &[String], calls: &[TableCall]) -> Statement {
-    let writes = ids
-        .iter()
-        .zip(calls)
-        .filter_map(|(id, call)| Some((id, call.write.as_ref()?)));
-    writes.fold(sqlx::query(sql), |statement, (id, write)| {
-        let Columns {
-            state,
-            method,
-            path,
-            status,
-            attempt,
-            lease,
-            life,
-        } = Columns::of(write);
-        let statement = statement
-            .bind(id)
-            .bind(state)
-            .bind(method.as_deref())
-            .bind(path.as_deref());
-        let statement = statement.bind(status).bind(attempt).bind(lease).bind(life);
-        let expected = write.expected.map(|revision| revision.to_bytes().to_vec());
-        statement
-            .bind(&write.record.revision().to_bytes()[..])
-            .bind(write.record.as_bytes())
-            .bind(expected)
-    })
 }
 
 fn file_findings(row: &SqliteRow) -> sqlx::Result<Vec<Finding>> {

@@ -1,6 +1,7 @@
 //! The SQLite store.
 
 mod database;
+mod group;
 mod session;
 mod statements;
 mod transaction;
