@@ -116,12 +116,6 @@ impl Database for Careless {
     }
 
     async fn begin(&self) -> Result<Begun, BoxError> {
-        // sqlx takes a connection back in a task, and the suite's next look must not pass it by
-        // meanwhile.
-        let since = std::time::Instant::now();
-        while self.0.num_idle() < self.0.size() as usize && since.elapsed().as_secs() < 5 {
-            tokio::task::yield_now().await;
-        }
         let mut connection = self.0.acquire().await?;
         connection.execute("BEGIN").await?;
         Ok(Begun(connection))

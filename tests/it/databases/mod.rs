@@ -1,5 +1,4 @@
-//! `step_in`. The libraries other than sqlx 0.9 have a build of their own, which
-//! `tests/run databases` makes.
+//! `step_in`. `tests/run databases` runs the libraries other than sqlx 0.9.
 
 mod adapters;
 mod applications;

@@ -181,7 +181,7 @@ pub fn app_binary() -> Command {
     Command::new(env!("CARGO_BIN_EXE_app"))
 }
 
-/// `tests/run soaks` has the full size. A few batches make the same point sooner.
+/// `tests/run release backlogs` has the full size. A few batches make the same point sooner.
 pub fn backlog(full: usize) -> usize {
     if std::env::var_os("FULL_BACKLOG").is_some() {
         full

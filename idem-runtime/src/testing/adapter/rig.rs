@@ -145,8 +145,26 @@ impl<D: Database> Rig<D> {
     /// The same, after a commit on each connection, which would also commit a transaction that was
     /// left open there.
     pub async fn entries_everywhere(&self, name: &str) -> Vec<i64> {
-        for _ in 0..self.connections {
-            self.entries(name).await;
+        // Only while all are held is none passed by. SQLite has one writer, and on MySQL sqlx can
+        // lose a connection.
+        let at_once = if self.db.dialect() == Dialect::Postgres {
+            self.connections
+        } else {
+            1
+        };
+        for _ in 0..self.connections / at_once {
+            let mut held = Vec::new();
+            for _ in 0..at_once {
+                let begun = tokio::time::timeout(PATIENCE, self.db.inner.begin()).await;
+                held.push(
+                    begun
+                        .expect("every connection has gone back to the pool")
+                        .expect("`begin` works"),
+                );
+            }
+            for transaction in held {
+                D::commit(transaction).await.expect("`commit` works");
+            }
         }
         self.entries(name).await
     }

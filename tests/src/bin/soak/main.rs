@@ -86,11 +86,8 @@ async fn main() -> ExitCode {
 async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     let (started, exactly_once) = (Instant::now(), store.is_sql());
     let mut rig = Rig::start(store, seed).await;
-    let shopper = Arc::new(Shopper::new(
-        rig.clients(),
-        if exactly_once { "order" } else { "charge" },
-        seed,
-    ));
+    let route = if exactly_once { "order" } else { "charge" };
+    let shopper = Arc::new(Shopper::new(rig.clients(), route, seed));
 
     let leaver = Arc::new(Shopper::new(rig.clients(), "resumed", seed));
     // Without replicas a failover loses entries of the index too, which is not what that run is to
