@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::format::{
     fingerprint::Fingerprint,
     record::{Mark, Record, Revision, Token},
-    write::Stored,
+    write::{Stored, Write},
 };
 
 /// What an attempt that has won its key knows of its record. Each of its writes is conditional on
@@ -47,7 +47,8 @@ pub(crate) fn surely_holds(lease: Duration, elapsed: Duration) -> bool {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Loss {
     TakenOver,
-    Vanished,
+    /// With the revision of the vacant record that stands in its place, if there is one.
+    Vanished(Option<Revision>),
 }
 
 /// What became of an owner's write.
@@ -161,8 +162,17 @@ impl Ownership {
         expected: Revision,
         found: Option<Stored>,
     ) -> Option<Written> {
-        let Some(found) = found else {
-            self.lost.get_or_insert(Loss::Vanished);
+        // A resumer or a rival may have put a vacant record where the store lost this one. Neither
+        // has had the key.
+        let vacant = found
+            .as_ref()
+            .filter(|found| found.record.is_vacant())
+            .map(|found| found.record.revision());
+        let vacant = vacant.filter(|vacant| vacant.owner != writing.owner);
+        let Some(found) = found.filter(|_| vacant.is_none()) else {
+            if self.lost != Some(Loss::TakenOver) {
+                self.lost = Some(Loss::Vanished(vacant));
+            }
             return Some(Written::Vanished);
         };
         let revision = found.record.revision();
@@ -183,9 +193,15 @@ impl Ownership {
         }
     }
 
-    /// Whether to insert an ending whose record has vanished. If nobody is known to have had the
-    /// key since, it is still worth keeping: it stops a second run.
-    pub fn may_insert(&self) -> bool {
-        self.lost == Some(Loss::Vanished)
+    /// The write that stores `ending` though its record has vanished. If nobody is known to have
+    /// had the key since, the ending is still worth keeping: it stops a second run.
+    pub fn restore(&self, ending: &Write) -> Option<Write> {
+        let Some(Loss::Vanished(expected)) = self.lost else {
+            return None;
+        };
+        Some(Write {
+            expected,
+            ..ending.clone()
+        })
     }
 }

@@ -180,3 +180,45 @@ async fn a_claim_cannot_land_once_a_peer_has_removed_its_entry() {
         assert_eq!(state(&peer, "k").await, before);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_ending_is_stored_though_a_peer_found_its_record_lost() {
+    let records = AnyStore::new(MemoryStore::new());
+    let probe = Probe::holding();
+    let start = || {
+        let idem = Idempotency::builder(Faulty::over(&records).with_index()).build();
+        idem.resume("pay", pay, probe.clone());
+        idem
+    };
+    let idem = start();
+    let _peer = start();
+    let app = Router::new()
+        .route("/", post(pay))
+        .layer(idem.layer())
+        .with_state(probe.clone());
+    let first = tokio::spawn({
+        let app = app.clone();
+        async move { ask(&app, "/", "k").await }
+    });
+    probe.started(1).await;
+
+    // The store loses the record, and keeps its entry.
+    let id = id(&idem, "k");
+    let claim = records.read(id).await.unwrap().unwrap().record;
+    assert!(
+        records
+            .renew(id, &claim, Duration::from_millis(1))
+            .await
+            .unwrap()
+    );
+    sleep(Duration::from_secs(45)).await;
+    assert!(
+        records.read(id).await.unwrap().is_some(),
+        "a resumer has barred late claims"
+    );
+
+    probe.release_all();
+    assert_eq!(first.await.unwrap(), Some(201));
+    assert_eq!(ask(&app, "/", "k").await, Some(201));
+    assert_eq!(probe.runs(), 1);
+}

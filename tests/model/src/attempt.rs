@@ -300,19 +300,13 @@ fn end(
             note_answer(scenario, world, &ownership, None);
             return Stage::Ending(ownership, sent, in_doubt);
         }
-        Some(Written::Vanished) if ownership.may_insert() => {
-            world.apply(
-                scenario,
-                &Sent {
-                    write: Write {
-                        expected: None,
-                        ..sent.write.clone()
-                    },
-                    ..sent
-                },
-            );
-            Written::Ours(sent.write.record)
-        }
+        Some(Written::Vanished) => match ownership.restore(&sent.write) {
+            Some(write) => {
+                world.apply(scenario, &Sent { write, ..sent });
+                Written::Ours(sent.write.record)
+            }
+            None => Written::Vanished,
+        },
         Some(written) => written,
     };
     note_answer(scenario, world, &ownership, Some(&written));

@@ -145,14 +145,18 @@ impl World {
         if found != expected && !(sent.by_owner && scenario.flaw == Some(Flaw::NoFencing)) {
             return false;
         }
-        let (contents, facts) = (
-            record
-                .decode()
-                .expect("the protocol wrote a damaged record"),
-            &mut self.facts,
-        );
-        facts.usurped |=
-            sent.by_owner && found.is_some_and(|found| found.owner != contents.revision.owner);
+        let contents = record
+            .decode()
+            .expect("the protocol wrote a damaged record");
+        // A vacant record counts as no record, so it is nobody's.
+        let is_held = self
+            .row
+            .as_ref()
+            .is_some_and(|(record, _)| !record.is_vacant());
+        let facts = &mut self.facts;
+        facts.usurped |= sent.by_owner
+            && is_held
+            && found.is_some_and(|found| found.owner != contents.revision.owner);
         facts.responses_stored +=
             u8::from(contents.phase == Phase::Completed && found != Some(contents.revision));
         facts.orders += u8::from(sent.commits_order);

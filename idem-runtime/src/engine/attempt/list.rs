@@ -39,6 +39,7 @@ pub(super) struct StepList {
     saved: HashMap<Box<str>, SavedStep>,
     /// The undos that earlier attempts have recorded, and that this one has yet to give.
     undos_ahead: HashSet<Box<str>>,
+    undos_begun: usize,
     /// The room in the record that the steps and undos so far may still need.
     promised_room: usize,
 }
@@ -124,7 +125,7 @@ impl StepList {
         let is_anothers = || {
             self.saved
                 .get(name)
-                .is_some_and(|saved| !saved.is_of_unfinished_undo)
+                .is_some_and(|saved| !saved.is_of_unfinished_undo || self.undos_begun > 1)
         };
         if self.step_names.contains(name) || part != Part::Handler && is_anothers() {
             return Err(AttemptError::DuplicateStep(name.to_owned()));
@@ -217,9 +218,24 @@ impl StepList {
         !self.undos_ahead.is_empty()
     }
 
-    /// Lets an undo's steps have the room that was kept for what ran before it.
+    /// Gives the next undo's steps the room that was kept for what ran before it, and the names
+    /// that the undo before it has left out of the record.
     pub fn begin_undo(&mut self) {
+        self.undos_begun += 1;
         self.promised_room = 0;
+        let last_undo = self
+            .steps
+            .last()
+            .map(|step| step.part)
+            .filter(|part| *part != Part::Handler);
+        let its_steps = self
+            .steps
+            .iter()
+            .rev()
+            .take_while(|step| Some(step.part) == last_undo);
+        for step in its_steps.filter(|step| !step.is_in_record) {
+            self.step_names.remove(&step.name);
+        }
     }
 
     /// What the handler's run has come to. It has `returned`, or has panicked.
@@ -239,5 +255,48 @@ impl StepList {
             returned,
             is_search,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn begin(list: &mut StepList, undo: usize) -> Result<usize, AttemptError> {
+        list.begin_undo();
+        list.begin("refund", StepKind::Plain, Part::Undo(undo), None)
+    }
+
+    #[test]
+    fn an_undo_may_reuse_only_a_name_that_is_not_in_the_record() {
+        let mut list = StepList::default();
+        begin(&mut list, 2).unwrap();
+        let place = begin(&mut list, 1).unwrap();
+        list.steps[place].is_in_record = true;
+        assert!(matches!(
+            begin(&mut list, 0),
+            Err(AttemptError::DuplicateStep(_))
+        ));
+    }
+
+    #[test]
+    fn only_the_first_undo_gets_the_step_of_an_unfinished_undo() {
+        let inherited = || {
+            let step = SavedStep {
+                json: Bytes::new(),
+                is_of_unfinished_undo: true,
+            };
+            StepList {
+                saved: [("refund".into(), step)].into_iter().collect(),
+                ..StepList::default()
+            }
+        };
+        begin(&mut inherited(), 1).unwrap();
+        let mut list = inherited();
+        list.begin_undo();
+        assert!(matches!(
+            begin(&mut list, 0),
+            Err(AttemptError::DuplicateStep(_))
+        ));
     }
 }

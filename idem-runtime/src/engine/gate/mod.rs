@@ -218,4 +218,13 @@ mod tests {
         assert_eq!(burst(&gate, &[]).await, 2);
         assert_eq!(burst(&Gate::new(DEADLINE), &[1, 600]).await, 2);
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_store_that_refuses_at_once_does_not_narrow_it() {
+        let gate = Gate::new(DEADLINE);
+        for place in [(); 10].map(|()| gate.try_enter().unwrap()) {
+            place.leave(ClaimResult::Failed, 1);
+        }
+        assert_eq!(gate.state.lock().width.places(), 32);
+    }
 }

@@ -1,7 +1,7 @@
 //! How many claims may be at the store at once. The rule is:
 //!
-//! 1. A claim that is in time widens a full gate, a late one cuts it to a third, and a failed one
-//!    to its narrowest.
+//! 1. A claim that is in time widens a full gate, a late one cuts it to a third, and one that times
+//!    out cuts it to its narrowest.
 //! 2. A claim is late if it uses over half of the time between the store's distance and the
 //!    deadline.
 //! 3. The distance is what the quickest claim has taken, counted afresh when one is late at the
@@ -69,13 +69,16 @@ impl Width {
             self.narrowed
                 .is_some_and(|at| at.elapsed() / 4 < self.deadline)
         };
-        if claim.result == ClaimResult::Answered && is_recovering() {
+        // A store that refuses at once, as a full one does, is not slow, and can still serve
+        // replays.
+        let has_failed = claim.result == ClaimResult::Failed;
+        let was_refused = has_failed && claim.entered.elapsed() < self.deadline / 2;
+        if was_refused || claim.result == ClaimResult::Answered && is_recovering() {
             return;
         }
         // A claim that entered before the latest narrowing queued behind the old crowd, and says
         // nothing of the new width.
         let is_news = self.narrowed.is_none_or(|at| at <= claim.entered);
-        let has_failed = claim.result == ClaimResult::Failed;
         let allowed = self.deadline.saturating_sub(self.distance) / 2;
         let queued = claim.took.saturating_sub(self.distance);
         let is_late = has_failed || queued > allowed;

@@ -149,7 +149,12 @@ impl Engine {
             },
         );
         if let Due::GiveUp(write) = &due {
-            let written = self.store.write(id, write).await;
+            let mut written = self.store.write(id, write).await;
+            // A refusal may be the echo of this very write.
+            if let Ok(false) = written {
+                let now = self.store.read(id).await;
+                written = now.map(|now| now.is_some_and(|now| now.record == write.record));
+            }
             // A write that is in doubt is reported too, since nobody else would.
             if written
                 .as_ref()

@@ -128,17 +128,23 @@ impl Owner<'_> {
     }
 
     /// Sends the write that ends this attempt.
-    pub async fn finish(self, Write { record, life, .. }: &Write) -> Result<Written, StoreError> {
+    pub async fn finish(self, ending: &Write) -> Result<Written, StoreError> {
+        let Write { record, life, .. } = ending;
         self.lease().has_ended = true;
         let change = self
             .listing
             .as_ref()
             .and_then(|listing| listing.change_for(record, self.is_undoing()));
         let mut sent = self.write(record, *life, change.as_ref()).await?;
-        if matches!(sent.written, Written::Vanished) && self.ownership().may_insert() {
-            match self.engine.store.insert(self.id, record, *life).await? {
-                None => sent.written = Written::Ours(record.clone()),
-                Some(_) => sent = self.write(record, *life, change.as_ref()).await?,
+        let has_vanished = matches!(sent.written, Written::Vanished);
+        if let Some(restore) = has_vanished
+            .then(|| self.ownership().restore(ending))
+            .flatten()
+        {
+            if self.engine.store.write(self.id, &restore).await? {
+                sent.written = Written::Ours(record.clone());
+            } else {
+                sent = self.write(record, *life, change.as_ref()).await?;
             }
         }
         self.let_go();

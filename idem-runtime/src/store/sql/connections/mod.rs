@@ -197,14 +197,9 @@ impl<S: Session> Connections<S> {
     pub async fn borrow(self: &Arc<Self>) -> Tried<Lent<S>> {
         loop {
             let mut lent = self.borrow_untested().await?;
-            let Some(patience) = lent.patience.take() else {
-                return Ok(lent);
-            };
-            let ping = lent.run(async |session| session.connection().ping().await);
-            if let Ok(Ok(())) = timeout(patience / STATEMENT_PATIENCE, ping).await {
+            if lent.test().await.is_ok() {
                 return Ok(lent);
             }
-            lent.session = None;
         }
     }
 
@@ -341,6 +336,19 @@ pub(super) struct Lent<S: Session> {
 }
 
 impl<S: Session> Lent<S> {
+    /// Pings a connection that is in doubt, so that its next statement may take any time.
+    pub async fn test(&mut self) -> Tried<()> {
+        let Some(patience) = self.patience else {
+            return Ok(());
+        };
+        self.patience = Some(patience / STATEMENT_PATIENCE);
+        let pinged = self
+            .run(async |session| session.connection().ping().await)
+            .await;
+        self.session.take_if(|_| pinged.is_err());
+        pinged
+    }
+
     pub async fn run<T>(&mut self, work: impl AsyncFnOnce(&mut S) -> sqlx::Result<T>) -> Tried<T> {
         let session = self.session.as_mut().filter(|_| !self.is_busy);
         let session =
@@ -394,7 +402,10 @@ impl<S: Session> Drop for Lent<S> {
         state.lent -= 1;
         match self.session.take() {
             Some(session) if state.open() < state.limit => {
-                state.idle.push((Instant::now(), session));
+                // A connection that was in doubt, and was not used, is still in doubt.
+                let now = Instant::now();
+                let since = self.patience.and_then(|_| now.checked_sub(TRUSTED));
+                state.idle.push((since.unwrap_or(now), session));
             }
             Some(_) => {}
             // Whatever broke or silenced this one has probably done the same to the others.

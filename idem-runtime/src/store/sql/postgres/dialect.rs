@@ -21,6 +21,10 @@ use crate::{
     },
 };
 
+/// A statement that writes more may be slow on a healthy connection, so it cannot serve as its
+/// test.
+const QUICK_BYTES: usize = 64 << 10;
+
 impl Dialect for Database {
     const STATEMENTS_AT_ONCE: usize = 4;
 
@@ -36,6 +40,10 @@ impl Dialect for Database {
         kind: StatementKind,
         calls: &[TableCall],
     ) -> Tried<Vec<Reply>> {
+        let writes = calls.iter().filter_map(|call| call.write.as_ref());
+        if writes.map(|write| write.record.size()).sum::<usize>() > QUICK_BYTES {
+            lent.test().await?;
+        }
         let lone = TableCall::lone(calls);
         if let Some((call, write)) =
             lone.filter(|(_, write)| kind == StatementKind::Update && write.expected.is_some())
