@@ -127,6 +127,7 @@ impl TableCall {
 
     /// The only one of `calls`, if it writes a record and nothing else. A quiet service sends
     /// little else.
+    #[cfg(feature = "postgres")]
     pub fn lone(calls: &[Self]) -> Option<(&Self, &Write)> {
         match calls {
             [
