@@ -300,12 +300,7 @@ impl Admin {
         } else {
             store.write(id, &write).await?
         };
-        // A refusal may be the echo of this very write.
-        let applied = replaced
-            || store
-                .read(id)
-                .await?
-                .is_some_and(|found| found.record == write.record);
+        let applied = replaced || store.holds(id, &write.record).await?;
         if applied {
             Ok(write.record)
         } else {

@@ -238,6 +238,13 @@ impl TimedStore {
         Ok(found.map(|found| Stored::new(self.keys.open(id, found.record), found.remaining)))
     }
 
+    /// Whether the store has this very record. A write that was sent twice is refused the second
+    /// time, so this tells a refusal from the echo of one's own write.
+    pub async fn holds(&self, id: RecordId, record: &Record) -> Result<bool> {
+        let found = self.read(id).await?;
+        Ok(found.is_some_and(|found| found.record == *record))
+    }
+
     pub async fn scan(&self, from: Option<Cursor>) -> Result<Page> {
         let mut page = self.call("scan", self.inner.0.scan(from)).await?;
         for (id, found) in &mut page.records {

@@ -150,10 +150,8 @@ impl Engine {
         );
         if let Due::GiveUp(write) = &due {
             let mut written = self.store.write(id, write).await;
-            // A refusal may be the echo of this very write.
             if let Ok(false) = written {
-                let now = self.store.read(id).await;
-                written = now.map(|now| now.is_some_and(|now| now.record == write.record));
+                written = self.store.holds(id, &write.record).await;
             }
             // A write that is in doubt is reported too, since nobody else would.
             if written
@@ -180,8 +178,10 @@ impl Engine {
         id: RecordId,
         found: Option<&Stored>,
     ) -> Result<bool, StoreError> {
-        let write = bar_late_claims(Token::random(), found, self.store.clock_skew);
-        let Some(write) = write.filter(|_| !self.store.writes_with_index()) else {
+        if self.store.writes_with_index() {
+            return Ok(true);
+        }
+        let Some(write) = bar_late_claims(Token::random(), found, self.store.clock_skew) else {
             return Ok(true);
         };
         match self.store.write(id, &write).await {
