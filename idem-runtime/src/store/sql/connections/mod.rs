@@ -4,7 +4,7 @@
 //! starve a renewal. Unlike sqlx's pool, this costs a request no round trip to test a connection,
 //! and a caller takes whichever comes first: a new connection, or one that is given back.
 
-mod abandoned;
+mod lent;
 
 use std::{
     pin::pin,
@@ -20,6 +20,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
+pub(super) use self::lent::Lent;
 use super::dialect::{SqlError, SqlFault, Tried};
 
 /// A connection that has been idle for this long is closed.
@@ -30,8 +31,6 @@ const TRUSTED: Duration = Duration::from_millis(500);
 /// The least time that such a connection has to answer a ping. A slow dial shows that it needs
 /// more.
 const PING_PATIENCE: Duration = Duration::from_millis(100);
-/// A statement has to wait for a disk too, and so gets this many times as long.
-const STATEMENT_PATIENCE: u32 = 3;
 /// A serverless database takes seconds to wake.
 const DIAL_PATIENCE: Duration = Duration::from_secs(10);
 /// The pause after a failed dial: while the store has no connection, and while it has some to make
@@ -216,14 +215,8 @@ impl<S: Session> Connections<S> {
             };
             match next {
                 BorrowMove::Use(idle, session) => {
-                    let patience = (idle >= TRUSTED)
-                        .then(|| PING_PATIENCE.max(dial_time) * STATEMENT_PATIENCE);
-                    return Ok(Lent {
-                        session: Some(session),
-                        is_busy: false,
-                        patience,
-                        from: self.clone(),
-                    });
+                    let ping_patience = (idle >= TRUSTED).then(|| PING_PATIENCE.max(dial_time));
+                    return Ok(Lent::new(self.clone(), session, ping_patience));
                 }
                 BorrowMove::Dial => drop(tokio::spawn(Dialling(self.clone()).run())),
                 BorrowMove::Wait => {}
@@ -322,95 +315,4 @@ async fn close_idle<S: Session>(connections: Weak<Connections<S>>) {
 /// Says goodbye before closing, or the server would log a broken connection.
 async fn close(session: impl Session) {
     _ = timeout(PING_PATIENCE, session.into_connection().close()).await;
-}
-
-/// A borrowed connection, which goes back when this is dropped.
-pub(super) struct Lent<S: Session> {
-    /// `None` once it has broken.
-    session: Option<S>,
-    /// Whether a statement is running. It stays set if that statement is given up on.
-    is_busy: bool,
-    /// For a connection that is in doubt, how long its next statement may take.
-    patience: Option<Duration>,
-    from: Arc<Connections<S>>,
-}
-
-impl<S: Session> Lent<S> {
-    /// Pings a connection that is in doubt, so that its next statement may take any time.
-    pub async fn test(&mut self) -> Tried<()> {
-        let Some(patience) = self.patience else {
-            return Ok(());
-        };
-        self.patience = Some(patience / STATEMENT_PATIENCE);
-        let pinged = self
-            .run(async |session| session.connection().ping().await)
-            .await;
-        self.session.take_if(|_| pinged.is_err());
-        pinged
-    }
-
-    pub async fn run<T>(&mut self, work: impl AsyncFnOnce(&mut S) -> sqlx::Result<T>) -> Tried<T> {
-        let session = self.session.as_mut().filter(|_| !self.is_busy);
-        let session =
-            session.ok_or_else(|| SqlError::new(SqlFault::Broken, sqlx::Error::PoolClosed))?;
-        self.is_busy = true;
-        let work = work(session);
-        let result = match self.patience.take() {
-            Some(patience) => timeout(patience, work)
-                .await
-                .map_err(|_| self.from.give_up_on_idle())?,
-            None => work.await,
-        };
-        let tried = result.map_err(|error| SqlError::new(S::fault(&error), error));
-        self.is_busy = false;
-        self.session.take_if(|_| {
-            matches!(
-                tried,
-                Err(SqlError {
-                    fault: SqlFault::Broken,
-                    ..
-                })
-            )
-        });
-        tried
-    }
-
-    #[cfg(feature = "postgres")]
-    pub async fn close(mut self) {
-        if let Some(session) = self.session.take() {
-            close(session).await;
-        }
-    }
-}
-
-impl<S: Session> Drop for Lent<S> {
-    fn drop(&mut self) {
-        if let Some(session) = self.session.take_if(|_| self.is_busy)
-            && let Some(backend) = session.backend()
-            && let Ok(runtime) = tokio::runtime::Handle::try_current()
-        {
-            let place = Self {
-                session: None,
-                is_busy: false,
-                patience: None,
-                from: self.from.clone(),
-            };
-            runtime.spawn(abandoned::wait_out(place, session, backend));
-            return;
-        }
-        let mut state = self.from.state.lock();
-        state.lent -= 1;
-        match self.session.take() {
-            Some(session) if state.open() < state.limit => {
-                // A connection that was in doubt, and was not used, is still in doubt.
-                let now = Instant::now();
-                let since = self.patience.and_then(|_| now.checked_sub(TRUSTED));
-                state.idle.push((since.unwrap_or(now), session));
-            }
-            Some(_) => {}
-            // Whatever broke or silenced this one has probably done the same to the others.
-            None => state.idle.clear(),
-        }
-        self.from.changed.notify_waiters();
-    }
 }

@@ -10,8 +10,11 @@ use futures_util::future::{Either, select};
 use sqlx::Connection;
 use tokio::time::timeout;
 
-use super::{Backend, Connections, DIAL_PATIENCE, Lent, Session, close};
-use crate::task::Backoff;
+use super::Lent;
+use crate::{
+    store::sql::connections::{Backend, Connections, DIAL_PATIENCE, Session, close},
+    task::Backoff,
+};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
