@@ -233,6 +233,7 @@ fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
     let [key, fingerprint] =
         [&options.key, &options.fingerprint].map(|expr| expr.clone().map(borrowed).into_iter());
     let [ttl, lease, wait] = [&options.ttl, &options.lease, &options.wait].map(Option::iter);
+    let downstream_ttl = options.downstream_ttl.iter();
     let namespace = options.namespace.iter();
     let max_response = options.max_response.iter();
     let [cache, retry] = [&options.cache, &options.retry].map(|list| {
@@ -252,7 +253,8 @@ fn option_calls(options: &Options, krate: &syn::Path) -> TokenStream {
     let on_give_up = options.on_give_up.map(|_| quote!(.undo_on_give_up()));
     quote! {
         #(.scope(#scopes))* #(.key(#key))* #(.fingerprint(#fingerprint))* #(.namespace(#namespace))*
-        #(.ttl(#ttl))* #(.lease(#lease))* #(.wait(#wait))* #(.on_crash(#on_crash))* #on_give_up
+        #(.ttl(#ttl))* #(.lease(#lease))* #(.wait(#wait))* #(.downstream_ttl(#downstream_ttl))*
+        #(.on_crash(#on_crash))* #on_give_up
         #(.ignore_query(#ignore_query))* #(.cache(#cache))* #(.retry(#retry))* #(.max_response(#max_response))*
     }
 }

@@ -14,11 +14,12 @@ use syn::{
 use crate::literals;
 
 /// Each option, with an example for error messages.
-const OPTIONS: [(&str, &str); 17] = [
+const OPTIONS: [(&str, &str); 18] = [
     ("scope", "scope = user"),
     ("ttl", r#"ttl = "24h""#),
     ("lease", r#"lease = "30s""#),
     ("wait", r#"wait = "5s""#),
+    ("downstream_ttl", r#"downstream_ttl = "24h""#),
     ("on_crash", "on_crash = rerun"),
     ("on_give_up", "on_give_up = undo"),
     ("cache", r#"cache = "2xx, 3xx, 402""#),
@@ -47,6 +48,7 @@ pub struct Options {
     pub ttl: Option<Time>,
     pub lease: Option<Time>,
     pub wait: Option<Time>,
+    pub downstream_ttl: Option<Time>,
     pub on_crash: Option<OnCrash>,
     /// Where `undo` is written, if it is.
     pub on_give_up: Option<Span>,
@@ -124,6 +126,7 @@ impl Options {
             "ttl" => self.ttl = Some(value.time()?),
             "lease" => self.lease = Some(value.time()?),
             "wait" => self.wait = Some(value.time()?),
+            "downstream_ttl" => self.downstream_ttl = Some(value.time()?),
             "on_crash" => self.on_crash = Some(value.on_crash()?),
             "on_give_up" => self.on_give_up = Some(value.on_give_up()?),
             "cache" => self.cache = Some(value.string(literals::final_statuses)?),

@@ -1,10 +1,13 @@
 //! What the targets in `fuzz/` run: each parser, with a property that it must keep on any input.
 
-use crate::format::{
-    fingerprint::{Fingerprint, Payload},
-    key::Key,
-    record::{Mark, Record},
-    response,
+use crate::{
+    format::{
+        fingerprint::{Fingerprint, Payload},
+        key::Key,
+        record::{Record, Steps},
+        response,
+    },
+    protocol::books::Books,
 };
 
 fn of(content_type: &[u8], bytes: &[u8]) -> Fingerprint {
@@ -88,12 +91,14 @@ pub fn record(data: &[u8]) {
     let record = Record::from_bytes(data);
     if let Ok(contents) = record.decode() {
         assert_eq!(contents.encode().decode(), Ok(contents));
-        if let Some(progress) = contents.progress() {
-            let origin = progress.started_at;
-            let marked = record.with_mark(Mark::Origin(progress.started_at));
-            let read = marked.steps().origin();
-            assert!(progress.steps.origin().is_some() || read == Some(origin));
-        }
+        // Whatever marks it has, its books add up, and lose nothing with those of absent effects.
+        let steps = contents.steps();
+        let names = |steps| {
+            let books = Books::of(steps);
+            let names = books.balances().into_iter().map(|it| it.name.to_owned());
+            names.collect::<Vec<_>>()
+        };
+        assert_eq!(names(Steps(&steps.without_absent_effects())), names(steps));
         if let Ok(response) = response::decode(record.clone()) {
             assert_eq!(
                 contents.response().map(|stored| stored.body),
@@ -183,13 +188,23 @@ pub fn format_3(data: &[u8]) {
         claim.meet(&found.record, Some(found.remaining), |_| false),
         Ok(ClaimMove::Answer(_))
     ));
-    assert!(settle::release(&found, token, true).is_err());
+    let act = settle::Act {
+        token,
+        force: true,
+        now: found.remaining,
+    };
+    assert!(settle::release(&found, act).is_err());
     assert!(
-        settle::retry(&found, token)
+        settle::retry(&found, act)
             .ok()
             .is_none_or(|write| write.record.is_undoing())
     );
-    assert!(plan(&found.record, &Trail::default()).is_err());
+    // A search that has found no undo has none to run.
+    let search = Trail {
+        is_search: true,
+        ..Trail::default()
+    };
+    assert!(plan(&found.record, &search).map_or(true, |places| places.is_empty()));
 }
 
 /// An error never repeats the URL.
@@ -217,6 +232,7 @@ fn the_properties_hold_on_mutated_samples() {
     let [resumable, marked, sealed] = [golden::RESUMABLE, golden::MARKED, golden::SEALED]
         .map(|golden| hex::decode(&golden[2..]).unwrap());
     let undoing = hex::decode(&golden::UNDOING[2..]).unwrap();
+    let with_books = [left_to_client.clone(), hex::decode(golden::BOOKS).unwrap()].concat();
     let samples: &[(Target, &[u8])] = &[
         (
             json,
@@ -234,6 +250,7 @@ fn the_properties_hold_on_mutated_samples() {
         (key, br#""a\"b\\c""#),
         (self::record, &record),
         (self::record, &left_to_client),
+        (self::record, &with_books),
         (self::record, &with_trailers),
         #[cfg(feature = "encryption")]
         (format_2, &resumable),

@@ -97,7 +97,7 @@ pub use sqlx;
 pub use self::transaction::Transaction;
 pub use self::{
     engine::{
-        attempt::{Attempt, AttemptError},
+        attempt::{Attempt, AttemptError, Step},
         rejection::Rejection,
     },
     format::{

@@ -4,6 +4,7 @@
 
 mod attempts;
 mod attribute;
+mod books;
 mod clients;
 mod crashes;
 mod databases;

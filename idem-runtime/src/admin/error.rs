@@ -63,10 +63,10 @@ pub enum AdminError {
         "the key has not completed, so it has no response to erase: resolve it first, which drops its steps and parameters"
     )]
     NotCompleted,
-    /// The request has recorded no [undo](crate::Attempt::undo), so idem does not know how to take
+    /// The request has recorded no [undo](crate::Step::undo), so idem does not know how to take
     /// it back.
     #[error(
-        "the request has recorded no undo, so idem does not know how to take it back: retry it, or take it back by hand and resolve it"
+        "the request has recorded no undo, so idem does not know how to take it back: retry it, or take it back by hand and then resolve it or add --force"
     )]
     NoUndo,
     /// The request is being undone, so it must not run forward again.
@@ -79,6 +79,12 @@ pub enum AdminError {
         "the request has saved parameters, which a release would drop, so that only its client could run it again: retry or undo it, or release it with --force"
     )]
     Resumable,
+    /// An effect has been in doubt for longer than `downstream_ttl`, so only a
+    /// [forced](super::Admin::force) change lets it be repeated.
+    #[error(
+        "an effect has been in doubt for longer than `downstream_ttl`, so the other service may have forgotten its key and would do it again: look for it there, and then resolve the request, or add --force if it did not happen"
+    )]
+    TooLate,
 }
 
 impl AdminError {
@@ -93,6 +99,7 @@ impl AdminError {
             Denial::NoUndo => Self::NoUndo,
             Denial::Undoing => Self::Undoing,
             Denial::Resumable => Self::Resumable,
+            Denial::TooLate => Self::TooLate,
             Denial::NotAJobResult => Self::NotAJobResult,
             Denial::Unreadable(Unreadable::NewerFormat(format)) => Self::NewerFormat(format),
             Denial::Unreadable(Unreadable::Sealed) => Self::Sealed,

@@ -22,7 +22,10 @@
 mod error;
 mod report;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use axum::response::IntoResponse;
 use futures_util::{Stream, stream};
@@ -30,7 +33,7 @@ use serde::de::IgnoredAny;
 
 pub use self::{
     error::AdminError,
-    report::{LastAttempt, Report, Resumption, SavedStep, SavedUndo, State},
+    report::{Effect, EffectState, LastAttempt, Report, Resumption, SavedStep, SavedUndo, State},
 };
 pub use crate::format::record::{Ended, Unreadable};
 use crate::{
@@ -46,7 +49,7 @@ use crate::{
     http::layer::Settings,
     idempotency::Idempotency,
     once,
-    protocol::settle::{self, Denial},
+    protocol::settle::{self, Act, Denial},
     store::{Entry, Finding, Queue, Severity, Stored, Topic, timed::TimedStore},
 };
 
@@ -69,8 +72,14 @@ impl Idempotency {
 }
 
 impl Admin {
-    /// Lets [`release`](Self::release) and [`resolve`](Self::resolve) overwrite a damaged record,
-    /// and lets `release` drop a request's saved parameters. It changes nothing else.
+    /// Says that you have looked, so that a change goes ahead which idem would refuse.
+    ///
+    /// | With | It |
+    /// |---|---|
+    /// | [`retry`](Self::retry), [`release`](Self::release) | Lets an effect be repeated that has been in doubt for longer than `downstream_ttl` |
+    /// | [`undo`](Self::undo) | Does the same for an undo, and says that you have seen to each effect that has none |
+    /// | `release` | Drops a request's saved parameters |
+    /// | `release`, [`resolve`](Self::resolve) | Overwrites a damaged record |
     ///
     /// A damaged record cannot say whether an attempt is running, so make sure of that first. After
     /// `release` its key is new, with no saved steps. `resolve` needs the record's head, which says
@@ -139,30 +148,32 @@ impl Admin {
         ))
     }
 
-    /// Has a live process [resume](Idempotency::resume) a request that was given up or is waiting,
+    /// Has a live process [resume](Idempotency::resume) a request that was given up, is half done or is waiting,
     /// at once and with its count of tries started again. It keeps its saved steps and its
     /// downstream keys. One that is being undone carries on backwards.
     ///
     /// # Errors
     ///
-    /// If the record is absent, has completed, has no saved parameters, or its owner is alive.
+    /// If the record is absent, has completed, has no saved parameters, or its owner is alive, or
+    /// if it is [too late](AdminError::TooLate) to repeat an effect.
     /// Nothing is changed then. After [`AdminError::Store`], call it again.
     pub async fn retry(&self, id: RecordId) -> Result<(), AdminError> {
         let name = self.make_due(id, settle::retry).await?;
-        tracing::warn!(record_id = %id, name, "an operator retried a request");
+        tracing::warn!(record_id = %id, name, is_forced = self.force, "an operator retried a request");
         Ok(())
     }
 
-    /// Has a live process run the [undos](crate::Attempt::undo) of a request that was given up or
+    /// Has a live process run the [undos](crate::Step::undo) of a request that was given up or
     /// is waiting. It never goes forward again, and once they are done its retries get
-    /// `request_undone`.
+    /// `request_undone`. If an effect has no undo, the request stays half done until you
+    /// [`force`](Self::force) this or [`resolve`](Self::resolve) it.
     ///
     /// # Errors
     ///
     /// As [`retry`](Self::retry), and if the request has recorded no undo.
     pub async fn undo(&self, id: RecordId) -> Result<(), AdminError> {
         let name = self.make_due(id, settle::undo).await?;
-        tracing::warn!(record_id = %id, name, "an operator asked for a request to be undone");
+        tracing::warn!(record_id = %id, name, is_forced = self.force, "an operator asked for a request to be undone");
         Ok(())
     }
 
@@ -173,8 +184,8 @@ impl Admin {
     ///
     /// If the record is absent, or has not completed. Nothing is changed then.
     pub async fn erase(&self, id: RecordId) -> Result<(), AdminError> {
-        self.change(id, |old, token| {
-            settle::erase(old, token, self.store().clock_skew)
+        self.change(id, |old, act| {
+            settle::erase(old, act.token, self.store().clock_skew)
         })
         .await?;
         tracing::warn!(record_id = %id, "an operator erased a response");
@@ -191,10 +202,9 @@ impl Admin {
     /// # Errors
     ///
     /// If the record is absent, has completed, is being undone, has saved parameters, or its owner
-    /// is alive. Nothing is changed then.
+    /// is alive, or if it is [too late](AdminError::TooLate) to repeat an effect. Nothing is changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
-        self.change(id, |old, token| settle::release(old, token, self.force))
-            .await?;
+        self.change(id, settle::release).await?;
         tracing::warn!(record_id = %id, is_forced = self.force, "an operator released a key");
         Ok(())
     }
@@ -223,8 +233,8 @@ impl Admin {
         };
         let suits_a_job =
             parts.status.is_success() && serde_json::from_slice::<IgnoredAny>(&body).is_ok();
-        self.change(id, |old, token| {
-            let write = settle::resolve(old, token, self.force, response)?;
+        self.change(id, |old, act| {
+            let write = settle::resolve(old, act, response)?;
             let progress = old.record.progress();
             let is_job = progress.is_some_and(|progress| progress.method == once::METHOD);
             if is_job && !suits_a_job {
@@ -258,7 +268,7 @@ impl Admin {
     async fn make_due(
         &self,
         id: RecordId,
-        decide: fn(&Stored, Token) -> Result<Write, Denial>,
+        decide: fn(&Stored, Act) -> Result<Write, Denial>,
     ) -> Result<String, AdminError> {
         self.store().index()?;
         // The record comes first, since a resumer removes an entry that leads to a request which
@@ -286,11 +296,16 @@ impl Admin {
     async fn change(
         &self,
         id: RecordId,
-        decide: impl FnOnce(&Stored, Token) -> Result<Write, Denial>,
+        decide: impl FnOnce(&Stored, Act) -> Result<Write, Denial>,
     ) -> Result<Record, AdminError> {
         let store = self.store();
         let old = store.read(id).await?.ok_or(AdminError::NotFound)?;
-        let write = decide(&old, Token::random()).map_err(AdminError::denied)?;
+        let act = Act {
+            token: Token::random(),
+            force: self.force,
+            now: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+        };
+        let write = decide(&old, act).map_err(AdminError::denied)?;
         // A store may compare the bytes that it holds, and those of a record that a key has opened
         // are not these.
         let replaced = if self.force && old.record.opened_by.is_none() {

@@ -7,12 +7,14 @@ use axum::{body::Bytes, response::Response};
 use crate::{
     format::{
         application::Application,
+        downstream::DownstreamKeys,
         id::RecordId,
         parameters,
-        record::{Ended, Unreadable},
+        record::{self, Ended, Unreadable},
         response,
     },
     protocol::{
+        books::{Balance, Books, Fate},
         settle,
         standing::{Standing, history, history_at_claim},
     },
@@ -26,9 +28,9 @@ pub enum State {
     /// An attempt is running, and its lease holds.
     InProgress,
     /// An attempt crashed, panicked or returned an error that does not say what happened. It may
-    /// have had its effect. With [`resume`](crate::Idempotency::resume), the request was given up,
-    /// has been due for two minutes, or may be half done and has waited 15 minutes for its client's
-    /// retry.
+    /// have had its effect. Or the request is half done: it was refused with an effect standing, or
+    /// has waited 15 minutes for its client's retry. With [`resume`](crate::Idempotency::resume),
+    /// it may also have been given up, or have been due for two minutes.
     Unknown,
     /// The last attempt returned a retryable failure, or was released. A retry runs.
     Failed,
@@ -59,8 +61,50 @@ pub struct Report {
     pub response: Option<Response<Bytes>>,
     /// The cause, for [`State::Unreadable`].
     pub unreadable: Option<Unreadable>,
-    /// With `on_crash = resume`, until the request completes or is refused.
+    /// With `on_crash = resume`, until the request completes, or is refused with its books closed.
     pub resumption: Option<Resumption>,
+    keys: DownstreamKeys,
+}
+
+/// A [`call`](crate::Attempt::call), a `step_in` that writes, or a step with a downstream key.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Effect {
+    /// The name of its step.
+    pub name: String,
+    /// Whether it has happened.
+    pub state: EffectState,
+    /// Whether it has an undo, which may have run.
+    pub has_undo: bool,
+    /// Whether its handler has said that it may stand in a request that fails.
+    pub needs_no_undo: bool,
+}
+
+/// What a record says of an [`Effect`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum EffectState {
+    /// It was started, and no result of it is saved.
+    InDoubt,
+    /// It has happened.
+    Done,
+    /// Its undo has run.
+    TakenBack,
+}
+
+impl Effect {
+    fn of(Balance { name, state, fate }: Balance<'_>) -> Self {
+        Self {
+            name: name.into(),
+            state: match (fate, state) {
+                (Fate::TakenBack, _) => EffectState::TakenBack,
+                (_, record::State::Done) => EffectState::Done,
+                _ => EffectState::InDoubt,
+            },
+            has_undo: matches!(fate, Fate::UndoOwed | Fate::TakenBack),
+            needs_no_undo: fate == Fate::MayStand,
+        }
+    }
 }
 
 /// What [`resume`](crate::Idempotency::resume) knows of a request.
@@ -93,11 +137,11 @@ pub struct Resumption {
     pub undos: Vec<SavedUndo>,
 }
 
-/// An [undo](crate::Attempt::undo) that a handler has given.
+/// An [undo](crate::Step::undo) that a handler has given.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SavedUndo {
-    /// The undo's name.
+    /// The undo's name, which for an effect's own undo is the effect's.
     pub name: String,
     /// Whether it is known to have run to its end.
     pub is_done: bool,
@@ -120,6 +164,8 @@ pub struct LastAttempt {
     pub started_at: SystemTime,
     /// The saved steps, in order.
     pub steps: Vec<SavedStep>,
+    /// The effects that have or may have happened, in order.
+    pub effects: Vec<Effect>,
     /// Its application's [prefix](crate::Builder::prefix), which may be empty. `None` if an earlier
     /// version of idem did not record it.
     pub prefix: Option<String>,
@@ -139,6 +185,13 @@ pub struct SavedStep {
 }
 
 impl Report {
+    /// The key that this request's [`call`](crate::Attempt::call) of this name was given, for
+    /// looking it up at another service. The call's undo has that of the name `"NAME (undo)"`.
+    #[must_use]
+    pub fn downstream_key(&self, name: &str) -> String {
+        self.keys.get(name)
+    }
+
     /// `None` for a claim that was given back, or a reservation: neither counts as a record.
     pub(super) fn of(id: RecordId, stored: &Stored) -> Option<Self> {
         let expires_in = stored.remaining;
@@ -153,6 +206,7 @@ impl Report {
                 response: None,
                 unreadable,
                 resumption: None,
+                keys: DownstreamKeys::of_id(id),
             })
         })
     }
@@ -180,6 +234,7 @@ impl Report {
             Application::Prefix(prefix) => (Some(prefix), None),
             Application::Program(program) => (Some(""), Some(program)),
         };
+        let books = Books::of(contents.steps());
         let attempt = contents.progress().map(|progress| LastAttempt {
             number: progress.attempt,
             key: progress.key.to_owned(),
@@ -194,6 +249,7 @@ impl Report {
                     result: String::from_utf8_lossy(json).into(),
                 })
                 .collect(),
+            effects: books.balances().into_iter().map(Effect::of).collect(),
             prefix: prefix.map(str::to_owned),
             program: program.map(str::to_owned),
         });
@@ -201,7 +257,6 @@ impl Report {
             Standing::Running(_) => history_at_claim(&contents).and_then(|claimed| claimed.ended),
             _ => history.ended,
         };
-        let steps = contents.progress().unwrap_or_default().steps;
         let resumption = contents.resumption().map(|resumption| Resumption {
             name: resumption.name.to_owned(),
             tries: resumption.tries,
@@ -223,10 +278,10 @@ impl Report {
             ended,
             prefix: history.prefix.map(str::to_owned),
             is_undoing: resumption.is_undoing,
-            undos: (steps.undos())
-                .map(|name| SavedUndo {
+            undos: (books.undos())
+                .map(|(name, is_done)| SavedUndo {
                     name: name.into(),
-                    is_done: steps.undone().any(|done| done == name),
+                    is_done,
                 })
                 .collect(),
         });
@@ -238,6 +293,11 @@ impl Report {
             response,
             unreadable: None,
             resumption,
+            keys: DownstreamKeys {
+                id,
+                fingerprint: contents.keyed_fingerprint(),
+                series: contents.series,
+            },
         }))
     }
 }

@@ -63,6 +63,13 @@ impl Dialect {
         }
     }
 
+    /// It returns a number that grows with each write on the connection. Postgres needs none, since
+    /// its `insert` tells, and MySQL has none that is cheap.
+    pub(super) fn count_of_writes(self) -> Option<&'static str> {
+        let count = "SELECT x'' AS bytes, total_changes() + schema_version AS number FROM pragma_schema_version";
+        (self == Self::Sqlite).then_some(count)
+    }
+
     pub(super) fn statements(self) -> &'static Statements {
         static POSTGRES: LazyLock<Statements> = LazyLock::new(postgres);
         static MYSQL: LazyLock<Statements> = LazyLock::new(mysql);

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use super::{Database, Value, dialect::BATCH, error::Cause, transaction::Transaction};
 use crate::{
     format::row::{ApplicationId, RowId},
-    protocol::rows::keeps_rows,
+    protocol::age::keeps_rows,
     store::timed::TimedStore,
 };
 

@@ -98,6 +98,14 @@ impl Tables {
     }
 }
 
+pub(crate) struct NewRow<'a> {
+    pub id: RowId,
+    pub result: &'a [u8],
+    pub ttl: Duration,
+    /// The request's. It replaces only a row that does not count, or with `None` any row.
+    pub age: Option<Duration>,
+}
+
 pub(crate) struct Table<'a, D> {
     db: &'a D,
     application: ApplicationId,
@@ -174,24 +182,24 @@ impl<D: Database> Table<'_, D> {
             .map(|(result, _)| result))
     }
 
-    /// Commits `transaction` with the step's row, or not at all.
+    /// Commits `transaction` with the step's row, or not at all. Returns whether the step may have
+    /// written anything else.
     pub async fn commit(
         &self,
         transaction: Transaction<D>,
-        (id, result): (RowId, &[u8]),
-        ttl: Duration,
-        age: Duration,
-    ) -> Result<(), Fault> {
-        let id = id.as_bytes();
-        let application = self.application.as_bytes();
+        row: NewRow<'_>,
+    ) -> Result<bool, Fault> {
+        // Every row has expired for a request that begins this far in the future.
+        let age = row.age.map_or(Value::Integer(-(1 << 50)), integer);
+        let [id, application] = [row.id.as_bytes(), self.application.as_bytes()].map(Value::Bytes);
         let values = [
-            Value::Bytes(id),
-            Value::Bytes(application),
-            integer(ttl),
-            Value::Bytes(result),
-            integer(age),
+            id,
+            application,
+            integer(row.ttl),
+            Value::Bytes(row.result),
+            age,
         ];
-        transaction.commit_with_row(&values).await
+        transaction.commit_with_row(values, row.result).await
     }
 }
 

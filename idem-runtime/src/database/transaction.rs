@@ -4,12 +4,17 @@ use axum::BoxError;
 use futures_util::future::BoxFuture;
 
 use super::{Database, Dialect, Value, error::Fault};
-use crate::task::RunOn;
+use crate::{format::row, task::RunOn};
+
+/// The place of the result among the values of the dialect's `insert`.
+const RESULT: usize = 3;
 
 /// Dropping it rolls it back.
 pub(crate) struct Transaction<D: Database> {
     open: D::Transaction,
     dialect: Dialect,
+    /// If its row is to say whether it wrote anything: what the dialect's count of writes was.
+    watched: Option<i64>,
 }
 
 impl<D: Database> Transaction<D> {
@@ -32,11 +37,26 @@ impl<D: Database> Transaction<D> {
         let mut transaction = Self {
             open: to_its_end(async move { db.begin().await }).await?,
             dialect,
+            watched: None,
         };
         if let Some(opening) = opening(dialect) {
             transaction.batch(opening).await?;
         }
         Ok(transaction)
+    }
+
+    /// Has the row say so if nothing is written from now on.
+    pub async fn watch_for_writes(&mut self) -> Result<(), Fault> {
+        let count = self.count_of_writes().await;
+        self.watched = Some(count.map_err(|error| Fault::Begin(error.into()))?);
+        Ok(())
+    }
+
+    async fn count_of_writes(&mut self) -> Result<i64, BoxError> {
+        let Some(count) = self.dialect.count_of_writes() else {
+            return Ok(0);
+        };
+        Ok(self.query(count, &[]).await?.pop().map_or(0, |row| row.1))
     }
 
     pub fn connection(&mut self) -> &mut D::Connection {
@@ -78,37 +98,53 @@ impl<D: Database> Transaction<D> {
             .map_err(|error| Fault::Commit(error.into()))
     }
 
-    /// Commits a step with its row, whose `values` are those of the dialect's `insert`.
-    pub(super) async fn commit_with_row(mut self, values: &[Value<'_>]) -> Result<(), Fault> {
-        let fault = match self.insert(values).await {
-            Ok(true) => {
-                return self
-                    .end(Ok(()))
-                    .await
-                    .map_err(|error| Fault::Commit(error.into()));
+    /// Commits a step with its row, whose `values` are those of the dialect's `insert`. Returns
+    /// whether the step may have written anything else.
+    pub(super) async fn commit_with_row(
+        mut self,
+        values: [Value<'_>; 5],
+        result: &[u8],
+    ) -> Result<bool, Fault> {
+        let fault = match self.insert(values, result).await {
+            Ok(Some(has_written)) => {
+                let committed = self.end(Ok(has_written)).await;
+                return committed.map_err(|error| Fault::Commit(error.into()));
             }
-            Ok(false) => Fault::Rival,
+            Ok(None) => Fault::Rival,
             Err(error) => Fault::Insert(error.into()),
         };
         self.rollback().await;
         Err(fault)
     }
 
-    async fn insert(&mut self, values: &[Value<'_>]) -> Result<bool, BoxError> {
+    /// `None` if a row that counts is in the way.
+    async fn insert(
+        &mut self,
+        values: [Value<'_>; 5],
+        result: &[u8],
+    ) -> Result<Option<bool>, BoxError> {
         let statements = self.dialect.statements();
         if let Some(insert_and_commit) = &statements.insert_and_commit {
-            self.query(&statements.insert, values).await?;
-            return self.batch(insert_and_commit).await.map(|()| true);
+            self.query(&statements.insert, &values).await?;
+            return self.batch(insert_and_commit).await.map(|()| Some(true));
         }
         // There the insert vouches for a transaction that has written, which saves the check's
         // round trip.
         if self.dialect == Dialect::Postgres
-            && !self.query(&statements.insert, values).await?.is_empty()
+            && !self.query(&statements.insert, &values).await?.is_empty()
         {
-            return Ok(true);
+            return Ok(Some(true));
         }
         self.check_open().await?;
-        Ok(!self.query(&statements.insert, values).await?.is_empty())
+        let has_written = match self.watched {
+            Some(before) => before != self.count_of_writes().await?,
+            None => true,
+        };
+        let read_only = (!has_written).then(|| row::read_only(result));
+        let mut values = values;
+        values[RESULT] = Value::Bytes(read_only.as_deref().unwrap_or(result));
+        let inserted = self.query(&statements.insert, &values).await?;
+        Ok((!inserted.is_empty()).then_some(has_written))
     }
 
     async fn check_open(&mut self) -> Result<(), BoxError> {

@@ -46,7 +46,7 @@ impl Engine {
         let _in_flight = self.attempts.token();
         match intent {
             Some(intent) => {
-                note!(&**self, Guarded(intent.request.policy.on_crash));
+                note!(&**self, Guarded(intent.request.policy));
                 self.claim(intent, attempt).await?;
             }
             None => attempt.start(self, None),

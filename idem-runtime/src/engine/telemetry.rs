@@ -15,9 +15,14 @@ use super::answer::Answer;
 use crate::{
     format::{
         id::RecordId,
-        record::{Ended, Unreadable},
+        record::{Ended, Record, Unreadable},
     },
-    protocol::{code::Code, due::Resumed},
+    protocol::{
+        books::{Books, Way},
+        code::Code,
+        due::Resumed,
+        half_done::HalfDone,
+    },
 };
 
 /// Users' log filters name it, so it stays wherever this file goes.
@@ -49,6 +54,19 @@ pub(crate) fn attempt(id: RecordId, name: Option<&str>, number: impl FnOnce() ->
         return Span::none();
     }
     tracing::error_span!(target: TARGET, "attempt", record_id = %id, name, attempt = number(), status = Empty)
+}
+
+/// What an effect runs in. Its name may have a request's data in it, so it is a field.
+pub(crate) fn effect(name: &str, way: Way) -> Span {
+    if LevelFilter::current() == LevelFilter::OFF {
+        return Span::none();
+    }
+    let kind = match way {
+        Way::Call => "call",
+        Way::Database => "step_in",
+        Way::Step => "step",
+    };
+    tracing::info_span!(target: TARGET, "effect", effect = name, kind)
 }
 
 pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
@@ -176,8 +194,20 @@ pub(crate) fn undone(id: RecordId) {
     metrics::counter!("idem_undone_total").increment(1);
 }
 
-pub(crate) fn left_half_undone() {
-    tracing::error!(target: TARGET, "a request with no key is left half undone, since nothing can try its undos later");
+/// `ending` has been stored.
+pub(crate) fn warn_if_half_done(id: RecordId, ending: &Record) {
+    if let Some(HalfDone { effect, cure }) = HalfDone::of(ending).first() {
+        tracing::warn!(target: TARGET, record_id = %id, effect, "a request is half done: {cure}");
+        #[cfg(feature = "metrics")]
+        metrics::counter!("idem_half_done_total").increment(1);
+    }
+}
+
+pub(crate) fn warn_if_left_with_no_key(books: &Books) {
+    if books.is_open() {
+        let effect = books.open_effects().first().map(|effect| effect.name);
+        tracing::error!(target: TARGET, effect, "a request with no key is left half undone, since nothing can try its undos later");
+    }
 }
 
 /// How an attempt ended that no client is there to see.
@@ -206,6 +236,11 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
         } => {
             tracing::warn!(target: TARGET, name, outcome, record_id = %id, %ended, "gave up undoing a request: fix the cause and run `idem retry`, which carries on backwards");
         }
+        // The warning that it is half done has said more.
+        Resumed::GivenUp {
+            ended: Some(Ended::Refused | Ended::HalfUndone | Ended::TooLate | Ended::RecordLost),
+            ..
+        } => {}
         Resumed::GivenUp {
             ended,
             keeps_crashing,

@@ -1,4 +1,4 @@
-//! Record ids, and the downstream keys derived from them.
+//! Record ids.
 
 use std::{fmt, str::FromStr};
 
@@ -43,19 +43,6 @@ impl RecordId {
 
     pub(crate) fn random() -> Self {
         Self(super::random::unique())
-    }
-
-    /// What [`Attempt::downstream_key`](crate::Attempt::downstream_key) gives this record's
-    /// attempts, for looking their calls up at another service.
-    #[must_use]
-    pub fn downstream_key(self, name: &str) -> String {
-        let mut hasher = Sha256::new_with_prefix(b"D");
-        hasher.put(&self.0);
-        hasher.put_field(name.as_bytes());
-        // Every gateway's limits on length and characters allow a UUID.
-        uuid::Builder::from_custom_bytes(digest(hasher))
-            .as_uuid()
-            .to_string()
     }
 }
 

@@ -4,6 +4,7 @@
 //! format version, beside the old one. This folder imports nothing else from the crate.
 
 pub(crate) mod application;
+pub(crate) mod downstream;
 pub(crate) mod fingerprint;
 #[cfg(test)]
 pub(crate) mod golden;

@@ -13,9 +13,13 @@ use super::{
 /// follow the other.
 const PLAIN: u8 = 1;
 pub(super) const SEALED: u8 = 2;
-/// What stands in place of a result, so that a step of a request which is being undone can never
-/// commit.
+/// It comes before the result of a step that wrote nothing, and so is no effect.
+const READ_ONLY: u8 = 4;
+/// What stands in place of a result once its request is undone, or so that a step of a request
+/// which is being undone can never commit.
 pub(crate) const BARRED: &[u8] = &[3];
+/// What stands in place of a result while its request is being undone.
+pub(crate) const UNDOING: &[u8] = &[5];
 
 /// The record's id, and then a hash of the request, its application and the step's name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -99,4 +103,14 @@ pub(crate) fn json(result: &[u8]) -> Result<&[u8], UnreadableRow> {
         Some((&SEALED, _)) => Err(UnreadableRow::Sealed),
         _ => Err(UnreadableRow::Unknown),
     }
+}
+
+pub(crate) fn read_only(result: &[u8]) -> Vec<u8> {
+    [&[READ_ONLY], result].concat()
+}
+
+/// The result in a row, and whether its step wrote anything.
+pub(crate) fn result(stored: &[u8]) -> (&[u8], bool) {
+    let read_only = stored.strip_prefix(&[READ_ONLY]);
+    (read_only.unwrap_or(stored), read_only.is_none())
 }

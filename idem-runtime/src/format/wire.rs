@@ -90,6 +90,12 @@ impl<'a> Reader<'a> {
         self.array().map(u8::from_be_bytes)
     }
 
+    /// Reads the next byte only if it is this one.
+    pub fn skip(&mut self, byte: u8) -> bool {
+        let rest = self.0.strip_prefix(&[byte]);
+        rest.inspect(|rest| self.0 = rest).is_some()
+    }
+
     pub fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
         let mut number = 0_u128;
         for shift in (0..64).step_by(7) {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::record::{Record, Revision};
+use super::record::{Mark, Record, Revision};
 
 /// A live record.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,6 +37,15 @@ impl Write {
             expected: Some(old.revision()),
             record: record.in_place_of(old),
             life,
+        }
+    }
+
+    /// The same write, of an unfinished record with more marks.
+    pub fn with_marks<'a>(self, marks: impl IntoIterator<Item = Mark<'a>>) -> Self {
+        let add = |record: Record, mark| record.with_mark(mark);
+        Self {
+            record: marks.into_iter().fold(self.record, add),
+            ..self
         }
     }
 }

@@ -140,6 +140,12 @@ impl Options {
     }
 
     #[inline]
+    pub fn downstream_ttl(mut self, downstream_ttl: Duration) -> Self {
+        self.policy.downstream_ttl = downstream_ttl;
+        self
+    }
+
+    #[inline]
     pub fn on_crash(mut self, on_crash: OnCrash) -> Self {
         self.policy.on_crash = on_crash;
         self

@@ -79,7 +79,7 @@ impl Idempotency {
     /// let (message_id, order) = ("1700000000000-0", ("order", 42));
     /// let invoice = idem
     ///     .once("invoices", message_id, &order, async move |attempt| {
-    ///         send_invoice(attempt.downstream_key("invoice")).await
+    ///         attempt.call("invoice", send_invoice).await
     ///     })
     ///     .ttl(Duration::from_hours(7 * 24))
     ///     .await?;
@@ -128,6 +128,14 @@ impl<T, E> Once<T, E> {
     /// default.
     pub fn wait(mut self, wait: Duration) -> Self {
         self.policy.wait = wait;
+        self
+    }
+
+    /// How long other services remember a downstream key. 6 hours by default. A
+    /// [`call`](Attempt::call) that has been in doubt for longer is not repeated, and the job gets
+    /// `outcome_unknown`.
+    pub fn downstream_ttl(mut self, downstream_ttl: Duration) -> Self {
+        self.policy.downstream_ttl = downstream_ttl;
         self
     }
 

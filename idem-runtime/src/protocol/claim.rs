@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use super::{
+    age::Seen,
     code::Code,
     policy::{OnCrash, Policy, bounded, kept_for_operator},
-    rows::origin_to_note,
     standing::{Standing, Waiting, history},
 };
 use crate::format::{
     application::Application,
+    downstream::Series,
     fingerprint::Fingerprint,
     record::{
-        Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token, Unreadable,
+        Account, Contents, Detail, History, Phase, Progress, Record, Resumption, Steps, Token,
+        Unreadable,
     },
     write::Write,
 };
@@ -140,12 +142,22 @@ impl Claim<'_> {
         if is_same && is_started && is_held(contents.revision.owner) {
             return Ok(ClaimMove::Answer(AnswerInstead::Reject(Code::InProgress)));
         }
-        // The time that is left costs a second call, and matters only to a lease or to saved steps.
-        if is_same && (is_started || contents.has_steps()) && remaining.is_none() {
+        // The time that is left costs a second call, and matters only to a lease, to saved steps
+        // or to an effect that is in doubt.
+        let needs_time = is_started
+            || contents.phase == Phase::Unknown && self.request.policy.on_crash == OnCrash::Rerun
+            || !contents.steps().0.is_empty();
+        if is_same && needs_time && remaining.is_none() {
             return Ok(ClaimMove::Read);
         }
         let remaining = remaining.unwrap_or_default();
         let standing = Standing::of(&contents, remaining);
+        let waited = Seen::with(
+            self.now,
+            &contents.progress().unwrap_or_default(),
+            remaining,
+        )
+        .waited;
         Ok(
             match decide(
                 (found, &contents),
@@ -156,16 +168,22 @@ impl Claim<'_> {
                 Some(instead) => ClaimMove::Answer(instead),
                 // A record that somebody has made permanent reports no time left.
                 None => ClaimMove::TakeOver(
-                    self.write(Some(found)),
-                    (contents.has_steps() && !remaining.is_zero()).then(|| bounded(remaining)),
+                    self.write(Some((found, waited))),
+                    (!contents.steps().0.is_empty() && !remaining.is_zero())
+                        .then(|| bounded(remaining)),
                 ),
             },
         )
     }
 
-    /// The write that wins the key: an insert, or one that follows `old` and keeps its steps.
-    pub fn write(&self, old: Option<&Record>) -> Write {
-        let earlier = old.and_then(|old| old.decode().ok());
+    /// The write that wins the key: an insert, or one that follows `old` and keeps its steps. With
+    /// `old` comes how long it has had no owner.
+    pub fn write(&self, old: Option<(&Record, Duration)>) -> Write {
+        let earlier = old.and_then(|(old, _)| old.decode().ok());
+        let seen = Seen {
+            now: self.now,
+            waited: old.map_or(Duration::ZERO, |(_, waited)| waited),
+        };
         let Request {
             fingerprint,
             policy,
@@ -174,86 +192,85 @@ impl Claim<'_> {
             path,
             application,
         } = *self.request;
-        let resumption = self.saved.map(
-            |ResumeDetails {
-                 prefix,
-                 name,
-                 parameters,
-                 route,
-                 after,
-             }| {
-                let history = (earlier.filter(|earlier| earlier.progress().is_some())).map_or(
-                    History {
-                        first_started_at: self.now,
-                        ..History::default()
-                    },
-                    |earlier| history(&earlier),
-                );
-                // A resumed attempt counts itself as a crash in advance, since a crash leaves no
-                // chance to write that.
-                let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
-                let (tries, age) =
-                    after.map_or((1, Duration::ZERO), |w| (w.tries.saturating_add(1), w.age));
-                Resumption {
-                    name,
-                    tries,
-                    age: age.saturating_add(policy.lease),
-                    pause: pause_after(tries, self.token),
-                    in_doubt: earlier.is_some_and(|earlier| {
-                        matches!(earlier.phase, Phase::Started | Phase::Unknown)
-                            || earlier
-                                .resumption()
-                                .is_some_and(|resumption| resumption.in_doubt)
-                    }),
-                    given_up: false,
-                    is_undoing: earlier.is_some_and(|earlier| earlier.is_undoing()),
-                    parameters,
-                    route,
-                    history: Some(History {
-                        ttl: policy.ttl,
-                        crashes,
-                        prefix: Some(prefix),
-                        undoes_on_give_up: policy.undoes_on_give_up,
-                        ..history
-                    }),
-                }
-            },
-        );
         let before = earlier.and_then(|earlier| earlier.progress());
-        let before = before.unwrap_or(Progress {
-            application,
-            ..Progress::default()
-        });
+        let steps = before.unwrap_or_default().steps.without_absent_effects();
         let detail = Detail::Unfinished(Progress {
-            attempt: before.attempt.saturating_add(1),
+            attempt: before.map_or(1, |before| before.attempt.saturating_add(1)),
             kept: kept_for_operator(policy.ttl),
             started_at: self.now,
             key,
             method,
             path,
             ttl: policy.ttl,
-            application: before.application,
-            steps: before.steps,
-            resumption,
+            application: before.map_or(application, |before| before.application),
+            age: before.map_or(Duration::ZERO, |before| seen.age(&before)),
+            account: Account::Owed,
+            steps: Steps(&steps),
+            resumption: (self.saved).map(|saved| self.resumption(saved, earlier.as_ref())),
         });
+        // A vacant record has a series only if `Outcome::Forget` has left one for this request.
+        let series = (earlier.map(|earlier| earlier.series))
+            .filter(|series| before.is_some() || !series.is_default())
+            .unwrap_or_else(|| Series::of_period(self.now, policy.ttl));
         let mut record = Contents {
             revision: self.token.first(),
             phase: Phase::Started,
             fingerprint,
+            series,
             detail,
         }
         .encode();
-        if let Some(origin) = origin_to_note(&before, self.now, policy.ttl) {
-            record = record.with_mark(Mark::Origin(origin));
+        if let Some(crash) = earlier.and_then(|earlier| seen.crash(&earlier)) {
+            record = record.with_mark(crash);
         }
         let life = policy.life_while_started();
         match old {
-            Some(old) => Write::over(old, record, life),
+            Some((old, _)) => Write::over(old, record, life),
             None => Write {
                 expected: None,
                 record,
                 life,
             },
+        }
+    }
+
+    fn resumption<'a>(
+        &self,
+        saved: ResumeDetails<'a>,
+        earlier: Option<&Contents<'a>>,
+    ) -> Resumption<'a> {
+        let policy = self.request.policy;
+        let first = History {
+            first_started_at: self.now,
+            ..History::default()
+        };
+        let earlier = earlier.filter(|earlier| earlier.progress().is_some());
+        let history = earlier.map_or(first, history);
+        // A resumed attempt counts itself as a crash in advance, since a crash leaves no chance to
+        // write that.
+        let after = saved.after;
+        let crashes = after.map_or(0, |waiting| waiting.crashes.saturating_add(1));
+        let tries = after.map_or(1, |waiting| waiting.tries.saturating_add(1));
+        let age = after.map_or(Duration::ZERO, |waiting| waiting.age);
+        Resumption {
+            name: saved.name,
+            tries,
+            age: age.saturating_add(policy.lease),
+            pause: pause_after(tries, self.token),
+            in_doubt: earlier.is_some_and(|earlier| {
+                earlier.phase != Phase::Failed || earlier.resumption().is_some_and(|it| it.in_doubt)
+            }),
+            given_up: false,
+            is_undoing: earlier.is_some_and(Contents::is_undoing),
+            parameters: saved.parameters,
+            route: saved.route,
+            history: Some(History {
+                ttl: policy.ttl,
+                crashes,
+                prefix: Some(saved.prefix),
+                undoes_on_give_up: policy.undoes_on_give_up,
+                ..history
+            }),
         }
     }
 }
@@ -272,49 +289,37 @@ fn pause_after(tries: u32, token: Token) -> Duration {
 
 #[cfg(test)]
 #[test]
-fn however_attempts_are_spaced_the_age_is_short_by_under_half_a_ttl() {
-    use super::rows::{CLOSE_ATTEMPTS, age_at_claim};
-
-    let (policy, fingerprint, mut rng) = (
-        Policy::default(),
-        Fingerprint([0; 16]),
-        fastrand::Rng::with_seed(1),
-    );
-    let application = Application::Prefix("shop");
+fn however_attempts_are_spaced_a_request_knows_its_age_and_its_record_does_not_grow() {
+    let mut rng = fastrand::Rng::with_seed(1);
     let request = Request {
-        fingerprint,
-        policy,
+        fingerprint: Fingerprint([0; 16]),
+        policy: Policy::default(),
         key: "k",
         method: "POST",
         path: "/",
-        application,
+        application: Application::Prefix("shop"),
     };
     let claim = |now, old: Option<&Record>| {
-        Claim {
+        let claim = Claim {
             request: &request,
             saved: None,
             token: Token(1),
             now,
-        }
-        .write(old)
-        .record
+        };
+        claim.write(old.map(|old| (old, Duration::ZERO))).record
     };
     for longest_gap in [1, 5_399, 6_000, 86_400].repeat(20) {
         let first = Duration::from_hours(500_000);
         let mut now = first;
         let mut record = claim(first, None);
-        let plain = record.as_bytes().len();
-        for attempt in 2..30 {
+        let plain = record.size();
+        let series = record.decode().unwrap().series;
+        for _ in 2..30 {
             now += Duration::from_secs(rng.u64(longest_gap / 2..=longest_gap));
             record = claim(now, Some(&record));
-            let age = age_at_claim(&record.decode().unwrap().progress().unwrap());
-            assert!(first + age <= now && now < first + age + policy.ttl / 2);
-            let most_added = if longest_gap == 1 && attempt <= CLOSE_ATTEMPTS {
-                0
-            } else {
-                15
-            };
-            assert!(record.as_bytes().len() <= plain + most_added);
+            assert_eq!(first + record.progress().unwrap().age, now);
+            assert_eq!(record.decode().unwrap().series, series);
+            assert!(record.size() <= plain + 20);
         }
     }
 }

@@ -200,7 +200,7 @@ fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
             token,
             now: Duration::ZERO,
         }
-        .write(old)
+        .write(Option::map(old, |old| (old, Duration::ZERO)))
         .record
     };
     let crashed = claim(Token(1), None);

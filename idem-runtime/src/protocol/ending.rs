@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{
+    books::Books,
     claim::{AnswerInstead, decide},
     code::Code,
     give_up::give_up,
@@ -12,8 +13,10 @@ use super::{
     standing::{Standing, history, write_resumable, write_without_parameters},
 };
 use crate::format::{
+    downstream::Series,
     record::{
-        Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse, VACANT_LIFE,
+        Account, Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse,
+        VACANT_LIFE,
     },
     write::{Commit, Stored, Write},
 };
@@ -58,6 +61,7 @@ impl Ending<'_> {
             revision,
             phase,
             fingerprint: owner.keyed_fingerprint,
+            series: owner.series_to_keep(),
             detail,
         }
         .encode();
@@ -76,21 +80,16 @@ impl Failure {
             .progress()
             .is_some_and(|progress| progress.attempt == 1)
             && !started.has_steps()
+            && Books::of(started.steps()).balances().is_empty()
             && unsaved.is_none_or(|step| step == Unsaved::Failed && !says_nothing(status))
-    }
-
-    /// Whether it is the handler's last word, so that `resume` does not try again.
-    pub(super) fn is_refusal(self) -> bool {
-        matches!(self, Self::Refusal)
-            || matches!(self, Self::NothingDone(status) if !says_nothing(status))
     }
 
     /// Whether the attempt may have had an effect that it gives no account of.
     fn leaves_doubt(self, owner: &Ownership) -> bool {
         match self {
-            Self::Refusal | Self::Retryable | Self::NotNow(_) => false,
+            Self::Refusal | Self::Unlisted | Self::Retryable | Self::NotNow(_) => false,
             Self::NothingDone(status) => says_nothing(status) && owner.unsaved.is_some(),
-            Self::Error(_) | Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo => true,
+            Self::Error(_) | Self::Unknown(_) | Self::UnknownRefusal | Self::Stuck(_) => true,
         }
     }
 
@@ -99,12 +98,12 @@ impl Failure {
     pub fn is_unknown(self, owner: &Ownership, on_crash: OnCrash) -> bool {
         matches!(
             self,
-            Self::Unknown(_) | Self::UnknownRefusal | Self::CannotUndo
+            Self::Unknown(_) | Self::UnknownRefusal | Self::Stuck(_)
         ) || self.leaves_doubt(owner) && on_crash == OnCrash::Refuse
     }
 
     /// How long the failure of a handler without `resume` is kept.
-    fn life(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Duration {
+    fn life(self, owner: &Ownership, policy: Policy, elapsed: Duration, is_open: bool) -> Duration {
         // A misconfigured retry keeps the old expiry. Otherwise a client's retries would keep a
         // stuck record for ever.
         let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
@@ -120,7 +119,9 @@ impl Failure {
             Some(left) if is_stuck && !self.is_unknown(owner, policy.on_crash) => {
                 left.saturating_sub(elapsed)
             }
-            _ if self.leaves_doubt(owner) || may_follow_a_crash => kept_for_operator(policy.ttl),
+            _ if is_open || self.leaves_doubt(owner) || may_follow_a_crash => {
+                kept_for_operator(policy.ttl)
+            }
             _ => policy.ttl,
         }
     }
@@ -138,77 +139,79 @@ impl Failure {
             let record = started.with_phase(token.last(), phase);
             return Write::over(owner.stored(), record, kept_for_operator(policy.ttl));
         };
+        if self.frees_key(&contents, owner.unsaved) {
+            return free_key(owner, policy);
+        }
+        let is_open = self != Self::Unlisted && Books::of(contents.steps()).is_open();
+        let contents = contents.with_account(match (is_open, self.is_refusal()) {
+            (false, _) => Account::Given,
+            (true, false) => Account::HalfDone,
+            (true, true) => Account::HalfDoneAndRefused,
+        });
         let with_parameters =
             |resumption| write_resumable(owner.stored(), &contents, token, phase, resumption);
         let without_parameters =
             |kept| write_without_parameters(owner.stored(), &contents, token, phase, kept);
 
-        if self.frees_key(&contents, owner.unsaved) {
-            return Write::over(owner.stored(), Record::vacant(token), VACANT_LIFE);
-        }
         let Some(resumption) = contents.resumption() else {
-            return without_parameters(self.life(owner, policy, elapsed));
+            return without_parameters(self.life(owner, policy, elapsed, is_open));
         };
         // A failure is resumed only if the request may have had an effect. Otherwise it is left to
         // its client.
-        let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || contents.has_undos();
-        let ended = match self {
-            Self::Unknown(ended) => ended,
-            Self::CannotUndo => Ended::UndoMissing,
-            // Its client may never return. An operator then needs the parameters if there are
-            // undos, if an earlier attempt has left doubt, or if no client has seen this one.
-            Self::Retryable
-                if contents.has_undos() || resumption.in_doubt || resumption.tries > 1 =>
-            {
-                let history = Some(History {
-                    ended: Some(Ended::LeftToClient),
-                    crashes: 0,
-                    ..history(&contents)
-                });
-                return with_parameters(Resumption {
-                    in_doubt,
-                    history,
-                    given_up: true,
-                    ..resumption
-                });
+        let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || is_open;
+        let (ended, is_resumed) = match self {
+            Self::Unknown(ended) | Self::Stuck(ended) => (ended, true),
+            // Its client may never return. An operator then needs the parameters if an effect
+            // stands, if an earlier attempt has left doubt, or if no client has seen this one.
+            Self::Retryable if is_open || resumption.in_doubt || resumption.tries > 1 => {
+                (Ended::LeftToClient, false)
+            }
+            _ if is_open && (self.is_refusal() || self == Self::UnknownRefusal) => {
+                (Ended::Refused, false)
             }
             Self::UnknownRefusal => return without_parameters(kept_for_operator(policy.ttl)),
             _ if self.is_refusal() => return without_parameters(policy.ttl),
             Self::Error(status) | Self::NotNow(status) | Self::NothingDone(status)
                 if in_doubt || contents.has_steps() =>
             {
-                Ended::Returned(status)
+                (Ended::Returned(status), true)
             }
             _ => return without_parameters(policy.ttl),
         };
-        let history = Some(History {
-            ended: Some(ended),
-            crashes: 0,
-            ..history(&contents)
-        });
-        // The claim counted a whole lease towards the age, in case of a crash. The real time
-        // replaces that.
-        let age = resumption
-            .age
-            .saturating_sub(policy.lease)
-            .saturating_add(elapsed);
         let resumption = Resumption {
-            age,
+            // The claim counted a whole lease towards the age, in case of a crash. The real time
+            // replaces that.
+            age: (resumption.age.saturating_sub(policy.lease)).saturating_add(elapsed),
             in_doubt,
-            history,
+            given_up: !is_resumed,
+            history: Some(History {
+                ended: Some(ended),
+                crashes: 0,
+                ..history(&contents)
+            }),
             ..resumption
         };
         let waiting = with_parameters(resumption);
-        match waiting
-            .record
-            .decode()
-            .map(|contents| Standing::of(&contents, waiting.life))
-        {
-            Ok(Standing::Waiting(next)) if next.is_spent() || self == Self::CannotUndo => {
+        let standing = (waiting.record.decode()).map(|next| Standing::of(&next, waiting.life));
+        match standing {
+            Ok(Standing::Waiting(next)) if next.is_spent() || matches!(self, Self::Stuck(_)) => {
                 give_up(owner.stored(), &contents, token, resumption)
             }
             _ => waiting,
         }
+    }
+}
+
+/// Another service would replay its answer to the downstream keys that this request has used. So
+/// the key's next request gets others, for as long as it could otherwise get these.
+fn free_key(owner: &Ownership, policy: Policy) -> Write {
+    let token = owner.token();
+    let started = owner.stored().decode_base();
+    if owner.has_keys || started.is_ok_and(|started| started.series.is_apart()) {
+        let vacant = Record::vacant_with(token, Series::apart(token.0));
+        Write::over(owner.stored(), vacant, policy.ttl.max(VACANT_LIFE))
+    } else {
+        Write::over(owner.stored(), Record::vacant(token), VACANT_LIFE)
     }
 }
 

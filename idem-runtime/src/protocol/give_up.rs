@@ -1,9 +1,15 @@
 //! What becomes of a request that is not to be tried again: it waits for an operator, or is turned
 //! back.
 
-use super::standing::{start_afresh, turns_back, write_resumable};
+use super::{
+    age::Seen,
+    standing::{start_afresh, turns_back, write_resumable},
+};
 use crate::format::{
-    record::{Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Token},
+    record::{
+        Account, Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Ruling,
+        Token,
+    },
     write::Write,
 };
 
@@ -22,15 +28,15 @@ pub(super) fn turn_back(
     let undoing = Contents {
         detail: Detail::Unfinished(Progress {
             resumption,
+            account: Account::Given,
             ..progress
         }),
         ..*contents
     };
     let due = start_afresh(old, &undoing, token, history)?;
-    Some(Write {
-        record: due.record.with_mark(Mark::Decision(None)),
-        ..due
-    })
+    // No step of the handler's is repeated from here on, so the time of its crash is of no use.
+    let crash = Seen::default().crash(contents);
+    Some(due.with_marks(crash.into_iter().chain([Mark::Decision(None)])))
 }
 
 /// The write over `old` for a request that has had its tries or its time.
@@ -43,6 +49,7 @@ pub(super) fn give_up(
     let history = last.history.filter(|history| turns_back(contents, history));
     history
         .and_then(|history| turn_back(old, contents, token, history))
+        .map(|write| write.with_marks([Mark::Ruling(Ruling::UndoAllOrNone)]))
         .unwrap_or_else(|| {
             write_resumable(
                 old,

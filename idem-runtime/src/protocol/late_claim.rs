@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::policy::bounded;
+use super::policy::{Policy, bounded};
 use crate::format::{
     record::{Phase, Record, Token, VACANT_LIFE},
     write::{Stored, Write},
@@ -32,6 +32,7 @@ pub(crate) fn give_back(
         Some((prior, Phase::Started | Phase::Unknown)) => {
             prior.with_phase(token.last(), Phase::Unknown)
         }
+        Some((prior, Phase::Vacant)) => prior.with_phase(token.last(), Phase::Vacant),
         _ => Record::vacant(token),
     };
     // A started record is not overwritten, since its owner may only be slow. If the claim lands on
@@ -41,7 +42,7 @@ pub(crate) fn give_back(
     });
     let life = record
         .progress()
-        .map_or(VACANT_LIFE, |progress| bounded(progress.kept));
+        .map_or(vacant_life(&record), |progress| bounded(progress.kept));
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
 }
 
@@ -68,7 +69,10 @@ pub(crate) fn bar_late_claims(
         });
     };
     match found.decode().ok()?.phase {
-        Phase::Vacant => Some(Write::over(found, Record::vacant(token), VACANT_LIFE)),
+        Phase::Vacant => {
+            let same = found.with_phase(token.last(), Phase::Vacant);
+            Some(Write::over(found, same, vacant_life(found)))
+        }
         // A record that somebody has made permanent reports no time left, and is left as it is.
         Phase::Failed if *remaining > clock_skew => {
             let same = found.with_phase(token.last(), Phase::Failed);
@@ -79,5 +83,15 @@ pub(crate) fn bar_late_claims(
             ))
         }
         _ => None,
+    }
+}
+
+/// One with a series must outlast another service's memory of the downstream keys that it replaces.
+/// It does not say its `ttl`, so the default stands in.
+fn vacant_life(vacant: &Record) -> Duration {
+    if vacant.decode().is_ok_and(|it| it.series.is_default()) {
+        VACANT_LIFE
+    } else {
+        Policy::default().ttl
     }
 }

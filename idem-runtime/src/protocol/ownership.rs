@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::format::{
+    downstream::Series,
     fingerprint::Fingerprint,
     record::{Mark, Record, Revision, Token},
     write::{Stored, Write},
@@ -16,11 +17,13 @@ pub(crate) struct Ownership {
     stored: Record,
     /// The started record with every step so far, saved or not.
     wanted: Record,
-    /// `wanted` with the undos that were given since, if there are any. They go with the next
-    /// write, and so cost none of their own.
-    with_new_undos: Option<Record>,
+    /// `wanted` with the marks and results that were added since, if there are any. They go with
+    /// the next write, and so cost none of their own.
+    with_unsent: Option<Record>,
     /// The request's fingerprint, as its final response is stored with it.
     pub(super) keyed_fingerprint: Fingerprint,
+    /// Whether this attempt has taken a downstream key.
+    pub has_keys: bool,
     /// What the record that it took over had left at the claim, if that had steps.
     pub(super) inherited_life: Option<Duration>,
     /// Whether it has met an error that every retry will meet again, until the code changes.
@@ -70,8 +73,9 @@ impl Ownership {
         Self {
             stored: claim.clone(),
             wanted: claim,
-            with_new_undos: None,
+            with_unsent: None,
             keyed_fingerprint,
+            has_keys: false,
             inherited_life,
             is_misconfigured: false,
             unsaved: None,
@@ -104,41 +108,54 @@ impl Ownership {
         self.want(self.latest().next());
     }
 
-    /// `wanted`, with every undo so far. It needs a new revision before it is written.
+    /// `wanted`, with all that was added since. It needs a new revision before it is written.
     pub fn latest(&self) -> &Record {
-        self.with_new_undos.as_ref().unwrap_or(&self.wanted)
+        self.with_unsent.as_ref().unwrap_or(&self.wanted)
     }
 
     /// `next` must be made from [`latest`](Self::latest).
     pub(super) fn want(&mut self, next: Record) {
         self.wanted = next;
-        self.with_new_undos = None;
+        self.with_unsent = None;
     }
 
-    /// Notes an undo that the record does not name yet.
-    pub fn add_undo(&mut self, name: &str) {
-        self.with_new_undos = Some(self.latest().with_mark(Mark::Undo(name)));
+    /// Adds a mark that goes with the next write.
+    pub fn add_mark(&mut self, mark: Mark<'_>) {
+        self.with_unsent = Some(self.latest().with_mark(mark));
     }
 
-    pub fn has_new_undos(&self) -> bool {
-        self.with_new_undos.is_some()
-    }
-
-    pub fn add_undone(&mut self, name: &str) {
-        self.want(self.latest().next().with_mark(Mark::Undone(name)));
-    }
-
-    /// Notes a step's result. Even if its own write then fails, the step goes with the record of
-    /// the failure, so it cannot be lost while the key is free to run again.
+    /// Adds a step's result, which goes with the next write. Even if that fails, it goes with the
+    /// record of the failure, so it cannot be lost while the key is free to run again.
     ///
     /// Does nothing, and returns `false`, if the record would have more than `room` bytes.
     pub fn add_step(&mut self, name: &str, value: &[u8], nested: &[Box<str>], room: usize) -> bool {
-        let wanted = self.latest().with_step(name, value, nested);
-        let fits = wanted.size() <= room;
+        let latest = self.latest().with_step(name, value, nested);
+        let fits = latest.size() <= room;
         if fits {
-            self.want(wanted);
+            self.with_unsent = Some(latest);
         }
         fits
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        self.with_unsent.is_some()
+    }
+
+    /// Asks for a write of all that was added, if anything was.
+    pub fn flush(&mut self) {
+        if self.has_unsent() {
+            self.confirm();
+        }
+    }
+
+    /// The series that a final response keeps, so that an operator can still work out the request's
+    /// downstream keys. A request that can have taken none pays no byte for it.
+    pub(super) fn series_to_keep(&self) -> Series {
+        let may_have_keys = self.has_keys || self.inherited_life.is_some();
+        let started = may_have_keys.then(|| self.stored.decode_base().ok());
+        started
+            .flatten()
+            .map_or_else(Series::default, |it| it.series)
     }
 
     /// What a write of the revision `writing` must expect. `None` if the store is known to have

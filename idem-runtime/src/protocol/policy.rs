@@ -27,15 +27,16 @@ pub enum OnCrash {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Outcome {
-    /// Store this response, and replay it to every retry.
+    /// Store this response, and replay it to every retry. If it is a failure, the request's undos
+    /// run, and an effect that has none may stand.
     Final,
     /// Nothing happened that must not happen again: a retry runs the handler. idem does not resume
-    /// the request, and runs no undo. With `resume`, a request that has undos or has had to be
-    /// resumed is shown to an operator if no retry comes for 15 minutes.
+    /// the request, and runs no undo. A request that has had an effect, or has had to be
+    /// resumed, is shown to an operator if no retry comes for 15 minutes.
     Retryable,
     /// The effect may have happened. A retry is treated as after a crash.
     Unknown,
-    /// Nothing happened at all, so the key is free again, for a corrected request too. The
+    /// Nothing happened at all, so the key is free again, with new downstream keys. The
     /// transaction rolls back. The key stays with its request if something may have happened after
     /// all: a step is saved or was dropped, or an earlier attempt left a record. A 5xx after a step
     /// that failed or was dropped counts as any other 5xx.
@@ -47,6 +48,7 @@ pub(crate) struct Policy {
     pub ttl: Duration,
     pub lease: Duration,
     pub wait: Duration,
+    pub downstream_ttl: Duration,
     pub on_crash: OnCrash,
     pub undoes_on_give_up: bool,
     pub max_response: usize,
@@ -58,6 +60,7 @@ impl Default for Policy {
             ttl: Duration::from_hours(24),
             lease: Duration::from_secs(30),
             wait: Duration::ZERO,
+            downstream_ttl: Duration::from_hours(6),
             on_crash: OnCrash::Refuse,
             undoes_on_give_up: false,
             max_response: 1 << 20,
@@ -68,13 +71,14 @@ impl Default for Policy {
 impl Policy {
     /// Brings durations into the range that every store and timer accepts, or refuses a zero.
     pub fn checked(self) -> Result<Self, ZeroDuration> {
-        if self.ttl.is_zero() || self.lease.is_zero() {
+        if self.ttl.is_zero() || self.lease.is_zero() || self.downstream_ttl.is_zero() {
             return Err(ZeroDuration);
         }
         Ok(Self {
             ttl: bounded(self.ttl),
             lease: bounded(self.lease),
             wait: self.wait.min(LONGEST),
+            downstream_ttl: bounded(self.downstream_ttl),
             ..self
         })
     }
@@ -111,7 +115,7 @@ impl Default for Statuses {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("`ttl` and `lease` must be longer than zero")]
+#[error("`ttl`, `lease` and `downstream_ttl` must be longer than zero")]
 pub(crate) struct ZeroDuration;
 
 /// A hundred years stands in for anything longer.

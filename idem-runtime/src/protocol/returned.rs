@@ -20,6 +20,8 @@ pub(crate) struct Returned {
 pub(crate) enum Failure {
     /// The handler's own no.
     Refusal,
+    /// A success that `cache` does not list.
+    Unlisted,
     /// The handler says that the next try is its client's.
     Retryable,
     /// `Outcome::Forget`, with this status.
@@ -31,8 +33,16 @@ pub(crate) enum Failure {
     Unknown(Ended),
     /// A final 4xx whose commit failed.
     UnknownRefusal,
-    /// An undo is missing, and another try would not find it.
-    CannotUndo,
+    /// Another try would get no further.
+    Stuck(Ended),
+}
+
+impl Failure {
+    /// Whether it is the handler's last word, so that `resume` does not try again.
+    pub(super) fn is_refusal(self) -> bool {
+        matches!(self, Self::Refusal | Self::Unlisted)
+            || matches!(self, Self::NothingDone(status) if !says_nothing(status))
+    }
 }
 
 impl Returned {
@@ -59,8 +69,15 @@ impl Returned {
             _ if lists(self.statuses.cache) && may_be_final => return None,
             _ if says_nothing(status) => Failure::Error(status),
             _ if matches!(status, 425 | 429) => Failure::NotNow(status),
+            _ if status < 400 => Failure::Unlisted,
             _ => Failure::Refusal,
         })
+    }
+
+    /// Whether it is the handler's own no, which an effect that failed last is taken to have said.
+    pub fn refuses(self) -> bool {
+        let is_for_good = self.failure().is_none_or(Failure::is_refusal);
+        is_for_good && self.status >= 400 && !says_nothing(self.status) && !self.is_interrupted
     }
 
     /// `cache` has no say in this: a success that it does not list is still a success.

@@ -4,12 +4,18 @@
 use std::time::Duration;
 
 use super::{
+    age::Seen,
+    books::Books,
     give_up::turn_back,
-    policy::{Policy, bounded},
+    policy::{Policy, bounded, kept_for_operator},
     standing::{Standing, history, start_afresh, write_without_parameters},
 };
 use crate::format::{
-    record::{Contents, Detail, Phase, Record, StoredResponse, Token, Unreadable, VACANT_LIFE},
+    downstream::Series,
+    record::{
+        Account, Contents, Detail, Line, Mark, Phase, Record, Ruling, StoredResponse, Token,
+        Unreadable, VACANT_LIFE,
+    },
     response,
     write::{Stored, Write},
 };
@@ -28,6 +34,34 @@ pub(crate) enum Denial {
     NoUndo,
     Undoing,
     Resumable,
+    TooLate,
+}
+
+/// One act of an operator's.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Act {
+    pub token: Token,
+    pub force: bool,
+    /// Since the Unix epoch.
+    pub now: Duration,
+}
+
+impl Act {
+    /// The marks with which `contents` may run again. They account for its last attempt.
+    fn allow_repeat(
+        self,
+        stored: &Stored,
+        contents: &Contents<'_>,
+    ) -> Result<impl Iterator<Item = Mark<'static>> + use<>, Denial> {
+        let progress = contents.progress().unwrap_or_default();
+        let seen = Seen::with(self.now, &progress, stored.remaining);
+        let books = Books::of(progress.steps);
+        if books.too_late(seen.age(&progress)).is_some() && !self.force {
+            return Err(Denial::TooLate);
+        }
+        let repeat = self.force.then_some(Mark::Ruling(Ruling::Repeat));
+        Ok(seen.crash(contents).into_iter().chain(repeat))
+    }
 }
 
 /// The whole record, its response's headers included. `None` if it does not count as one.
@@ -57,8 +91,9 @@ fn unsettled(stored: &Stored, force: bool) -> Result<Option<Contents<'_>>, Denia
     }
 }
 
-/// The effect did not happen, so the next retry runs.
-pub(crate) fn release(stored: &Stored, token: Token, force: bool) -> Result<Write, Denial> {
+/// No effect that is in doubt has happened, so the next retry runs.
+pub(crate) fn release(stored: &Stored, act: Act) -> Result<Write, Denial> {
+    let Act { token, force, .. } = act;
     let old = &stored.record;
     let Some(contents) = unsettled(stored, force)? else {
         return Ok(Write::over(old, Record::vacant(token), VACANT_LIFE));
@@ -71,13 +106,18 @@ pub(crate) fn release(stored: &Stored, token: Token, force: bool) -> Result<Writ
     if contents.resumption().is_some() && !force {
         return Err(Denial::Resumable);
     }
-    Ok(write_without_parameters(
-        old,
-        &contents,
-        token,
-        Phase::Failed,
-        progress.ttl,
-    ))
+    let release = Mark::Ruling(Ruling::Release);
+    let marks = act.allow_repeat(stored, &contents)?.chain([release]);
+    // An effect that is done still stands, and the retry may never come.
+    let mut books = Books::of(progress.steps);
+    books.add(Line::Mark(release));
+    let (account, kept) = if books.open_effects().is_empty() {
+        (Account::Given, progress.ttl)
+    } else {
+        (Account::HalfDone, kept_for_operator(progress.ttl))
+    };
+    let contents = contents.with_account(account);
+    Ok(write_without_parameters(old, &contents, token, Phase::Failed, kept).with_marks(marks))
 }
 
 fn unfinished(stored: &Stored) -> Result<Contents<'_>, Denial> {
@@ -88,28 +128,31 @@ fn unfinished(stored: &Stored) -> Result<Contents<'_>, Denial> {
 
 /// The request is due at once, in the direction that it had, and its count starts again. The caller
 /// must then list it.
-pub(crate) fn retry(stored: &Stored, token: Token) -> Result<Write, Denial> {
+pub(crate) fn retry(stored: &Stored, act: Act) -> Result<Write, Denial> {
     let contents = unfinished(stored)?;
-    start_afresh(&stored.record, &contents, token, history(&contents)).ok_or(Denial::NotResumable)
+    let accounted = contents.with_account(Account::Given);
+    let due = start_afresh(&stored.record, &accounted, act.token, history(&contents));
+    let due = due.ok_or(Denial::NotResumable)?;
+    Ok(due.with_marks(act.allow_repeat(stored, &contents)?))
 }
 
-/// The same, but backwards.
-pub(crate) fn undo(stored: &Stored, token: Token) -> Result<Write, Denial> {
+/// The same, but backwards. With `force`, the operator has seen to each effect that has no undo.
+pub(crate) fn undo(stored: &Stored, act: Act) -> Result<Write, Denial> {
     let contents = unfinished(stored)?;
-    if contents.is_undoing() {
-        return retry(stored, token);
-    }
-    if contents
-        .progress()
-        .unwrap_or_default()
-        .steps
-        .undos()
-        .next()
-        .is_none()
-    {
+    let due = if contents.is_undoing() {
+        retry(stored, act)?
+    } else if act.force || Books::of(contents.steps()).has_undos() {
+        let due = turn_back(&stored.record, &contents, act.token, history(&contents));
+        due.ok_or(Denial::NotResumable)?
+    } else {
         return Err(Denial::NoUndo);
-    }
-    turn_back(&stored.record, &contents, token, history(&contents)).ok_or(Denial::NotResumable)
+    };
+    let ruling = if act.force {
+        Ruling::LetStand
+    } else {
+        Ruling::UndoWhatCanBe
+    };
+    Ok(due.with_marks([Mark::Ruling(ruling)]))
 }
 
 /// The response goes, and the key stays taken for as long as it would have. Every write adds
@@ -150,8 +193,7 @@ fn life_left(stored: &Stored) -> Duration {
 /// The effect did happen, and every retry gets `response`.
 pub(crate) fn resolve(
     stored: &Stored,
-    token: Token,
-    force: bool,
+    Act { token, force, .. }: Act,
     response: StoredResponse<'_>,
 ) -> Result<Write, Denial> {
     let contents = unsettled(stored, force)?;
@@ -168,6 +210,7 @@ pub(crate) fn resolve(
         revision,
         phase: Phase::Completed,
         fingerprint,
+        series: contents.map_or_else(Series::default, |contents| contents.series),
         detail,
     }
     .encode();

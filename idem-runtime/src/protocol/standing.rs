@@ -2,9 +2,16 @@
 
 use std::time::Duration;
 
-use super::policy::{bounded, kept_for_operator};
+use super::{
+    age::owes_account,
+    books::Books,
+    policy::{bounded, kept_for_operator},
+};
 use crate::format::{
-    record::{Contents, Detail, Ended, History, Phase, Progress, Record, Resumption, Token},
+    record::{
+        Account, Contents, Detail, Ended, History, Phase, Progress, Record, Resumption, State,
+        Token,
+    },
     write::Write,
 };
 
@@ -30,8 +37,8 @@ pub(crate) enum Standing {
     Running(Duration),
     /// The handler returned a retryable failure.
     Failed,
-    /// The same, this long ago, of a request that may be half done. Only a retry or an operator
-    /// gets it any further.
+    /// The same, of a request that may be half done. Only a retry or an operator gets it any
+    /// further, and the operator is shown it after this long.
     LeftToClient(Duration),
     /// The handler may have had its effect.
     Unknown,
@@ -54,6 +61,8 @@ pub(crate) struct Waiting {
     /// Until it is too late for another try.
     pub time_left: Duration,
     pub pause_left: Duration,
+    /// How long it has had no owner.
+    pub waited: Duration,
     /// How long it has been due.
     pub overdue: Duration,
     /// Whether it is to be undone once it is spent.
@@ -90,7 +99,14 @@ impl Standing {
             (Phase::Started, _) if remaining > progress.kept => {
                 Self::Running(remaining.saturating_sub(progress.kept))
             }
-            (Phase::Failed, None) if progress.resumption.is_some() => Self::LeftToClient(waited),
+            (Phase::Failed, None) if progress.account == Account::HalfDoneAndRefused => {
+                Self::LeftToClient(Duration::ZERO)
+            }
+            (Phase::Failed, None)
+                if progress.account == Account::HalfDone || progress.resumption.is_some() =>
+            {
+                Self::LeftToClient(ABANDONED.saturating_sub(waited))
+            }
             (Phase::Failed, None) => Self::Failed,
             (Phase::Started | Phase::Unknown, None) => Self::Unknown,
             (
@@ -122,6 +138,7 @@ impl Standing {
                     age,
                     time_left,
                     pause_left: pause.saturating_sub(waited),
+                    waited,
                     overdue: waited.saturating_sub(pause),
                     turns_back: turns_back(contents, &history),
                 })
@@ -135,18 +152,24 @@ impl Standing {
             Self::Waiting(waiting) if waiting.is_at_its_end() || waiting.overdue >= OVERDUE => {
                 Self::Unknown
             }
-            Self::LeftToClient(waited) if waited >= ABANDONED => Self::Unknown,
+            Self::LeftToClient(Duration::ZERO) => Self::Unknown,
             standing => standing,
         }
     }
 }
 
-/// Whether giving a request up has it undone.
+/// Whether giving a request up has it undone. It does not if that would leave an effect standing,
+/// so that an operator can still choose to finish the request.
 pub(super) fn turns_back(contents: &Contents<'_>, history: &History<'_>) -> bool {
+    if !history.undoes_on_give_up || contents.is_undoing() {
+        return false;
+    }
+    let books = Books::of(contents.steps());
     // Only an attempt that has written its own ending is known to have recorded its undos.
-    let may_have_undos =
-        contents.has_undos() || matches!(history.ended, None | Some(Ended::Crashed));
-    history.undoes_on_give_up && !contents.is_undoing() && may_have_undos
+    let has_crashed = matches!(history.ended, None | Some(Ended::Crashed));
+    let may_be_settled = |state| state == State::Committing || state == State::Done && has_crashed;
+    let may_undo = has_crashed || books.has_undos() || !books.balances().is_empty();
+    may_undo && (books.without_undo().iter()).all(|effect| may_be_settled(effect.state))
 }
 
 /// The history that a started record's claim wrote, if that is of the attempt just before it.
@@ -240,6 +263,10 @@ pub(super) fn write_resumable(
     let detail = Detail::Unfinished(Progress {
         kept,
         resumption: Some(resumption),
+        account: match progress.account {
+            Account::Unrecorded if owes_account(contents) => Account::Owed,
+            account => account,
+        },
         ..progress
     });
     Write::over(
@@ -255,8 +282,7 @@ pub(super) fn write_resumable(
     )
 }
 
-/// The same with no parameters, for `kept`. Only an unknown outcome keeps its key, which an
-/// operator may need.
+/// The same with no parameters, for `kept`. It keeps its key only if an operator may need that.
 pub(super) fn write_without_parameters(
     old: &Record,
     contents: &Contents<'_>,
@@ -269,9 +295,10 @@ pub(super) fn write_without_parameters(
         resumption: None,
         ..contents.progress().unwrap_or_default()
     };
-    let (fingerprint, key) = match phase {
-        Phase::Unknown => (contents.fingerprint, progress.key),
-        _ => (contents.keyed_fingerprint(), ""),
+    let (fingerprint, key) = if phase == Phase::Unknown || progress.account.is_half_done() {
+        (contents.fingerprint, progress.key)
+    } else {
+        (contents.keyed_fingerprint(), "")
     };
     let detail = Detail::Unfinished(Progress { key, ..progress });
     Write::over(
@@ -280,6 +307,7 @@ pub(super) fn write_without_parameters(
             revision: token.last(),
             phase,
             fingerprint,
+            series: contents.series,
             detail,
         }
         .encode(),

@@ -2,7 +2,7 @@
 //!
 //! The decision is a write like any other, so it fences every earlier owner, and no later write
 //! drops it. An attempt at such a record only ever goes backwards, and ends with a final response
-//! or with [`Failure::Unknown`] or [`Failure::CannotUndo`].
+//! or with [`Failure::Unknown`] or [`Failure::Stuck`].
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -10,23 +10,41 @@ use std::{
 };
 
 use super::{
+    books::Books,
     ownership::{Ownership, Unsaved},
     policy::Outcome,
     returned::{Failure, Returned},
 };
 use crate::format::record::{
-    Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, StoredResponse,
+    Contents, Detail, Ended, History, Mark, Progress, Record, Resumption, Ruling, State,
+    StoredResponse,
 };
 
-/// Whether a response has its request taken back. `started` has every undo so far, and `unsaved` is
-/// the worst that has become of a step.
-pub(crate) fn takes_back(started: &Record, unsaved: Option<Unsaved>, returned: Returned) -> bool {
-    let Ok(started) = started.decode() else {
+/// Whether a response has its request taken back. `started` has every mark so far, and `unsaved` is
+/// the worst that has become of a step. `was_dropped` says whether an effect was dropped before the
+/// handler had its result.
+pub(crate) fn takes_back(
+    started: &Record,
+    unsaved: Option<Unsaved>,
+    returned: Returned,
+    was_dropped: impl Fn(&str) -> bool,
+) -> bool {
+    let Some(started) = started.decode().ok().filter(|it| it.resumption().is_some()) else {
         return false;
     };
     let is_for_good =
         |failure: Failure| failure.is_refusal() && !failure.frees_key(&started, unsaved);
-    !returned.is_success() && started.has_undos() && returned.failure().is_none_or(is_for_good)
+    if returned.is_success() || !returned.failure().is_none_or(is_for_good) {
+        return false;
+    }
+    let books = Books::of(started.steps());
+    // An effect's row may yet say that it did not happen, or a search may find its undo.
+    let may_be_settled = |name, state| match state {
+        State::Committing => true,
+        State::Done => was_dropped(name),
+        State::Sent(_) | State::Absent => false,
+    };
+    books.has_undos() || (books.without_undo().iter()).any(|it| may_be_settled(it.name, it.state))
 }
 
 /// The same for a request with no key. Nothing will resume it, so every failure that is known to be
@@ -40,6 +58,7 @@ pub(crate) fn takes_back_with_no_key(returned: Returned) -> bool {
 pub(crate) fn decide(
     owner: &mut Ownership,
     refusal: Option<StoredResponse<'_>>,
+    returned: Returned,
     lease: Duration,
     room: usize,
 ) {
@@ -74,11 +93,12 @@ pub(crate) fn decide(
     .encode();
     let room = room.saturating_sub(undoing.size()) / 2;
     let refusal = refusal.filter(|refusal| refusal.headers.len() + refusal.body.len() <= room);
-    owner.want(
-        undoing
-            .with_mark(Mark::Decision(refusal))
-            .in_place_of(&started),
-    );
+    let mut decided = undoing.with_mark(Mark::Decision(refusal));
+    // `Outcome::Final` and `cache` are the handler's word that nothing is left half done.
+    if returned.failure().is_none() {
+        decided = decided.with_mark(Mark::Ruling(Ruling::LetStand));
+    }
+    owner.want(decided.in_place_of(&started));
 }
 
 /// What one run of the handler has come to.
@@ -87,6 +107,8 @@ pub(crate) struct Trail<'a> {
     /// In the order in which it gave them.
     pub undos: Vec<&'a str>,
     pub steps: Vec<(&'a str, StepResult)>,
+    /// Whether it has asked for a plain step, of which the books may know nothing.
+    pub has_plain_step: bool,
     /// Whether a `step_in` has committed with no undo after it.
     pub has_bare_commit: bool,
     /// `None` for a panic.
@@ -101,63 +123,67 @@ pub(crate) enum StepResult {
     /// An error, or no answer.
     Missing,
     Given,
+    /// It is saved, but was too large or does not decode.
+    Unreadable,
     /// The step was not run, since the request is being undone. An earlier attempt may have run it.
     Denied,
     /// It is a `step_in` that was not run, and is known never to commit.
     Barred,
 }
 
-/// The places in `trail` of the undos to run, in order. `undoing` has every undo so far. If any is
-/// missing none runs, since the rest may depend on it.
+/// The places in `trail` of the undos to run, in order. `undoing` has every mark so far. If an undo
+/// that is on record is missing then none runs, since the rest may depend on it.
 pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Failure> {
     let steps = undoing.steps();
-    let done: BTreeSet<_> = steps.undone().collect();
+    let books = Books::of(steps);
     let saved: BTreeSet<_> = steps.iter().map(|(name, _)| name).collect();
     let given: BTreeMap<_, _> = trail.undos.iter().copied().zip(0..).collect();
     let steps_with = |wanted| {
-        trail
-            .steps
-            .iter()
-            .filter(move |(_, result)| *result == wanted)
-            .map(|(name, _)| *name)
+        let steps = trail.steps.iter().filter(move |(_, got)| *got == wanted);
+        steps.map(|(name, _)| *name)
     };
-    let was_stopped = steps_with(StepResult::Denied)
-        .chain(steps_with(StepResult::Barred))
-        .next()
-        .is_some();
+    let was_stopped = (trail.steps.iter())
+        .any(|(_, result)| !matches!(result, StepResult::Missing | StepResult::Given));
 
+    // Steps that run side by side may give their undos in another order each time, so the record's
+    // counts.
+    let owed = books.undos().rev().filter(|(_, is_done)| !is_done);
+    let places: Option<Vec<_>> = owed.map(|(name, _)| given.get(name).copied()).collect();
     let has_missed_a_result = steps_with(StepResult::Missing).any(|name| saved.contains(name));
-    let has_recorded_undos = steps
-        .undos()
-        .all(|name| done.contains(name) || given.contains_key(name));
     // The undos after the last saved step may never have been recorded, so the handler must have
     // got that far.
     let went_far_enough = was_stopped
-        || steps
-            .of_handler()
-            .last()
+        || (steps.of_handler().last())
             .is_none_or(|last| steps_with(StepResult::Given).any(|name| name == last));
     // Undoing a handler that ran to its end would leave its last writes standing, with all that
     // they rest on gone.
     let has_finished =
         trail.has_bare_commit && !was_stopped && trail.returned.is_some_and(Returned::is_success);
-    // A request with no undo at all counts as undone only if it is known to have done nothing.
-    let is_covered = !trail.undos.is_empty()
-        || was_stopped && steps_with(StepResult::Barred).count() == trail.steps.len();
+    // With no undo at all, a request that was not refused counts as undone only if the books know
+    // all that it did.
+    let is_known = !trail.undos.is_empty()
+        || was_stopped && !trail.has_plain_step
+        || !trail.is_search
+        || undoing.decode().is_ok_and(|it| it.refusal().is_some());
+    let is_safe = went_far_enough && !has_finished && is_known || books.lets_effects_stand;
 
     let has_failed = |returned: Returned| returned.status >= 500 || returned.is_interrupted;
     let may_get_further = !trail.is_search || !was_stopped && trail.returned.is_none_or(has_failed);
-    if !has_missed_a_result && has_recorded_undos && went_far_enough && !has_finished && is_covered
-    {
-        // Steps that run side by side may give their undos in another order each time, so the
-        // record's counts.
-        let to_run = steps.undos().filter(|name| !done.contains(name));
-        let mut places: Vec<_> = to_run.filter_map(|name| given.get(name).copied()).collect();
-        places.reverse();
-        Ok(places)
-    } else if has_missed_a_result || may_get_further {
-        Err(Failure::Unknown(Ended::UndoMissing))
+    let is_partial = books.is_all_or_none && !books.without_undo().is_empty();
+    match places {
+        Some(places) if is_safe && !has_missed_a_result && !is_partial => Ok(places),
+        _ if has_missed_a_result || may_get_further => Err(Failure::Unknown(Ended::UndoMissing)),
+        Some(_) if is_safe => Err(Failure::Stuck(Ended::HalfUndone)),
+        _ => Err(Failure::Stuck(Ended::UndoMissing)),
+    }
+}
+
+/// Whether a request whose undos have all run is undone. Otherwise it stays in an operator's sight.
+pub(crate) fn close(undone: &Record) -> Result<(), Failure> {
+    let is_open = Books::of(undone.steps()).is_open();
+    if is_open {
+        Err(Failure::Stuck(Ended::HalfUndone))
     } else {
-        Err(Failure::CannotUndo)
+        Ok(())
     }
 }

@@ -17,6 +17,7 @@ use futures_util::{
 use tokio::time::timeout;
 
 use super::{
+    plan::Fault,
     process::{Life, Process},
     stage::Stage,
     store::Watched,
@@ -25,7 +26,10 @@ use super::{
 use crate::{
     engine::probe::{CAUSE, Probe, gate},
     idempotency::Idempotency,
-    protocol::standing::Standing,
+    protocol::{
+        half_done::{Cure, HalfDone},
+        standing::Standing,
+    },
 };
 
 /// After this long with no progress, a process is taken to be waiting for a lock of the one that
@@ -65,6 +69,7 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
         stopped: None,
         retries: 0,
         wants_retry: false,
+        has_forgotten: false,
     };
 
     let mut role = Some(Role::First);
@@ -75,6 +80,7 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
             role = director.next().await;
         }
     }
+    let mut half_done = director.half_done().await;
     let result = match director.hidden_failure().await.and_then(in_place_of_retry) {
         Some(failure) => failure,
         None => director
@@ -83,7 +89,18 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
             .expect("a client's call has a result")
             .unwrap_or_else(|panic| resume_unwind(panic)),
     };
-    stage.state().has_ended = true;
+    let standing = director.let_time_pass().await;
+    let has_finished = matches!(standing, Standing::Completed | Standing::NotStored);
+    // A request that only waited for a retry may have got to its end with the last one.
+    half_done.retain(|left| left.cure != Cure::Finish || !has_finished);
+    if half_done.is_empty() {
+        half_done = director.half_done().await;
+    }
+    let mut state = stage.state();
+    // `refuse` is the handler's own word that a crash is an operator's case.
+    half_done.retain(|left| state.survey.reruns || left.cure != Cure::Finish);
+    state.half_done = half_done;
+    state.has_ended = true;
     result
 }
 
@@ -129,6 +146,8 @@ struct Director<'a, E> {
     retries: usize,
     /// Whether the latest try has left a client with cause to send another.
     wants_retry: bool,
+    /// Whether `downstream_ttl` has been made to pass.
+    has_forgotten: bool,
 }
 
 impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
@@ -187,6 +206,13 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
         let stage = self.stage;
         let store = self.stage.store();
         let mut of_request = Standing::Vacant;
+        let mut forgetting = Duration::ZERO;
+        let forgets = stage
+            .struck()
+            .is_some_and(|it| it.fault == Fault::Forgotten);
+        if forgets && !std::mem::replace(&mut self.has_forgotten, true) {
+            forgetting = stage.first.downstream_ttl;
+        }
         let ids: Vec<_> = stage.state().clock.keys().copied().collect();
         for id in ids {
             let found = self.wait(stage.read(&store, id)).await;
@@ -204,12 +230,25 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
             if let Standing::Waiting(waiting) = Standing::of(&contents, left) {
                 left = left.saturating_sub(waiting.pause_left);
             }
+            // A record with no time left would count as permanent.
+            left = left.saturating_sub(forgetting).max(Duration::from_secs(1));
             stage.state().clock.insert(id, (contents.revision, left));
             if stage.state().id == Some(id) {
                 of_request = Standing::of(&contents, left);
             }
         }
         of_request
+    }
+
+    /// What the request has left standing, if nothing is going to resume it.
+    async fn half_done(&mut self) -> Vec<HalfDone> {
+        let stage = self.stage;
+        let Some(id) = stage.state().id else {
+            return Vec::new();
+        };
+        let found = self.wait(stage.read(&stage.store(), id)).await;
+        let found = found.ok().flatten();
+        found.map_or_else(Vec::new, |found| HalfDone::of(&found.record))
     }
 
     /// Lets a paused process carry on to its end. Returns whether there was one.
@@ -231,6 +270,7 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
     async fn hidden_failure(&mut self) -> Option<Response<Bytes>> {
         let stage = self.stage;
         if !stage.is_client_gone()
+            || stage.struck().is_some_and(|mishap| mishap.fault.lasts())
             || matches!(
                 self.let_time_pass().await,
                 Standing::Completed | Standing::NotStored

@@ -1,32 +1,30 @@
 //! Shows whether a handler is safe to crash, in one loop under `cargo test`.
 //!
 //! ```
-//! use std::{collections::HashSet, sync::{Arc, Mutex}};
+//! use axum::{Router, body::Body, extract::State, http::Request, routing::post};
+//! use idem_runtime::{Attempt, Idempotency, idempotent};
+//! use idem_runtime::testing::{Service, ServiceError, crashes};
 //!
-//! use axum::{Router, body::Body, extract::State, http::{Request, StatusCode}, routing::post};
-//! use idem_runtime::{Attempt, Idempotency, idempotent, testing::crashes};
-//!
-//! /// As a real one does, this gateway charges once for each key.
-//! type Gateway = Arc<Mutex<HashSet<String>>>;
-//!
-//! #[idempotent(scope = global, on_crash = resume)]
-//! async fn pay(State(gateway): State<Gateway>, attempt: Attempt) -> Result<StatusCode, StatusCode> {
-//!     let key = attempt.downstream_key("charge");
-//!     attempt.step("charge", async { Ok::<_, StatusCode>(gateway.lock().unwrap().insert(key)) }).await?;
-//!     Ok(StatusCode::CREATED)
+//! #[idempotent(scope = global, on_crash = resume, on_give_up = undo)]
+//! async fn pay(State(gateway): State<Service>, attempt: Attempt) -> Result<(), ServiceError> {
+//!     let id = attempt.call("intent", |key| gateway.create(key, 500)).needs_no_undo().await?;
+//!     let same = gateway.clone();
+//!     let confirm = attempt.call("confirm", |key| gateway.confirm(key, id));
+//!     confirm.undo(move |key, _| same.cancel(key, id)).await?;
+//!     Ok(())
 //! }
 //!
-//! fn routes(idem: &Idempotency, gateway: Gateway) -> Router {
+//! fn routes(idem: &Idempotency, gateway: Service) -> Router {
 //!     idem.resume("pay", pay, gateway.clone());
 //!     Router::new().route("/pay", post(pay)).layer(idem.layer()).with_state(gateway)
 //! }
 //!
 //! # #[tokio::main] async fn main() {
 //! for crash in crashes() {
-//!     let gateway = Gateway::default();
+//!     let gateway = Service::new();
 //!     let request = Request::post("/pay").header("Idempotency-Key", "k").body(Body::empty()).unwrap();
 //!     let response = crash.run(|idem| routes(idem, gateway.clone()), request).await;
-//!     assert_eq!((response.status(), gateway.lock().unwrap().len()), (StatusCode::CREATED, 1));
+//!     assert_eq!(gateway.effects(), usize::from(response.status().is_success()));
 //! }
 //! # }
 //! ```
@@ -38,6 +36,7 @@ mod adapter;
 mod director;
 mod plan;
 mod process;
+mod service;
 mod stage;
 mod store;
 mod story;
@@ -49,9 +48,12 @@ use axum::{
     body::{Body, Bytes, to_bytes},
     http::{Request, Response},
 };
-use tower_service::Service;
+use tower_service::Service as _;
 
-pub use self::adapter::check_adapter;
+pub use self::{
+    adapter::check_adapter,
+    service::{Service, ServiceError},
+};
 use self::{
     director::direct,
     plan::{Mishap, Survey},
@@ -60,6 +62,7 @@ use self::{
 use crate::{
     engine::probe::{Note, Probe},
     idempotency::Idempotency,
+    protocol::half_done::{Cure, HalfDone},
     store::{AnyStore, Store},
 };
 
@@ -74,6 +77,17 @@ const LONGEST_RESPONSE: usize = 256 << 20;
 /// those, later turns have the process die or be paused, both before and after, and have the answer
 /// be lost. After each fault the client retries, and with `on_crash = resume` there is also a turn
 /// in which it is gone.
+///
+/// | There is also a turn in which | For |
+/// |---|---|
+/// | An effect happens and all its answers are lost, until the request is given up | Each `call`, and each step with a downstream key |
+/// | An effect's result cannot be saved | Each `call`. Also each such step, if it uses a [`Service`] or its handler has `on_give_up = undo` |
+/// | The process dies after an effect, and the retry comes after `downstream_ttl` | The same |
+/// | An effect happens, and its service answers 500 | Each effect that uses a `Service` |
+/// | A step has its effect, and is still running when the rest of the handler refuses the request | Each step, if the first turn ends in a 4xx |
+///
+/// With `on_crash = refuse` only the last of these is played. A turn that ends half done panics,
+/// unless the test [expects that](Crashes::expect_half_done).
 ///
 /// `IDEM_CRASH=7 cargo test name` runs only the first turn and the seventh.
 ///
@@ -94,6 +108,7 @@ pub fn crashes() -> Crashes {
         test,
         latest: None,
         plan: None,
+        expected: Vec::new(),
     }
 }
 
@@ -106,6 +121,17 @@ pub struct Crashes {
     latest: Option<(usize, Arc<Stage>)>,
     /// What the first turn has found, and the crashes for that.
     plan: Option<(Arc<Survey>, Vec<Mishap>)>,
+    /// The effects that may be left standing.
+    expected: Vec<String>,
+}
+
+impl Crashes {
+    /// Lets a turn end half done because of the effect of this name. Use it for what nothing can
+    /// take back, such as a payout, and which is so an operator's case after a long outage.
+    pub fn expect_half_done(mut self, effect: &str) -> Self {
+        self.expected.push(effect.into());
+        self
+    }
 }
 
 impl Iterator for Crashes {
@@ -144,6 +170,7 @@ impl Iterator for Crashes {
             number,
             turns,
             test: self.test.clone(),
+            expected: self.expected.clone(),
         })
     }
 }
@@ -164,9 +191,17 @@ pub struct Crash {
     /// `None` in the first turn, which finds out.
     turns: Option<usize>,
     test: Option<Arc<str>>,
+    expected: Vec<String>,
 }
 
 impl Crash {
+    /// Whether this turn has ended half done, as its test [expects](Crashes::expect_half_done) that
+    /// some may.
+    #[must_use]
+    pub fn is_half_done(&self) -> bool {
+        !self.stage.state().half_done.is_empty()
+    }
+
     /// Keeps this turn's records in `store`, and not in memory, as a handler that calls
     /// `transaction()` needs.
     ///
@@ -193,7 +228,7 @@ impl Crash {
     /// # Panics
     ///
     /// If the request reaches no guarded handler, cannot be resumed, or makes no progress for 10
-    /// seconds, if the last retry panics, or if this turn has already run.
+    /// seconds, if it ends half done, if the last retry panics, or if this turn has already run.
     pub async fn run(
         &self,
         routes: impl Fn(&Idempotency) -> Router,
@@ -212,7 +247,9 @@ impl Crash {
                 response
             }
         };
-        direct(&self.stage, send, Some).await
+        let response = direct(&self.stage, send, Some).await;
+        self.check_books();
+        response
     }
 
     /// As [`run`](Self::run), for a job. `deliver` calls [`once`](Idempotency::once), and is called
@@ -238,12 +275,32 @@ impl Crash {
     /// As [`run`](Self::run) does.
     pub async fn run_job<R>(&self, deliver: impl AsyncFn(&Idempotency) -> R) -> R {
         let deliver = &deliver;
-        direct(
-            &self.stage,
-            |idem, _| async move { deliver(&idem).await },
-            |_| None,
-        )
-        .await
+        let deliver = |idem, _| async move { deliver(&idem).await };
+        let result = direct(&self.stage, deliver, |_| None).await;
+        self.check_books();
+        result
+    }
+
+    fn check_books(&self) {
+        let left = self.stage.state().half_done.clone();
+        let unexpected = left.iter().find(|it| !self.expected.contains(&it.effect));
+        let Some(HalfDone { effect, cure }) = unexpected else {
+            return;
+        };
+        let cure = match cure {
+            Cure::GiveAnUndo => {
+                "the request has failed, and nothing takes that effect back. Give it `.undo(..)`, or `.needs_no_undo()` if it may stand. A free-standing undo must come before an effect whose answer can be lost"
+            }
+            Cure::FixTheUndo => {
+                "its undo has not run. The handler must get to it again when it is run with its saved steps, so keep checks inside steps, and the undo must succeed"
+            }
+            Cure::Look | Cure::Finish | Cure::SettleByHand => {
+                "that effect has or may have happened, and the request can be neither finished nor undone. Give each effect `.undo(..)` or `.needs_no_undo()`, and the handler `on_crash = resume, on_give_up = undo`"
+            }
+        };
+        panic!(
+            "the request is half done, because of {effect:?}: {cure}. If this is meant to be an operator's case, write `crashes().expect_half_done({effect:?})`"
+        );
     }
 }
 

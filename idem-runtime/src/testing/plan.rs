@@ -1,10 +1,13 @@
 //! The crashes that a request can have, given what it does with none.
 
-use std::{fmt, mem::discriminant};
+use std::{fmt, mem::discriminant, time::Duration};
 
 use axum::http::StatusCode;
 
-use crate::engine::probe::{Point, Side};
+use crate::{
+    engine::probe::{Point, Side, Trouble},
+    protocol::books::Way,
+};
 
 /// What a turn has seen of its request.
 #[derive(Default, Clone)]
@@ -13,8 +16,14 @@ pub(super) struct Survey {
     pub points: Vec<Point>,
     /// How its attempts ended. `None` stands for a panic.
     pub statuses: Vec<Option<StatusCode>>,
+    /// The handler's steps that are effects.
+    pub effects: Vec<(String, Way)>,
+    /// Where a mock service was called.
+    pub served: Vec<Point>,
     pub reruns: bool,
     pub resumes: bool,
+    pub undoes_on_give_up: bool,
+    pub downstream_ttl: Duration,
 }
 
 /// The crash of one turn.
@@ -33,10 +42,37 @@ pub(super) enum Fault {
     Death,
     Pause,
     LostAnswer,
+    /// An effect happens, and every answer to it is lost until the last retry.
+    NoAnswers,
+    /// An effect happens, and its service answers 500.
+    ServerError,
+    /// An effect's result is too large to save.
+    Unsavable,
+    /// The process dies after an effect, and no other comes before `downstream_ttl` has passed.
+    Forgotten,
+    /// A step has its effect, and answers only once all that runs beside it has come to rest.
+    Slow,
+}
+
+impl Fault {
+    /// What a mock service makes of it.
+    pub fn trouble(self) -> Option<Trouble> {
+        match self {
+            Self::LostAnswer => Some(Trouble::Slow),
+            Self::NoAnswers => Some(Trouble::TimesOut),
+            Self::ServerError => Some(Trouble::Fails),
+            _ => None,
+        }
+    }
+
+    /// Whether no attempt gets past it, so that its request is given up.
+    pub fn lasts(self) -> bool {
+        matches!(self, Self::NoAnswers | Self::ServerError | Self::Unsavable)
+    }
 }
 
 /// Each with whether the client is gone.
-const FAULTS: [(Side, Fault, bool); 8] = [
+const FAULTS: [(Side, Fault, bool); 16] = [
     (Side::Before, Fault::Death, false),
     (Side::Before, Fault::Death, true),
     (Side::Before, Fault::Pause, false),
@@ -45,6 +81,14 @@ const FAULTS: [(Side, Fault, bool); 8] = [
     (Side::After, Fault::Pause, false),
     (Side::After, Fault::LostAnswer, false),
     (Side::After, Fault::LostAnswer, true),
+    (Side::After, Fault::Slow, false),
+    (Side::After, Fault::Forgotten, false),
+    (Side::After, Fault::NoAnswers, false),
+    (Side::After, Fault::NoAnswers, true),
+    (Side::After, Fault::ServerError, false),
+    (Side::After, Fault::ServerError, true),
+    (Side::After, Fault::Unsavable, false),
+    (Side::After, Fault::Unsavable, true),
 ];
 
 impl Survey {
@@ -73,6 +117,18 @@ impl Survey {
             .count()
     }
 
+    fn was_refused(&self) -> bool {
+        let is_refusal = |status: &StatusCode| status.is_client_error();
+        self.statuses.iter().flatten().any(is_refusal)
+    }
+
+    /// How the step at `point` reaches another service, if it does so and may be repeated.
+    fn way_out(&self, point: &Point) -> Option<Way> {
+        let is_here = |name: &String| matches!(point, Point::Step(step) if step == name);
+        let (_, way) = self.effects.iter().find(|(name, _)| is_here(name))?;
+        Some(*way).filter(|way| self.reruns && *way != Way::Database)
+    }
+
     fn is_worth_a_turn(
         &self,
         Mishap {
@@ -85,6 +141,19 @@ impl Survey {
     ) -> bool {
         match (point, side, fault) {
             _ if *is_client_gone && !self.resumes => false,
+            // A client's retries would only put off the end.
+            _ if fault.lasts() && self.resumes && !is_client_gone => false,
+            (Point::Step(_), _, Fault::Slow) => self.was_refused(),
+            (_, _, Fault::Slow) => false,
+            (_, _, Fault::NoAnswers) => self.way_out(point).is_some(),
+            (_, _, Fault::ServerError) => {
+                self.way_out(point).is_some() && self.served.contains(point)
+            }
+            // These leave a plain step to an operator, whatever its handler does. That is worth
+            // showing only if the handler has said that it is undone.
+            (_, _, Fault::Unsavable | Fault::Forgotten) => self.way_out(point).is_some_and(|way| {
+                way == Way::Call || self.undoes_on_give_up || self.served.contains(point)
+            }),
             // Under `refuse` it is the step's own code that says whether a timeout may be retried.
             (Point::Step(_), _, Fault::LostAnswer) => self.reruns,
             (Point::Commit(_) | Point::Undo(_), _, Fault::LostAnswer) => true,
@@ -130,6 +199,10 @@ impl fmt::Display for Mishap {
         };
         match (self.side, self.fault, &self.point) {
             (_, Fault::LostAnswer, _) => write!(f, "{what} {happened}, but the answer was lost"),
+            (_, Fault::NoAnswers, _) => write!(f, "{what} ran, and all its answers were lost"),
+            (_, Fault::ServerError, _) => write!(f, "{what} ran, and its service answered 500"),
+            (_, Fault::Unsavable, _) => write!(f, "{what} ran, and its result could not be saved"),
+            (_, Fault::Slow, _) => return write!(f, "{what} ran, and its answer was slow"),
             (Side::Before, ..) => write!(f, "before {what} {happened}"),
             (Side::After, _, Point::Step(_) | Point::Undo(_)) => {
                 write!(f, "after {what} ran, before it was saved")
@@ -140,6 +213,7 @@ impl fmt::Display for Mishap {
             (Fault::Pause, _) => {
                 "; the process was only paused, and carried on after another had finished"
             }
+            (Fault::Forgotten, _) => "; the client retried after its service had forgotten the key",
             (_, true) => "; the client was gone",
             (_, false) => "; the client retried",
         })

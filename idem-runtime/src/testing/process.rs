@@ -8,22 +8,25 @@ use std::{
         atomic::{AtomicBool, Ordering::SeqCst},
     },
     task::{Context, Poll, Waker},
+    time::Duration,
 };
 
 use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
-use tokio::task::yield_now;
+use tokio::{task::yield_now, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::{plan::Fault, stage::Stage, story::Role};
 use crate::{
-    engine::probe::{Fate, Note, Point, Probe, Side},
+    engine::probe::{Fate, Note, Point, Probe, Side, Wire},
     http::render::REPLAYED,
     protocol::policy::OnCrash,
 };
 
 /// A request that does more than this is taken to be in a loop with no end.
 const MOST_DEEDS: usize = 5000;
+/// How long a slow step gives the rest of its handler to refuse the request.
+const SLOW: Duration = Duration::from_millis(150);
 
 pub(super) struct Process {
     pub stage: Arc<Stage>,
@@ -136,12 +139,21 @@ impl Process {
             self.stage.reach(point, side)
         };
         let (life, deed) = match fault {
-            None => return Fate::CarriesOn,
-            Some(Fault::LostAnswer) => {
+            None | Some(Fault::Unsavable) => return Fate::CarriesOn,
+            Some(Fault::Slow) => {
+                self.tell("WAS SLOW");
+                sleep(SLOW).await;
+                return Fate::CarriesOn;
+            }
+            Some(Fault::ServerError) => {
+                self.tell("GOT A 500");
+                return Fate::CarriesOn;
+            }
+            Some(Fault::LostAnswer | Fault::NoAnswers) => {
                 self.tell("LOST THE ANSWER");
                 return Fate::LosesAnswer;
             }
-            Some(Fault::Death) => (Life::Dead, "DIED"),
+            Some(Fault::Death | Fault::Forgotten) => (Life::Dead, "DIED"),
             Some(Fault::Pause) => (Life::Paused, "WAS PAUSED"),
         };
         if matches!(point, Point::Step(_)) {
@@ -179,6 +191,22 @@ impl Probe for Process {
         self.has_slept.swap(false, SeqCst)
     }
 
+    fn spoils_result(&self, step: &str) -> bool {
+        let is_spoilt = self.stage.struck().is_some_and(|mishap| {
+            mishap.fault == Fault::Unsavable && mishap.point == Point::Step(step.into())
+        });
+        if is_spoilt {
+            self.tell("COULD NOT SAVE IT");
+        }
+        is_spoilt
+    }
+
+    fn wire(&self, point: &Point) -> Wire {
+        let wire = self.stage.wire(point);
+        let trouble = wire.trouble.filter(|_| self.role != Role::LastRetry);
+        Wire { trouble, ..wire }
+    }
+
     fn note(&self, note: Note) {
         let ended = |response: Option<axum::response::Response<_>>| {
             let mut state = self.stage.state();
@@ -189,9 +217,14 @@ impl Probe for Process {
             state.response = response;
         };
         match note {
-            Note::Guarded(on_crash) => {
-                self.stage.state().survey.reruns |= on_crash == OnCrash::Rerun;
+            Note::Guarded(policy) => {
+                let survey = &mut self.stage.state().survey;
+                survey.reruns |= policy.on_crash == OnCrash::Rerun;
+                survey.undoes_on_give_up |= policy.undoes_on_give_up;
+                survey.downstream_ttl = survey.downstream_ttl.max(policy.downstream_ttl);
             }
+            Note::Effect(name, way) => self.stage.state().survey.effects.push((name, way)),
+            Note::Served(point) => self.stage.state().survey.served.push(point),
             Note::Skipped(name) => self.tell(format!("skipped {name:?}")),
             Note::Found(name) => self.tell(format!("found {name:?} committed")),
             Note::StepFailed(name) => self.tell(format!("got an error from {name:?}")),

@@ -13,8 +13,9 @@ use super::{
     story::Story,
 };
 use crate::{
-    engine::probe::{Point, Side},
+    engine::probe::{Point, Side, Wire},
     format::id::RecordId,
+    protocol::half_done::HalfDone,
     store::{AnyStore, MemoryStore, Revision},
 };
 
@@ -43,6 +44,8 @@ pub(super) struct State {
     pub clock: HashMap<RecordId, (Revision, Duration)>,
     /// How the latest attempt to end did so. `None` stands for a panic, or for a job.
     pub response: Option<Response<Bytes>>,
+    /// What the request has left standing at the end of the turn.
+    pub half_done: Vec<HalfDone>,
     /// Why the test cannot go on.
     pub dead_end: Option<String>,
 }
@@ -89,10 +92,33 @@ impl Stage {
             survey.points.push(point.clone());
         }
         let mishap = mishap.as_mut().filter(|mishap| {
-            !*has_struck && mishap.side == side && mishap.is_at(point, &self.first, survey)
+            (!*has_struck || mishap.fault == Fault::NoAnswers)
+                && mishap.side == side
+                && mishap.is_at(point, &self.first, survey)
         })?;
         (mishap.point, *has_struck) = (point.clone(), true);
         Some(mishap.fault)
+    }
+
+    /// The fault of this turn, once it has happened.
+    pub fn struck(&self) -> Option<Mishap> {
+        let state = self.state();
+        state.mishap.clone().filter(|_| state.has_struck)
+    }
+
+    /// What a mock service is to do at `point`, which a process is about to pass.
+    pub fn wire(&self, point: &Point) -> Wire {
+        let state = self.state();
+        let Some(mishap) = &state.mishap else {
+            return Wire::default();
+        };
+        let strikes = (!state.has_struck || mishap.fault == Fault::NoAnswers)
+            && mishap.is_at(point, &self.first, &state.survey);
+        Wire {
+            trouble: mishap.fault.trouble().filter(|_| strikes),
+            has_forgotten: state.has_struck && mishap.fault == Fault::Forgotten,
+            ..Wire::default()
+        }
     }
 
     /// It changes whenever anything happens.
@@ -101,12 +127,7 @@ impl Stage {
     }
 
     pub fn is_client_gone(&self) -> bool {
-        let state = self.state();
-        state.has_struck
-            && state
-                .mishap
-                .as_ref()
-                .is_some_and(|mishap| mishap.is_client_gone)
+        self.struck().is_some_and(|mishap| mishap.is_client_gone)
     }
 
     pub fn has_ended(&self) -> bool {

@@ -146,7 +146,7 @@ async fn gives_up(State(shop): State<Shop>, attempt: Attempt) -> Result<StatusCo
 }
 
 /// With no socket, so that time may be paused. An empty key is none.
-async fn ask(app: &Router, path: &str, key: &str) -> Reply {
+pub async fn ask(app: &Router, path: &str, key: &str) -> Reply {
     let head = Request::post(path);
     let head = if key.is_empty() {
         head
@@ -171,16 +171,16 @@ async fn resumption(idem: &Idempotency, key: &str) -> admin::Resumption {
 }
 
 /// With time paused, lets a request have all its tries.
-async fn all_tries() {
+pub async fn all_tries() {
     tokio::time::sleep(std::time::Duration::from_mins(70)).await;
 }
 
 /// Waits until the request has been given up, and says how its last attempt ended.
-async fn given_up(idem: &Idempotency, key: &str) -> Option<admin::Ended> {
+pub async fn given_up(idem: &Idempotency, key: &str) -> Option<admin::Ended> {
     crate::support::becomes(idem, key, Some(admin::State::Unknown)).await;
     resumption(idem, key).await.ended
 }
 
-async fn completed(idem: &Idempotency, key: &str) {
+pub async fn completed(idem: &Idempotency, key: &str) {
     crate::support::becomes(idem, key, Some(admin::State::Completed)).await;
 }

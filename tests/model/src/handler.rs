@@ -151,6 +151,9 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
             };
             let is_saved =
                 step == Step::Succeeds && owner.ownership.add_step("", b"1", &[], usize::MAX);
+            if is_saved {
+                owner.ownership.flush();
+            }
             undo::give(scenario, &mut owner);
             return Some(if is_saved {
                 Stage::Saving(owner)
@@ -182,8 +185,13 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
         is_interrupted,
         upload_broke: false,
     };
-    if takes_back(owner.ownership.latest(), owner.ownership.unsaved, returned) {
-        return Some(undo::refuse(scenario, owner, status));
+    if takes_back(
+        owner.ownership.latest(),
+        owner.ownership.unsaved,
+        returned,
+        |_| false,
+    ) {
+        return Some(undo::refuse(scenario, owner, returned));
     }
     let failure = returned.failure();
     let ending = failure.map_or(

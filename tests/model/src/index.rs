@@ -107,6 +107,14 @@ fn judge(world: &World, later: Duration) -> Due {
     due(found.as_ref(), token(RESUMER), "", |_, _| Here::Able)
 }
 
+fn operator(force: bool) -> settle::Act {
+    settle::Act {
+        token: token(1),
+        force,
+        now: Duration::ZERO,
+    }
+}
+
 pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> {
     let is_looking = world.stages[RESUMER] == Stage::Looking;
     match action {
@@ -125,7 +133,7 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
             };
             let found = world.stored()?.record;
             let claim = with_claim(scenario, RESUMER, Some(waiting), |claim| {
-                claim.write(Some(&found))
+                claim.write(Some((&found, Duration::ZERO)))
             });
             (world.stages[RESUMER], world.index.found) = (Stage::TakingOver(found, claim), entry);
         }
@@ -139,7 +147,7 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
                 (Some(Sent::plain(write)), Stage::Done);
         }
         Action::Release if !world.index.was_retried => {
-            let write = settle::release(&world.stored()?, token(1), true).ok()?;
+            let write = settle::release(&world.stored()?, operator(true)).ok()?;
             world.apply(
                 scenario,
                 &Sent {
@@ -157,7 +165,7 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
             };
             world.apply(
                 scenario,
-                &Sent::plain(settle(&world.stored()?, token(1)).ok()?),
+                &Sent::plain(settle(&world.stored()?, operator(false)).ok()?),
             );
             world.index.replace(1);
             (world.index.owed, world.index.was_retried) = (true, true);

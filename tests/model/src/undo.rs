@@ -5,11 +5,11 @@ use std::time::Duration;
 use crate::{
     Flaw, Scenario,
     attempt::Stage,
-    format::record::{Ended, StoredResponse},
+    format::record::{Ended, Mark, StoredResponse},
     handler::Owner,
     protocol::{
         ending::Ending,
-        returned::Failure,
+        returned::{Failure, Returned},
         undo::{StepResult, Trail, decide, plan},
     },
     world::{Sent, World},
@@ -42,7 +42,7 @@ pub fn give(scenario: Scenario, owner: &mut Owner) {
             .undos()
             .all(|recorded| recorded != *name)
         {
-            owner.ownership.add_undo(name);
+            owner.ownership.add_mark(Mark::Undo(name));
         }
     }
 }
@@ -55,10 +55,11 @@ fn response(status: u16) -> StoredResponse<'static> {
     }
 }
 
-pub fn refuse(scenario: Scenario, mut owner: Owner, status: u16) -> Stage {
+pub fn refuse(scenario: Scenario, mut owner: Owner, returned: Returned) -> Stage {
     decide(
         &mut owner.ownership,
-        Some(response(status)),
+        Some(response(returned.status)),
+        returned,
         scenario.policy().lease,
         usize::MAX,
     );
@@ -94,7 +95,8 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
             let facts = &mut world.facts;
             facts.undid_out_of_order |= next == 0 && facts.step_was_stored && !facts.undone[1];
             facts.undone[next] = true;
-            owner.ownership.add_undone(NAMES[next]);
+            owner.ownership.add_mark(Mark::Undone(NAMES[next]));
+            owner.ownership.flush();
             return Some(if next == 0 {
                 Stage::Running(owner)
             } else {

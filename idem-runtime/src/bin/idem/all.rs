@@ -25,8 +25,8 @@ const MOST_ROUTES_SHOWN: usize = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Change {
-    Retry,
-    Undo,
+    Retry { force: bool },
+    Undo { force: bool },
     Release { force: bool },
 }
 
@@ -62,8 +62,8 @@ impl Change {
     /// As in "would retry", and "retried 3".
     fn verbs(self) -> (&'static str, &'static str) {
         match self {
-            Self::Retry => ("retry", "retried "),
-            Self::Undo => ("undo", "undoing "),
+            Self::Retry { .. } => ("retry", "retried "),
+            Self::Undo { .. } => ("undo", "undoing "),
             Self::Release { .. } => ("release", "released "),
         }
     }
@@ -76,27 +76,28 @@ impl Change {
     fn leaves(self, record: &Report, prefix: &str) -> Option<Left> {
         let recorded = prefix_of(record);
         match (self, &record.resumption) {
-            (Self::Retry | Self::Undo, None) => Some(Left::NoParameters),
+            (Self::Retry { .. } | Self::Undo { .. }, None) => Some(Left::NoParameters),
             _ if recorded.is_some_and(|recorded| recorded != prefix) => Some(Left::OtherPrefix),
             (Self::Release { .. }, Some(saved)) if saved.is_undoing => Some(Left::Undoing),
             (Self::Release { force: false }, Some(_)) => Some(Left::HasParameters),
             (Self::Release { force: false }, None) if recorded.is_none() => {
                 Some(Left::NoPrefixRecorded)
             }
-            (Self::Undo, Some(saved)) if saved.is_undoing => None,
+            (Self::Undo { .. }, Some(saved)) if saved.is_undoing => None,
             // It may be a moment from succeeding.
-            (Self::Undo, _) if record.state == State::Waiting => Some(Left::Waiting),
-            (Self::Undo, Some(saved)) if saved.undos.is_empty() => Some(Left::NoUndo),
+            (Self::Undo { .. }, _) if record.state == State::Waiting => Some(Left::Waiting),
+            (Self::Undo { .. }, Some(saved)) if saved.undos.is_empty() => Some(Left::NoUndo),
             _ => None,
         }
     }
 
     pub async fn make(self, admin: &Admin, id: RecordId) -> Result<(), AdminError> {
+        let (Self::Retry { force } | Self::Undo { force } | Self::Release { force }) = self;
+        let admin = if force { &admin.clone().force() } else { admin };
         match self {
-            Self::Retry => admin.retry(id).await,
-            Self::Undo => admin.undo(id).await,
-            Self::Release { force: false } => admin.release(id).await,
-            Self::Release { force: true } => admin.clone().force().release(id).await,
+            Self::Retry { .. } => admin.retry(id).await,
+            Self::Undo { .. } => admin.undo(id).await,
+            Self::Release { .. } => admin.release(id).await,
         }
     }
 

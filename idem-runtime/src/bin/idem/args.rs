@@ -59,21 +59,36 @@ pub enum Command {
         #[command(flatten)]
         filter: Filter,
     },
-    /// Have a live process finish a request with `on_crash = resume` that was given up or is
-    /// waiting
+    /// Have a live process finish a request with `on_crash = resume` that was given up, is
+    /// half done or is waiting
     #[command(mut_group("record", |group| group.arg("all")))]
-    Retry(Requests),
+    Retry {
+        #[command(flatten)]
+        requests: Requests,
+        /// Also repeat an effect that has been in doubt for longer than `downstream_ttl`. Look for
+        /// it at the other service first
+        #[arg(long, conflicts_with = "all")]
+        force: bool,
+    },
     /// Have a live process take such a request back, with its undos. --all leaves those that are
     /// still waiting
     #[command(mut_group("record", |group| group.arg("all")))]
-    Undo(Requests),
+    Undo {
+        #[command(flatten)]
+        requests: Requests,
+        /// Say that you have seen to each effect that has no undo, and that any undo may be
+        /// repeated
+        #[arg(long, conflicts_with = "all")]
+        force: bool,
+    },
     /// Say that the effect did not happen, so that the client's retry runs. It skips the steps that
     /// were saved
     #[command(mut_group("record", |group| group.arg("all")))]
     Release {
         #[command(flatten)]
         requests: Requests,
-        /// Also drop a request's saved parameters, or a record that is damaged. With --all, also
+        /// Also drop a request's saved parameters, or a record that is damaged, and let an effect be repeated that
+        /// has been in doubt for longer than `downstream_ttl`. With --all, also
         /// take those whose application an earlier version of idem did not record
         #[arg(long)]
         force: bool,

@@ -91,8 +91,10 @@ async fn run(url: &str, keys: &Keys, cli: Cli) -> Result<(), CommandError> {
     let (id, downstream_keys) = match cli.command {
         Command::Check => return report(format, &admin.check().await),
         Command::List { state, filter } => return scan::list(&admin, state, &filter, format).await,
-        Command::Retry(requests) => return change(Change::Retry, requests).await,
-        Command::Undo(requests) => return change(Change::Undo, requests).await,
+        Command::Retry { requests, force } => {
+            return change(Change::Retry { force }, requests).await;
+        }
+        Command::Undo { requests, force } => return change(Change::Undo { force }, requests).await,
         Command::Release { requests, force } => {
             return change(Change::Release { force }, requests).await;
         }
@@ -142,7 +144,7 @@ async fn settle(
             .inspect(id)
             .await?
             .and_then(|before| before.resumption),
-        Change::Release { force: false } | Change::Retry | Change::Undo => None,
+        _ => None,
     };
     change.make(admin, id).await?;
     dropped.iter().for_each(say_what_was_dropped);

@@ -9,7 +9,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::ValueEnum;
 use idem_runtime::{
     RecordId,
-    admin::{Report, Resumption},
+    admin::{Effect, EffectState, Report, Resumption},
     store::Finding,
 };
 use serde_json::{Value, json};
@@ -41,6 +41,8 @@ impl Format {
                     .map(|step| (&*step.name, &*step.result))
                     .collect(),
             ));
+            let effects = attempt.effects.iter().map(|it| (&*it.name, effect(it)));
+            fields.extend((!attempt.effects.is_empty()).then(|| ("effects", effects.collect())));
         }
         if let Some(resumption) = &report.resumption {
             fields.push(("first_started_at", time(resumption.first_started_at)));
@@ -62,7 +64,7 @@ impl Format {
         if !downstream_keys.is_empty() {
             let keys = downstream_keys
                 .iter()
-                .map(|name| (name, report.id.downstream_key(name)));
+                .map(|name| (name, report.downstream_key(name)));
             fields.push(("downstream_keys", keys.collect()));
         }
         if let Some(response) = &report.response {
@@ -202,6 +204,20 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
             .map(|response| ("status", response.status().as_u16().into())),
     );
     fields
+}
+
+fn effect(effect: &Effect) -> String {
+    let state = match effect.state {
+        EffectState::TakenBack => return "taken back".into(),
+        EffectState::Done => "done",
+        _ => "in doubt",
+    };
+    let undo = match (effect.has_undo, effect.needs_no_undo) {
+        (true, _) => "has an undo",
+        (false, true) => "needs no undo",
+        (false, false) => "has no undo",
+    };
+    format!("{state}, {undo}")
 }
 
 pub fn parameters(resumption: &Resumption) -> impl Iterator<Item = String> {

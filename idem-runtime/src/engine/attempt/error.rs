@@ -102,7 +102,7 @@ pub enum AttemptError {
         "step {0:?} is inside a `step_in`, whose rollback it would outlive: put it before or after"
     )]
     InsideStepIn(String),
-    /// The request is being [undone](crate::Attempt::undo), so no step or transaction of its
+    /// The request is being [undone](crate::Step::undo), so no step or transaction of its
     /// handler may start.
     #[error("the request is being undone, so its handler cannot go on")]
     Undoing,
@@ -125,6 +125,16 @@ pub enum AttemptError {
     /// An undo asked for the transaction, which commits only with a response.
     #[error("an undo cannot have the handler's transaction: use `step_in`")]
     TransactionInUndo,
+    /// An effect has been in doubt for longer than `downstream_ttl`, so the other service may have
+    /// forgotten its key. No step of this attempt starts, and an operator is shown the request.
+    #[error(
+        "step {name:?} may have happened, and its downstream key may have been forgotten since: look for its effect, and then settle the request, or repeat it with --force"
+    )]
+    #[non_exhaustive]
+    TooLate {
+        /// The effect's name.
+        name: String,
+    },
 }
 
 impl AttemptError {
@@ -134,6 +144,7 @@ impl AttemptError {
             Self::Store(_) | Self::Database { .. } => Code::StoreUnavailable,
             Self::LeaseLost => Code::InProgress,
             Self::Undoing => Code::RequestUndone,
+            Self::TooLate { .. } => Code::OutcomeUnknown,
             _ => Code::Misconfigured,
         }
     }

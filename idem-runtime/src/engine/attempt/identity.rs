@@ -5,7 +5,7 @@ use std::fmt;
 use super::{Attempt, AttemptError};
 use crate::{
     engine::telemetry::Route,
-    format::{id::RecordId, record::Progress},
+    format::{downstream::DownstreamKeys, id::RecordId, record::Progress},
 };
 
 impl Attempt {
@@ -35,27 +35,37 @@ impl Attempt {
             .is_some_and(|owner| matches!(owner.route, Route::Resumed))
     }
 
-    /// An idempotency key to pass to another service, shaped as a UUID.
+    /// The idempotency key that [`call`](Self::call) gives a call of this name. It is shaped as a
+    /// UUID.
     ///
-    /// It is the same on every attempt, and differs for every `name`, scope and key. It comes back
-    /// if a client reuses its key after `ttl`. A request with no key gets one of its own.
+    /// It is the same on every attempt, and differs for every `name` and request, even one that
+    /// reuses a key after its `ttl`. A [`step`](Self::step) of this name counts as an effect, but
+    /// unlike a call it is not on record before it starts.
     #[must_use]
     pub fn downstream_key(&self, name: &str) -> String {
-        let id = self.record_id().unwrap_or_else(|| {
-            let attempt = self.current();
-            if !attempt.is_started() {
-                tracing::error!(
-                    "{}; this downstream key is random",
-                    AttemptError::NotGuarded
-                );
-                return RecordId::random();
-            }
-            *attempt
-                .work()
-                .random_id
-                .get_or_insert_with(RecordId::random)
-        });
-        id.downstream_key(name)
+        let attempt = self.current();
+        if !attempt.is_started() {
+            let error = AttemptError::NotGuarded;
+            tracing::error!("{error}; this downstream key is random");
+            return DownstreamKeys::of_id(RecordId::random()).get(name);
+        }
+        attempt.note_key(name);
+        let keys = attempt.owner().map_or_else(
+            || {
+                DownstreamKeys::of_id(
+                    *attempt
+                        .work()
+                        .random_id
+                        .get_or_insert_with(RecordId::random),
+                )
+            },
+            |owner| DownstreamKeys {
+                id: owner.id,
+                fingerprint: owner.keyed_fingerprint,
+                series: (owner.claim.decode_base().map(|claim| claim.series)).unwrap_or_default(),
+            },
+        );
+        keys.get(name)
     }
 
     fn claim(&self) -> Option<Progress<'_>> {

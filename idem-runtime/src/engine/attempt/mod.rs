@@ -5,11 +5,14 @@
 //! and undos.
 
 mod bar;
+mod effect;
 mod error;
+pub(crate) mod future;
 mod identity;
 mod list;
 mod owner;
 mod row;
+mod running;
 mod step_in;
 mod steps;
 #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
@@ -23,7 +26,7 @@ use std::sync::{
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-pub use self::error::AttemptError;
+pub use self::{error::AttemptError, future::Step};
 use self::{list::StepList, owner::LeaseState, transaction::TransactionSlot};
 pub(super) use self::{
     list::Undo,
@@ -44,13 +47,11 @@ use crate::{
 /// ```
 /// use axum::{Json, http::StatusCode};
 /// use idem_runtime::{Attempt, idempotent};
-/// # async fn charge(key: &str, cents: u64) -> Result<String, StatusCode> { Ok(String::new()) }
+/// # async fn charge(key: String, cents: u64) -> Result<String, StatusCode> { Ok(String::new()) }
 ///
 /// #[idempotent(scope = global, on_crash = rerun)]
 /// async fn pay(attempt: Attempt, Json(cents): Json<u64>) -> Result<String, StatusCode> {
-///     let key = attempt.downstream_key("charge");
-///     let receipt = attempt.step("charge", charge(&key, cents)).await?;
-///     Ok(receipt)
+///     attempt.call("charge", |key| charge(key, cents)).await
 /// }
 /// ```
 ///
@@ -94,10 +95,22 @@ struct AttemptState<Caller: ?Sized = dyn Send> {
     is_interrupted: bool,
     /// Whether the attempt has ended, and its request will go on with no client.
     is_resuming: bool,
+    halt: Option<Halt>,
     lease: Option<LeaseState>,
     /// Made on first use, so that a plain request pays nothing for it.
     work: Option<Box<Work>>,
     caller: Caller,
+}
+
+/// Why a request must not go forward, whatever its handler makes of the error that says so.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Halt {
+    /// An effect has been in doubt for longer than `downstream_ttl`.
+    TooLate,
+    /// A row says that the request was undone.
+    Undone,
+    /// A row says that the request was being undone.
+    Undoing,
 }
 
 /// What a handler has asked its attempt for.
@@ -267,6 +280,10 @@ impl Attempt {
 
     pub(super) fn is_interrupted(&self) -> bool {
         self.state().is_interrupted
+    }
+
+    pub(super) fn halt(&self) -> Option<Halt> {
+        self.state().halt
     }
 
     pub(crate) fn is_resuming(&self) -> bool {

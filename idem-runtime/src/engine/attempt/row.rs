@@ -1,10 +1,15 @@
-//! Finds the row of one `step_in`, or takes its place.
+//! Finds the row of one `step_in`, or writes something else in its place.
 
 use futures_util::future::BoxFuture;
 
 use super::{AttemptError, owner::Owner};
 use crate::{
-    database::{Database, error::Fault, table::Table, transaction::Transaction},
+    database::{
+        Database,
+        error::Fault,
+        table::{NewRow, Table},
+        transaction::Transaction,
+    },
     format::{
         application::Application,
         record::Unreadable,
@@ -46,7 +51,7 @@ pub(super) async fn locate<'a, D: Database>(
 }
 
 /// A database, with its type erased.
-pub(super) trait BarsRows: Send + Sync {
+pub(super) trait Rows: Send + Sync {
     /// Takes the place of the row of `step`, unless that has committed. Returns the row's id, and
     /// what it then holds.
     fn bar<'a>(
@@ -54,9 +59,17 @@ pub(super) trait BarsRows: Send + Sync {
         owner: Owner<'a>,
         step: &'a str,
     ) -> BoxFuture<'a, Result<(RowId, Vec<u8>), Fault>>;
+
+    /// Puts `contents` in the row of `step`, in place of its result.
+    fn overwrite<'a>(
+        &'a self,
+        owner: Owner<'a>,
+        step: &'a str,
+        contents: &'a [u8],
+    ) -> BoxFuture<'a, Result<(), Fault>>;
 }
 
-impl<D: Database> BarsRows for D {
+impl<D: Database> Rows for D {
     fn bar<'a>(
         &'a self,
         owner: Owner<'a>,
@@ -65,13 +78,35 @@ impl<D: Database> BarsRows for D {
         Box::pin(async move {
             let (table, id) = locate(owner, self, step).await?;
             let transaction = Transaction::for_step(self).await?;
-            match table
-                .commit(transaction, (id, BARRED), owner.policy.ttl, owner.age())
-                .await
-            {
-                Ok(()) => Ok((id, BARRED.into())),
+            let row = NewRow {
+                id,
+                result: BARRED,
+                ttl: owner.policy.ttl,
+                age: Some(owner.age()),
+            };
+            match table.commit(transaction, row).await {
+                Ok(_) => Ok((id, BARRED.into())),
                 Err(fault) => Ok((id, table.look(id, || owner.age()).await?.ok_or(fault)?)),
             }
+        })
+    }
+
+    fn overwrite<'a>(
+        &'a self,
+        owner: Owner<'a>,
+        step: &'a str,
+        result: &'a [u8],
+    ) -> BoxFuture<'a, Result<(), Fault>> {
+        Box::pin(async move {
+            let (table, id) = locate(owner, self, step).await?;
+            let transaction = Transaction::for_step(self).await?;
+            let row = NewRow {
+                id,
+                result,
+                ttl: owner.policy.ttl,
+                age: None,
+            };
+            table.commit(transaction, row).await.map(drop)
         })
     }
 }

@@ -1,24 +1,34 @@
 //! Steps that commit with the application's own writes. Their row in its database decides, and not
 //! the lease.
 
-use std::sync::Arc;
+use std::{marker::PhantomData, sync::Arc};
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{
-    Attempt, AttemptError,
-    list::StepKind,
+    Attempt, AttemptError, Direction, Halt,
+    future::{InDatabase, Step},
     owner::Owner,
     row::{failed, locate},
-    steps::{Encoded, Step},
+    running::{Encoded, RunningStep},
 };
 use crate::{
-    database::{Database, error::Fault, handle::Handle, table::Table, transaction::Transaction},
+    database::{
+        Database,
+        error::Fault,
+        handle::Handle,
+        table::{NewRow, Table},
+        transaction::Transaction,
+    },
     engine::{
         probe::{crash_point, note},
         telemetry,
     },
-    format::row::{BARRED, RowId},
+    format::{
+        record::Cover,
+        row::{self, BARRED, RowId, UNDOING},
+    },
+    protocol::{books::Way, undo::StepResult},
 };
 
 /// A result with its JSON, or the body's own error.
@@ -44,6 +54,9 @@ impl Attempt {
     /// # }
     /// ```
     ///
+    /// A step that writes is an effect: give it an [`undo`](Step::undo), or say that it
+    /// [`needs_no_undo`](Step::needs_no_undo), if the request can fail after it.
+    ///
     /// A row in the table `idem_steps` commits with the writes, and holds the result. Any other
     /// attempt at the same request gets that result, even if the store has lost its record, until
     /// `ttl` has passed since the commit. A request that is unfinished keeps its rows for longer.
@@ -58,33 +71,46 @@ impl Attempt {
     /// The body's own error, unless an earlier run turns out to have committed. Otherwise an
     /// [`AttemptError`] converted into it: those of `step`, or
     /// [`Database`](AttemptError::Database). A result that cannot be saved is rolled back.
-    pub async fn step_in<D, How, T, E>(
-        &self,
-        name: &str,
-        db: &dyn Handle<D, How>,
+    pub fn step_in<'a, D, How, T, E>(
+        &'a self,
+        name: &'a str,
+        db: &'a dyn Handle<D, How>,
         body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
-    ) -> Result<T, E>
+    ) -> Step<'a, InDatabase<'a, D, T>, impl Future<Output = Result<Result<T, E>, AttemptError>>>
     where
         D: Database,
         T: Serialize + DeserializeOwned,
-        E: From<AttemptError>,
     {
-        let step = Step::begin(self.current(), name, StepKind::InDatabase)
-            .map_err(|error| self.report(error))?;
-        let db = db.database();
-        step.keep_database(|| Arc::new(db.clone()));
-        let run = async {
-            let ran = match step.owner {
-                Some(owner) => Box::pin(step.with_row(owner, db, body)).await,
-                None => Box::pin(step.without_row(db, body)).await,
+        self.step_in_database(name, db.database(), body)
+    }
+
+    pub(super) fn step_in_database<'a, D, T, E>(
+        &'a self,
+        name: &'a str,
+        db: &'a D,
+        body: impl AsyncFnOnce(&mut D::Connection) -> Result<T, E>,
+    ) -> Step<'a, InDatabase<'a, D, T>, impl Future<Output = Result<Result<T, E>, AttemptError>>>
+    where
+        D: Database,
+        T: Serialize + DeserializeOwned,
+    {
+        let run = async move {
+            let step = RunningStep::named(self.current(), name)?;
+            step.keep_database(|| Arc::new(db.clone()));
+            let run = async {
+                let ran = match step.owner {
+                    Some(owner) => Box::pin(step.with_row(owner, db, body)).await,
+                    None => Box::pin(step.without_row(db, body)).await,
+                };
+                ran.map_err(|error| self.report(error))
             };
-            ran.unwrap_or_else(|error| Err(self.report(error).into()))
+            step.run(run).await
         };
-        step.run(run).await
+        Step::new(self, name, Way::Database, InDatabase(db, PhantomData), run)
     }
 }
 
-impl Step<'_> {
+impl RunningStep<'_> {
     async fn without_row<D: Database, T: Serialize + DeserializeOwned, E>(
         &self,
         db: &D,
@@ -95,6 +121,7 @@ impl Step<'_> {
             .map_err(|fault| self.failed(fault))?;
         match body(transaction.connection()).await {
             Ok(value) => {
+                self.listed().is_harmless = false;
                 transaction
                     .commit_alone()
                     .await
@@ -135,6 +162,10 @@ impl Step<'_> {
         let mut transaction = Transaction::for_step(db)
             .await
             .map_err(|fault| self.failed(fault))?;
+        if self.listed().cover == Cover::Nothing {
+            let watched = transaction.watch_for_writes().await;
+            watched.map_err(|fault| self.failed(fault))?;
+        }
         match body(transaction.connection()).await {
             Ok(value) => match row.commit(transaction, value).await {
                 Ok(committed) => Ok(Ok(committed)),
@@ -147,10 +178,21 @@ impl Step<'_> {
                 transaction.rollback().await;
                 // The body may have failed on the writes of its own earlier run, so its error
                 // counts only if none committed.
-                row.look()
-                    .await?
-                    .map_or(Ok(Err(error)), |earlier| row.open(&earlier).map(Ok))
+                if let Some(earlier) = row.look().await? {
+                    return row.open(&earlier).map(Ok);
+                }
+                // With `resume`, what an earlier attempt has left in doubt is settled by a bar.
+                let is_one_way = self.attempt.state().direction == Direction::OneWay;
+                self.listed().is_harmless |= is_one_way;
+                Ok(Err(error))
             }
+        }
+    }
+
+    /// A step that has only read is no effect.
+    fn note_commit(&self, has_written: bool) {
+        if !has_written && self.listed().cover == Cover::Nothing {
+            (self.attempt).strike_out(&mut self.attempt.state(), self.place);
         }
     }
 
@@ -161,7 +203,7 @@ impl Step<'_> {
 
 /// One step's row.
 struct StepRow<'a, D> {
-    step: &'a Step<'a>,
+    step: &'a RunningStep<'a>,
     owner: Owner<'a>,
     table: Table<'a, D>,
     id: RowId,
@@ -182,9 +224,18 @@ impl<D: Database> StepRow<'_, D> {
         let Self {
             step, owner, id, ..
         } = self;
+        step.listed().is_harmless = stored == BARRED;
         if stored == BARRED {
+            step.listed().result = StepResult::Barred;
+            step.attempt.state().halt = Some(Halt::Undone);
             return Err(AttemptError::Undoing);
         }
+        if stored == UNDOING {
+            step.attempt.state().halt = Some(Halt::Undoing);
+            return Err(AttemptError::Undoing);
+        }
+        let (stored, has_written) = row::result(stored);
+        step.note_commit(has_written);
         let json = owner
             .engine
             .store
@@ -219,9 +270,14 @@ impl<D: Database> StepRow<'_, D> {
             }
         };
         let commit = async {
-            table
-                .commit(transaction, (*id, &result), owner.policy.ttl, owner.age())
-                .await
+            step.listed().is_harmless = false;
+            let row = NewRow {
+                id: *id,
+                result: &result,
+                ttl: owner.policy.ttl,
+                age: Some(owner.age()),
+            };
+            table.commit(transaction, row).await
         };
         let commit = crash_point!(&**owner.engine, Commit(Some(step.name.into())), commit, {
             Err(Fault::Commit(
@@ -230,7 +286,8 @@ impl<D: Database> StepRow<'_, D> {
         });
         let committed = commit.await;
         self.may_be_own |= matches!(committed, Err(Fault::Commit(_)));
-        committed.map_err(|fault| self.step.failed(fault))?;
+        let has_written = committed.map_err(|fault| self.step.failed(fault))?;
+        self.step.note_commit(has_written);
         Ok((value, Ok(json)))
     }
 

@@ -2,63 +2,31 @@
 
 use std::fmt::Debug;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 
 use super::{
-    Attempt, AttemptError, Direction, Part, Stage,
+    Attempt, AttemptError, AttemptState, Direction, Part, Stage,
     list::{Undo, UndoClosure},
 };
 use crate::{
-    format::record::Record,
+    format::record::{Line, Mark, Record},
     protocol::{
+        books::Books,
         returned::{Failure, Returned},
         undo::plan,
     },
 };
 
 impl Attempt {
-    /// Says how to take back what the handler has done so far. It runs nothing yet, and needs
-    /// `on_crash = resume`.
+    /// Gives an undo that names no effect. Prefer [`Step::undo`](super::Step::undo), with which
+    /// idem knows whether there is anything to take back. It runs nothing yet, and needs `on_crash
+    /// = resume`.
     ///
-    /// ```
-    /// use axum::{Json, http::StatusCode};
-    /// use idem_runtime::{Attempt, idempotent};
-    /// # async fn hold(key: &str, seat: u32) -> Result<u64, StatusCode> { Ok(1) }
-    /// # async fn free(hold: u64) -> Result<(), StatusCode> { Ok(()) }
-    /// # async fn charge(key: &str) -> Result<String, StatusCode> { Ok(String::new()) }
-    ///
-    /// #[idempotent(scope = global, on_crash = resume)]
-    /// async fn book(attempt: Attempt, Json(seat): Json<u32>) -> Result<String, StatusCode> {
-    ///     let hold = attempt.step("hold", hold(&attempt.downstream_key("hold"), seat)).await?;
-    ///     attempt.undo("free the seat", async move |attempt| attempt.step("free", free(hold)).await)?;
-    ///     // A 402 from here frees the seat.
-    ///     attempt.step("charge", charge(&attempt.downstream_key("charge"))).await
-    /// }
-    /// ```
-    ///
-    /// | The request | Its undos |
-    /// |---|---|
-    /// | Succeeds | Are dropped |
-    /// | Fails, and will be resumed | Wait |
-    /// | Fails with [`Outcome::Retryable`](crate::Outcome::Retryable), or a status in `retry` | Wait for its client's retry. After 15 minutes with none, an operator is shown the request |
-    /// | Fails for good: a 4xx other than 408, 425 and 429, or a final 5xx | Run, last first. The response becomes final, whatever `cache` says |
-    /// | Is given up | Wait for [`Admin::undo`](crate::admin::Admin::undo), or run at once with `on_give_up = undo`. Retries then get `request_undone` |
-    ///
-    /// Once idem has decided to undo a request, it never goes forward again. An undo that fails or
-    /// is cut off runs again, in any process, so put its effects in steps, whose names no other
-    /// step of the request has. To find the undo again idem runs the handler from its first line: a
-    /// saved step returns its result, and any other returns [`AttemptError::Undoing`]. Code outside
-    /// steps does run again.
-    ///
-    /// A call whose answer never came may have had its effect. To cover that, give the undo
-    /// *before* the step, and have it cancel by the [downstream key](Self::downstream_key). A
-    /// [`step_in`](Self::step_in) never needs that.
-    ///
-    /// With `optional` and no key, the handler runs on if its client leaves, and undos run after
-    /// any failure but a panic or [`Outcome::Unknown`](crate::Outcome::Unknown). Nothing tries one
-    /// again, so idem logs an error if any is left.
-    ///
-    #[doc = include_str!("../../reference/undo.md")]
+    /// It runs whenever the request is undone, in its place among the others, so put its effects in
+    /// steps whose names no other step of the request has. idem counts it for the nearest effect
+    /// before it that is done and has no undo, or else for the next. Only an undo that comes before
+    /// its effect covers one that is in doubt.
     ///
     /// # Errors
     ///
@@ -73,45 +41,81 @@ impl Attempt {
         F: Future<Output = Result<T, E>> + Send + 'static,
         E: Debug,
     {
-        let closure: UndoClosure = Box::new(|attempt| {
+        let closure: UndoClosure = Box::new(|attempt, _| {
             Box::pin(
                 undo(attempt).map(|result| result.map(drop).map_err(|error| format!("{error:?}"))),
             )
         });
-        // An unguarded attempt never runs its undos.
-        let closure = self.engine().is_some().then_some(closure);
-        self.current()
-            .add_undo(name, closure)
-            .map_err(|error| self.report(error))
+        let mut closure = Some(closure);
+        let added = self.current().add_undo(name, &mut closure);
+        added.map_err(|error| self.report(error))
     }
 
-    fn add_undo(&self, name: &str, closure: Option<UndoClosure>) -> Result<(), AttemptError> {
+    /// `closure` is left to the caller to drop, since it may not be dropped under the lock.
+    fn add_undo(&self, name: &str, closure: &mut Option<UndoClosure>) -> Result<(), AttemptError> {
         let mut state = self.state_for_work()?;
-        if self.part != Part::Handler {
-            return Err(AttemptError::UndoInsideUndo(name.to_owned()));
-        }
-        if state.direction == Direction::OneWay {
-            return Err(AttemptError::UndoNeedsResume(name.to_owned()));
-        }
-        if self.outer_step().is_some() {
-            return Err(AttemptError::UndoInsideStep(name.to_owned()));
-        }
+        self.check_undo(&mut state, name)?;
         let list = &mut self.work_in(&mut state).list;
-        if list.has_given(name) {
-            return Err(AttemptError::DuplicateUndo(name.to_owned()));
-        }
-        let is_new = list.add_undo(name, closure);
-        if let Some(owner) = self.owner().filter(|_| is_new) {
-            owner.ownership_in(&mut state).add_undo(name);
+        if list.add_undo(name, closure.take_if(|_| self.runs_undos())) {
+            list.has_new_undo = true;
+            self.enter(&mut state, Mark::Undo(name));
         }
         Ok(())
     }
 
+    /// An unguarded attempt never does.
+    pub(super) fn runs_undos(&self) -> bool {
+        self.engine().is_some()
+    }
+
+    /// Whether an undo of this name may be given here.
+    pub(super) fn check_undo(
+        &self,
+        state: &mut AttemptState,
+        name: &str,
+    ) -> Result<(), AttemptError> {
+        if self.part != Part::Handler {
+            Err(AttemptError::UndoInsideUndo(name.to_owned()))
+        } else if state.direction == Direction::OneWay {
+            Err(AttemptError::UndoNeedsResume(name.to_owned()))
+        } else if self.outer_step().is_some() {
+            Err(AttemptError::UndoInsideStep(name.to_owned()))
+        } else if self.work_in(state).list.has_given(name) {
+            Err(AttemptError::DuplicateUndo(name.to_owned()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The JSON of a step's result, for its own undo.
+    pub(super) fn result_of(&self, step: &str) -> Option<Bytes> {
+        self.work().list.saved(step)
+    }
+
+    pub(in crate::engine) fn was_dropped(&self, step: &str) -> bool {
+        self.work().list.was_dropped(step)
+    }
+
+    /// Notes that the record now has the decision to undo.
+    pub(in crate::engine) fn note_decision(&self) {
+        let list = &mut self.work().list;
+        list.books.add(Line::Mark(Mark::Decision(None)));
+        list.too_late = None;
+        list.deferred = None;
+    }
+
+    /// Notes that the undo of this name is done.
+    pub(in crate::engine) fn note_undone(&self, name: &str) {
+        self.enter(&mut self.state(), Mark::Undone(name));
+    }
+
+    /// What `read` makes of the books, if the handler has asked for anything.
+    pub(in crate::engine) fn books<T>(&self, read: impl FnOnce(&Books) -> T) -> Option<T> {
+        Some(read(&self.state().work.as_ref()?.list.books))
+    }
+
     pub(in crate::engine) fn has_undos(&self) -> bool {
-        self.state()
-            .work
-            .as_ref()
-            .is_some_and(|work| !work.list.undos.is_empty())
+        self.books(Books::has_undos).unwrap_or(false)
     }
 
     /// A closure may hold this very attempt, which would never be freed. So whoever ends the

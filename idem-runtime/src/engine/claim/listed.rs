@@ -19,10 +19,10 @@ impl Claimant<'_> {
         resume: &Resume<'_>,
     ) -> Result<(Record, Option<Duration>), Answer> {
         let won = match resume.found {
-            Some((entry, found, _)) => {
+            Some((entry, found, waiting)) => {
                 let lease = self.claim.request.policy.lease;
                 self.listing = Some(Listing::found(resume.queue, entry, lease));
-                (self.take_over(found).await?, None)
+                (self.take_over(found, waiting.waited).await?, None)
             }
             None => self.list_and_race(resume).await?,
         };

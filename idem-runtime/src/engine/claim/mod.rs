@@ -203,8 +203,8 @@ impl<'a> Claimant<'a> {
 
     /// A resumer's claim, over the very record that it judged. It does not try again, since a newer
     /// record may be a refusal, or not yet due.
-    async fn take_over(&mut self, found: &Record) -> Result<Record, Answer> {
-        let write = self.claim.write(Some(found));
+    async fn take_over(&mut self, found: &Record, waited: Duration) -> Result<Record, Answer> {
+        let write = self.claim.write(Some((found, waited)));
         // A refusal may be the echo of our own write.
         self.in_doubt = matches!(self.send(&write, Some(found)).await?, WriteResult::Accepted)
             || self

@@ -4,7 +4,10 @@ use std::{
     fmt,
     future::{pending, poll_fn},
     pin::pin,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     task::{Context, Poll, ready},
 };
 
@@ -14,7 +17,7 @@ use axum::{
 };
 use futures_util::future::BoxFuture;
 
-use crate::protocol::policy::OnCrash;
+use crate::protocol::{books::Way, policy::Policy};
 
 /// One process, as the tester plays it.
 pub(crate) trait Probe: Send + Sync {
@@ -28,6 +31,32 @@ pub(crate) trait Probe: Send + Sync {
 
     /// Whether it was paused since this was last asked, which a real process tells by its clock.
     fn has_slept(&self) -> bool;
+
+    /// Whether the result of this step is to be too large to save.
+    fn spoils_result(&self, step: &str) -> bool;
+
+    /// What a mock service is to do if it is called at `point`.
+    fn wire(&self, point: &Point) -> Wire;
+}
+
+/// How the tester drives a mock service.
+#[derive(Default)]
+pub(crate) struct Wire {
+    pub trouble: Option<Trouble>,
+    /// Whether the time for which it remembers its keys has passed in this turn.
+    pub has_forgotten: bool,
+    /// The mock sets it. It has then lost the answer itself, if that was to be lost.
+    pub was_used: AtomicBool,
+}
+
+/// What follows a call's effect.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trouble {
+    /// The caller times out, and finds the key in use on its next try.
+    Slow,
+    TimesOut,
+    /// The answer is a 500, which is replayed.
+    Fails,
 }
 
 /// Something that has an effect. The numbers count a process's records, since a handler may run a
@@ -62,7 +91,11 @@ pub(crate) enum Fate {
 }
 
 pub(crate) enum Note {
-    Guarded(OnCrash),
+    Guarded(Policy),
+    /// A step of the handler's is an effect.
+    Effect(String, Way),
+    /// A mock service was called here.
+    Served(Point),
     Skipped(String),
     /// The row of a step that has committed.
     Found(String),
@@ -86,6 +119,8 @@ tokio::task_local! {
     /// The first reason why a request was not guarded. It is no note, since without the layer there
     /// is no engine.
     pub(crate) static CAUSE: Arc<OnceLock<String>>;
+    /// That of the point whose future is being polled.
+    pub(crate) static WIRE: Arc<Wire>;
 }
 
 pub(crate) fn note_cause(cause: impl fmt::Display) {
@@ -128,10 +163,15 @@ pub(crate) async fn around<F: Future>(
         if probe.reach(&point, Side::Before).await == Fate::Dies {
             return None;
         }
-        let output = gate(Some(probe), future).await?;
+        let wire = Arc::new(probe.wire(&point));
+        let output = gate(Some(probe), WIRE.scope(wire.clone(), future)).await?;
+        let was_served = wire.was_used.load(SeqCst);
+        if was_served {
+            probe.note(Note::Served(point.clone()));
+        }
         match probe.reach(&point, Side::After).await {
-            Fate::CarriesOn => Some(output),
-            Fate::LosesAnswer => Some(lost()),
+            Fate::LosesAnswer if !was_served => Some(lost()),
+            Fate::CarriesOn | Fate::LosesAnswer => Some(output),
             Fate::Dies => None,
         }
     };

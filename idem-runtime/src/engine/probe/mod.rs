@@ -6,7 +6,8 @@ mod hooks;
 
 #[cfg(feature = "testing")]
 pub(crate) use self::hooks::{
-    CAUSE, Fate, Note, Point, Probe, Side, around, gate, note_cause, note_response,
+    CAUSE, Fate, Note, Point, Probe, Side, Trouble, WIRE, Wire, around, gate, note_cause,
+    note_response,
 };
 
 /// Makes `$future` a point at which a process can crash. `$lost` is its output if its answer is

@@ -163,6 +163,7 @@ impl Engine {
                     .as_ref()
                     .is_some_and(|found| found.record.is_undoing());
                 telemetry::resumed(name, id, Resumed::of(&given_up, was_undoing));
+                telemetry::warn_if_half_done(id, &write.record);
             }
             written?;
         }

@@ -7,7 +7,7 @@ use tracing::Span;
 pub(crate) use self::undo::TakenBack;
 use super::{
     answer::Answer,
-    attempt::{Attempt, Owner},
+    attempt::{Attempt, Halt, Owner},
     pending::Held,
     probe::crash_point,
     rejection::Rejection,
@@ -37,9 +37,8 @@ pub(crate) struct Run {
     has_transaction: bool,
     /// What the handler returned, once that has been judged.
     returned: Option<Returned>,
-    /// Whether a request with no key would be left half done if it were dropped now: its undos are
-    /// under way, or its success did not commit.
-    owes_undos: bool,
+    /// Whether its handler has returned a success, whose commit has not failed.
+    has_succeeded: bool,
     pub(super) span: Span,
 }
 
@@ -85,7 +84,7 @@ impl Run {
             last_write: LastWrite::Unsent,
             has_transaction: false,
             returned: None,
-            owes_undos: false,
+            has_succeeded: false,
             span: Span::none(),
         }
     }
@@ -121,6 +120,10 @@ impl Run {
             drop(self.attempt.close());
             self.has_transaction = false;
         }
+        if returned.refuses() {
+            self.attempt.note_refusal();
+        }
+        self.has_succeeded = returned.is_success();
         self.returned = Some(returned);
         returned.failure()
     }
@@ -171,12 +174,16 @@ impl Run {
         if let Some((transaction, status)) = self.attempt.close().zip(ending.final_status()) {
             return Box::pin(self.commit(transaction, ending, status)).await;
         }
+        if let (Ending::Failed(_), Some(failure)) = (ending, self.halted()) {
+            let theirs = self.store(Ending::Failed(failure)).await;
+            return self.theirs_or(theirs, Code::OutcomeUnknown);
+        }
         let reruns = self
             .attempt
             .owner()
             .is_some_and(|owner| owner.policy.on_crash == OnCrash::Rerun);
         let answer = self.store(ending).await;
-        if matches!(answer, Answer::Replayed(_) | Answer::Rejected(_)) || !self.would_mislead() {
+        if !self.would_mislead() {
             return answer;
         }
         let code = if reruns {
@@ -184,7 +191,23 @@ impl Run {
         } else {
             Code::OutcomeUnknown
         };
-        Rejection::new(code, self.attempt.record_id()).into()
+        self.theirs_or(answer, code)
+    }
+
+    /// The failure that ends an attempt which was halted, whatever its handler has returned.
+    fn halted(&self) -> Option<Failure> {
+        Some(Failure::Stuck(match self.attempt.halt()? {
+            Halt::TooLate => Ended::TooLate,
+            Halt::Undone | Halt::Undoing => Ended::RecordLost,
+        }))
+    }
+
+    /// `answer` if that stands in place of the handler's own response, and otherwise a rejection.
+    fn theirs_or(&self, answer: Answer, code: Code) -> Answer {
+        match answer {
+            Answer::Replayed(_) | Answer::Rejected(_) => answer,
+            _ => Rejection::new(code, self.attempt.record_id()).into(),
+        }
     }
 
     /// Whether the response says success of writes that were rolled back, or refuses a request that
@@ -265,7 +288,7 @@ impl Run {
             (Committed::Nothing, _) => self.store(ending).await,
             (Committed::Whole, None) => Answer::Unguarded,
             (Committed::InDoubt(_), None) => {
-                self.owes_undos = self.attempt.has_undos();
+                self.has_succeeded = false;
                 Rejection::new(Code::OutcomeUnknown, None).into()
             }
             (Committed::Whole, Some((write, owner))) => {
@@ -291,12 +314,11 @@ impl Run {
 impl Drop for Run {
     fn drop(&mut self) {
         drop(self.attempt.close());
-        let has_dropped_undos = !self.attempt.take_undos().is_empty()
-            && !self.returned.is_some_and(Returned::is_success);
-        if (self.owes_undos || has_dropped_undos) && self.attempt.record_id().is_none() {
-            telemetry::left_half_undone();
-        }
+        drop(self.attempt.take_undos());
         let Some(owner) = self.attempt.owner() else {
+            if !self.has_succeeded {
+                self.attempt.books(telemetry::warn_if_left_with_no_key);
+            }
             return;
         };
         let _entered = self.span.enter();

@@ -2,23 +2,28 @@
 
 use std::panic::AssertUnwindSafe;
 
+use foldhash::HashSet;
 use futures_util::FutureExt;
 
 use super::Run;
 use crate::{
     engine::{
         answer::Answer,
-        attempt::{Owner, Undo},
+        attempt::{Halt, Owner, Undo},
         probe::{crash_point, note},
         rejection::Rejection,
         telemetry,
     },
-    format::record::{Ended, StoredResponse},
+    format::{
+        record::{Ended, StoredResponse},
+        row::{BARRED, UNDOING},
+    },
     protocol::{
+        books::Books,
         code::Code,
         ending::Ending,
         returned::{Failure, Returned},
-        undo::{decide, takes_back, takes_back_with_no_key},
+        undo::{close, decide, takes_back, takes_back_with_no_key},
     },
 };
 
@@ -40,7 +45,14 @@ impl Run {
             return self.attempt.has_undos() && takes_back_with_no_key(returned);
         };
         let started = owner.ownership().latest().clone();
-        takes_back(&started, self.attempt.worst_unsaved(), returned)
+        let was_dropped = |name: &str| self.attempt.was_dropped(name);
+        self.attempt.halt() == Some(Halt::Undone) && owner.listing.is_some()
+            || takes_back(
+                &started,
+                self.attempt.worst_unsaved(),
+                returned,
+                was_dropped,
+            )
     }
 
     /// Rolls the transaction back, stores the decision with `refusal`, and runs the undos.
@@ -50,15 +62,19 @@ impl Run {
         let Some(owner) = self.attempt.owner() else {
             return TakenBack::Ended(self.undo_with_no_key().await);
         };
+        // The response is then only what the handler has made of idem's error.
+        let was_undone = self.attempt.halt() == Some(Halt::Undone);
         decide(
             &mut owner.ownership(),
-            refusal,
+            refusal.filter(|_| !was_undone),
+            self.returned.unwrap_or_default(),
             owner.policy.lease,
             owner.engine.store.room_for_steps(),
         );
         let saved = owner.save().await;
         if let Ok(true) = saved {
             telemetry::undoing(owner.id);
+            self.attempt.note_decision();
             let returned = self.returned;
             return self.go_back(returned).await;
         }
@@ -68,27 +84,24 @@ impl Run {
         } else {
             Code::StoreUnavailable
         };
-        let id = owner.id;
-        TakenBack::Ended(match self.store(Ending::Failed(FAILED)).await {
-            theirs @ (Answer::Replayed(_) | Answer::Rejected(_)) => theirs,
-            _ => Rejection::new(code, Some(id)).into(),
-        })
+        let theirs = self.store(Ending::Failed(FAILED)).await;
+        TakenBack::Ended(self.theirs_or(theirs, code))
     }
 
-    async fn undo_with_no_key(mut self) -> Answer {
-        self.owes_undos = true;
-        let mut undos = self.attempt.take_undos();
-        while let Some(undo) = undos.pop() {
+    async fn undo_with_no_key(self) -> Answer {
+        let owed = |books: &Books| books.undos().map(|(name, _)| name.into()).collect();
+        let owed: HashSet<Box<str>> = self.attempt.books(owed).unwrap_or_default();
+        let undos = self.attempt.take_undos().into_iter().rev();
+        for undo in undos.filter(|undo| owed.contains(&*undo.name)) {
             if !self.run_undo(undo).await {
                 break;
             }
-            self.owes_undos = !undos.is_empty();
         }
         // The caller must not be left with a status that says success.
-        match (self.hides_an_error(), self.owes_undos) {
+        match (self.hides_an_error(), self.attempt.books(Books::is_open)) {
             (false, _) => Answer::Unguarded,
-            (true, false) => Rejection::new(Code::RequestUndone, None).into(),
-            (true, true) => Rejection::new(Code::OutcomeUnknown, None).into(),
+            (true, Some(true)) => Rejection::new(Code::OutcomeUnknown, None).into(),
+            (true, _) => Rejection::new(Code::RequestUndone, None).into(),
         }
     }
 
@@ -101,8 +114,14 @@ impl Run {
         };
         let returned = returned.map(|own| self.with_interruption(own));
         if let Err(failure) = self.run_undos(owner, returned).await {
+            let is_too_late = self.attempt.halt() == Some(Halt::TooLate);
+            let failure = self.halted().filter(|_| is_too_late).unwrap_or(failure);
             self.store(Ending::Failed(failure)).await;
-            return TakenBack::Ended(Answer::Failed);
+            // The handler's response may say that the request is undone.
+            return TakenBack::Ended(match self.attempt.halt() {
+                Some(Halt::Undone) => self.theirs_or(Answer::Failed, Code::OutcomeUnknown),
+                _ => Answer::Failed,
+            });
         }
         telemetry::undone(owner.id);
         let record = owner.ownership().wanted().clone();
@@ -123,21 +142,21 @@ impl Run {
                 telemetry::undo_missing(owner.id);
                 note!(self.attempt.engine(), UndoMissing);
             })?;
+        if !undos.is_empty() {
+            self.attempt.mark_rows(UNDOING).await.map_err(|_| FAILED)?;
+        }
         for undo in undos {
-            // This write records that the previous undo is done. The ending records it for the last
-            // undo.
-            let holds = if owner.surely_holds() {
-                owner.save().await
-            } else {
-                owner.confirm().await
-            };
-            let name = undo.name.clone();
-            if !(holds.unwrap_or(false) && self.run_undo(undo).await) {
+            // This write records that the previous undo is done. An effect's own undo begins with
+            // a write in any case, and the ending records it for the last.
+            let is_own = self.attempt.books(|books| books.has_own_undo(&undo.name));
+            let may_run = is_own == Some(true) || owner.save_all().await.unwrap_or(false);
+            if !(may_run && self.run_undo(undo).await) {
                 return Err(FAILED);
             }
-            owner.ownership().add_undone(&name);
         }
-        Ok(())
+        let undone = owner.ownership().latest().clone();
+        close(&undone)?;
+        self.attempt.mark_rows(BARRED).await.map_err(|_| FAILED)
     }
 
     /// Returns whether it succeeded.
@@ -152,7 +171,7 @@ impl Run {
         let Some(closure) = closure else { return false };
         let attempt = self.attempt.begin_undo(place);
         let undo = async {
-            let ran = AssertUnwindSafe(async { closure(attempt.clone()).await })
+            let ran = AssertUnwindSafe(async { closure(attempt.clone(), name.clone()).await })
                 .catch_unwind()
                 .await;
             ran.unwrap_or_else(|_| Err("it panicked".into()))
@@ -165,6 +184,9 @@ impl Run {
         )
         .await;
         drop(attempt.close());
+        if result.is_ok() {
+            self.attempt.note_undone(&name);
+        }
         telemetry::undo_ended(
             self.attempt.record_id(),
             &name,

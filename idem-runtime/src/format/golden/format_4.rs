@@ -7,20 +7,26 @@ use axum::http::{HeaderMap, HeaderName, HeaderValue, header::CONTENT_TYPE};
 use super::record;
 use crate::format::{
     application::Application,
+    downstream::{DownstreamKeys, Series, undo_step},
     fingerprint::Fingerprint,
     record::{
-        Contents, Detail, Ended, History, Mark, Phase, Progress, Record, Resumption,
-        StoredResponse, Token, Unreadable,
+        Account, Contents, Cover, Detail, Effect, Ended, History, Line, Mark, Phase, Progress,
+        Record, Resumption, Ruling, State, StoredResponse, Token, Unreadable,
     },
     response::{self, Trailers},
     row::{ApplicationId, RowId},
 };
 
 const KEYED: &str = "2224afe1f004deb1af04d537e7efe5d8";
-const STARTED: &str = "040102030405060708000000010103aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa028090fbd30980a0f1c2b134036b2d3104504f5354042f70617980b89929020474696c6c06636861726765062263685f3122";
-const FAILED: &str = "040102030405060708ffffffff02032224afe1f004deb1af04d537e7efe5d80280b8992980a0f1c2b1340004504f5354042f70617980b89929020474696c6c06636861726765062263685f3122";
-pub const LEFT_TO_CLIENT: &str = "040102030405060708ffffffff0200aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa08636865636b6f757402c8dc03d00f030402027b7d042f706179028090fbd30980a0f1c2b134036b2d3104504f5354042f70617980b89929010473686f7005006964656d14ff0180b8992980a0f1c2b1340207000473686f7006636861726765062263685f312205006964656d09ff0406726566756e64";
+const STARTED: &str = "040102030405060708000000010103aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaae2a201028090fbd30980a0f1c2b134036b2d3104504f5354042f70617980b89929020474696c6c90bf050106636861726765062263685f3122";
+const FAILED: &str = "040102030405060708ffffffff02032224afe1f004deb1af04d537e7efe5d8e2a2010280b8992980a0f1c2b1340004504f5354042f70617980b89929020474696c6c90bf050106636861726765062263685f3122";
+pub const LEFT_TO_CLIENT: &str = "040102030405060708ffffffff0200aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaae2a20108636865636b6f757402c8dc03d00f030402027b7d042f706179028090fbd30980a0f1c2b134036b2d3104504f5354042f70617980b89929010473686f7090bf050105006964656d14ff0180b8992980a0f1c2b1340207000473686f7006636861726765062263685f312205006964656d09ff0406726566756e64";
 pub const WITH_TRAILERS: &str = "040102030405060708ffffffff042224afe1f004deb1af04d537e7efe5d8c80111017f000b677270632d7374617475730130027b7d";
+pub const BOOKS: &str = "05006964656d10ff0707636f6e6669726d010080aea60a05006964656d09ff0704686f6c64000105006964656d08ff07036c6f67020205006964656d09ff070466726565030305006964656d05ff0890bf0505006964656d03ff090005006964656d03ff090105006964656d03ff090205006964656d03ff090305006964656d03ff0904";
+const WITH_SERIES: &str =
+    "040102030405060708ffffffff042224afe1f004deb1af04d537e7efe5d800e2a201c80100027b7d";
+const FORGOTTEN: &str =
+    "040102030405060708ffffffff060000000000000000000000000000000000888e98a8c0e080818101";
 const VACANT: &str = "040102030405060708ffffffff0600000000000000000000000000000000";
 
 const TOKEN: Token = Token(0x0102_0304_0506_0708);
@@ -37,8 +43,14 @@ fn progress() -> Progress<'static> {
         path: "/pay",
         ttl: DAY,
         application: Application::Program("till"),
+        age: Duration::from_secs(90),
+        account: Account::Owed,
         ..Progress::default()
     }
+}
+
+fn series() -> Series {
+    Series::of_period(progress().started_at, DAY)
 }
 
 /// With one step.
@@ -48,6 +60,7 @@ fn started(fingerprint: Fingerprint, progress: &Progress<'_>) -> Record {
         revision: TOKEN.first(),
         phase: Phase::Started,
         fingerprint,
+        series: series(),
         detail,
     }
     .encode();
@@ -152,6 +165,7 @@ fn a_response_with_trailers() {
             revision: TOKEN.last(),
             phase: Phase::Completed,
             fingerprint,
+            series: Series::default(),
             detail,
         }
         .encode(),
@@ -202,4 +216,63 @@ fn the_ids_of_rows() {
             owner
         );
     }
+}
+
+#[test]
+fn downstream_keys_and_their_series() {
+    let keys = DownstreamKeys {
+        id: "ffe476ef14535f54bb1613fc8631ccc6".parse().unwrap(),
+        fingerprint: FINGERPRINT.keyed("k-1"),
+        series: series(),
+    };
+    assert_eq!(keys.get("charge"), "bb0ea086-bce9-80ec-946f-31793f2a1f36");
+    assert_eq!(undo_step("charge"), "charge (undo)");
+
+    let completed = Contents {
+        revision: TOKEN.last(),
+        phase: Phase::Completed,
+        fingerprint: keys.fingerprint,
+        series: keys.series,
+        detail: Detail::Finished(StoredResponse {
+            status: 200,
+            headers: &[],
+            body: b"{}",
+        }),
+    };
+    assert_golden(&completed.encode(), WITH_SERIES);
+    assert_golden(
+        &Record::vacant_with(TOKEN, Series::apart(TOKEN.0)),
+        FORGOTTEN,
+    );
+}
+
+#[test]
+fn the_marks_of_the_books() {
+    let effects = [
+        ("confirm", Cover::Undo, State::Sent(Duration::from_hours(6))),
+        ("hold", Cover::Nothing, State::Committing),
+        ("log", Cover::NeedsNoUndo, State::Done),
+        ("free", Cover::InUndo, State::Absent),
+    ];
+    let effects = effects.map(|(name, cover, state)| Mark::Effect(Effect { name, cover, state }));
+    let rulings = [
+        Ruling::UndoAllOrNone,
+        Ruling::UndoWhatCanBe,
+        Ruling::LetStand,
+        Ruling::Repeat,
+        Ruling::Release,
+    ];
+    let marks = (effects.into_iter())
+        .chain([Mark::Crash(Duration::from_secs(90))])
+        .chain(rulings.map(Mark::Ruling));
+    let add = |record: Record, mark| record.with_mark(mark);
+    let golden = format!("{STARTED}{BOOKS}");
+    assert_golden(&marks.fold(record(STARTED), add), &golden);
+
+    let golden = record(&golden);
+    let read = golden.steps().lines().filter_map(|line| match line {
+        Line::Mark(mark) => Some(mark),
+        Line::Result(_) => None,
+    });
+    assert_eq!(read.fold(record(STARTED), add), golden);
 }

@@ -16,9 +16,10 @@ use axum::http::{HeaderMap, HeaderValue, header};
 pub use self::format_2::{MARKED, RESUMABLE, SEALED};
 pub use self::{
     format_3::UNDOING,
-    format_4::{LEFT_TO_CLIENT, WITH_TRAILERS},
+    format_4::{BOOKS, LEFT_TO_CLIENT, WITH_TRAILERS},
 };
 use super::{
+    downstream::{DownstreamKeys, Series},
     fingerprint::{Fingerprint, Payload},
     id::RecordId,
     record::{Contents, Detail, Phase, Progress, Record, StoredResponse, Token, Unreadable},
@@ -51,7 +52,7 @@ fn ids_and_downstream_keys() {
     let id = RecordId::derive("", "", &Parts::of("alice"), "k-1");
     assert_eq!(id.to_string(), "ffe476ef14535f54bb1613fc8631ccc6");
     assert_eq!(
-        id.downstream_key("charge"),
+        DownstreamKeys::of_id(id).get("charge"),
         "44799078-ecfc-8d73-818c-ef6c0a3006b1"
     );
     let id = RecordId::derive("shop", "refunds", &Parts::of(&(7_u8, 42_i64)), "k-1");
@@ -121,6 +122,7 @@ fn records() {
             revision,
             phase,
             fingerprint,
+            series: Series::default(),
             detail,
         }
         .encode()

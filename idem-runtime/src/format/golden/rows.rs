@@ -7,7 +7,6 @@ use super::{STARTED, record};
 use crate::format::{
     application::Application::Unrecorded,
     fingerprint::Fingerprint,
-    record::Mark,
     row::{self, ApplicationId, RowId, UnreadableRow},
 };
 
@@ -75,7 +74,16 @@ fn a_sealed_result_opens_only_whole_and_in_its_own_row() {
 fn the_origin_is_a_mark_after_the_steps() {
     let origin = Duration::from_hours(500_000);
     let marked = record(&format!("{STARTED}{ORIGIN}"));
-    assert_eq!(record(STARTED).with_mark(Mark::Origin(origin)), marked);
     let steps = marked.decode().unwrap().progress().unwrap().steps;
     assert_eq!((steps.origin(), steps.iter().count()), (Some(origin), 1));
+}
+
+#[test]
+fn what_a_row_says_beside_its_result() {
+    let plain = row::plain(b"7");
+    let read_only = row::read_only(&plain);
+    assert_eq!(hex::encode(&read_only), "040137");
+    assert_eq!(row::result(&read_only), (&plain[..], false));
+    assert_eq!(row::result(&plain), (&plain[..], true));
+    assert_eq!([row::BARRED, row::UNDOING], [[3], [5]]);
 }

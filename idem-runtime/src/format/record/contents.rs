@@ -3,14 +3,18 @@
 use std::time::Duration;
 
 use super::{
-    FORMAT_4, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, RecordHead, Resumption, Revision,
-    StoredResponse, UNDOING, head, join, steps::Steps,
+    Account, FORMAT_4, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, RecordHead, Resumption,
+    Revision, StoredResponse, UNDOING, head, join, steps::Steps,
 };
 use crate::format::{
     application::Application,
+    downstream::Series,
     fingerprint::Fingerprint,
     wire::{Reader, Sink, millis},
 };
+
+/// In a finished record this byte comes before the series, if there is one. No status is 0.
+const HAS_SERIES: u8 = 0;
 
 /// A decoded record, borrowed from its bytes.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -19,6 +23,7 @@ pub(crate) struct Contents<'a> {
     pub phase: Phase,
     /// It is [keyed](Fingerprint::keyed) unless the record has the key, or is of an earlier format.
     pub fingerprint: Fingerprint,
+    pub series: Series,
     pub detail: Detail<'a>,
 }
 
@@ -49,6 +54,9 @@ pub(crate) struct Progress<'a> {
     /// The endpoint's own.
     pub ttl: Duration,
     pub application: Application<'a>,
+    /// How old the request was at `started_at`.
+    pub age: Duration,
+    pub account: Account,
     pub steps: Steps<'a>,
     pub resumption: Option<Resumption<'a>>,
 }
@@ -71,6 +79,8 @@ impl<'a> Progress<'a> {
         if format == FORMAT_4 {
             progress.ttl = Duration::from_millis(reader.number()?);
             progress.application = Application::read(reader)?;
+            progress.age = Duration::from_millis(reader.number()?);
+            progress.account = Account::read(reader)?;
         }
         progress.steps = Steps::read(reader)?;
         let history = resumption.and_then(|_| progress.steps.take_history());
@@ -118,11 +128,24 @@ impl<'a> Contents<'a> {
             .is_some_and(|progress| progress.steps.iter().next().is_some())
     }
 
-    /// Whether it has recorded an undo, and has the parameters that are needed to find it again.
-    pub fn has_undos(&self) -> bool {
-        self.progress().is_some_and(|progress| {
-            progress.resumption.is_some() && progress.steps.undos().next().is_some()
-        })
+    /// None, if it has finished.
+    pub fn steps(&self) -> Steps<'a> {
+        self.progress().unwrap_or_default().steps
+    }
+
+    /// The same record with another account, if it is unfinished.
+    pub fn with_account(self, account: Account) -> Self {
+        let progress = self.progress();
+        let detail = progress.map(|progress| {
+            Detail::Unfinished(Progress {
+                account,
+                ..progress
+            })
+        });
+        Self {
+            detail: detail.unwrap_or(self.detail),
+            ..self
+        }
     }
 
     pub fn is_undoing(&self) -> bool {
@@ -155,6 +178,12 @@ impl<'a> Contents<'a> {
         let mut head = head(FORMAT_4, self.revision, self.phase);
         head.extend(self.phase.is_unfinished().then_some(kind));
         head.put(&self.fingerprint.0);
+        if self.phase.is_unfinished() {
+            head.put_number(self.series.0);
+        } else if !self.series.is_default() {
+            head.push(HAS_SERIES);
+            head.put_number(self.series.0);
+        }
         if let Some(resumption) = resumption {
             resumption.write(&mut head);
         }
@@ -168,6 +197,8 @@ impl<'a> Contents<'a> {
                 }
                 head.put_number(millis(progress.ttl));
                 progress.application.write(&mut head);
+                head.put_number(millis(progress.age));
+                head.push(progress.account as u8);
                 if let Some(history) = resumption.and_then(|resumption| resumption.history) {
                     Mark::History(history).write(&mut head);
                 }
@@ -190,6 +221,10 @@ impl<'a> Contents<'a> {
             kind,
         } = RecordHead::read(&mut reader)?;
         let fingerprint = Fingerprint(reader.array()?);
+        let mut series = Series::default();
+        if format == FORMAT_4 && (phase.is_unfinished() || reader.skip(HAS_SERIES)) {
+            series = Series(reader.number()?);
+        }
         let resumption = match kind {
             None | Some(NO_PARAMETERS) => None,
             Some(RESUMABLE | UNDOING) if phase.is_unfinished() => Some(Resumption {
@@ -211,6 +246,7 @@ impl<'a> Contents<'a> {
             revision,
             phase,
             fingerprint,
+            series,
             detail,
         })
     }

@@ -49,6 +49,14 @@ pub enum Ended {
     /// Its handler returned a [retryable](crate::Outcome::Retryable) failure, though the request
     /// may be half done.
     LeftToClient,
+    /// Its handler refused the request, and an effect has no undo.
+    Refused,
+    /// The undos that it has are done, or were not to run, and an effect has none.
+    HalfUndone,
+    /// An effect has been in doubt for longer than `downstream_ttl`, so it was not repeated.
+    TooLate,
+    /// The store had lost its record while it was being undone, so nothing says how far that got.
+    RecordLost,
 }
 
 impl fmt::Display for Ended {
@@ -61,6 +69,10 @@ impl fmt::Display for Ended {
             Self::UndoFailed => f.write_str("an undo failed"),
             Self::UndoMissing => f.write_str("an undo is missing"),
             Self::LeftToClient => f.write_str("left for its client to retry"),
+            Self::Refused => f.write_str("refused, with an effect that has no undo"),
+            Self::HalfUndone => f.write_str("an effect has no undo"),
+            Self::TooLate => f.write_str("too late to repeat an effect"),
+            Self::RecordLost => f.write_str("its record was lost while it was being undone"),
             Self::Returned(status) => write!(f, "returned {status}"),
         }
     }
@@ -77,6 +89,10 @@ impl<'a> History<'a> {
             Some(Ended::UndoFailed) => 5,
             Some(Ended::UndoMissing) => 6,
             Some(Ended::LeftToClient) => 7,
+            Some(Ended::Refused) => 8,
+            Some(Ended::HalfUndone) => 9,
+            Some(Ended::TooLate) => 10,
+            Some(Ended::RecordLost) => 11,
             Some(Ended::Returned(status)) => status,
         };
         let ttl = millis(self.ttl);
@@ -110,6 +126,10 @@ impl<'a> History<'a> {
                 5 => Some(Ended::UndoFailed),
                 6 => Some(Ended::UndoMissing),
                 7 => Some(Ended::LeftToClient),
+                8 => Some(Ended::Refused),
+                9 => Some(Ended::HalfUndone),
+                10 => Some(Ended::TooLate),
+                11 => Some(Ended::RecordLost),
                 status @ 100.. => Some(Ended::Returned(status)),
                 _ => None,
             },

@@ -4,6 +4,7 @@ mod bytes;
 #[cfg(feature = "encryption")]
 mod cipher;
 mod contents;
+mod effect;
 mod history;
 mod resumption;
 mod revision;
@@ -23,14 +24,16 @@ pub(crate) use self::cipher::Cipher;
 pub(crate) use self::{
     bytes::RecordBytes,
     contents::{Contents, Detail, Progress},
+    effect::{Account, Cover, Effect, Ruling, State},
     history::History,
     resumption::Resumption,
     revision::Token,
-    steps::Mark,
+    steps::{Line, Mark, Steps},
     stored_response::StoredResponse,
 };
 pub use self::{history::Ended, revision::Revision};
 use super::{
+    downstream::Series,
     fingerprint::Fingerprint,
     wire::{Buffer, Reader, Sink},
 };
@@ -170,14 +173,26 @@ impl Record {
 
     /// What stands for no record, for [`VACANT_LIFE`].
     pub(crate) fn vacant(token: Token) -> Self {
+        Self::vacant_with(token, Series::default())
+    }
+
+    /// The same, with the series of downstream keys that the key's next request is to have.
+    pub(crate) fn vacant_with(token: Token, series: Series) -> Self {
         let (revision, fingerprint) = (token.last(), Fingerprint([0; 16]));
         Contents {
             revision,
             phase: Phase::Vacant,
             fingerprint,
+            series,
             detail: Detail::Nothing,
         }
         .encode()
+    }
+
+    /// Whether it has a final response, or is vacant. Unlike a decode, this reads one byte.
+    pub(crate) fn has_ended_for_good(&self) -> bool {
+        let phase = self.bytes.base().get(PHASE_AT).copied();
+        (phase.and_then(Phase::from_byte)).is_some_and(|phase| !phase.is_unfinished())
     }
 
     pub(crate) fn is_vacant(&self) -> bool {
@@ -224,7 +239,7 @@ impl Record {
     }
 
     /// None, if it has no [progress](Self::progress).
-    pub(crate) fn steps(&self) -> steps::Steps<'_> {
+    pub(crate) fn steps(&self) -> Steps<'_> {
         self.progress().unwrap_or_default().steps
     }
 

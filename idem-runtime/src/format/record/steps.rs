@@ -3,9 +3,9 @@
 //! A mark has the shape of a step, so every release reads it and carries it along. No result can
 //! pass for one.
 
-use std::time::Duration;
+use std::{borrow::Cow, collections::BTreeSet, time::Duration};
 
-use super::{History, StoredResponse};
+use super::{Effect, History, Ruling, State, StoredResponse};
 use crate::format::wire::{Buffer, Reader, Sink, millis};
 
 const MARK_NAME: &str = "\0idem";
@@ -17,21 +17,34 @@ const ORIGIN: u8 = 3;
 const UNDO: u8 = 4;
 const DECISION: u8 = 5;
 const UNDONE: u8 = 6;
+const EFFECT: u8 = 7;
+const CRASH: u8 = 8;
+const RULING: u8 = 9;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Mark<'a> {
     History(History<'a>),
     /// The names of the steps that the step before it asked for.
     Nested(&'a [Box<str>]),
-    /// When the request began, since the Unix epoch.
-    Origin(Duration),
-    /// The handler has given an undo of this name.
+    /// The handler has given a free-standing undo of this name.
     Undo(&'a str),
     /// The request is being taken back, and this is its refusal. The steps that follow are its
     /// undos'.
     Decision(Option<StoredResponse<'a>>),
     /// The undo of this name is done.
     Undone(&'a str),
+    Effect(Effect<'a>),
+    /// An attempt crashed when the request had this age, and may have been in a plain step.
+    Crash(Duration),
+    Ruling(Ruling),
+}
+
+/// One thing that the books are made of.
+#[derive(Clone, Copy)]
+pub(crate) enum Line<'a> {
+    /// The step of this name has been saved.
+    Result(&'a str),
+    Mark(Mark<'a>),
 }
 
 impl Mark<'_> {
@@ -40,10 +53,12 @@ impl Mark<'_> {
         let kind = match self {
             Self::History(_) => HISTORY,
             Self::Nested(_) => NESTED,
-            Self::Origin(_) => ORIGIN,
             Self::Undo(_) => UNDO,
             Self::Decision(_) => DECISION,
             Self::Undone(_) => UNDONE,
+            Self::Effect(_) => EFFECT,
+            Self::Crash(_) => CRASH,
+            Self::Ruling(_) => RULING,
         };
         bytes.put(&[MARK, kind]);
         match self {
@@ -51,7 +66,9 @@ impl Mark<'_> {
             Self::Nested(names) => names
                 .iter()
                 .for_each(|name| bytes.put_field(name.as_bytes())),
-            Self::Origin(origin) => bytes.put_number(millis(origin)),
+            Self::Effect(effect) => effect.write(&mut bytes),
+            Self::Crash(age) => bytes.put_number(millis(age)),
+            Self::Ruling(ruling) => bytes.put_byte(ruling as u8),
             Self::Undo(name) | Self::Undone(name) => bytes.put_field(name.as_bytes()),
             Self::Decision(None) => {}
             Self::Decision(Some(refusal)) => {
@@ -64,8 +81,34 @@ impl Mark<'_> {
     }
 }
 
+impl<'a> Line<'a> {
+    /// `None` for a mark that does not bear on the books.
+    fn read(name: &'a str, value: &'a [u8]) -> Option<Self> {
+        let Some((kind, rest)) = value.strip_prefix(&[MARK]).and_then(<[u8]>::split_first) else {
+            return Some(Self::Result(name));
+        };
+        let reader = &mut Reader(rest);
+        Some(Self::Mark(match *kind {
+            UNDO => Mark::Undo(reader.text()?),
+            DECISION => Mark::Decision(StoredResponse::read(reader)),
+            UNDONE => Mark::Undone(reader.text()?),
+            EFFECT => Mark::Effect(Effect::read(reader)?),
+            CRASH => Mark::Crash(Duration::from_millis(reader.number()?)),
+            RULING => Mark::Ruling(Ruling::read(reader)?),
+            _ => return None,
+        }))
+    }
+
+    fn effect(self) -> Option<Effect<'a>> {
+        match self {
+            Self::Mark(Mark::Effect(effect)) => Some(effect),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub(crate) struct Steps<'a>(pub(super) &'a [u8]);
+pub(crate) struct Steps<'a>(pub &'a [u8]);
 
 impl<'a> Steps<'a> {
     pub(super) fn read(reader: &mut Reader<'a>) -> Option<Self> {
@@ -88,7 +131,36 @@ impl<'a> Steps<'a> {
         self.names(NESTED)
     }
 
-    /// When the request began, if a claim has noted that.
+    pub fn lines(self) -> impl Iterator<Item = Line<'a>> {
+        self.with_marks()
+            .filter_map(|(name, value)| Line::read(name, value))
+    }
+
+    /// These steps and marks, without those of effects that did not happen. Otherwise each retry of
+    /// a declined card would make its record longer.
+    pub fn without_absent_effects(self) -> Cow<'a, [u8]> {
+        let mut absent = BTreeSet::new();
+        for effect in self.lines().filter_map(Line::effect) {
+            if effect.state == State::Absent {
+                absent.insert(effect.name);
+            } else {
+                absent.remove(effect.name);
+            }
+        }
+        if absent.is_empty() {
+            return self.0.into();
+        }
+        let mut kept = Vec::new();
+        for (name, value) in self.with_marks() {
+            let effect = Line::read(name, value).and_then(Line::effect);
+            if effect.is_none_or(|effect| !absent.contains(effect.name)) {
+                write_step(&mut kept, name, value, &[]);
+            }
+        }
+        kept.into()
+    }
+
+    /// When the request began, if a release of format 3 has noted that.
     pub fn origin(self) -> Option<Duration> {
         self.marks(ORIGIN)
             .next()?
@@ -96,7 +168,7 @@ impl<'a> Steps<'a> {
             .map(Duration::from_millis)
     }
 
-    /// The names of the undos that were recorded, in order.
+    /// The names of the free-standing undos that were recorded, in order.
     pub fn undos(self) -> impl Iterator<Item = &'a str> {
         self.names(UNDO)
     }

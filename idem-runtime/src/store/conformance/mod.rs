@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Record, Store, Stored};
 use crate::format::{
+    downstream::Series,
     fingerprint::Fingerprint,
     id::RecordId,
     record::{Contents, Detail, Phase, Progress, Resumption, StoredResponse, Token},
@@ -117,6 +118,7 @@ fn record(body: &[u8]) -> Record {
         revision,
         phase: Phase::Completed,
         fingerprint,
+        series: Series::default(),
         detail,
     }
     .encode()
@@ -253,6 +255,7 @@ async fn append_is_a_replace(store: &Checked<impl Store>) {
         revision,
         phase: Phase::Started,
         fingerprint,
+        series: Series::default(),
         detail,
     }
     .encode();
@@ -322,6 +325,7 @@ async fn a_record_goes_through_every_phase(store: &Checked<impl Store>) {
             revision: first.first(),
             phase: Phase::Started,
             fingerprint,
+            series: Series::default(),
             detail,
         }
         .encode();

@@ -21,7 +21,6 @@ use crate::{
     protocol::{
         ownership::{Ownership, surely_holds},
         policy::Policy,
-        rows::age_at_claim,
     },
     store::StoreError,
 };
@@ -63,8 +62,8 @@ pub(super) struct LeaseState {
     /// Whether the ending has been sent.
     has_ended: bool,
     has_let_go: bool,
-    /// How long before its claim the request began. It is read from the record when a `step_in`
-    /// first asks.
+    /// How long before its claim the request began. It is read from the record when a step first
+    /// asks.
     age_at_claim: Option<Duration>,
 }
 
@@ -177,10 +176,9 @@ impl<'a> Owner<'a> {
         Ok(found.is_some_and(|found| found.record.revision().owner == self.token))
     }
 
-    /// How long ago the request began, for telling its own rows from those of an earlier use of its
-    /// key.
+    /// How long ago the request began.
     pub fn age(self) -> Duration {
-        let read = || age_at_claim(&self.claim.progress().unwrap_or_default());
+        let read = || self.claim.progress().unwrap_or_default().age;
         self.lease()
             .age_at_claim
             .get_or_insert_with(read)

@@ -44,7 +44,17 @@ impl Owner<'_> {
         Ok(true)
     }
 
-    /// Makes sure that the store has every step so far. `Ok(false)` means that the lease is lost.
+    /// Makes sure that the store has all that was added, and that the lease holds. `Ok(false)` means
+    /// that it is lost.
+    pub async fn save_all(self) -> Result<bool, StoreError> {
+        if !self.surely_holds() {
+            return self.confirm().await;
+        }
+        self.ownership().flush();
+        self.save().await
+    }
+
+    /// Makes sure that the store has every write that was asked for. `Ok(false)` means that the lease is lost.
     pub async fn save(self) -> Result<bool, StoreError> {
         let give_up = Instant::now() + self.engine.store.deadline * STEP_PATIENCE;
         let mut backoff = Backoff::up_to(Duration::from_millis(250));
@@ -157,6 +167,7 @@ impl Owner<'_> {
     /// Reports `ending`, which the store has, and brings the index into line with it if its write
     /// has not.
     pub async fn settle(self, ending: &Record, has_changed_index: bool) {
+        telemetry::warn_if_half_done(self.id, ending);
         let Some(listing) = &self.listing else { return };
         let was_undoing = self.is_undoing();
         listing.report(ending, was_undoing);

@@ -1,0 +1,262 @@
+//! What a crash leaves in doubt, and for how long it may be repeated.
+
+use std::time::Duration;
+
+use axum::{Router, extract::State, http::StatusCode};
+use idem_runtime::{
+    Attempt, Disposition, Global, Idempotency, OnCrash,
+    admin::{AdminError, EffectState::InDoubt, Ended, State::Unknown},
+    idempotent,
+    store::{AnyStore, MemoryStore},
+};
+use idem_tests::{Backend, Faulty, Logs, on_stores};
+use tokio::time::sleep;
+
+use super::{
+    Answer::{Never, Status},
+    Outside, app, assert_books, books, patient,
+};
+use crate::{
+    support::id,
+    undo::{all_tries, ask, completed, given_up},
+};
+
+on_stores!(all: a_payout_that_is_redriven_too_late_is_not_paid_again);
+
+type Handled = Result<(), StatusCode>;
+
+const HOUR: Duration = Duration::from_hours(1);
+
+async fn a_payout_that_is_redriven_too_late_is_not_paid_again(backend: Backend) {
+    let logs = Logs::capture();
+    let idem = patient(&backend);
+    let outside = Outside::with(&[("payout", Status(504))]);
+    let remembered = Duration::from_millis(200);
+    let deliver = || {
+        let outside = outside.clone();
+        let job = async move |attempt: Attempt| {
+            attempt
+                .call("payout", |key| outside.call("payout", key))
+                .await
+        };
+        idem.once(Global, "k", &(), job)
+            .on_crash(OnCrash::Rerun)
+            .downstream_ttl(remembered)
+    };
+    deliver().await.unwrap_err();
+    outside.mend("payout");
+    // Only time can make a service forget.
+    sleep(remembered * 2).await;
+    for _ in 0..2 {
+        assert_eq!(
+            deliver().await.unwrap_err().disposition(|_| false),
+            Disposition::DeadLetter
+        );
+    }
+    assert_eq!(outside.calls(), ["payout"]);
+    assert_books(books(&idem, "k").await, Unknown, &[("payout", InDoubt)]);
+    assert_eq!(
+        logs.count("WARN", &["half done", r#"effect="payout""#, "--force"]),
+        2
+    );
+
+    let (admin, id) = (idem.admin(), id(&idem, "k"));
+    assert!(matches!(admin.release(id).await, Err(AdminError::TooLate)));
+    admin.force().release(id).await.unwrap();
+    assert_eq!(deliver().await.unwrap(), 7);
+    let keys = outside.keys("payout");
+    assert_eq!(keys, [keys[0].clone(), keys[0].clone()]);
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn calls(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    match attempt
+        .call("payout", |key| outside.call("payout", key))
+        .await
+    {
+        Err(StatusCode::INTERNAL_SERVER_ERROR) => {
+            attempt
+                .call("backup", |key| outside.call("backup", key))
+                .await
+        }
+        paid => paid,
+    }
+    .map(drop)
+}
+
+async fn pay_out(outside: &Outside, attempt: &Attempt) -> Handled {
+    let payout = async {
+        outside
+            .call("payout", attempt.downstream_key("payout"))
+            .await
+    };
+    attempt.step("payout", payout).await.map(drop)
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn steps(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    pay_out(&outside, &attempt).await
+}
+
+#[idempotent(scope = global, on_crash = rerun)]
+async fn reruns(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    pay_out(&outside, &attempt).await
+}
+
+#[idempotent(scope = global, on_crash = rerun, downstream_ttl = "24h")]
+async fn remembers(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    pay_out(&outside, &attempt).await
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn refunds(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    let same = outside.clone();
+    let charge = attempt.call("charge", |key| outside.call("charge", key));
+    charge.undo(move |key, _| same.call("refund", key)).await?;
+    Err(StatusCode::CONFLICT)
+}
+
+fn open(idem: &Idempotency, outside: &Outside) -> Router {
+    app!(idem, outside, [reruns, remembers], resume[calls, steps, refunds])
+}
+
+#[tokio::test(start_paused = true)]
+async fn neither_a_client_nor_an_operator_repeats_an_effect_too_late() {
+    for path in ["/calls", "/steps"] {
+        let (idem, outside) = (
+            Idempotency::memory(),
+            Outside::with(&[("payout", Status(504))]),
+        );
+        let (app, admin, id) = (open(&idem, &outside), idem.admin(), id(&idem, "k"));
+        ask(&app, path, "k").await.is("504");
+        all_tries().await;
+        outside.mend("payout");
+        sleep(HOUR * 5).await;
+        assert!(matches!(admin.retry(id).await, Err(AdminError::TooLate)));
+        ask(&app, path, "k").await.is("500 outcome_unknown");
+        assert_eq!(given_up(&idem, "k").await, Some(Ended::TooLate));
+        assert_eq!(outside.calls(), ["payout"; 20]);
+
+        admin.force().retry(id).await.unwrap();
+        completed(&idem, "k").await;
+        assert_eq!(outside.calls(), ["payout"; 21]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_undo_is_not_repeated_too_late_either() {
+    let (idem, outside) = (
+        Idempotency::memory(),
+        Outside::with(&[("refund", Status(504))]),
+    );
+    let (app, admin, id) = (open(&idem, &outside), idem.admin(), id(&idem, "k"));
+    ask(&app, "/refunds", "k").await.is("409");
+    all_tries().await;
+    outside.mend("refund");
+    sleep(HOUR * 5).await;
+    assert!(matches!(admin.retry(id).await, Err(AdminError::TooLate)));
+    assert_eq!(outside.keys("refund").len(), 20);
+    admin.force().retry(id).await.unwrap();
+    completed(&idem, "k").await;
+}
+
+/// Has a process die in the call `what`, and leave its record as it was.
+async fn die_in(
+    store: &MemoryStore,
+    what: &'static str,
+    path: &'static str,
+    open: fn(&Idempotency, &Outside) -> Router,
+) {
+    let (faulty, outside) = (
+        Faulty::over(&AnyStore::new(store.clone())).with_index(),
+        Outside::with(&[(what, Never)]),
+    );
+    let app = open(&Idempotency::builder(faulty.clone()).build(), &outside);
+    tokio::spawn(async move { ask(&app, path, "k").await });
+    outside.called(what).await;
+    faulty.cut_off();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_step_that_a_crash_has_hidden_is_not_repeated_too_late() {
+    for (path, hours, verdict) in [
+        ("/reruns", 5, "200"),
+        ("/reruns", 7, "500 outcome_unknown"),
+        ("/remembers", 7, "200"),
+    ] {
+        let store = MemoryStore::new();
+        die_in(&store, "payout", path, open).await;
+        sleep(HOUR * hours).await;
+        let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
+        let app = open(&idem, &outside);
+        ask(&app, path, "k").await.is(verdict);
+        if verdict != "200" {
+            assert_books(books(&idem, "k").await, Unknown, &[("payout", InDoubt)]);
+            assert!(outside.calls().is_empty());
+            idem.admin().force().release(id(&idem, "k")).await.unwrap();
+            ask(&app, path, "k").await.is("200");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_decline_after_a_crash_in_its_step_is_not_trusted() {
+    let store = MemoryStore::new();
+    die_in(&store, "payout", "/reruns", open).await;
+    sleep(Duration::from_mins(1)).await;
+    let (idem, outside) = (
+        Idempotency::builder(store).build(),
+        Outside::with(&[("payout", Status(409))]),
+    );
+    ask(&open(&idem, &outside), "/reruns", "k").await.is("409");
+    assert_books(books(&idem, "k").await, Unknown, &[("payout", InDoubt)]);
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn checks_and_calls(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    outside.call("check", String::new()).await?;
+    let same = outside.clone();
+    let charge = attempt.call("charge", |key| outside.call("charge", key));
+    charge
+        .undo(move |key, _| same.call("refund", key))
+        .await
+        .map(drop)
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn checks_and_steps(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    outside.call("check", String::new()).await?;
+    let same = outside.clone();
+    attempt.undo("refund", move |_| same.call("refund", String::new()))?;
+    let charge = async {
+        outside
+            .call("charge", attempt.downstream_key("charge"))
+            .await
+    };
+    attempt.step("charge", charge).await.map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_that_now_refuses_cannot_hide_the_charge_that_a_process_died_in() {
+    let open = |idem: &Idempotency, outside: &Outside| app!(idem, outside, [], resume[checks_and_calls, checks_and_steps]);
+    for path in ["/checks_and_calls", "/checks_and_steps"] {
+        let store = MemoryStore::new();
+        die_in(&store, "charge", path, open).await;
+        let (idem, outside) = (
+            Idempotency::builder(store).build(),
+            Outside::with(&[("check", Status(403))]),
+        );
+        let _app: Router = open(&idem, &outside);
+        sleep(Duration::from_mins(1)).await;
+        assert_eq!(given_up(&idem, "k").await, Some(Ended::UndoMissing));
+
+        // Once the check is out of the way, the search gets to the refund.
+        outside.mend("check");
+        idem.admin().retry(id(&idem, "k")).await.unwrap();
+        completed(&idem, "k").await;
+        assert_eq!(
+            (outside.keys("refund").len(), outside.keys("charge").len()),
+            (1, 0)
+        );
+    }
+}
