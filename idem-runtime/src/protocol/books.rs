@@ -26,6 +26,8 @@ pub(crate) struct Books {
     /// The free-standing undos, less the effects that need one.
     spare_undos: isize,
     is_undoing: bool,
+    /// Whether any effect has an undo of its own, or needs none.
+    has_covers: bool,
     pub is_all_or_none: bool,
     pub lets_effects_stand: bool,
 }
@@ -158,6 +160,7 @@ impl Books {
         if cover == Cover::InUndo {
             return;
         }
+        self.has_covers |= cover != Cover::Nothing;
         let place = self.effects.get(name).copied().unwrap_or_else(|| {
             let place = self.push(name);
             self.effects.insert(name.into(), place);
@@ -203,6 +206,12 @@ impl Books {
     /// Whether the handler may have been in a plain step when it last crashed.
     pub fn handler_crashed(&self) -> bool {
         self.handlers_crash.is_some()
+    }
+
+    /// Whether a plain step that has not run may turn out to take a downstream key, which it can
+    /// do as it runs. A handler that gives its effects their undos has `call` for that.
+    pub fn may_hide_keys(&self) -> bool {
+        !self.has_covers
     }
 
     /// Whether a free-standing undo has been given ahead of its effect.

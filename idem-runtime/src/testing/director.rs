@@ -72,15 +72,12 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
         has_forgotten: false,
     };
 
-    let mut role = Some(Role::First);
-    while let Some(current) = role {
-        director.play(begin(current)).await;
-        role = director.next().await;
-        if role.is_none() && director.wake().await {
-            role = director.next().await;
-        }
-    }
+    director.play_out(Role::First, begin).await;
     let mut half_done = director.half_done().await;
+    if stage.struck().is_some_and(|mishap| mishap.fault.lasts()) {
+        stage.state().has_recovered = true;
+        director.play_out(Role::Retry, begin).await;
+    }
     let result = match director.hidden_failure().await.and_then(in_place_of_retry) {
         Some(failure) => failure,
         None => director
@@ -151,6 +148,18 @@ struct Director<'a, E> {
 }
 
 impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
+    /// Plays one process after another, until the request is at rest.
+    async fn play_out(&mut self, first: Role, begin: impl Fn(Role) -> (Arc<Process>, Errand<E>)) {
+        let mut role = Some(first);
+        while let Some(current) = role {
+            self.play(begin(current)).await;
+            role = self.next().await;
+            if role.is_none() && self.wake().await {
+                role = self.next().await;
+            }
+        }
+    }
+
     async fn play(&mut self, (process, mut errand): (Arc<Process>, Errand<E>)) {
         let stage = self.stage;
         let had_struck = self.stage.state().has_struck;
@@ -170,7 +179,8 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
             }
             panic!("{}", unguarded(&process));
         }
-        let was_struck = !had_struck && stage.state().has_struck;
+        // A slow answer that ends in a refusal gives a client no cause to retry.
+        let was_struck = !had_struck && stage.struck().is_some_and(|it| it.fault != Fault::Slow);
         let was_refused = stage
             .state()
             .response
@@ -211,7 +221,8 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
             .struck()
             .is_some_and(|it| it.fault == Fault::Forgotten);
         if forgets && !std::mem::replace(&mut self.has_forgotten, true) {
-            forgetting = stage.first.downstream_ttl;
+            // The effect began a moment of real time into its attempt.
+            forgetting = stage.first.downstream_ttl + Duration::from_mins(1);
         }
         let ids: Vec<_> = stage.state().clock.keys().copied().collect();
         for id in ids {
@@ -270,7 +281,7 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
     async fn hidden_failure(&mut self) -> Option<Response<Bytes>> {
         let stage = self.stage;
         if !stage.is_client_gone()
-            || stage.struck().is_some_and(|mishap| mishap.fault.lasts())
+            || stage.state().has_recovered
             || matches!(
                 self.let_time_pass().await,
                 Standing::Completed | Standing::NotStored

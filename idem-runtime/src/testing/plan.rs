@@ -42,7 +42,7 @@ pub(super) enum Fault {
     Death,
     Pause,
     LostAnswer,
-    /// An effect happens, and every answer to it is lost until the last retry.
+    /// An effect happens, and every answer to it is lost until the request is at rest.
     NoAnswers,
     /// An effect happens, and its service answers 500.
     ServerError,
@@ -169,6 +169,10 @@ impl Survey {
 }
 
 impl Mishap {
+    pub fn may_strike(&self, has_struck: bool, has_recovered: bool) -> bool {
+        !has_struck || self.fault == Fault::NoAnswers && !has_recovered
+    }
+
     /// A step whose name the `first` turn did not know, as one with an order's number in it, stands
     /// in for the one that had its place.
     pub fn is_at(&self, point: &Point, first: &Survey, current: &Survey) -> bool {

@@ -202,9 +202,7 @@ impl Probe for Process {
     }
 
     fn wire(&self, point: &Point) -> Wire {
-        let wire = self.stage.wire(point);
-        let trouble = wire.trouble.filter(|_| self.role != Role::LastRetry);
-        Wire { trouble, ..wire }
+        self.stage.wire(point)
     }
 
     fn note(&self, note: Note) {

@@ -35,6 +35,8 @@ pub(super) struct State {
     pub store: Option<AnyStore>,
     pub mishap: Option<Mishap>,
     pub has_struck: bool,
+    /// Whether a fault that lasts has come to its end.
+    pub has_recovered: bool,
     pub has_ended: bool,
     pub survey: Survey,
     pub story: Story,
@@ -85,6 +87,7 @@ impl Stage {
         let State {
             mishap,
             has_struck,
+            has_recovered,
             survey,
             ..
         } = &mut *self.state();
@@ -92,7 +95,7 @@ impl Stage {
             survey.points.push(point.clone());
         }
         let mishap = mishap.as_mut().filter(|mishap| {
-            (!*has_struck || mishap.fault == Fault::NoAnswers)
+            mishap.may_strike(*has_struck, *has_recovered)
                 && mishap.side == side
                 && mishap.is_at(point, &self.first, survey)
         })?;
@@ -112,7 +115,7 @@ impl Stage {
         let Some(mishap) = &state.mishap else {
             return Wire::default();
         };
-        let strikes = (!state.has_struck || mishap.fault == Fault::NoAnswers)
+        let strikes = mishap.may_strike(state.has_struck, state.has_recovered)
             && mishap.is_at(point, &self.first, &state.survey);
         Wire {
             trouble: mishap.fault.trouble().filter(|_| strikes),

@@ -163,9 +163,7 @@ async fn a_call_whose_answers_are_all_lost_is_undone_with_no_result() {
     let app = open(&idem, &outside);
     ask(&app, "/pay", "k").await.is("504");
     all_tries().await;
-    ask(&app, "/pay", "k")
-        .await
-        .is("410 replayed request_undone");
+    ask(&app, "/pay", "k").await.is("410 replayed");
     assert!(
         outside.calls().ends_with(&["charge", "void", "free"]),
         "{:?}",
@@ -208,7 +206,7 @@ async fn an_operator_can_undo_an_effect_whose_result_was_too_large() {
         idem.admin().undo(id(&idem, "k")).await.unwrap();
         completed(&idem, "k").await;
         assert_eq!(outside.calls(), ["charge", "void"]);
-        ask(&app, path, "k").await.is("410 replayed request_undone");
+        ask(&app, path, "k").await.is("410 replayed");
     }
 }
 

@@ -68,7 +68,7 @@ async fn a_payout_that_is_redriven_too_late_is_not_paid_again(backend: Backend) 
     assert_eq!(keys, [keys[0].clone(), keys[0].clone()]);
 }
 
-#[idempotent(scope = global, on_crash = resume)]
+#[idempotent(scope = global, on_crash = resume, downstream_ttl = "80m")]
 async fn calls(State(outside): State<Outside>, attempt: Attempt) -> Handled {
     match attempt
         .call("payout", |key| outside.call("payout", key))
@@ -93,7 +93,7 @@ async fn pay_out(outside: &Outside, attempt: &Attempt) -> Handled {
     attempt.step("payout", payout).await.map(drop)
 }
 
-#[idempotent(scope = global, on_crash = resume)]
+#[idempotent(scope = global, on_crash = resume, downstream_ttl = "80m")]
 async fn steps(State(outside): State<Outside>, attempt: Attempt) -> Handled {
     pay_out(&outside, &attempt).await
 }
@@ -108,7 +108,7 @@ async fn remembers(State(outside): State<Outside>, attempt: Attempt) -> Handled 
     pay_out(&outside, &attempt).await
 }
 
-#[idempotent(scope = global, on_crash = resume)]
+#[idempotent(scope = global, on_crash = resume, downstream_ttl = "80m")]
 async fn refunds(State(outside): State<Outside>, attempt: Attempt) -> Handled {
     let same = outside.clone();
     let charge = attempt.call("charge", |key| outside.call("charge", key));
@@ -117,7 +117,12 @@ async fn refunds(State(outside): State<Outside>, attempt: Attempt) -> Handled {
 }
 
 fn open(idem: &Idempotency, outside: &Outside) -> Router {
-    app!(idem, outside, [reruns, remembers], resume[calls, steps, refunds])
+    app!(idem, outside, [], resume[calls, steps, refunds])
+}
+
+/// With no resumer, whose looks would make hours pass slowly.
+fn open_plain(idem: &Idempotency, outside: &Outside) -> Router {
+    app!(idem, outside, [reruns, remembers], resume[])
 }
 
 #[tokio::test(start_paused = true)]
@@ -131,7 +136,7 @@ async fn neither_a_client_nor_an_operator_repeats_an_effect_too_late() {
         ask(&app, path, "k").await.is("504");
         all_tries().await;
         outside.mend("payout");
-        sleep(HOUR * 5).await;
+        sleep(HOUR / 4).await;
         assert!(matches!(admin.retry(id).await, Err(AdminError::TooLate)));
         ask(&app, path, "k").await.is("500 outcome_unknown");
         assert_eq!(given_up(&idem, "k").await, Some(Ended::TooLate));
@@ -153,7 +158,7 @@ async fn an_undo_is_not_repeated_too_late_either() {
     ask(&app, "/refunds", "k").await.is("409");
     all_tries().await;
     outside.mend("refund");
-    sleep(HOUR * 5).await;
+    sleep(HOUR / 4).await;
     assert!(matches!(admin.retry(id).await, Err(AdminError::TooLate)));
     assert_eq!(outside.keys("refund").len(), 20);
     admin.force().retry(id).await.unwrap();
@@ -185,10 +190,10 @@ async fn a_step_that_a_crash_has_hidden_is_not_repeated_too_late() {
         ("/remembers", 7, "200"),
     ] {
         let store = MemoryStore::new();
-        die_in(&store, "payout", path, open).await;
+        die_in(&store, "payout", path, open_plain).await;
         sleep(HOUR * hours).await;
         let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
-        let app = open(&idem, &outside);
+        let app = open_plain(&idem, &outside);
         ask(&app, path, "k").await.is(verdict);
         if verdict != "200" {
             assert_books(books(&idem, "k").await, Unknown, &[("payout", InDoubt)]);
@@ -202,13 +207,15 @@ async fn a_step_that_a_crash_has_hidden_is_not_repeated_too_late() {
 #[tokio::test(start_paused = true)]
 async fn a_decline_after_a_crash_in_its_step_is_not_trusted() {
     let store = MemoryStore::new();
-    die_in(&store, "payout", "/reruns", open).await;
+    die_in(&store, "payout", "/reruns", open_plain).await;
     sleep(Duration::from_mins(1)).await;
     let (idem, outside) = (
         Idempotency::builder(store).build(),
         Outside::with(&[("payout", Status(409))]),
     );
-    ask(&open(&idem, &outside), "/reruns", "k").await.is("409");
+    ask(&open_plain(&idem, &outside), "/reruns", "k")
+        .await
+        .is("409");
     assert_books(books(&idem, "k").await, Unknown, &[("payout", InDoubt)]);
 }
 

@@ -1,5 +1,6 @@
 //! The crash tester, and the shop that its tests share.
 
+mod half_done;
 mod misuse;
 mod planted_bugs;
 mod right_handlers;

@@ -194,22 +194,6 @@ caught!(
 );
 
 #[idempotent(scope = global, on_crash = resume)]
-async fn a_timeout_taken_for_a_decline(State(world): State<World>, attempt: Attempt) -> Done {
-    charge(&world, &attempt)
-        .await
-        .map_err(|_| StatusCode::PAYMENT_REQUIRED)?;
-    attempt
-        .step("ship", world.call("ship", &attempt.downstream_key("ship")))
-        .await
-        .map(drop)
-}
-caught!(
-    a_timeout_taken_for_a_decline,
-    |world| world.count("ship") == 1,
-    r#"step "charge" ran, but the answer was lost; the client was gone"#
-);
-
-#[idempotent(scope = global, on_crash = resume)]
 async fn a_step_named_by_chance(State(world): State<World>, attempt: Attempt) -> Done {
     let name = format!("charge {}", fresh_id());
     attempt

@@ -115,7 +115,9 @@ async fn under_resume_every_kind_of_crash_strikes_in_the_same_order_each_time() 
         .iter()
         .filter(|turn| turn.contains("the client was gone"))
     {
-        assert!(!turn.contains("for a retry"), "{turn}");
+        // It comes back only after an outage in which its request was given up.
+        let until_given_up = turn.split("gave up").next().unwrap();
+        assert!(!until_given_up.contains("for a retry"), "{turn}");
     }
 }
 
@@ -185,7 +187,7 @@ async fn under_refuse_the_last_retry_is_replayed_or_told_that_nobody_knows() {
 #[idempotent(scope = global, on_crash = resume)]
 async fn declines(State(world): State<World>, attempt: Attempt) -> Result<String, StatusCode> {
     attempt
-        .step("hold", world.call("hold", &attempt.downstream_key("hold")))
+        .step("hold", world.call("hold", "the same every time"))
         .await?;
     attempt
         .step("charge", async { Err(StatusCode::PAYMENT_REQUIRED) })

@@ -90,7 +90,7 @@ async fn each_step_adds_the_same_number_of_turns() {
             *turns += 1;
         }
     }
-    assert_eq!(turns, [14, 26, 38, 50]);
+    assert_eq!(turns, [14, 27, 40, 53]);
 }
 
 #[idempotent(scope = global, on_crash = resume)]
@@ -115,7 +115,7 @@ async fn a_handler_that_takes_another_way_is_crashed_there_or_not_at_all() {
         );
         turns.push(format!("{crash:#}"));
     }
-    assert_eq!(turns.len(), 38);
+    assert_eq!(turns.len(), 40);
     assert!(turns.iter().any(|turn| turn.contains(r#" step "courier "#)));
     assert!(
         turns

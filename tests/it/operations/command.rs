@@ -382,7 +382,7 @@ async fn shows_what_to_ask_the_gateway_and_refuses_a_result_that_no_job_could_re
         json!({ "charge": format!("\"{sent}\"") })
     );
     assert!(idem(&url, inspect).await.1.ends_with(&format!(
-        "charge: \"{sent}\"\ndownstream_keys    charge: {sent}\n"
+        "charge: \"{sent}\"\neffects            charge: done, has no undo\ndownstream_keys    charge: {sent}\n"
     )));
     assert!(!idem(&url, "list --json").await.1.contains(sent));
 

@@ -1,6 +1,6 @@
 //! The round trips that the manual states for each way of using idem, counted on the wire.
 
-use std::{convert::Infallible, time::Duration};
+use std::{convert::Infallible, future::ready, time::Duration};
 
 use axum::{
     Router,
@@ -27,12 +27,27 @@ async fn plain(Path(count): Path<u8>, attempt: Attempt) -> Result<(), StatusCode
 #[idempotent(scope = global, on_crash = resume)]
 async fn resumable(Path(count): Path<u8>, attempt: Attempt) -> Result<(), StatusCode> {
     for step in 0..count {
+        let key = attempt.downstream_key(&step.to_string());
         attempt
-            .step(&step.to_string(), async { Ok::<_, StatusCode>(step) })
+            .step(&step.to_string(), async { Ok::<_, StatusCode>(key) })
             .await?;
         attempt.undo(&format!("undo {step}"), async |_| Ok::<_, StatusCode>(()))?;
     }
     Ok(())
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn calls(attempt: Attempt) -> Result<(), StatusCode> {
+    let send = |key| ready(Ok::<String, StatusCode>(key));
+    attempt
+        .call("hold", send)
+        .undo(move |key, _| send(key))
+        .await?;
+    attempt
+        .call("charge", send)
+        .undo(move |key, _| send(key))
+        .await?;
+    attempt.call("ship", send).await.map(drop)
 }
 
 #[idempotent(scope = global, on_crash = rerun)]
@@ -97,6 +112,7 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
         .await
         .unwrap();
     idem.resume("resumable", resumable, ());
+    idem.resume("calls", calls, ());
     // This stops the looks for due requests, which no request waits for, but which would be
     // counted.
     idem.shutdown().await;
@@ -104,6 +120,7 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
         .route("/beneath", post(async || ()).route_layer(from_fn(guard)))
         .route("/plain/{steps}", post(plain))
         .route("/resume/{steps}", post(resumable))
+        .route("/calls", post(calls))
         .route("/in", post(in_database));
     let server = Server::start(routes.layer(idem.layer()).with_state(db)).await;
     for (way, path) in [
@@ -111,7 +128,11 @@ async fn is_as_stated(url: &str, proxy: &Proxy) {
         ("A middleware", "/beneath"),
         ("`resume`", "/resume/0"),
         ("Three steps", "/plain/3"),
-        ("Three steps, with `resume` and undos", "/resume/3"),
+        (
+            "Three steps with downstream keys, and an undo after each",
+            "/resume/3",
+        ),
+        ("Three calls, two of them with undos", "/calls"),
         ("One `step_in`", "/in"),
     ] {
         let send = async |key, verdict: &str| {

@@ -78,15 +78,25 @@ async fn at_every_point_of_a_refused_checkout_the_books_end_as_they_began() {
 }
 
 #[tokio::test]
-async fn at_every_point_of_one_that_is_given_up_they_do_too() {
-    for crash in crashes() {
+async fn one_that_is_given_up_does_too_unless_an_effect_never_gets_to_its_undo() {
+    let mut half_done = 0;
+    for crash in crashes()
+        .expect_half_done("reserve")
+        .expect_half_done("charge")
+    {
         let shop = Shop::failing(&[("ship", 503)]);
         let response = crash.run(routes!(resume gives_up, shop), request()).await;
-        assert_eq!(
-            (response.status().as_u16(), shop.effects()),
-            (410, ALL_UNDONE.into())
-        );
+        if crash.is_half_done() {
+            half_done += 1;
+        } else {
+            assert_eq!(
+                (response.status().as_u16(), shop.effects()),
+                (410, ALL_UNDONE.into())
+            );
+        }
     }
+    // For each of the two: no answers, no save, and a forgotten key.
+    assert_eq!(half_done, 6);
 }
 
 #[tokio::test]

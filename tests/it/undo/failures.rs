@@ -168,13 +168,12 @@ async fn undos_that_a_crash_kept_from_the_record_are_found_and_a_panic_stops_non
             }
         };
         attempt.undo("panics once", panics).unwrap();
-        attempt
-            .step("charge", async {
-                store.cut_off();
-                std::future::pending::<Result<(), StatusCode>>().await
-            })
-            .await
-            .unwrap();
+        if attempt.number() == 1 {
+            store.cut_off();
+            std::future::pending::<()>().await;
+        }
+        let charge = attempt.step("charge", async { Ok::<_, StatusCode>(()) });
+        charge.await.unwrap();
     }
     let (backend, shop) = (Backend::start(Kind::Memory).await, Shop::default());
     let store = Faulty::over(&backend.store).with_index();

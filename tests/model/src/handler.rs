@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::{
     Flaw, Focus, Mode, RESUMER, Scenario,
     attempt::{Stage, committed},
+    books::Branch,
     format::{
         record::{Record, StoredResponse},
         write::Commit,
@@ -24,6 +25,8 @@ use crate::{
 pub struct Owner {
     pub ownership: Ownership,
     pub has_stepped: bool,
+    /// Those of the handler in [`books`](crate::books).
+    pub branches: [Branch; 2],
     /// Whether idem has given it an error, which it can only return.
     pub is_interrupted: bool,
 }
@@ -77,12 +80,16 @@ pub enum Action {
 }
 
 pub fn start(scenario: Scenario, world: &mut World, who: usize, ownership: Ownership) -> Stage {
-    world.facts.runs += 1;
-    // An attempt that was taken over while it slept is owed nothing by its successors.
-    world.facts.open[who] = world.is_owned_by(who);
+    // The handler of the books has no effect but its calls.
+    if scenario.focus != Focus::Books {
+        world.facts.runs += 1;
+        // An attempt that was taken over while it slept is owed nothing by its successors.
+        world.facts.open[who] = world.is_owned_by(who);
+    }
     let mut owner = Owner {
         ownership,
         has_stepped: false,
+        branches: Default::default(),
         is_interrupted: false,
     };
     undo::give(scenario, &mut owner);

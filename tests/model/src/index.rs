@@ -92,11 +92,8 @@ pub fn actions(scenario: Scenario, world: &World) -> impl Iterator<Item = Action
     own.flatten()
         .chain([Action::Look(None), Action::GiveUp])
         .chain(scenario.focus.has_operator().then_some(Action::Retry))
-        .chain(
-            [Action::Undo, Action::Release]
-                .into_iter()
-                .filter(move |_| scenario.focus == Focus::Undo),
-        )
+        .chain(matches!(scenario.focus, Focus::Undo | Focus::Books).then_some(Action::Undo))
+        .chain((scenario.focus == Focus::Undo).then_some(Action::Release))
 }
 
 /// What a resumer makes of the record, `later` from now.

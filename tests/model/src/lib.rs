@@ -18,6 +18,7 @@ mod format;
 mod protocol;
 
 mod attempt;
+mod books;
 mod handler;
 mod index;
 mod properties;
@@ -64,6 +65,10 @@ pub enum Flaw {
     TrustsAnError,
     /// A client gets its response whatever became of the ending.
     AnswersAtOnce,
+    /// A call starts before it is on record.
+    CallsAtOnce,
+    /// A declined call is taken not to have happened, though an earlier attempt left it in doubt.
+    TrustsADecline,
 }
 
 /// Every fault at once is too much to search, so each search leaves some out.
@@ -85,6 +90,9 @@ pub enum Focus {
     Undo,
     /// That handler in three attempts, whose writes are answered.
     UndoInACrowd,
+    /// Two attempts at a handler with two calls side by side, whose writes may lose their replies.
+    /// With `resume` it has `on_give_up = undo`, and an operator may retry or undo it.
+    Books,
 }
 
 impl Focus {
@@ -93,7 +101,7 @@ impl Focus {
     }
 
     fn has_operator(self) -> bool {
-        matches!(self, Self::Operator | Self::Undo)
+        matches!(self, Self::Operator | Self::Undo | Self::Books)
     }
 }
 
@@ -110,6 +118,7 @@ enum Action {
     Send(usize, Fate),
     Handler(usize, handler::Action),
     Undo(usize, undo::Action),
+    Books(usize, books::Action),
     Index(index::Action),
     /// A delayed write reaches the store.
     Arrive(usize),
@@ -128,7 +137,7 @@ impl Scenario {
         Policy {
             ttl: Duration::from_hours(1),
             on_crash,
-            undoes_on_give_up: self.focus.has_undos(),
+            undoes_on_give_up: self.focus.has_undos() || self.focus == Focus::Books,
             ..Policy::default()
         }
     }
@@ -136,7 +145,7 @@ impl Scenario {
     /// Whether a lease that has lapsed may be renewed, or confirmed for a step. That is the same
     /// whoever takes over, so the largest searches leave it out.
     fn renews(self) -> bool {
-        self.mode != Mode::Resume || self.focus == Focus::Operator
+        self.mode != Mode::Resume && self.focus != Focus::Books || self.focus == Focus::Operator
     }
 
     fn is_lucky(self, who: usize) -> bool {
@@ -153,6 +162,7 @@ fn reduce(scenario: Scenario, world: &mut World) {
     }
     for (who, stage) in world.stages.iter_mut().enumerate() {
         world.sure[who] &= match stage {
+            _ if scenario.focus == Focus::Books => false,
             Stage::Running(owner) | Stage::Saving(owner) => {
                 owner.wants_step() && !scenario.is_lucky(who)
             }
@@ -217,9 +227,12 @@ impl Model for Search {
                 break;
             }
             actions.extend(world.delayed[who].as_ref().map(|_| Action::Arrive(who)));
-            if matches!(stage, Stage::Running(owner) if owner.is_undoing()) {
+            if let (Stage::Running(owner), Focus::Books) = (stage, scenario.focus) {
+                let choices = books::actions(owner).into_iter();
+                actions.extend(choices.map(|action| Action::Books(who, action)));
+            } else if matches!(stage, Stage::Running(owner) if owner.is_undoing()) {
                 actions.extend(
-                    [undo::Action::ClaimMove, undo::Action::Fail]
+                    [undo::Action::GoBack, undo::Action::Fail]
                         .map(|action| Action::Undo(who, action)),
                 );
             } else if let Stage::Running(owner) = stage {
@@ -229,7 +242,9 @@ impl Model for Search {
                 );
             } else if stage.calls_the_store() {
                 actions.push(Action::Send(who, Fate::Answered));
-                if !(scenario.is_lucky(who)
+                if scenario.focus == Focus::Books {
+                    actions.push(Action::Send(who, Fate::ReplyLost));
+                } else if !(scenario.is_lucky(who)
                     || matches!(scenario.focus, Focus::Crowd | Focus::UndoInACrowd))
                 {
                     actions.extend(
@@ -261,6 +276,9 @@ impl Model for Search {
             }
             Action::Undo(who, action) => {
                 world.stages[who] = undo::act(scenario, &mut world, who, action)?;
+            }
+            Action::Books(who, action) => {
+                world.stages[who] = books::act(scenario, &mut world, who, action)?;
             }
             Action::Index(action) => index::act(scenario, &mut world, action)?,
             Action::Arrive(who) => {

@@ -20,6 +20,7 @@ pub const FENCED: &str = "a fenced owner changes nothing";
 pub const LISTED: &str = "an abandoned request is in the index";
 pub const STEP_KEPT: &str = "a saved step is never lost or run again";
 pub const DONE_OR_UNDONE: &str = "no request is both completed and undone";
+pub const BOOKS_IN_SIGHT: &str = "no request leaves the operator's sight with its books open";
 const NEVER_SILENT: &str =
     "a request with an effect never vanishes without being finished or shown to an operator";
 
@@ -56,10 +57,10 @@ fn safety() -> Vec<P> {
             !world.facts.step_ran_again && (!world.facts.step_was_stored || is_kept())
         }),
         P::always(NEVER_SILENT, |_, world| {
-            // If every process stopped now, this is what an operator would see just before the
-            // record expires.
-            let last = || Some(Standing::of(&world.contents()?, Duration::from_secs(1)).shown());
-            world.facts.open == [false; 3] || last() == Some(Standing::Unknown)
+            world.facts.open == [false; 3] || ends_in_sight(world)
+        }),
+        P::always(BOOKS_IN_SIGHT, |_, world| {
+            world.facts.stands == [false; 2] || status(world) == Some(201) || ends_in_sight(world)
         }),
         P::always(DONE_OR_UNDONE, |_, world| {
             world.facts.undone == [false; 2] || status(world) != Some(201)
@@ -127,6 +128,14 @@ fn coverage() -> Vec<P> {
             "a resumer undoes what an operator has asked it to",
             |search, world| search.0.focus != Focus::Undo || status(world) == Some(410),
         ),
+        P::sometimes(
+            "a refusal has one call taken back, and the other in sight",
+            |search, world| {
+                let Scenario { mode, focus, .. } = search.0;
+                (mode, focus) != (Mode::Resume, Focus::Books)
+                    || world.facts.undone[0] && world.standing() == Some(Standing::Unknown)
+            },
+        ),
         P::sometimes("a completed record keeps a claim out", |_, world| {
             is_completed(world)
                 && world.is_owned_by(0)
@@ -142,6 +151,13 @@ fn coverage() -> Vec<P> {
             },
         ),
     ]
+}
+
+/// If every process stopped now, whether an operator would be shown the record just before it
+/// expires.
+fn ends_in_sight(world: &World) -> bool {
+    let last = |record| Standing::of(&record, Duration::from_secs(1)).shown();
+    world.contents().map(last) == Some(Standing::Unknown)
 }
 
 fn status(world: &World) -> Option<u16> {

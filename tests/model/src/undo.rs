@@ -20,7 +20,7 @@ const NAMES: [&str; 2] = ["before", "after"];
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Action {
     /// It runs the next undo, or ends the request if there is none.
-    ClaimMove,
+    GoBack,
     Fail,
 }
 
@@ -47,7 +47,7 @@ pub fn give(scenario: Scenario, owner: &mut Owner) {
     }
 }
 
-fn response(status: u16) -> StoredResponse<'static> {
+pub fn response(status: u16) -> StoredResponse<'static> {
     StoredResponse {
         status,
         headers: &[],

@@ -54,6 +54,8 @@ pub struct Facts {
     /// Which of the two undos have run.
     pub undone: [bool; 2],
     pub undid_out_of_order: bool,
+    /// Which of the two calls have had an effect that has not been taken back.
+    pub stands: [bool; 2],
     /// The attempts that may have had an effect, of which no stored ending gives an account.
     pub open: [bool; 3],
 }

@@ -1,8 +1,8 @@
 //! The searches. A failure prints the actions that lead to it.
 
 use idem_model::{
-    DONE_OR_UNDONE, FENCED, Flaw, Focus, LISTED, Mode, ONE_RESPONSE, ONE_RUN, STEP_KEPT, Scenario,
-    TOLD_WHAT_IS_STORED,
+    BOOKS_IN_SIGHT, DONE_OR_UNDONE, FENCED, Flaw, Focus, LISTED, Mode, ONE_RESPONSE, ONE_RUN,
+    STEP_KEPT, Scenario, TOLD_WHAT_IS_STORED,
 };
 
 macro_rules! searches {
@@ -28,6 +28,9 @@ searches! {
     resume_holds_beside_an_operator: Resume, Operator;
     undo_holds_beside_an_operator: Resume, Undo;
     undo_holds_in_a_crowd: Resume, UndoInACrowd;
+    refuse_keeps_the_books: Refuse, Books;
+    rerun_keeps_the_books: Rerun, Books;
+    resume_keeps_the_books: Resume, Books;
 }
 
 #[test]
@@ -96,5 +99,17 @@ fn without_a_write_to_confirm_a_lease_the_checker_finds_a_step_that_runs_twice()
             flaw: Some(flaw),
         };
         assert!(scenario.breaks(STEP_KEPT), "{flaw:?}");
+    }
+}
+
+#[test]
+fn if_a_call_is_not_on_record_or_its_decline_is_trusted_the_checker_finds_open_books() {
+    for flaw in [Flaw::CallsAtOnce, Flaw::TrustsADecline] {
+        let scenario = Scenario {
+            mode: Mode::Rerun,
+            focus: Focus::Books,
+            flaw: Some(flaw),
+        };
+        assert!(scenario.breaks(BOOKS_IN_SIGHT), "{flaw:?}");
     }
 }

@@ -175,7 +175,10 @@ impl RunningStep<'_> {
         let mut state = attempt.state();
         let list = &mut attempt.work_in(&mut state).list;
         let way = list.steps[self.place].way;
+        let is_effect =
+            way != Way::Step || list.steps[self.place].is_effect || list.is_keyed(self.name);
         let deadline = list.books.deadline(self.name, way, downstream_ttl);
+        let deadline = deadline.filter(|_| is_effect || list.books.may_hide_keys());
         if deadline.is_some_and(|deadline| deadline <= age) && list.too_late.is_none() {
             list.too_late = Some(self.name.into());
             attempt.start_effect(&mut state, self.place, timing);
@@ -187,8 +190,6 @@ impl RunningStep<'_> {
             return Err(AttemptError::TooLate { name });
         }
 
-        let step = &list.steps[self.place];
-        let is_effect = way != Way::Step || step.is_effect || list.is_keyed(self.name);
         let deferred = list.deferred;
         let has_spare_undo = std::mem::take(&mut list.has_new_undo) && list.books.has_spare_undo();
         let is_news = is_effect && attempt.start_effect(&mut state, self.place, timing);
@@ -212,12 +213,13 @@ impl RunningStep<'_> {
     pub fn deny(&self) -> AttemptError {
         let mut state = self.attempt.state();
         let list = &mut self.attempt.work_in(&mut state).list;
+        let may_be_keyed = list.is_keyed(self.name) || list.books.may_hide_keys();
         let step = &mut list.steps[self.place];
         if step.way != Way::Database {
             step.result = StepResult::Denied;
         }
-        // It is not run, so nothing can tell whether it takes a downstream key.
-        if step.way == Way::Step && !step.is_effect && list.books.handler_crashed() {
+        if step.way == Way::Step && !step.is_effect && may_be_keyed && list.books.handler_crashed()
+        {
             let in_doubt = State::Sent(Duration::ZERO);
             self.attempt.enter_effect(&mut state, self.place, in_doubt);
         }
