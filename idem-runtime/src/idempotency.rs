@@ -106,14 +106,14 @@ impl Idempotency {
     /// use idem_runtime::{Attempt, Idempotency, idempotent};
     /// # #[derive(Clone)] struct Shop;
     /// # impl Shop {
-    /// #     async fn charge(&self, key: &str, cents: u64) -> Result<String, StatusCode> { Ok(String::new()) }
-    /// #     async fn ship(&self, charge: &str) -> Result<String, StatusCode> { Ok(String::new()) }
+    /// #     async fn charge(&self, key: String, cents: u64) -> Result<String, StatusCode> { Ok(String::new()) }
+    /// #     async fn ship(&self, key: String, charge: &str) -> Result<String, StatusCode> { Ok(String::new()) }
     /// # }
     ///
     /// #[idempotent(scope = global, on_crash = resume)]
     /// async fn checkout(State(shop): State<Shop>, attempt: Attempt, Json(cents): Json<u64>) -> Result<String, StatusCode> {
-    ///     let charge = attempt.step("charge", shop.charge(&attempt.downstream_key("charge"), cents)).await?;
-    ///     shop.ship(&charge).await
+    ///     let charge = attempt.call("charge", |key| shop.charge(key, cents)).await?;
+    ///     attempt.call("ship", |key| shop.ship(key, &charge)).await
     /// }
     ///
     /// # #[tokio::main] async fn main() {

@@ -24,7 +24,7 @@
 //! # Ok(()) }
 //! ```
 //!
-//! - [`Attempt`] makes a handler safe to run again after a crash, with steps and a transaction.
+//! - [`Attempt`] makes a handler safe to run again after a crash, with calls, steps and undos.
 //! - [`Attempt::step_in`] makes a write to your own database happen exactly once, with any store.
 //! - [`Idempotency::resume`] then finishes it, even if its client never returns.
 //! - [`Idempotency::once`] does the same for a job or a message.

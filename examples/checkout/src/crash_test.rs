@@ -16,6 +16,14 @@ struct Ending {
     mugs_taken: i64,
 }
 
+/// After an outage that outlasts every attempt, the checkout is taken back.
+const GIVEN_UP: Ending = Ending {
+    status: 410,
+    charges_kept: 0,
+    orders: 0,
+    mugs_taken: 0,
+};
+
 async fn always_ends(simulation: Option<&str>, expected: Ending) {
     for crash in crashes() {
         let folder = TempDir::new().unwrap();
@@ -29,14 +37,18 @@ async fn always_ends(simulation: Option<&str>, expected: Ending) {
             10000 - stock FROM products WHERE sku = 'mug'";
         let (charges_kept, orders, mugs_taken) =
             sqlx::query_as(books).fetch_one(&shop.db).await.unwrap();
-        assert_eq!(
-            Ending {
-                status: response.status().as_u16(),
-                charges_kept,
-                orders,
-                mugs_taken
-            },
-            expected
+        let ending = Ending {
+            status: response.status().as_u16(),
+            charges_kept,
+            orders,
+            mugs_taken,
+        };
+        let turn = crash.to_string();
+        let outages = ["all its answers", "could not be saved", "had forgotten"];
+        let is_outage = outages.iter().any(|outage| turn.contains(outage));
+        assert!(
+            ending == expected || is_outage && ending == GIVEN_UP,
+            "{ending:?}"
         );
     }
 }

@@ -18,10 +18,8 @@ pub async fn refund(
     Path(order_id): Path<i64>,
 ) -> Result<Json<Order>, ShopError> {
     let order = Order::find(&shop.db, &user, order_id).await?;
-    let key = attempt.downstream_key("refund");
-    attempt
-        .step("refund", shop.gateway.refund(&key, &order.charge))
-        .await?;
+    let refund = async |key: String| shop.gateway.refund(&key, &order.charge).await;
+    attempt.call("refund", refund).await?;
     Ok(Json(
         attempt
             .step_in("restock", &shop.db, async |tx| order.refund(tx).await)

@@ -30,7 +30,7 @@ pub enum Code {
     /// With `on_crash = resume`, the handler's parameters are too much to save: over 256 KiB, or
     /// with its saved steps more than the store's record holds.
     RequestTooLarge,
-    /// The request could not be finished, and its [undos](crate::Attempt::undo) have taken it back.
+    /// The request could not be finished, and its [undos](crate::Step::undo) have taken it back.
     RequestUndone,
 }
 

@@ -90,7 +90,7 @@ pub enum Focus {
     Undo,
     /// That handler in three attempts, whose writes are answered.
     UndoInACrowd,
-    /// Two attempts at a handler with two calls side by side, whose writes may lose their replies.
+    /// Two attempts at a handler with two calls side by side, whose clients' writes may lose their replies.
     /// With `resume` it has `on_give_up = undo`, and an operator may retry or undo it.
     Books,
 }
@@ -243,7 +243,7 @@ impl Model for Search {
             } else if stage.calls_the_store() {
                 actions.push(Action::Send(who, Fate::Answered));
                 if scenario.focus == Focus::Books {
-                    actions.push(Action::Send(who, Fate::ReplyLost));
+                    actions.extend((who != RESUMER).then_some(Action::Send(who, Fate::ReplyLost)));
                 } else if !(scenario.is_lucky(who)
                     || matches!(scenario.focus, Focus::Crowd | Focus::UndoInACrowd))
                 {

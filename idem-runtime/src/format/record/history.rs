@@ -41,7 +41,7 @@ pub enum Ended {
     CommitFailed,
     /// Its handler returned this status.
     Returned(u16),
-    /// An [undo](crate::Attempt::undo) returned an error or panicked, or could not start.
+    /// An [undo](crate::Step::undo) returned an error or panicked, or could not start.
     UndoFailed,
     /// Its handler did not reach an undo that was recorded, or has none for what it did. No undo
     /// was run.
