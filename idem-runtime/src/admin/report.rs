@@ -179,8 +179,9 @@ pub struct LastAttempt {
 pub struct SavedStep {
     /// The step's name.
     pub name: String,
-    /// Its result as JSON. Empty if it could not be written as JSON, and `too large` if it did not
-    /// fit.
+    /// Its result as JSON. That follows a `~` if it has escapes for what JSON cannot say, or a `!`
+    /// if no attempt can use it. It is empty if it could not be written, and `too large` if it did
+    /// not fit.
     pub result: String,
 }
 

@@ -57,6 +57,7 @@ impl Engine {
                 intent.id,
                 intent.resume.map(|resume| &*resume.queue.name),
                 || attempt.number(),
+                || attempt.traceparent(),
             )
         });
         let returned = match AssertUnwindSafe(work)

@@ -24,6 +24,8 @@ pub(crate) struct Resume<'a> {
     pub parameters: Result<&'a [u8], ParameterFault>,
     /// The pattern of the request's route, if its handler takes `State`.
     pub route: &'a str,
+    /// The request's header of that name, if it is well formed.
+    pub traceparent: Option<&'a str>,
     /// For a resumer: the entry that fell due, and the record that it found behind it.
     pub found: Option<(Entry, &'a Record, Waiting)>,
 }

@@ -8,6 +8,8 @@
 pub(crate) mod answer;
 pub(crate) mod attempt;
 mod claim;
+#[cfg(feature = "metrics")]
+mod counters;
 pub(crate) mod detach;
 mod execute;
 mod gate;
@@ -43,6 +45,8 @@ pub(crate) struct Engine {
     #[cfg(feature = "testing")]
     pub probe: Option<std::sync::Arc<dyn probe::Probe>>,
     pub tables: Tables,
+    #[cfg(feature = "metrics")]
+    known_routes: counters::KnownRoutes,
     gate: gate::Gate,
     /// Counts the claims that a client or a consumer has asked for, so that a backlog can give way
     /// to them.
@@ -60,7 +64,11 @@ impl Engine {
         detach_limit: Duration,
         resume_limit: usize,
     ) -> Self {
+        #[cfg(feature = "metrics")]
+        counters::register();
         Self {
+            #[cfg(feature = "metrics")]
+            known_routes: counters::KnownRoutes::default(),
             gate: gate::Gate::new(store.deadline),
             live_claims: AtomicU32::new(0),
             store,
@@ -88,6 +96,16 @@ impl Engine {
                 .as_deref()
                 .unwrap_or_else(|| crate_of(type_name)),
         )
+    }
+
+    /// Has the counters of `route` start at 0.
+    #[cfg_attr(
+        not(feature = "metrics"),
+        expect(unused_variables, clippy::unused_self)
+    )]
+    pub fn see(&self, route: &telemetry::Route) {
+        #[cfg(feature = "metrics")]
+        self.known_routes.see(route.as_str());
     }
 
     /// Returns once shutdown has begun.

@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 
 use crate::{
     format::{id::RecordId, key::KeyFault, record::Unreadable},
-    json::read_back::ADVICE,
+    json::saved::ADVICE,
     protocol::code::Code,
 };
 
@@ -159,7 +159,7 @@ impl Rejection {
         match fault {
             ParameterFault::TooLarge => Self::new(Code::RequestTooLarge, None),
             ParameterFault::Lossy(name) => Self::misconfigured(format_args!(
-                "a parameter of the type `{name}` does not read back from JSON as it was, so `resume` cannot save it: make its `Serialize` undo any `deserialize_with` or `rename`, and {ADVICE}"
+                "a parameter of the type `{name}` does not read back as it was, so `resume` cannot save it: {ADVICE}"
             )),
         }
     }

@@ -12,6 +12,8 @@ use axum::extract::MatchedPath;
 use tracing::{Span, field::Empty, level_filters::LevelFilter};
 
 use super::answer::Answer;
+#[cfg(feature = "metrics")]
+use super::counters;
 use crate::{
     format::{
         id::RecordId,
@@ -48,12 +50,17 @@ impl Route {
 
 /// What joins every line of a request's attempts, the handler's own too. At this level, it is shown
 /// whenever they are.
-pub(crate) fn attempt(id: RecordId, name: Option<&str>, number: impl FnOnce() -> u32) -> Span {
+pub(crate) fn attempt<'a>(
+    id: RecordId,
+    name: Option<&str>,
+    number: impl FnOnce() -> u32,
+    traceparent: impl FnOnce() -> Option<&'a str>,
+) -> Span {
     // With no subscriber, tracing's `log` feature would make an error's line of it.
     if LevelFilter::current() == LevelFilter::OFF {
         return Span::none();
     }
-    tracing::error_span!(target: TARGET, "attempt", record_id = %id, name, attempt = number(), status = Empty)
+    tracing::error_span!(target: TARGET, "attempt", record_id = %id, name, attempt = number(), traceparent = traceparent(), status = Empty)
 }
 
 /// What an effect runs in. Its name may have a request's data in it, so it is a field.
@@ -97,8 +104,12 @@ pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
         tracing::info!(target: TARGET, outcome, record_id, "idempotent request");
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_requests_total", "route" => route.to_owned(), "outcome" => outcome)
-        .increment(1);
+    {
+        counters::requests(route, outcome).increment(1);
+        if is_unknown || answer.is_rejection(Code::Misconfigured) {
+            counters::troubled(outcome).increment(1);
+        }
+    }
 }
 
 /// For a key that no client of the application chose. Its sender will not try another.
@@ -149,7 +160,7 @@ pub(crate) fn row_found(route: &Route, id: RecordId, step: &str) {
     let route = route.as_str();
     tracing::warn!(target: TARGET, route, record_id = %id, step, "a first attempt found its `step_in` committed, and wrote nothing: either the store has lost its record, or another application with the same name shares the database, and then each needs its own `prefix` or `program`");
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_unexpected_rows_total").increment(1);
+    counters::unexpected_rows().increment(1);
 }
 
 /// `refused` counts those since the last line, if it is time for another.
@@ -158,13 +169,13 @@ pub(crate) fn overloaded(refused: Option<usize>) {
         tracing::error!(target: TARGET, refused, "the store is slower than its callers, so new requests are being refused");
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_overloaded_total").increment(1);
+    counters::overloaded().increment(1);
 }
 
 pub(crate) fn lease_lost(id: RecordId) {
     tracing::warn!(target: TARGET, record_id = %id, "lost the lease: the record was taken over, or is gone");
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_lost_leases_total").increment(1);
+    counters::lost_leases().increment(1);
 }
 
 pub(crate) fn undoing(id: RecordId) {
@@ -180,8 +191,7 @@ pub(crate) fn undo_ended(id: Option<RecordId>, undo: &str, error: Option<&str>) 
         tracing::info!(target: TARGET, record_id, undo, "an undo is done");
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_undos_total", "outcome" => error.map_or("done", |_| "failed"))
-        .increment(1);
+    counters::undos(error.map_or("done", |_| "failed")).increment(1);
 }
 
 pub(crate) fn undo_missing(id: RecordId) {
@@ -191,7 +201,7 @@ pub(crate) fn undo_missing(id: RecordId) {
 pub(crate) fn undone(id: RecordId) {
     tracing::info!(target: TARGET, record_id = %id, "undid a request");
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_undone_total").increment(1);
+    counters::undone().increment(1);
 }
 
 /// `ending` has been stored.
@@ -199,7 +209,7 @@ pub(crate) fn warn_if_half_done(id: RecordId, ending: &Record) {
     if let Some(HalfDone { effect, cure }) = HalfDone::of(ending).first() {
         tracing::warn!(target: TARGET, record_id = %id, effect, "a request is half done: {cure}");
         #[cfg(feature = "metrics")]
-        metrics::counter!("idem_half_done_total").increment(1);
+        counters::half_done().increment(1);
     }
 }
 
@@ -255,8 +265,7 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
         }
     }
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_resumed_total", "name" => name.to_owned(), "outcome" => outcome)
-        .increment(1);
+    counters::resumed(name, outcome).increment(1);
 }
 
 /// Why a request that is due is left alone.
@@ -302,7 +311,7 @@ pub(crate) fn stranded(name: &str, id: RecordId, cure: Stranded) {
     };
     tracing::warn!(target: TARGET, name, cause, record_id = %id, "a request is waiting, and cannot be resumed here: {cure}");
     #[cfg(feature = "metrics")]
-    metrics::counter!("idem_stranded_total", "cause" => cause).increment(1);
+    counters::stranded(cause).increment(1);
 }
 
 /// Adds one to a gauge for as long as it lives.

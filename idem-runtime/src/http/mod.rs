@@ -18,3 +18,4 @@ mod request;
 pub(crate) mod resume;
 pub(crate) mod running;
 mod serve;
+mod trace;

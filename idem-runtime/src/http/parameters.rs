@@ -19,14 +19,15 @@ use crate::{
         rejection::{MOST_PARAMETERS, ParameterFault},
     },
     format::parameters::{self, Kind},
-    json::{read_back::reads_back_unchanged, understood},
+    json::saved::{self, Saved},
 };
 
 /// `M` keeps the impls apart, as it does for axum's `FromRequest`.
 #[diagnostic::on_unimplemented(
     message = "`on_crash = resume` cannot save a parameter of the type `{Self}`",
     label = "a resumed attempt has no request to get this from",
-    note = "if it is your own type, or holds one, add `#[derive(Serialize, Deserialize)]` to that, with `#[serde(skip)]` on any credential",
+    note = "if it is your own type, or holds one, add `#[derive(Serialize, Deserialize)]` to that",
+    note = "a `#[serde(skip)]` field is empty in a resumed attempt, so keep an id in place of a credential, and look the credential up through `State`",
     note = "for headers or the whole request, write an extractor that keeps what you need in such a type; for a pool or a client, take `State`",
     note = "`Json`, `Form`, `Path`, `Query`, `Extension`, `Bytes` and `String` are saved; a stream is not, so for an upload write `on_crash = rerun`"
 )]
@@ -78,9 +79,9 @@ impl Parameters {
     }
 
     fn push_json<T: Serialize + DeserializeOwned>(&mut self, kind: Kind, value: &T) {
-        match serde_json::to_vec(value) {
-            Ok(json) if json.len() > MOST_PARAMETERS || reads_back_unchanged(value, &json) => {
-                self.push(kind, &json);
+        match saved::encode(value) {
+            Ok(Saved { bytes, comes_back }) if comes_back || bytes.len() > MOST_PARAMETERS => {
+                self.push(kind, &bytes);
             }
             _ => {
                 _ = self
@@ -152,7 +153,7 @@ impl<T: Serialize + DeserializeOwned + 'static> Saves<T> for Itself {
                 Box::new(Bytes::copy_from_slice(from.take(Kind::Bytes)?))
             }
             id if id == TypeId::of::<()>() => Box::new(()),
-            _ => return understood::decode(from.take(Kind::Value)?).map(Source::Here),
+            _ => return saved::decode_whole(from.take(Kind::Value)?).map(Source::Here),
         };
         value.downcast().ok().map(|value| Source::Here(*value))
     }
@@ -180,7 +181,7 @@ macro_rules! extractors {
             }
 
             fn restore(from: &mut Restoring<'_>) -> Option<Source<$name<T>>> {
-                understood::decode(from.take(Kind::$name)?).map($name).map(Source::Here)
+                saved::decode_whole(from.take(Kind::$name)?).map($name).map(Source::Here)
             }
         }
 
@@ -201,7 +202,7 @@ macro_rules! extractors {
             fn restore(from: &mut Restoring<'_>) -> Option<Source<Option<$name<T>>>> {
                 Some(Source::Here(match from.take(Kind::$name) {
                     None | Some([]) => None,
-                    Some(json) => Some($name(understood::decode(json)?)),
+                    Some(json) => Some($name(saved::decode_whole(json)?)),
                 }))
             }
         }

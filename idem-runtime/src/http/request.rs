@@ -17,6 +17,7 @@ use super::{
     parameters::Parameters,
     relay,
     render::{REPLAYED, mark_resuming},
+    trace,
 };
 use crate::{
     engine::{
@@ -63,6 +64,7 @@ pub(super) struct RequestHead {
     key_required: bool,
     /// With `on_crash = resume`.
     parameters: Option<Parameters>,
+    traceparent: Option<HeaderValue>,
     state: Option<RouterState>,
     queue: Option<Arc<QueueWriter>>,
 }
@@ -125,6 +127,9 @@ impl RequestHead {
             key_header: H::KEY_HEADER,
             key_required: H::KEY_REQUIRED,
             parameters: None,
+            traceparent: H::RESUMES
+                .then(|| trace::header(request.headers()))
+                .flatten(),
             state,
             queue: None,
         }))
@@ -246,6 +251,7 @@ impl RequestHead {
             } else {
                 ""
             },
+            traceparent: self.traceparent.as_ref().and_then(trace::well_formed),
             found: None,
         })
     }
@@ -355,6 +361,7 @@ impl RequestHead {
             telemetry::key_reused(&self.route, id);
         }
         if !(self.is_exempt && matches!(answer, Answer::Unguarded)) {
+            self.settings.engine.see(&self.route);
             telemetry::answered(&self.route, answer, id);
         }
         response

@@ -1,5 +1,10 @@
-//! Checks on the JSON of users' values. Nothing here is stored, and it imports nothing else from
-//! the crate.
+//! How users' values are saved. Start at [`saved`]. This folder imports nothing else from the crate.
 
-pub(crate) mod read_back;
-pub(crate) mod understood;
+mod digest;
+mod exact;
+mod fold;
+pub(crate) mod saved;
+mod spelling;
+#[cfg(test)]
+mod tests;
+mod understood;

@@ -15,7 +15,7 @@ const MOST_PLACES: usize = 64;
 const PROBES_FOR_A_PLACE: usize = 16;
 
 /// `None` unless `T` decodes, and knows every field and variant that is not null.
-pub(crate) fn decode<T: Serialize + DeserializeOwned>(json: &[u8]) -> Option<T> {
+pub(super) fn decode<T: Serialize + DeserializeOwned>(json: &[u8]) -> Option<T> {
     let value = serde_json::from_slice(json).ok()?;
     let again = serde_json::to_vec(&value).ok()?;
     if again == json {

@@ -27,7 +27,7 @@ use crate::{
         scope::{Parts, Scope},
     },
     idempotency::Idempotency,
-    json::read_back::{ADVICE, reads_back},
+    json::saved::{self, ADVICE},
     protocol::{
         claim::Request,
         code::Code,
@@ -69,7 +69,7 @@ impl Idempotency {
     /// runs again only with [`on_crash`](Once::on_crash) or [`retry_if`](Once::retry_if). If this
     /// future is dropped, a job that has started runs on, as a handler does when its client goes.
     /// So `job` must own what it uses, as a spawned task does. A result that would not read back
-    /// from its JSON is logged as an error.
+    /// as it was is logged as an error, and no later call gets it.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -192,6 +192,7 @@ where
 
 impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
     async fn run(self, attempt: Attempt) -> Result<T, OnceError<E>> {
+        self.engine.see(&Route::Job);
         let key = self
             .key
             .map_err(|fault| reject(Rejection::key_invalid(fault)))?;
@@ -265,7 +266,9 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
 
 /// A result's JSON, if it can be stored.
 fn storable<T: Serialize + DeserializeOwned>(value: &T, intent: &Intent<'_>) -> Option<Vec<u8>> {
-    let json = serde_json::to_vec(value).ok();
+    let saved = saved::encode(value).ok();
+    let comes_back = saved.as_ref().is_some_and(|saved| saved.comes_back);
+    let json = saved.map(|saved| saved.bytes);
     let record_id = tracing::field::display(intent.id);
     if json
         .as_ref()
@@ -277,14 +280,14 @@ fn storable<T: Serialize + DeserializeOwned>(value: &T, intent: &Intent<'_>) -> 
         );
         return None;
     }
-    if !json.as_ref().is_some_and(|json| reads_back(value, json)) {
+    if !comes_back {
         let namespace = intent.request.path;
         let result = std::any::type_name::<T>();
         tracing::error!(
             record_id,
             namespace,
             result,
-            "the result of `once` does not read back from JSON, so no retry can use it: {ADVICE}"
+            "the result of `once` does not read back as it was, so no retry can use it: {ADVICE}"
         );
     }
     json
@@ -302,7 +305,7 @@ fn conclude<T: DeserializeOwned, E>(
                 .decode()
                 .and_then(|contents| contents.response().ok_or(Unreadable::Damaged));
             let stored = stored.map_err(|why| reject(Rejection::unreadable(Some(id), why)))?;
-            serde_json::from_slice(stored.body).map_err(OnceError::StoredResult)
+            saved::decode(stored.body).map_err(OnceError::StoredResult)
         }
         (Answer::Rejected(rejection), _) => Err(OnceError::Rejected(rejection.clone())),
         (_, Some(own)) => own.map_err(OnceError::Failed),

@@ -135,7 +135,7 @@ impl Books {
             }
             Line::Mark(Mark::Crash(age)) => self.crash = self.crash.or(Some(age)),
             Line::Mark(Mark::Ruling(ruling)) => self.rule(ruling),
-            Line::Mark(Mark::History(_) | Mark::Nested(_)) => {}
+            Line::Mark(Mark::History(_) | Mark::Nested(_) | Mark::Trace(_)) => {}
         }
     }
 

@@ -13,8 +13,8 @@ use crate::format::{
     downstream::Series,
     fingerprint::Fingerprint,
     record::{
-        Account, Contents, Detail, History, Phase, Progress, Record, Resumption, Steps, Token,
-        Unreadable,
+        Account, Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Steps,
+        Token, Unreadable,
     },
     write::Write,
 };
@@ -50,6 +50,7 @@ pub(crate) struct ResumeDetails<'a> {
     pub name: &'a str,
     pub parameters: &'a [u8],
     pub route: &'a str,
+    pub traceparent: Option<&'a str>,
     /// What a resumer found. A client has none, and so starts the count of tries again.
     pub after: Option<Waiting>,
 }
@@ -220,8 +221,10 @@ impl Claim<'_> {
             detail,
         }
         .encode();
-        if let Some(crash) = earlier.and_then(|earlier| seen.crash(&earlier)) {
-            record = record.with_mark(crash);
+        let traceparent = self.saved.and_then(|saved| saved.traceparent);
+        let trace = traceparent.filter(|_| before.is_none()).map(Mark::Trace);
+        if let Some(mark) = trace.or_else(|| seen.crash(&earlier?)) {
+            record = record.with_mark(mark);
         }
         let life = policy.life_while_started();
         match old {

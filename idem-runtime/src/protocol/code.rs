@@ -35,6 +35,20 @@ pub enum Code {
 }
 
 impl Code {
+    #[cfg(feature = "metrics")]
+    pub(crate) const ALL: [Self; 10] = [
+        Self::KeyMissing,
+        Self::KeyInvalid,
+        Self::KeyReused,
+        Self::InProgress,
+        Self::ResponseNotStored,
+        Self::OutcomeUnknown,
+        Self::Misconfigured,
+        Self::StoreUnavailable,
+        Self::RequestTooLarge,
+        Self::RequestUndone,
+    ];
+
     /// The name that clients see, such as `key_reused`.
     #[must_use]
     pub const fn as_str(self) -> &'static str {

@@ -191,6 +191,7 @@ fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
         name: "pay",
         parameters: &[],
         route: "",
+        traceparent: None,
         after: None,
     });
     let claim = |token, old| {

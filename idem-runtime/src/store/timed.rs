@@ -336,10 +336,30 @@ impl TimedStore {
             metrics::histogram!("idem_store_duration_seconds", "operation" => operation)
                 .record(started.elapsed());
             if let Err(error) = &result {
-                metrics::counter!("idem_store_errors_total", "operation" => operation, "kind" => error.label())
-                    .increment(1);
+                errors(operation, error.label()).increment(1);
             }
         }
         result
+    }
+}
+
+#[cfg(feature = "metrics")]
+fn errors(operation: &'static str, kind: &'static str) -> metrics::Counter {
+    metrics::counter!("idem_store_errors_total", "operation" => operation, "kind" => kind)
+}
+
+/// Has each series start at 0, so that its first event shows as an increase.
+#[cfg(feature = "metrics")]
+pub(crate) fn register_error_counters() {
+    let records = [
+        "insert", "replace", "commit", "renew", "read", "scan", "check",
+    ];
+    for operation in records
+        .into_iter()
+        .chain(["index_put", "index_remove", "index_due"])
+    {
+        for kind in ["timeout", "failed", "refused", "full"] {
+            errors(operation, kind).increment(0);
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use idem_runtime::{AttemptError, Global, Idempotency, OnCrash, OnceError};
-use idem_tests::{Backend, Logs, Redis, on_stores, until};
+use idem_tests::{Backend, Logs, Probe, Redis, on_stores, until};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::support::{id, unhurried};
@@ -23,6 +23,16 @@ enum Nested {
         by_day: BTreeMap<u8, (u8, Vec<Option<f32>>)>,
     },
 }
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Payment {
+    Pending { id: u8 },
+    Paid { id: u8, receipt: u8 },
+}
+
+/// Its JSON would come back as `Pending`.
+const OVERLAPPING: Payment = Payment::Paid { id: 1, receipt: 2 };
 
 #[derive(Clone, Serialize)]
 struct Panicking;
@@ -62,10 +72,11 @@ async fn a_value_that_does_not_read_back_succeeds_and_is_logged() {
     };
     assert_eq!(errors_for(skipping(vec![])).await, [1, 1]);
     assert_eq!(errors_for(Panicking).await, [1, 1]);
-    assert_eq!(errors_for(f64::INFINITY).await, [1, 1]);
-    assert_eq!(errors_for(nested(f32::NAN)).await, [1, 1]);
-    assert_eq!(errors_for(Some(None::<u8>)).await, [1, 1]);
+    assert_eq!(errors_for(OVERLAPPING).await, [1, 1]);
 
+    assert_eq!(errors_for(f64::INFINITY).await, [0, 0]);
+    assert_eq!(errors_for(nested(f32::NAN)).await, [0, 0]);
+    assert_eq!(errors_for(Some(None::<u8>)).await, [0, 0]);
     assert_eq!(errors_for(skipping(vec![1])).await, [0, 0]);
     assert_eq!(errors_for(nested(0.1)).await, [0, 0]);
     assert_eq!(
@@ -130,7 +141,7 @@ async fn only_a_retry_that_gets_further_starts_the_ttl_again(backend: Backend) {
         let job = idem.once(Global, "k", &(), async move |attempt| {
             for name in steps {
                 attempt
-                    .step(name, async { Ok::<_, AttemptError>(f64::INFINITY) })
+                    .step(name, async { Ok::<_, AttemptError>(OVERLAPPING) })
                     .await?;
             }
             Err::<(), _>(AttemptError::LeaseLost)
@@ -164,7 +175,7 @@ async fn a_record_that_has_lost_its_expiry_keeps_its_steps() {
     let job = || {
         idem.once(Global, "k", &(), async |attempt| {
             attempt
-                .step("rate", async { Ok::<_, AttemptError>(f64::INFINITY) })
+                .step("rate", async { Ok::<_, AttemptError>(OVERLAPPING) })
                 .await?;
             Err::<(), _>(AttemptError::LeaseLost)
         })
@@ -175,4 +186,36 @@ async fn a_record_that_has_lost_its_expiry_keeps_its_steps() {
     assert!(redis.run::<bool>(&format!("PERSIST {key}")).await);
     job().await.unwrap_err();
     assert!(redis.run::<i64>(&format!("TTL {key}")).await > 3600);
+}
+
+#[tokio::test]
+async fn a_fallback_does_not_follow_a_charge_that_returned_nothing() {
+    let (idem, backups) = (Idempotency::memory(), Probe::default());
+    let job = || {
+        let backups = backups.clone();
+        let job = idem.once(Global, "k", &(), async move |attempt| {
+            let primary = attempt.call("primary", async |_| Ok::<_, AttemptError>(Some(())));
+            let charged = primary.await?;
+            if charged.is_none() {
+                backups.run().await;
+            }
+            (attempt.number() > 1)
+                .then_some(charged)
+                .ok_or(AttemptError::LeaseLost)
+        });
+        job.on_crash(OnCrash::Rerun)
+    };
+    job().await.unwrap_err();
+    for _from_the_step_and_then_the_result in 0..2 {
+        assert_eq!(job().await.unwrap(), Some(()));
+    }
+    assert_eq!(backups.runs(), 0);
+}
+
+#[tokio::test]
+async fn no_later_call_gets_a_jobs_result_as_another_variant() {
+    let idem = Idempotency::memory();
+    let job = || idem.once(Global, "k", &(), async |_| Ok::<_, ()>(OVERLAPPING));
+    assert!(matches!(job().await, Ok(Payment::Paid { .. })));
+    assert!(matches!(job().await, Err(OnceError::StoredResult(_))));
 }

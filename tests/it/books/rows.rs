@@ -279,3 +279,30 @@ async fn a_row_still_counts_after_a_release_has_raised_the_ttl() {
     ask(&shop.routes(&idem), "/reruns", "k").await.is("200");
     assert_eq!(shop.taken().await, 1);
 }
+
+/// It would come back as `Few`.
+#[derive(serde::Serialize, serde::Deserialize)]
+#[serde(untagged)]
+enum Units {
+    Few(i8),
+    Many(i32),
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn cannot_be_undone(State(shop): State<Shop>, attempt: Attempt) -> Handled {
+    let reserve = attempt.step_in("reserve", &shop.db, async |tx| {
+        take(tx, 1).await.map(Units::Many)
+    });
+    reserve
+        .undo(async |tx, _| take(tx, -1).await)
+        .await
+        .map(drop)
+}
+
+#[tokio::test]
+async fn a_step_in_whose_undo_could_not_have_its_result_is_rolled_back() {
+    let (shop, idem) = (Shop::new(Outside::default()).await, Idempotency::memory());
+    let app = app!(idem, shop, [], resume[cannot_be_undone]);
+    ask(&app, "/cannot_be_undone", "k").await.is("500");
+    assert_eq!(shop.taken().await, 0);
+}

@@ -2,17 +2,25 @@
 
 use std::time::Duration;
 
-use axum::{Json, Router, body::Body, extract, http::StatusCode, routing::post};
-use idem_runtime::{Global, Idempotency, admin::State, idempotent, store::MemoryStore};
+use axum::{
+    Json, Router,
+    body::Body,
+    extract,
+    http::{Request, StatusCode},
+    routing::post,
+};
+use idem_runtime::{Attempt, Global, Idempotency, admin::State, idempotent, store::MemoryStore};
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, until};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use serde_json::Value;
+use tower::ServiceExt;
 
 use crate::support::{
     becomes, id, routes,
     script::{End::Panic, first_run},
     serve, serve_routes, state,
 };
+use crate::undo::{ask, given_up};
 
 #[tokio::test]
 async fn events_have_the_outcome_and_the_id_and_no_body_scope_or_key() {
@@ -241,4 +249,96 @@ async fn a_panic_is_logged_as_an_unknown_outcome() {
         ),
         1
     );
+}
+
+#[idempotent(scope = global, on_crash = resume, ttl = "5s")]
+async fn never_ships(attempt: Attempt) -> Result<(), StatusCode> {
+    tracing::info!(is_resumed = attempt.is_resumed(), "shipping");
+    attempt
+        .call("ship", async |_| Err(StatusCode::BAD_GATEWAY))
+        .await
+}
+
+fn shipping(idem: &Idempotency) -> Router {
+    idem.resume("ship", never_ships, ());
+    Router::new()
+        .route("/ship", post(never_ships))
+        .layer(idem.layer())
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_counter_is_at_0_before_its_first_event() {
+    for is_installed_late in [false, true] {
+        let recorder = PrometheusBuilder::new().build_recorder();
+        let install = || metrics::set_default_local_recorder(&recorder);
+        let early = (!is_installed_late).then(install);
+        let idem = Idempotency::memory();
+        let app = shipping(&idem);
+        let _installed = early.unwrap_or_else(install);
+        tokio::time::sleep(Duration::from_secs(u64::from(is_installed_late))).await;
+        let before = recorder.handle().render();
+
+        ask(&app, "/ship", "k").await.is("502");
+        let after_first = recorder.handle().render();
+        given_up(&idem, "k").await;
+        ask(&app, "/ship", "").await.is("400 key_missing");
+        let after = recorder.handle().render();
+        idem.shutdown().await;
+
+        let is_counter = |line: &&str| line.starts_with("idem_") && line.contains("_total");
+        for (series, _) in after
+            .lines()
+            .filter(is_counter)
+            .filter_map(|it| it.rsplit_once(' '))
+        {
+            let is_of_a_route = series.starts_with("idem_requests_total");
+            let is_there = before.contains(&format!("{series} 0\n"))
+                || is_of_a_route && after_first.contains(series);
+            assert!(is_there, "{series}");
+        }
+        for series in [
+            r#"idem_resumed_total{name="ship",outcome="given_up"} 1"#,
+            r#"idem_troubled_requests_total{outcome="unknown"} 0"#,
+            "idem_half_done_total 1",
+        ] {
+            assert!(after.contains(series), "{series} is not in {after}");
+        }
+        let manual = include_str!("../../../docs/guides/monitoring.md");
+        let named = manual
+            .lines()
+            .filter_map(|line| line.strip_prefix("| `")?.split('`').next());
+        for counter in named.filter(|name| name.ends_with("_total")) {
+            assert!(after_first.contains(counter), "{counter}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_resumed_attempts_span_has_the_first_requests_traceparent_and_no_other_text() {
+    let good = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    for (sent, kept) in [
+        (good.to_owned(), true),
+        (format!("{good}-secret"), true),
+        (good.replace("b7ad6b", "secret"), false),
+        ("secret".into(), false),
+    ] {
+        let (logs, idem) = (Logs::capture(), Idempotency::memory());
+        let request = Request::post("/ship")
+            .header("Idempotency-Key", "k")
+            .header("traceparent", sent);
+        shipping(&idem)
+            .oneshot(request.body(Body::empty()).unwrap())
+            .await
+            .unwrap();
+        given_up(&idem, "k").await;
+        idem.shutdown().await;
+        let resumed = logs.count("INFO", &["is_resumed=true"]);
+        let traced = logs.count("INFO", &["shipping", &format!("traceparent={good:?}")]);
+        assert!(
+            resumed > 0 && traced == resumed * usize::from(kept),
+            "{}",
+            logs.text()
+        );
+        assert!(!logs.text().contains("secret"));
+    }
 }

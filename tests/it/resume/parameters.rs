@@ -116,7 +116,21 @@ fn cents<'de, D: serde::Deserializer<'de>>(dollars: D) -> Result<u64, D::Error> 
     Ok(u64::deserialize(dollars)? * 100)
 }
 
+/// A null clears the field, and its absence leaves that alone.
+#[derive(Debug, Serialize, Deserialize)]
+#[expect(clippy::option_option)]
+struct Patch {
+    #[serde(default, deserialize_with = "present")]
+    phone: Option<Option<String>>,
+}
+
+#[expect(clippy::option_option)]
+fn present<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<Option<String>>, D::Error> {
+    Option::deserialize(from).map(Some)
+}
+
 bodies! {
+    patch: Json<Patch>,
     bytes: Bytes,
     text: String,
     form: Form<BTreeMap<String, f64>>,
@@ -130,7 +144,7 @@ bodies! {
 async fn each_kind_of_parameter_comes_back() {
     let idem = Idempotency::memory();
     let server = Server::start(router(&idem)).await;
-    let cases: [(_, _, &[u8]); 7] = [
+    let cases: [(_, _, &[u8]); 10] = [
         (
             "/a%20b/3?x=%C3%B1",
             "application/json",
@@ -139,6 +153,9 @@ async fn each_kind_of_parameter_comes_back() {
         ("/bytes", "", b"\xff\0"),
         ("/text", "", "\u{f1}\"\n".as_bytes()),
         ("/form", "application/x-www-form-urlencoded", b"a=1.5"),
+        ("/form?", "application/x-www-form-urlencoded", b"a=NaN"),
+        ("/patch", "application/json", b"{}"),
+        ("/patch?", "application/json", br#"{"phone":null}"#),
         ("/maybe", "application/json", b"null"),
         ("/maybe?", "", b""),
         ("/currency", "", b""),
@@ -199,16 +216,14 @@ async fn parameters_that_cannot_be_saved_are_refused_before_the_handler_runs() {
             .contains("256 KiB")
     );
     server
-        .post("/form", "lossy")
-        .body("application/x-www-form-urlencoded", "a=NaN")
-        .await
-        .is("500 misconfigured");
-    assert_eq!(logs.count("ERROR", &["BTreeMap", "does not read back"]), 1);
-    server
         .post("/converting", "lossy")
         .json("10")
         .await
         .is("500 misconfigured");
+    assert_eq!(
+        logs.count("ERROR", &["Converting", "does not read back"]),
+        1
+    );
     server
         .post("/unordered", "set")
         .json("[1,2,3,4,5,6,7,8,9,10,11,12]")

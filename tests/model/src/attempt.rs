@@ -78,6 +78,7 @@ pub fn with_claim<T>(
         name: "",
         parameters: &[],
         route: "",
+        traceparent: None,
         after,
     });
     f(Claim {

@@ -33,9 +33,10 @@ pub enum AttemptError {
         /// What serde said.
         source: serde_json::Error,
     },
-    /// An earlier attempt ran the step, and what it saved does not fit the step's type.
+    /// An earlier attempt ran the step, and what it saved does not fit the step's type, or would
+    /// not have come back as it was.
     #[error(
-        "the saved result of step {name:?} does not decode: keep its type compatible for a ttl"
+        "the saved result of step {name:?} does not decode: its type has changed, or the attempt that saved it has logged why"
     )]
     #[non_exhaustive]
     Decode {

@@ -14,6 +14,7 @@ use super::{Attempt, AttemptError, list::UndoClosure};
 use crate::{
     database::Database,
     format::{downstream::undo_step, record::Cover},
+    json::saved,
     protocol::books::Way,
 };
 
@@ -139,7 +140,7 @@ impl<'a, T, F> Step<'a, Call<T>, F> {
             Box::pin(async move {
                 let call = |key| {
                     let json = attempt.result_of(&effect);
-                    let result = json.and_then(|json| serde_json::from_slice(&json).ok());
+                    let result = json.and_then(|json| saved::decode(&json).ok());
                     undo(key, result).map(UndoError::of_result)
                 };
                 let undone = attempt.call(&undo_step(&effect), call).await;
@@ -173,7 +174,7 @@ impl<'a, D: Database, T, F> Step<'a, InDatabase<'_, D, T>, F> {
             Box::pin(async move {
                 let json = attempt.result_of(&effect).unwrap_or_default();
                 let body = async |tx: &mut D::Connection| {
-                    let undoing = serde_json::from_slice(&json).map(|result| undo.call(tx, result));
+                    let undoing = saved::decode(&json).map(|result| undo.call(tx, result));
                     let source = |source| AttemptError::Decode {
                         name: effect.to_string(),
                         source,

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     engine::probe::{crash_point, note},
     format::record::{Cover, Line},
-    json::read_back::{ADVICE, reads_back},
+    json::saved::{self, ADVICE},
     protocol::{books::Way, ownership::Unsaved, undo::StepResult},
 };
 
@@ -178,20 +178,20 @@ impl<'a> RunningStep<'a> {
     }
 
     pub fn encoded<T: Serialize + DeserializeOwned>(&self, value: T) -> Encoded<T> {
-        let encoded = serde_json::to_vec(&value);
-        if !encoded.as_ref().is_ok_and(|json| reads_back(&value, json)) {
+        let saved = saved::encode(&value);
+        if !saved.as_ref().is_ok_and(|saved| saved.comes_back) {
             let record_id = self.attempt.record_id().map(tracing::field::display);
             let name = self.name;
             tracing::error!(
                 record_id,
-                "the result of step {name:?} does not read back from JSON, so no retry can use it: {ADVICE}"
+                "the result of step {name:?} does not read back as it was, so no retry can use it: {ADVICE}"
             );
         }
-        (value, encoded)
+        (value, saved.map(|saved| saved.bytes))
     }
 
     pub fn decode<T: DeserializeOwned>(&self, json: &[u8]) -> Result<T, AttemptError> {
-        serde_json::from_slice(json).map_err(|source| AttemptError::Decode {
+        saved::decode(json).map_err(|source| AttemptError::Decode {
             name: self.name.to_owned(),
             source,
         })

@@ -28,6 +28,7 @@ use crate::{
         record::Cover,
         row::{self, BARRED, RowId, UNDOING},
     },
+    json::saved,
     protocol::{books::Way, undo::StepResult},
 };
 
@@ -262,6 +263,15 @@ impl<D: Database> StepRow<'_, D> {
             ..
         } = &*self;
         let (value, encoded) = step.encoded(value);
+        // Its own undo could never run without the result, and nothing has happened yet.
+        let encoded = encoded.and_then(|json| {
+            let needs_it = step.listed().cover == Cover::Undo;
+            if needs_it {
+                saved::check(&json).map(|()| json)
+            } else {
+                Ok(json)
+            }
+        });
         let (json, result) = match self.prepare(encoded).await {
             Ok(prepared) => prepared,
             Err(error) => {

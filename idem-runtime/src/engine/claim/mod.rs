@@ -120,6 +120,7 @@ impl<'a> Claimant<'a> {
             name: &resume.queue.name,
             parameters: resume.parameters.unwrap_or_default(),
             route: resume.route,
+            traceparent: resume.traceparent,
             after: resume.found.map(|(.., waiting)| waiting),
         });
         let sent = Moment::now();

@@ -20,6 +20,9 @@ const SILENCE: Duration = Duration::from_secs(10);
 
 pub(super) async fn watch(engine: Arc<Engine>) {
     loop {
+        // A process that only resumes may have no request to do this for a late recorder.
+        #[cfg(feature = "metrics")]
+        engine.register_counters();
         // An outage is the resumers' to log.
         _ = beat(&engine).await;
         _ = tokio::time::timeout(HEARTBEAT, engine.registry.added.notified()).await;

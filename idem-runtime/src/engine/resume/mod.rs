@@ -84,6 +84,8 @@ impl Engine {
         let queue = QueueWriter::start(&self.store, &self.prefix, name);
         let routes = routes::Routes::new(route);
         self.registry.add(handler, queue.clone(), routes.clone());
+        #[cfg(feature = "metrics")]
+        self.register_counters();
         if let Err(error) = self.store.index() {
             return tracing::error!(
                 name,
@@ -120,6 +122,15 @@ impl Engine {
         self.registry
             .queue_of(handler, route.as_str(), state)
             .map_err(Rejection::misconfigured)
+    }
+
+    #[cfg(feature = "metrics")]
+    fn register_counters(&self) {
+        super::counters::register();
+        super::counters::register_route(Route::Resumed.as_str());
+        for queue in self.registry.queues() {
+            super::counters::register_name(&queue.name);
+        }
     }
 
     fn until_shutdown(&self, task: impl Future<Output = ()> + Send + 'static) {

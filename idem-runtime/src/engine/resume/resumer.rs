@@ -209,6 +209,7 @@ impl Resumer {
             queue: &self.queue,
             parameters: Ok(saved.parameters),
             route: saved.route,
+            traceparent: None,
             found: Some((entry, record, waiting)),
         };
         let intent = Intent {

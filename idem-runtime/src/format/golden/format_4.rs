@@ -276,3 +276,10 @@ fn the_marks_of_the_books() {
     });
     assert_eq!(read.fold(record(STARTED), add), golden);
 }
+
+#[test]
+fn the_first_requests_trace() {
+    let golden = format!("{STARTED}05006964656d06ff0a03616263");
+    assert_golden(&record(STARTED).with_mark(Mark::Trace("abc")), &golden);
+    assert_eq!(record(&golden).steps().traceparent(), Some("abc"));
+}

@@ -20,6 +20,7 @@ const UNDONE: u8 = 6;
 const EFFECT: u8 = 7;
 const CRASH: u8 = 8;
 const RULING: u8 = 9;
+const TRACE: u8 = 10;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Mark<'a> {
@@ -37,6 +38,8 @@ pub(crate) enum Mark<'a> {
     /// An attempt crashed when the request had this age, and may have been in a plain step.
     Crash(Duration),
     Ruling(Ruling),
+    /// The `traceparent` of the first request.
+    Trace(&'a str),
 }
 
 /// One thing that the books are made of.
@@ -59,6 +62,7 @@ impl Mark<'_> {
             Self::Effect(_) => EFFECT,
             Self::Crash(_) => CRASH,
             Self::Ruling(_) => RULING,
+            Self::Trace(_) => TRACE,
         };
         bytes.put(&[MARK, kind]);
         match self {
@@ -69,7 +73,9 @@ impl Mark<'_> {
             Self::Effect(effect) => effect.write(&mut bytes),
             Self::Crash(age) => bytes.put_number(millis(age)),
             Self::Ruling(ruling) => bytes.put_byte(ruling as u8),
-            Self::Undo(name) | Self::Undone(name) => bytes.put_field(name.as_bytes()),
+            Self::Undo(text) | Self::Undone(text) | Self::Trace(text) => {
+                bytes.put_field(text.as_bytes())
+            }
             Self::Decision(None) => {}
             Self::Decision(Some(refusal)) => {
                 refusal.write_front(&mut bytes);
@@ -166,6 +172,10 @@ impl<'a> Steps<'a> {
             .next()?
             .number()
             .map(Duration::from_millis)
+    }
+
+    pub fn traceparent(self) -> Option<&'a str> {
+        self.names(TRACE).next()
     }
 
     /// The names of the free-standing undos that were recorded, in order.
