@@ -249,7 +249,7 @@ fn golden_spellings() {
         Some(Some(())),
         f32::NEG_INFINITY,
         u128::MAX,
-        BTreeMap::from([((1, 2), "a")]),
+        BTreeMap::from([((1, 2), String::from("a"))]),
     );
     assert_eq!(saved(&Some(7)).unwrap(), "7");
     assert_eq!(saved(&absent).unwrap(), r#"{"rate":null}"#);
