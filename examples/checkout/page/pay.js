@@ -42,13 +42,16 @@ export async function pay(purchase, headers, send = fetch) {
     await note(purchase, await sendIdempotent(purchase.path, purchase.key, { headers, body: purchase.body }, send));
   } catch (error) {
     if (!(error instanceof OutcomeUnknown)) throw error;
+    // `sendIdempotent` cannot tell the shop's refusal from a proxy's, but this page knows the shop's codes.
+    const last = error.cause;
+    if (last && !last.redirected && !last.headers.has("Idempotent-Resuming")) await note(purchase, last);
   }
 }
 
-/** Keeps what an answer says for good. A 5xx says nothing. */
+/** Keeps what an answer says for good. A 5xx says nothing, and nor does a success with no order, such as a sign-in page. */
 export async function note(purchase, reply) {
-  const answer = await reply.json().catch(() => ({}));
-  if (reply.ok) update(purchase, { order: answer });
+  const answer = (await reply.json().catch(() => null)) ?? {};
+  if (reply.status === 201 && Number.isInteger(answer.id)) update(purchase, { order: answer });
   // In this shop a refusal has taken back all that came before it.
   else if (["declined", "unavailable", "unwritable", "bad_cart", "request_undone"].includes(answer.code)) {
     update(purchase, { refusal: answer.detail });

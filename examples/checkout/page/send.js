@@ -1,39 +1,101 @@
 /** The request may have happened, or may yet. Ask again with the same key, and never with a new one. */
 export class OutcomeUnknown extends Error {}
 
-/** Takes `fetch`'s options and a `deadline` in milliseconds, and returns the server's answer. */
+/** How idem and Stripe name a key whose first request is still running, and the title that the IETF draft gives it. */
+const RUNNING_CODES = ["in_progress", "idempotency_key_in_use"];
+const RUNNING_TITLE = "A request is outstanding for this Idempotency-Key";
+/** These come from the key's record, so they speak for every try. */
+const SETTLING_CODES = ["key_reused", "response_not_stored", "request_undone"];
+
+/**
+ * Takes `fetch`'s options and a `deadline` in milliseconds, and returns the server's answer.
+ * It throws `OutcomeUnknown`, whose `cause` is the last reply if there was one. After any other error no try has run.
+ */
 export async function sendIdempotent(url, key, { deadline = 90_000, ...options } = {}, send = fetch) {
   if (options.body instanceof ReadableStream) throw new TypeError("a stream cannot be sent twice");
+  if (!(deadline >= 0)) throw new TypeError("the deadline is not a number of milliseconds");
   const request = new Request(url, { method: "POST", ...options });
   request.headers.set("Idempotency-Key", key);
-  const end = Date.now() + deadline;
-  for (let backoff = 250, mayHaveRun = false; ; backoff = Math.min(2 * backoff, 4000)) {
-    let reply, code;
-    try {
-      const timeout = AbortSignal.timeout(Math.min(30_000, Math.max(end - Date.now(), 0)));
-      reply = await send(request.clone(), { signal: AbortSignal.any([timeout, request.signal]) });
-      // The body can break off too, so it is read before the reply counts.
-      const bytes = await reply.arrayBuffer();
-      reply = new Response(bytes.byteLength ? bytes : null, reply);
-      code = await reply.clone().json().then((body) => body.code ?? body.error?.code).catch(() => {});
-    } catch {
-      reply = undefined;
-    }
-    const [status, header] = [reply?.status, (name) => reply?.headers.get(name)];
-    if (header("Idempotent-Replayed")) return reply;
-    // A layer in front of idem knows nothing of an earlier try, so its failures settle nothing.
-    const isUnknown = (status >= 400 && code === "outcome_unknown") || (mayHaveRun && [401, 403, 404, 407].includes(status));
-    const isRunning = header("Idempotent-Resuming") || (status === 409 && (code === "in_progress" || header("Retry-After")));
-    const goesOn = isRunning || (!isUnknown && (!reply || status === 408 || status === 429 || status >= (mayHaveRun ? 500 : 502)));
-    if (!goesOn && !isUnknown) return reply;
-    mayHaveRun ||= isRunning || isUnknown || status !== 429;
+  if (!request.headers.has("Idempotency-Key")) throw new TypeError("no-cors would send the request without its key");
+  if (request.signal.aborted) throw request.signal.reason;
 
-    const asked = header("Retry-After") * 1000 || Date.parse(header("Retry-After")) - Date.now();
+  const start = Date.now();
+  const timeLeft = () => deadline - (Date.now() - start);
+  const history = { mayHaveRun: false, askedForReplay: false };
+  for (let backoff = 250; ; backoff = Math.min(2 * backoff, 4000)) {
+    const { reply, text } = await tryOnce(request, Math.min(30_000, timeLeft()), send);
+    const meaning = reply ? meaningOf(reply, text, history) : "may have run";
+    if (meaning === "answer") return reply;
+    history.mayHaveRun ||= meaning !== "did not run";
+    history.askedForReplay ||= meaning === "unconfirmed";
+
+    const retryAfter = reply?.headers.get("Retry-After");
+    const asked = retryAfter * 1000 || Date.parse(retryAfter) - Date.now();
     const pause = Math.max(asked || 0, 0) + backoff * (0.5 + Math.random() / 2);
-    if (!goesOn || request.signal.aborted || Date.now() + pause >= end) {
-      if (!mayHaveRun) return reply;
-      throw new OutcomeUnknown("the request may have happened", { cause: reply });
-    }
-    await new Promise((resume) => setTimeout(resume, pause));
+    const goesOn = meaning !== "unknown" && pause < timeLeft();
+    if (goesOn) await new Promise((resume) => alarm(pause, request.signal, resume));
+    if (goesOn && !request.signal.aborted) continue;
+    if (!history.mayHaveRun) return reply;
+    throw new OutcomeUnknown("the request may have happened", { cause: reply });
   }
+}
+
+function meaningOf(reply, text, { mayHaveRun, askedForReplay }) {
+  const { status, headers, redirected } = reply;
+  const hasCode = (codes) => codesIn(text).some((code) => codes.includes(code));
+  // Whoever sent a redirect may have run the request first.
+  const isInDoubt = mayHaveRun || redirected;
+  if (headers.has("Idempotent-Replayed")) return "answer";
+  if (headers.has("Idempotent-Resuming")) return "may have run";
+  if (status >= 400 && hasCode(["outcome_unknown"])) return "unknown";
+  if (status >= 400 && status < 500 && hasCode(SETTLING_CODES)) return "answer";
+  const saysRunning = headers.has("Retry-After") || hasCode(RUNNING_CODES) || text.includes(RUNNING_TITLE);
+  if (status === 409 && (isInDoubt || saysRunning)) return "may have run";
+  if (status === 408 || status >= (isInDoubt ? 500 : 502)) return "may have run";
+  if (status === 429) return isInDoubt ? "may have run" : "did not run";
+  // A success or a declined payment comes from behind the key's guard, so it speaks for an earlier try too.
+  if (!isInDoubt || (!redirected && (reply.ok || status === 402))) return "answer";
+  // If a success at the end of a redirect is the endpoint's, another try gets it as a replay. A sign-in page never is one.
+  return reply.ok && !askedForReplay ? "unconfirmed" : "unknown";
+}
+
+function codesIn(text) {
+  try {
+    const body = JSON.parse(text);
+    return [body.code, body.error?.code];
+  } catch {
+    return [];
+  }
+}
+
+/** Returns the reply and its text, or neither after a network error, a timeout or an abort. */
+async function tryOnce(request, limit, send) {
+  const controller = new AbortController();
+  const cancelAlarm = alarm(limit, request.signal, () => controller.abort());
+  // Giving `fetch` any option resets these two.
+  const { referrer, referrerPolicy } = request;
+  try {
+    const reply = await send(request.clone(), { signal: controller.signal, referrer, referrerPolicy });
+    // The body can break off too, so it is read before the reply counts.
+    return { reply, text: await reply.clone().text() };
+  } catch {
+    return {};
+  } finally {
+    cancelAlarm();
+  }
+}
+
+/** Calls `ring` after a delay or on an abort, and returns a function that cancels it. Older browsers lack `AbortSignal.any`. */
+function alarm(delay, signal, ring) {
+  const timer = setTimeout(finish, signal.aborted ? 0 : delay);
+  signal.addEventListener("abort", finish);
+  function cancel() {
+    clearTimeout(timer);
+    signal.removeEventListener("abort", finish);
+  }
+  function finish() {
+    cancel();
+    ring();
+  }
+  return cancel;
 }

@@ -10,9 +10,6 @@ use crate::format::key::KeyFault;
 #[derive(Debug, thiserror::Error)]
 pub enum SendError {
     /// It is not valid, its body is a stream, or no try could connect.
-    ///
-    /// reqwest reports a [redirect](super::IdempotentRequest::send) that it cannot follow in the
-    /// same way.
     #[error("the request was not sent: {source}")]
     #[non_exhaustive]
     NotSent {
@@ -24,7 +21,7 @@ pub enum SendError {
     #[non_exhaustive]
     Unknown {
         /// What the last try got, if anything. An `outcome_unknown` has the `record_id` that
-        /// support needs.
+        /// support needs. After a redirect this may be any page, so its status proves nothing.
         response: Option<Box<Response>>,
         /// How the last try ended.
         source: BoxError,
@@ -45,6 +42,11 @@ pub(super) enum Cause {
     TimedOut(#[from] tokio::time::error::Elapsed),
     #[error("its last try got {0}")]
     Status(StatusCode),
+    #[error("its last try was redirected, and the {0} at that address may not be its answer")]
+    StatusElsewhere(StatusCode),
+    /// A server has had the request, and its redirect could not be followed.
+    #[error(transparent)]
+    AfterRedirect(reqwest::Error),
     #[error(transparent)]
     Reqwest(#[from] reqwest::Error),
 }
@@ -52,7 +54,7 @@ pub(super) enum Cause {
 impl Cause {
     /// reqwest's error is not wrapped, so that a caller can downcast to it.
     fn boxed(self) -> BoxError {
-        if let Self::Reqwest(error) = self {
+        if let Self::Reqwest(error) | Self::AfterRedirect(error) = self {
             error.into()
         } else {
             self.into()
@@ -67,17 +69,10 @@ impl SendError {
         }
     }
 
-    pub(super) fn unknown(cause: Cause) -> Self {
+    pub(super) fn unknown(cause: Cause, response: Option<Response>) -> Self {
         Self::Unknown {
-            response: None,
+            response: response.map(Box::new),
             source: cause.boxed(),
-        }
-    }
-
-    pub(super) fn unknown_after(response: Response) -> Self {
-        Self::Unknown {
-            source: Cause::Status(response.status()).boxed(),
-            response: Some(Box::new(response)),
         }
     }
 }

@@ -15,18 +15,20 @@
 //! The feature `client` turns on none of reqwest's own, so your `Cargo.toml` chooses TLS and JSON.
 
 mod error;
+mod one_try;
 mod reply;
 
 use std::{fmt::Display, time::Duration};
 
 use axum::http::HeaderValue;
-use reqwest::{Client, Request, RequestBuilder, Response};
+use reqwest::{Request, RequestBuilder, Response};
 use tokio::time::{Instant, sleep, timeout};
 
 pub use self::error::SendError;
 use self::{
     error::Cause,
-    reply::{Meaning, Reply},
+    one_try::try_once,
+    reply::{History, Meaning, Reply},
 };
 use crate::format::key::Key;
 use crate::task::Backoff;
@@ -40,8 +42,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 /// Adds [`idempotent`](Self::idempotent) to reqwest's [`RequestBuilder`].
 pub trait RequestBuilderExt: sealed::Sealed {
     /// Sends the request with this `Idempotency-Key`, and with retries. Make one key for each
-    /// intent, and keep it for as long as the outcome is unknown. In a handler, use a [downstream
-    /// key](crate::Attempt::downstream_key).
+    /// intent, and keep it for as long as the outcome is unknown. In a handler, use the key that
+    /// [`call`](crate::Attempt::call) gives you.
     fn idempotent(self, key: impl Display) -> IdempotentRequest;
 }
 
@@ -80,26 +82,28 @@ impl IdempotentRequest {
 
     /// Returns the server's answer, whatever its status, with its whole body already read.
     ///
-    /// | A try ends with | Then |
-    /// |---|---|
-    /// | A replay | It is the answer |
-    /// | A network error or a timeout, in the body too | Another try |
-    /// | `Idempotent-Resuming`, 408, 429, or 502 and above | Another try |
-    /// | `in_progress`, or any 409 with `Retry-After` | Another try |
-    /// | `outcome_unknown` | [`SendError::Unknown`] |
-    /// | After a try that may have run, any 5xx | Another try |
-    /// | After a try that may have run, 401, 403, 404 or 407 | [`SendError::Unknown`] |
-    /// | Anything else, such as the handler's own 409 or 500 | It is the answer |
+    /// A request is *in doubt* once a try may have run, or the client has followed a redirect.
+    ///
+    /// | A try ends with | At first | In doubt |
+    /// |---|---|---|
+    /// | A replay, `key_reused`, `response_not_stored` or `request_undone` | The answer | The answer |
+    /// | A network error or a timeout, in the body too | Another try | Another try |
+    /// | `Idempotent-Resuming`, 408, 429, or 502 and above | Another try | Another try |
+    /// | A 409 with `Retry-After`, or that says that the key is in use | Another try | Another try |
+    /// | `outcome_unknown` | [`SendError::Unknown`] | `Unknown` |
+    /// | Any other 409 or 5xx | The answer | Another try |
+    /// | A 2xx or a 402 from the request's own URL | The answer | The answer |
+    /// | A 2xx from another URL, which may be a sign-in page | | One more try, for a replay |
+    /// | Anything else, such as a 422 or a redirect that is not followed | The answer | `Unknown` |
     ///
     /// A 500 that is the answer does not say that nothing happened, so keep the key after it too.
+    /// If the endpoint answers with a redirect, get that with
+    /// [`Policy::none`](reqwest::redirect::Policy::none). reqwest leaves no trace of a redirect
+    /// that ends at the request's own URL, so that counts as none.
     ///
     /// Pauses double from a quarter of a second to four seconds, and are never shorter than
     /// `Retry-After`. A 429 is the answer if time runs out and no try can have run. A rejection is
     /// recognised by the body's `code` or `error.code`.
-    ///
-    /// Only the last response of a chain of redirects is judged, and that may be a sign-in page.
-    /// For an endpoint that may redirect, build your client with
-    /// [`Policy::none`](reqwest::redirect::Policy::none).
     ///
     /// # Errors
     ///
@@ -110,17 +114,17 @@ impl IdempotentRequest {
         let request = with_key(request, &self.key).map_err(SendError::not_sent)?;
         let start = Instant::now();
         let mut backoff = Backoff::between(FIRST_PAUSE, LONGEST_PAUSE);
-        let mut may_have_run = false;
+        let mut history = History::NothingRan;
         let time_left = || self.deadline.saturating_sub(start.elapsed());
+        let one_try = request.timeout().copied().unwrap_or(ONE_TRY);
         loop {
-            let copy = request
-                .try_clone()
-                .ok_or_else(|| SendError::not_sent(Cause::Stream))?;
-            let ended = try_once(&client, copy, time_left()).await;
+            let ended = timeout(one_try.min(time_left()), try_once(&client, &request))
+                .await
+                .unwrap_or_else(|elapsed| Err(elapsed.into()));
             let meaning = ended
                 .as_ref()
-                .map_or_else(Meaning::of_failure, |reply| reply.meaning(may_have_run));
-            may_have_run |= meaning == Meaning::MayHaveRun;
+                .map_or_else(Meaning::of_failure, |reply| reply.meaning(history));
+            history = history.after(meaning);
 
             let asked = ended
                 .as_ref()
@@ -128,16 +132,15 @@ impl IdempotentRequest {
                 .and_then(Reply::retry_after)
                 .unwrap_or_default();
             let pause = asked.saturating_add(backoff.next_pause());
-            if matches!(meaning, Meaning::MayHaveRun | Meaning::DidNotRun) && pause < time_left() {
+            if meaning.is_worth_another_try() && pause < time_left() {
                 sleep(pause).await;
                 continue;
             }
-            let is_unknown =
-                meaning == Meaning::Unknown || may_have_run && meaning != Meaning::Answer;
+            let is_unknown = meaning != Meaning::Answer && history != History::NothingRan;
             return match ended {
-                Ok(reply) if is_unknown => Err(SendError::unknown_after(reply.into())),
+                Ok(reply) if is_unknown => Err(reply.into_unknown()),
                 Ok(reply) => Ok(reply.into()),
-                Err(cause) if is_unknown => Err(SendError::unknown(cause)),
+                Err(cause) if is_unknown => Err(SendError::unknown(cause, None)),
                 Err(cause) => Err(SendError::not_sent(cause)),
             };
         }
@@ -153,12 +156,4 @@ fn with_key(request: reqwest::Result<Request>, key: &str) -> Result<Request, Cau
         .try_insert("idempotency-key", value)
         .map_err(axum::http::Error::from)?;
     Ok(request)
-}
-
-async fn try_once(client: &Client, request: Request, time_left: Duration) -> Result<Reply, Cause> {
-    let limit = time_left.min(request.timeout().copied().unwrap_or(ONE_TRY));
-    Ok(timeout(limit, async {
-        Reply::read(client.execute(request).await?).await
-    })
-    .await??)
 }

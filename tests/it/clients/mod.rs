@@ -1,6 +1,8 @@
 //! The feature `client`, and the shop's `fetch` function, which must behave alike.
 
+mod fetch;
 mod real_servers;
+mod redirects;
 mod scripted;
 
 use std::time::Duration;
@@ -37,20 +39,24 @@ enum Caller {
 
 const SEND_JS: &str = include_str!("../../../examples/checkout/page/send.js");
 
+/// Opens `page`, which is any page of the server's origin, with `send.js` as `client`.
+async fn browser_with_client(page: &str) -> Browser {
+    let browser = Browser::open(page).await;
+    let module = format!(
+        "new Blob([{}], {{ type: 'text/javascript' }})",
+        json!(SEND_JS)
+    );
+    browser
+        .run(&format!(
+            "window.client = await import(URL.createObjectURL({module})); window.endings = {{}}"
+        ))
+        .await;
+    browser
+}
+
 impl Caller {
-    /// `page` is any page of the server's origin.
     async fn in_browser(page: &str) -> Self {
-        let browser = Browser::open(page).await;
-        let module = format!(
-            "new Blob([{}], {{ type: 'text/javascript' }})",
-            json!(SEND_JS)
-        );
-        browser
-            .run(&format!(
-                "window.client = await import(URL.createObjectURL({module})); window.endings = {{}}"
-            ))
-            .await;
-        Self::Fetch(Box::new(browser))
+        Self::Fetch(Box::new(browser_with_client(page).await))
     }
 
     /// Returns how it ended, as [`ending`] words it.

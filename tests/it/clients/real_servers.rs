@@ -76,24 +76,17 @@ async fn pay(State(charges): State<Arc<AtomicUsize>>) -> String {
 
 #[idempotent(scope = global, on_crash = resume)]
 async fn checkout(State(payments): State<String>, attempt: Attempt) -> Result<String, StatusCode> {
-    let request = http()
-        .post(payments)
-        .idempotent(attempt.downstream_key("charge"));
-    let charge = async {
-        request
-            .send()
-            .await
-            .or(Err(StatusCode::BAD_GATEWAY))?
-            .text()
-            .await
-            .or(Err(StatusCode::BAD_GATEWAY))
+    let charge = async |key: String| {
+        let sent = http().post(payments).idempotent(key).send().await;
+        let response = sent.or(Err(StatusCode::BAD_GATEWAY))?;
+        response.text().await.or(Err(StatusCode::BAD_GATEWAY))
     };
-    attempt.step("charge", charge).await
+    attempt.call("charge", charge).await
 }
 
 #[tokio::test]
 async fn one_service_calls_another_once_wherever_it_crashes() {
-    for crash in crashes() {
+    for crash in crashes().expect_half_done("charge") {
         let charges = Arc::<AtomicUsize>::default();
         let payments = Router::new()
             .route("/pay", post(pay))
@@ -110,9 +103,10 @@ async fn one_service_calls_another_once_wherever_it_crashes() {
         let response = crash
             .run(routes, request.body(axum::body::Body::empty()).unwrap())
             .await;
-        assert_eq!(
-            (&response.body()[..], charges.load(SeqCst)),
-            (&b"charge 1"[..], 1)
-        );
+        assert_eq!(charges.load(SeqCst), 1);
+        // No attempt finishes a request whose charge cannot be saved, or whose key is forgotten.
+        if !crash.is_half_done() {
+            assert_eq!(response.body(), "charge 1");
+        }
     }
 }

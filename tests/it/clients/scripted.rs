@@ -31,6 +31,7 @@ use Step::{BreakOff, Dated, Hang, Reply};
 const DONE: Step = Reply(201, &[], "done");
 const SOON: &[(&str, &str)] = &[("retry-after", "0")];
 const NEXT_HOUR: &[(&str, &str)] = &[("retry-after", "3600")];
+const OUTSTANDING: &str = r#"{"title":"A request is outstanding for this Idempotency-Key"}"#;
 
 /// A key, its replies in order, and how the call ends. Each reply must be asked for, and no more.
 const CASES: &[(&str, &[Step], &str)] = &[
@@ -87,6 +88,94 @@ const CASES: &[(&str, &[Step], &str)] = &[
         "404-after-doubt",
         &[Reply(409, SOON, ""), Reply(404, &[], "")],
         "unknown 404",
+    ),
+    (
+        "409-after-doubt",
+        &[BreakOff, Reply(409, &[], ""), DONE],
+        "answer 201 done",
+    ),
+    (
+        "in-use-at-stripe",
+        &[
+            Reply(409, &[], r#"{"error":{"code":"idempotency_key_in_use"}}"#),
+            DONE,
+        ],
+        "answer 201 done",
+    ),
+    (
+        "in-use-by-the-draft",
+        &[Reply(409, &[], OUTSTANDING), DONE],
+        "answer 201 done",
+    ),
+    (
+        "400-after-doubt",
+        &[BreakOff, Reply(400, &[], "")],
+        "unknown 400",
+    ),
+    (
+        "405-after-doubt",
+        &[BreakOff, Reply(405, &[], "")],
+        "unknown 405",
+    ),
+    (
+        "410-after-doubt",
+        &[BreakOff, Reply(410, &[], "")],
+        "unknown 410",
+    ),
+    (
+        "422-after-doubt",
+        &[Reply(504, &[], ""), Reply(422, &[], "")],
+        "unknown 422",
+    ),
+    (
+        "425-after-doubt",
+        &[BreakOff, Reply(425, &[], "")],
+        "unknown 425",
+    ),
+    (
+        "422-after-a-limit",
+        &[Reply(429, SOON, ""), Reply(422, &[], "no")],
+        "answer 422 no",
+    ),
+    (
+        "doubt-outlasts-a-limit",
+        &[BreakOff, Reply(429, SOON, ""), Reply(403, &[], "")],
+        "unknown 403",
+    ),
+    (
+        "replayed-422-after-doubt",
+        &[
+            BreakOff,
+            Reply(422, &[("idempotent-replayed", "true")], "no"),
+        ],
+        "answer 422 no",
+    ),
+    (
+        "undone-after-doubt",
+        &[BreakOff, Reply(410, &[], r#"{"code":"request_undone"}"#)],
+        r#"answer 410 {"code":"request_undone"}"#,
+    ),
+    (
+        "not-stored-after-doubt",
+        &[
+            BreakOff,
+            Reply(410, &[], r#"{"code":"response_not_stored"}"#),
+        ],
+        r#"answer 410 {"code":"response_not_stored"}"#,
+    ),
+    (
+        "reused-after-doubt",
+        &[BreakOff, Reply(409, &[], r#"{"code":"key_reused"}"#)],
+        r#"answer 409 {"code":"key_reused"}"#,
+    ),
+    (
+        "unknown-beside-another-code",
+        &[Reply(
+            500,
+            &[],
+            r#"{"code":500,"error":{"code":"outcome_unknown"}}"#,
+        )],
+        "unknown 500",
     ),
     ("broken-body", &[BreakOff, DONE], "answer 201 done"),
     (
@@ -152,7 +241,11 @@ const CASES: &[(&str, &[Step], &str)] = &[
     ),
     ("date", &[Dated, DONE], "answer 201 done"),
     ("silent", &[Hang], "unknown"),
-    ("silent-once", &[Hang, DONE], "answer 201 done"),
+    (
+        "silent-once",
+        &[Hang, Reply(409, &[], ""), DONE],
+        "answer 201 done",
+    ),
 ];
 
 impl Step {
