@@ -21,16 +21,16 @@ struct Event {
 
 /// Extractors run before the claim, so a delivery that is not signed cannot occupy a key.
 ///
-/// There is one sender, so the scope is global. Senders redeliver for days and count a 409 as a
-/// failure, hence the `ttl` and the `wait`. A redelivery's body may differ, in a count of attempts
-/// say, hence the `fingerprint`. With `rerun`, a redelivery finishes an event whose handler crashed
-/// or failed.
+/// There is one sender, so the scope is global. Senders count a 409 as a failure, hence the `wait`.
+/// Stripe can resend for 30 days, hence the `ttl`. A redelivery's body may differ, in a count of
+/// attempts say, hence the `fingerprint`. With `rerun`, a redelivery finishes an event whose
+/// handler crashed or failed, unless its call has been in doubt for longer than `downstream_ttl`.
 #[idempotent(
     scope = global,
     namespace = "billing",
     header = "webhook-id",
     fingerprint = event.id,
-    ttl = "7d",
+    ttl = "31d",
     wait = "5s",
     on_crash = rerun
 )]
@@ -38,9 +38,9 @@ async fn receive(
     attempt: Attempt,
     Verified(event): Verified<Event>,
 ) -> Result<StatusCode, StatusCode> {
-    attempt
-        .step("act", act(attempt.downstream_key("act"), &event))
-        .await?;
+    // If you fetch the sender's present state, do it here, outside any step. A step would save it,
+    // and a redelivery would then act on an old state.
+    attempt.call("act", |key| act(key, &event)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
