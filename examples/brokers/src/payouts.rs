@@ -94,7 +94,7 @@ impl Payouts {
                         attempt: attempt.number(),
                     })
             });
-        // If your bank takes a key, send it `attempt.downstream_key("transfer")` and add
+        // If your bank takes a key, pay inside `attempt.call("transfer", |key| ..)` and add
         // `.on_crash(OnCrash::Rerun)`: a crash then leaves no dead letter.
         job.ttl(TTL)
             .lease(LEASE)

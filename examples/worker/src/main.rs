@@ -45,18 +45,14 @@ async fn pay_out(
         .get("account")
         .zip(cents)
         .ok_or(PayoutError::Malformed)?;
-    let transfer = async {
+    let transfer = async |key: String| {
         // A simulated bank. As a real one does, it makes one transfer for one key.
         bank.incr("bank:calls", 1).await?;
-        bank.hset_nx(
-            "bank:transfers",
-            attempt.downstream_key("transfer"),
-            format!("{account} {cents}"),
-        )
-        .await?;
+        bank.hset_nx("bank:transfers", key, format!("{account} {cents}"))
+            .await?;
         Ok::<_, PayoutError>(())
     };
-    attempt.step("transfer", transfer).await?;
+    attempt.call("transfer", transfer).await?;
     println!("attempt {} has its transfer", attempt.number());
     tokio::time::sleep(work).await;
     Ok(())

@@ -1,5 +1,6 @@
 use std::process::Command;
 
+use idem_runtime::{Idempotency, admin::EffectState};
 use idem_tests::{Process, Redis, until};
 
 #[tokio::test]
@@ -28,6 +29,14 @@ async fn a_killed_workers_message_is_redelivered_with_one_effect() {
     send("id p-1 account alice cents 500").await;
     until("the transfer is made", async || {
         doomed.output().contains("attempt 1 has its transfer")
+    })
+    .await;
+    // A call's result is saved a moment after it returns. Until then a kill would repeat the call.
+    let admin = Idempotency::connect(&redis.url()).await.unwrap().admin();
+    let id = admin.record_id("", "payouts", "p-1").unwrap();
+    until("the transfer is saved", async || {
+        let attempt = admin.inspect(id).await.unwrap().unwrap().attempt.unwrap();
+        attempt.effects[0].state == EffectState::Done
     })
     .await;
     doomed.stop();
