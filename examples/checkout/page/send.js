@@ -54,7 +54,8 @@ function meaningOf(reply, text, { mayHaveRun, askedForReplay }) {
   if (status === 408 || status >= (isInDoubt ? 500 : 502)) return "may have run";
   if (status === 429) return isInDoubt ? "may have run" : "did not run";
   // A success or a declined payment comes from behind the key's guard, so it speaks for an earlier try too.
-  if (!isInDoubt || (!redirected && (reply.ok || status === 402))) return "answer";
+  // So does a 400 or a 422, since every try has sent the same.
+  if (!isInDoubt || (!redirected && (reply.ok || [400, 402, 422].includes(status)))) return "answer";
   // If a success at the end of a redirect is the endpoint's, another try gets it as a replay. A sign-in page never is one.
   return reply.ok && !askedForReplay ? "unconfirmed" : "unknown";
 }

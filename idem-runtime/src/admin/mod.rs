@@ -148,9 +148,9 @@ impl Admin {
         ))
     }
 
-    /// Has a live process [resume](Idempotency::resume) a request that was given up, is half done or is waiting,
-    /// at once and with its count of tries started again. It keeps its saved steps and its
-    /// downstream keys. One that is being undone carries on backwards.
+    /// Has a live process [resume](Idempotency::resume) a request that was given up, is half done
+    /// or is waiting, at once and with its count of tries started again. It keeps its saved steps
+    /// and its downstream keys. One that is being undone carries on backwards.
     ///
     /// # Errors
     ///
@@ -202,7 +202,8 @@ impl Admin {
     /// # Errors
     ///
     /// If the record is absent, has completed, is being undone, has saved parameters, or its owner
-    /// is alive, or if it is [too late](AdminError::TooLate) to repeat an effect. Nothing is changed then.
+    /// is alive, or if it is [too late](AdminError::TooLate) to repeat an effect. Nothing is
+    /// changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
         self.change(id, settle::release).await?;
         tracing::warn!(record_id = %id, is_forced = self.force, "an operator released a key");

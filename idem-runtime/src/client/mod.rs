@@ -92,9 +92,9 @@ impl IdempotentRequest {
     /// | A 409 with `Retry-After`, or that says that the key is in use | Another try | Another try |
     /// | `outcome_unknown` | [`SendError::Unknown`] | `Unknown` |
     /// | Any other 409 or 5xx | The answer | Another try |
-    /// | A 2xx or a 402 from the request's own URL | The answer | The answer |
+    /// | A 2xx, 400, 402 or 422 from the request's own URL | The answer | The answer |
     /// | A 2xx from another URL, which may be a sign-in page | | One more try, for a replay |
-    /// | Anything else, such as a 422 or a redirect that is not followed | The answer | `Unknown` |
+    /// | Anything else, such as a 403 or a redirect that is not followed | The answer | `Unknown` |
     ///
     /// A 500 that is the answer does not say that nothing happened, so keep the key after it too.
     /// If the endpoint answers with a redirect, get that with

@@ -118,11 +118,12 @@ impl Reply {
             429 => Meaning::DidNotRun,
             _ if !is_in_doubt => Meaning::Answer,
             // A success or a declined payment comes from behind the key's guard, which lets nothing
-            // through while an earlier try runs, or once one has succeeded.
-            200..300 | 402 if !self.is_redirected => Meaning::Answer,
+            // through while an earlier try runs, or once one has succeeded. A 400 or a 422 is about
+            // what was sent, and every try has sent the same.
+            200..300 | 400 | 402 | 422 if !self.is_redirected => Meaning::Answer,
             200..300 if history != History::AskedForReplay => Meaning::Unconfirmed,
-            // This may come from a proxy, a sign-in layer or a new release's extractor, and none of
-            // those knows of the earlier try.
+            // This may come from a proxy or a sign-in layer, which does not know of the earlier
+            // try.
             _ => Meaning::Unknown,
         }
     }

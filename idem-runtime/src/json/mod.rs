@@ -1,4 +1,5 @@
-//! How users' values are saved. Start at [`saved`]. This folder imports nothing else from the crate.
+//! How users' values are saved. Start at [`saved`]. This folder imports nothing else from the
+//! crate.
 
 mod digest;
 mod exact;

@@ -37,7 +37,8 @@ pub(crate) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Saved
         let is_same = |read: T| {
             discriminant(&read) == discriminant(value) && digest(&read).is_ok_and(|it| it == wanted)
         };
-        // The effect has happened, so a `Deserialize` that panics must not keep it from being saved.
+        // The effect has happened, so a `Deserialize` that panics must not keep it from being
+        // saved.
         catch_unwind(AssertUnwindSafe(|| decode(bytes).is_ok_and(is_same))).unwrap_or(false)
     };
     let spelt = Spelling::ALL.into_iter().filter_map(|it| it.of(value).ok());
@@ -76,7 +77,8 @@ pub(crate) fn decode<T: DeserializeOwned>(saved: &[u8]) -> Result<T, Error> {
     }
 }
 
-/// As [`decode`], but `None` too if `T` passes over any of it, which another release may have saved.
+/// As [`decode`], but `None` too if `T` passes over any of it, which another release may have
+/// saved.
 pub(crate) fn decode_whole<T: Serialize + DeserializeOwned>(saved: &[u8]) -> Option<T> {
     if saved.first() != Some(&EXACT) {
         return understood::decode(saved);

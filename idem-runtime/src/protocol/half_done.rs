@@ -8,8 +8,8 @@ use super::{
 };
 use crate::format::record::{Account, Ended, History, Record};
 
-/// An effect that keeps the books of its request open, when nothing but a client or an operator will
-/// get that any further.
+/// An effect that keeps the books of its request open, when nothing but a client or an operator
+/// will get that any further.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct HalfDone {
     pub effect: String,

@@ -24,8 +24,8 @@ use crate::engine::{
 /// - A key's first answer is replayed, even an error. The same key with another request is refused.
 /// - Nothing can be found or cancelled by its key. [`create`](Self::create) gives an id, which
 ///   [`confirm`](Self::confirm) and [`cancel`](Self::cancel) take.
-/// - When the tester loses an answer, the call has its effect and then times out. The next try finds
-///   the key in use.
+/// - When the tester loses an answer, the call has its effect and then times out. The next try
+///   finds the key in use.
 /// - The tester also has it answer 500 after a call has had its effect, and forget its keys.
 #[derive(Debug, Clone, Default)]
 pub struct Service(Arc<Mutex<Ledger>>);

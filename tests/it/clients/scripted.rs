@@ -109,8 +109,8 @@ const CASES: &[(&str, &[Step], &str)] = &[
     ),
     (
         "400-after-doubt",
-        &[BreakOff, Reply(400, &[], "")],
-        "unknown 400",
+        &[BreakOff, Reply(400, &[], "no")],
+        "answer 400 no",
     ),
     (
         "405-after-doubt",
@@ -124,8 +124,8 @@ const CASES: &[(&str, &[Step], &str)] = &[
     ),
     (
         "422-after-doubt",
-        &[Reply(504, &[], ""), Reply(422, &[], "")],
-        "unknown 422",
+        &[Reply(504, &[], ""), Reply(422, &[], "no")],
+        "answer 422 no",
     ),
     (
         "425-after-doubt",

@@ -90,8 +90,8 @@ pub enum Focus {
     Undo,
     /// That handler in three attempts, whose writes are answered.
     UndoInACrowd,
-    /// Two attempts at a handler with two calls side by side, whose clients' writes may lose their replies.
-    /// With `resume` it has `on_give_up = undo`, and an operator may retry or undo it.
+    /// Two attempts at a handler with two calls side by side, whose clients' writes may lose their
+    /// replies. With `resume` it has `on_give_up = undo`, and an operator may retry or undo it.
     Books,
 }
 

@@ -68,7 +68,8 @@ impl Attempt {
         keys.get(name)
     }
 
-    /// That of the first request, if this attempt is resumed. Any other is in its own request's trace.
+    /// That of the first request, if this attempt is resumed. Any other is in its own request's
+    /// trace.
     pub(in crate::engine) fn traceparent(&self) -> Option<&str> {
         self.claim()
             .filter(|_| self.is_resumed())?

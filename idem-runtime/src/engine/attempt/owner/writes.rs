@@ -44,8 +44,8 @@ impl Owner<'_> {
         Ok(true)
     }
 
-    /// Makes sure that the store has all that was added, and that the lease holds. `Ok(false)` means
-    /// that it is lost.
+    /// Makes sure that the store has all that was added, and that the lease holds. `Ok(false)`
+    /// means that it is lost.
     pub async fn save_all(self) -> Result<bool, StoreError> {
         if !self.surely_holds() {
             return self.confirm().await;
@@ -54,7 +54,8 @@ impl Owner<'_> {
         self.save().await
     }
 
-    /// Makes sure that the store has every write that was asked for. `Ok(false)` means that the lease is lost.
+    /// Makes sure that the store has every write that was asked for. `Ok(false)` means that the
+    /// lease is lost.
     pub async fn save(self) -> Result<bool, StoreError> {
         let give_up = Instant::now() + self.engine.store.deadline * STEP_PATIENCE;
         let mut backoff = Backoff::up_to(Duration::from_millis(250));
