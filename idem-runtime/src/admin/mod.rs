@@ -77,7 +77,7 @@ impl Admin {
     /// | With | It |
     /// |---|---|
     /// | [`retry`](Self::retry), [`release`](Self::release) | Lets an effect be repeated that has been in doubt for longer than `downstream_ttl` |
-    /// | [`undo`](Self::undo) | Does the same for an undo, and says that you have seen to each effect that has none |
+    /// | [`undo`](Self::undo) | Does the same for an undo. If none is that late, it says that you have seen to each effect that has none |
     /// | `release` | Drops a request's saved parameters |
     /// | `release`, [`resolve`](Self::resolve) | Overwrites a damaged record |
     ///

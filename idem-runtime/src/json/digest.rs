@@ -33,7 +33,8 @@ impl Fold for Digest {
             Leaf::Unsigned(it, bits) => hash((kind, it, bits)),
             // One NaN is as good as another.
             Leaf::Float(it, bits) => hash((kind, (!it.is_nan()).then(|| it.to_bits()), bits)),
-            Leaf::Unit(it) | Leaf::Variant(it) | Leaf::Text(it) => hash((kind, it)),
+            Leaf::Unit(it) | Leaf::Text(it) => hash((kind, it)),
+            Leaf::Variant(of, it) => hash((kind, of, it)),
             Leaf::Bytes(it) => hash((kind, it)),
         }
     }

@@ -17,8 +17,8 @@ pub(super) enum Leaf<'a> {
     Float(f64, u32),
     Text(&'a str),
     Bytes(&'a [u8]),
-    /// The name of an enum's variant that has no fields.
-    Variant(Name),
+    /// The names of an enum, and of its variant that has no fields.
+    Variant(Name, Name),
 }
 
 /// What is around one value.
@@ -27,7 +27,7 @@ pub(super) enum Wrapper {
     Some,
     /// The name of a newtype, a tuple struct or a struct.
     Type(Name),
-    Variant(Name),
+    Variant(Name, Name),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -98,7 +98,7 @@ impl<F: Fold> Serializer for Folder<F> {
         serialize_none() => Leaf::None;
         serialize_unit() => Leaf::Unit("");
         serialize_unit_struct(name: Name) => Leaf::Unit(name);
-        serialize_unit_variant(_: Name, _: u32, name: Name) => Leaf::Variant(name);
+        serialize_unit_variant(of: Name, _: u32, name: Name) => Leaf::Variant(of, name);
         serialize_bool(it: bool) => Leaf::Bool(it);
         serialize_i8(it: i8) => Leaf::Signed(it.into(), 8);
         serialize_i16(it: i16) => Leaf::Signed(it.into(), 16);
@@ -123,8 +123,8 @@ impl<F: Fold> Serializer for Folder<F> {
         serialize_tuple(_: usize) => Tuple, None;
         serialize_tuple_struct(name: Name, _: usize) => Tuple, Some(Wrapper::Type(name));
         serialize_struct(name: Name, _: usize) => Struct, Some(Wrapper::Type(name));
-        serialize_tuple_variant(_: Name, _: u32, name: Name, _: usize) => Tuple, Some(Wrapper::Variant(name));
-        serialize_struct_variant(_: Name, _: u32, name: Name, _: usize) => Struct, Some(Wrapper::Variant(name));
+        serialize_tuple_variant(of: Name, _: u32, name: Name, _: usize) => Tuple, Some(Wrapper::Variant(of, name));
+        serialize_struct_variant(of: Name, _: u32, name: Name, _: usize) => Struct, Some(Wrapper::Variant(of, name));
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<F::Value, Error> {
@@ -140,7 +140,7 @@ impl<F: Fold> Serializer for Folder<F> {
 
     fn serialize_newtype_variant<T>(
         self,
-        _: Name,
+        of: Name,
         _: u32,
         name: Name,
         value: &T,
@@ -148,7 +148,7 @@ impl<F: Fold> Serializer for Folder<F> {
     where
         T: Serialize + ?Sized,
     {
-        Ok(self.0.wrap(Wrapper::Variant(name), self.0.fold(value)?))
+        Ok(self.0.wrap(Wrapper::Variant(of, name), self.0.fold(value)?))
     }
 }
 

@@ -5,6 +5,8 @@
 //! The form is the value's own JSON if that will do, and else the first [`Spelling`] that does.
 
 use std::{
+    any::type_name,
+    borrow::Cow,
     mem::discriminant,
     panic::{AssertUnwindSafe, catch_unwind},
 };
@@ -15,7 +17,7 @@ use serde_json::Error;
 use super::{digest::digest, exact, spelling::Spelling, understood};
 
 /// For the log, in place of serde's own message, which may quote the value.
-pub(crate) const ADVICE: &str = "look for an untagged enum whose variants overlap, `skip_serializing_if` without `default`, `skip_deserializing`, or a `deserialize_with` or `rename` that `Serialize` does not mirror";
+pub(crate) const ADVICE: &str = "look for an untagged enum whose variants overlap, `skip_serializing_if` without `default`, `skip_deserializing`, a hash set that is written as one text, or a `deserialize_with` or `rename` that `Serialize` does not mirror";
 
 /// No JSON starts with either. The first comes before JSON with [escapes](exact), and the second
 /// before JSON that is kept only for an operator to read.
@@ -33,9 +35,11 @@ pub(crate) struct Saved {
 pub(crate) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Saved, Error> {
     let wanted = digest(value)?;
     let comes_back = |bytes: &Vec<u8>| {
-        // An untagged enum does not tell a serializer its variant.
         let is_same = |read: T| {
-            discriminant(&read) == discriminant(value) && digest(&read).is_ok_and(|it| it == wanted)
+            // A value that is written differently each time, as with a nonce, need only decode.
+            is_same_variant(&read, value)
+                && (digest(&read).is_ok_and(|it| it == wanted)
+                    || digest(value).is_ok_and(|again| again != wanted))
         };
         // The effect has happened, so a `Deserialize` that panics must not keep it from being
         // saved.
@@ -54,6 +58,13 @@ pub(crate) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Saved
             comes_back: false,
         },
     })
+}
+
+/// An untagged enum does not tell a serializer its variant. A `Cow` is the one enum whose variant is
+/// meant to change.
+fn is_same_variant<T>(one: &T, other: &T) -> bool {
+    let cow = type_name::<Cow<'_, str>>().split('<').next();
+    discriminant(one) == discriminant(other) || type_name::<T>().split('<').next() == cow
 }
 
 fn marked(mark: u8, json: &str) -> Vec<u8> {

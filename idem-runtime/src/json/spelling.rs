@@ -74,7 +74,7 @@ impl Fold for Spelling {
         Spelt::Other(match leaf {
             Leaf::None => return Spelt::None,
             Leaf::Unit(_) => return Spelt::Hollow("null".into()),
-            Leaf::Text(it) | Leaf::Variant(it) => return Spelt::Text(json(it)),
+            Leaf::Text(it) | Leaf::Variant(_, it) => return Spelt::Text(json(it)),
             Leaf::Bool(it) => json(it),
             Leaf::Signed(it, _) => integer::<_, i64>(it),
             Leaf::Unsigned(it, _) => integer::<_, u64>(it),
@@ -86,7 +86,7 @@ impl Fold for Spelling {
 
     fn wrap(self, wrapper: Wrapper, inner: Spelt) -> Spelt {
         match (wrapper, inner) {
-            (Wrapper::Variant(name), inner) => Spelt::Other(object(name, &inner.into_json())),
+            (Wrapper::Variant(_, name), inner) => Spelt::Other(object(name, &inner.into_json())),
             (Wrapper::Some, inner @ (Spelt::None | Spelt::Hollow(_))) if self.escapes_some => {
                 Spelt::Hollow(object(SOME, &inner.into_json()))
             }

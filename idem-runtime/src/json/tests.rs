@@ -259,3 +259,46 @@ fn golden_spellings() {
     );
     assert_eq!(encode(&Untagged::Large(7)).unwrap().bytes, b"!7");
 }
+
+#[derive(Debug, Serialize, Deserialize)]
+enum ByCard {
+    Pending,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+enum ByBank {
+    Pending,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Status {
+    Card(ByCard),
+    Bank(ByBank),
+}
+
+#[test]
+fn variants_of_one_name_are_told_apart_by_their_enums() {
+    assert!(saved(&[Status::Card(ByCard::Pending)]).is_some());
+    assert!(saved(&[Status::Bank(ByBank::Pending)]).is_none());
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct WithNonce {
+    #[serde(skip_deserializing, serialize_with = "nonce")]
+    nonce: (),
+}
+
+#[expect(
+    clippy::trivially_copy_pass_by_ref,
+    reason = "serde asks for a reference"
+)]
+fn nonce<S: serde::Serializer>((): &(), to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_u64(fastrand::u64(..))
+}
+
+#[test]
+fn a_borrowed_text_and_a_nonce_are_no_difference() {
+    assert!(saved(&std::borrow::Cow::<'static, str>::Borrowed("a")).is_some());
+    assert!(encode(&WithNonce { nonce: () }).unwrap().comes_back);
+}

@@ -182,7 +182,9 @@ impl Books {
                 self.crash = None;
                 self.deadlines.clear();
             }
+            // The deadlines stay, since a release is also how a retry gets to replay a call.
             Ruling::Release => {
+                self.crash = None;
                 for entry in &mut self.entries {
                     if entry.effect.is_some_and(|(_, state)| state.is_in_doubt()) {
                         self.spare_undos += isize::from(entry.needs_a_free_undo());
@@ -254,7 +256,7 @@ impl Books {
             && (way == Way::Database || self.deadlines.contains_key(name));
         Start {
             state,
-            was_in_doubt: earlier.is_some() || deadline.is_some(),
+            was_in_doubt: earlier.is_some() || way == Way::Step && self.crash.is_some(),
             is_news: !is_on_record,
         }
     }
@@ -321,10 +323,6 @@ impl Books {
         };
         let undos = self.entries.iter().filter(is_undo);
         undos.map(|entry| (&*entry.name, entry.is_undone))
-    }
-
-    pub fn has_own_undo(&self, name: &str) -> bool {
-        self.effect(name).is_some_and(|it| it.cover == Cover::Undo)
     }
 
     pub fn has_undos(&self) -> bool {

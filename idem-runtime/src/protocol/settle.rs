@@ -47,18 +47,27 @@ pub(crate) struct Act {
 }
 
 impl Act {
+    fn seen(self, stored: &Stored, contents: &Contents<'_>) -> Seen {
+        let progress = contents.progress().unwrap_or_default();
+        Seen::with(self.now, &progress, stored.remaining)
+    }
+
+    fn is_too_late(self, stored: &Stored, contents: &Contents<'_>) -> bool {
+        let progress = contents.progress().unwrap_or_default();
+        let age = self.seen(stored, contents).age(&progress);
+        Books::of(progress.steps).too_late(age).is_some()
+    }
+
     /// The marks with which `contents` may run again. They account for its last attempt.
     fn allow_repeat(
         self,
         stored: &Stored,
         contents: &Contents<'_>,
     ) -> Result<impl Iterator<Item = Mark<'static>> + use<>, Denial> {
-        let progress = contents.progress().unwrap_or_default();
-        let seen = Seen::with(self.now, &progress, stored.remaining);
-        let books = Books::of(progress.steps);
-        if books.too_late(seen.age(&progress)).is_some() && !self.force {
+        if !self.force && self.is_too_late(stored, contents) {
             return Err(Denial::TooLate);
         }
+        let seen = self.seen(stored, contents);
         let repeat = self.force.then_some(Mark::Ruling(Ruling::Repeat));
         Ok(seen.crash(contents).into_iter().chain(repeat))
     }
@@ -136,18 +145,21 @@ pub(crate) fn retry(stored: &Stored, act: Act) -> Result<Write, Denial> {
     Ok(due.with_marks(act.allow_repeat(stored, &contents)?))
 }
 
-/// The same, but backwards. With `force`, the operator has seen to each effect that has no undo.
+/// The same, but backwards. `force` answers one question at a time: whether an undo may be repeated
+/// though it is late, or else whether the operator has seen to each effect that has none.
 pub(crate) fn undo(stored: &Stored, act: Act) -> Result<Write, Denial> {
     let contents = unfinished(stored)?;
+    let is_late = contents.is_undoing() && act.is_too_late(stored, &contents);
     let due = if contents.is_undoing() {
-        retry(stored, act)?
+        let force = act.force && is_late;
+        retry(stored, Act { force, ..act })?
     } else if act.force || Books::of(contents.steps()).has_undos() {
         let due = turn_back(&stored.record, &contents, act.token, history(&contents));
         due.ok_or(Denial::NotResumable)?
     } else {
         return Err(Denial::NoUndo);
     };
-    let ruling = if act.force {
+    let ruling = if act.force && !is_late {
         Ruling::LetStand
     } else {
         Ruling::UndoWhatCanBe

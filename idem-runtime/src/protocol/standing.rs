@@ -161,13 +161,16 @@ impl Standing {
 /// Whether giving a request up has it undone. It does not if that would leave an effect standing,
 /// so that an operator can still choose to finish the request.
 pub(super) fn turns_back(contents: &Contents<'_>, history: &History<'_>) -> bool {
-    if !history.undoes_on_give_up || contents.is_undoing() {
+    let is_lost = history.ended == Some(Ended::RecordLost);
+    if !history.undoes_on_give_up || contents.is_undoing() || is_lost {
         return false;
     }
     let books = Books::of(contents.steps());
     // Only an attempt that has written its own ending is known to have recorded its undos.
     let has_crashed = matches!(history.ended, None | Some(Ended::Crashed));
-    let may_be_settled = |state| state == State::Committing || state == State::Done && has_crashed;
+    let may_have_an_undo = has_crashed && books.may_hide_keys();
+    let may_be_settled =
+        |state| state == State::Committing || state == State::Done && may_have_an_undo;
     let may_undo = has_crashed || books.has_undos() || !books.balances().is_empty();
     may_undo && (books.without_undo().iter()).all(|effect| may_be_settled(effect.state))
 }

@@ -1,6 +1,6 @@
 //! `Attempt`: the key, the number, downstream keys and steps.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use axum::{
     Json, Router,
@@ -166,6 +166,11 @@ async fn a_misused_step_is_an_error_and_never_a_second_run() {
             .step("a", async { Ok(value.expect("the step ran again")) })
             .await
     }
+    #[derive(serde::Serialize, serde::Deserialize)]
+    enum Unwritable {
+        #[serde(skip_serializing)]
+        Skipped,
+    }
     let idem = Idempotency::memory();
     let twice = idem.once(Global, "k", &(), async |attempt| {
         step(&attempt, Some(1))
@@ -190,14 +195,12 @@ async fn a_misused_step_is_an_error_and_never_a_second_run() {
 
     let not_json = |value| {
         idem.once(Global, "j", &(), async |attempt| {
-            step::<HashMap<(u8, u8), u8>>(&attempt, value)
-                .await
-                .map(drop)
+            step::<Unwritable>(&attempt, value).await.map(drop)
         })
         .on_crash(OnCrash::Rerun)
     };
     assert!(matches!(
-        not_json(Some([((1, 2), 3)].into())).await,
+        not_json(Some(Unwritable::Skipped)).await,
         Err(OnceError::Failed(AttemptError::Encode { .. }))
     ));
     assert!(matches!(

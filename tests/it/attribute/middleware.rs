@@ -215,13 +215,14 @@ async fn safe_methods_pass_through_and_the_others_are_counted_by_their_pattern()
     let rendered = recorder.handle().render();
     let mut counted: Vec<_> = rendered
         .lines()
-        .filter(|line| line.starts_with("idem_requests_total"))
+        .filter(|line| line.starts_with("idem_requests_total") && !line.ends_with(" 0"))
         .collect();
     counted.sort_unstable();
     let line = |outcome| {
         format!(r#"idem_requests_total{{route="/{{tenant}}/pay/{{till}}",outcome="{outcome}"}} 5"#)
     };
     assert_eq!(counted, [line("ran"), line("replayed")]);
+    assert!(!rendered.contains("/echo"));
 }
 
 #[tokio::test]

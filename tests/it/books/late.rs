@@ -2,12 +2,17 @@
 
 use std::time::Duration;
 
-use axum::{Router, extract::State, http::StatusCode};
+use axum::{Router, extract::State, http::StatusCode, routing::post};
 use idem_runtime::{
     Attempt, Disposition, Global, Idempotency, OnCrash,
-    admin::{AdminError, EffectState::InDoubt, Ended, State::Unknown},
+    admin::{
+        AdminError,
+        EffectState::InDoubt,
+        Ended,
+        State::{Failed, Unknown},
+    },
     idempotent,
-    store::{AnyStore, MemoryStore},
+    store::{AnyStore, MemoryStore, Record, Store, Stored},
 };
 use idem_tests::{Backend, Faulty, Logs, on_stores};
 use tokio::time::sleep;
@@ -108,7 +113,7 @@ async fn remembers(State(outside): State<Outside>, attempt: Attempt) -> Handled 
     pay_out(&outside, &attempt).await
 }
 
-#[idempotent(scope = global, on_crash = resume, downstream_ttl = "80m")]
+#[idempotent(scope = global, on_crash = resume, downstream_ttl = "80m", unguarded = refunds_unguarded)]
 async fn refunds(State(outside): State<Outside>, attempt: Attempt) -> Handled {
     let same = outside.clone();
     let charge = attempt.call("charge", |key| outside.call("charge", key));
@@ -266,4 +271,142 @@ async fn a_check_that_now_refuses_cannot_hide_the_charge_that_a_process_died_in(
             (1, 0)
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_release_a_decline_is_trusted_and_an_old_crash_stops_no_step() {
+    let store = MemoryStore::new();
+    die_in(&store, "payout", "/reruns", open_plain).await;
+    sleep(HOUR * 24).await;
+    let (idem, outside) = (
+        Idempotency::builder(store).build(),
+        Outside::with(&[("payout", Status(504))]),
+    );
+    let app = open_plain(&idem, &outside);
+    for status in [504, 402] {
+        idem.admin().release(id(&idem, "k")).await.unwrap();
+        outside.set("payout", Status(status));
+        ask(&app, "/reruns", "k").await.is(&status.to_string());
+    }
+    assert_books(books(&idem, "k").await, Failed, &[]);
+}
+
+#[idempotent(scope = global, on_crash = resume, downstream_ttl = "80m")]
+async fn mails_and_refunds(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    attempt
+        .call("mail", |key| outside.call("mail", key))
+        .await?;
+    refunds_unguarded(State(outside), attempt).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn forcing_a_late_undo_says_nothing_of_an_effect_that_has_none() {
+    let (idem, outside) = (
+        Idempotency::memory(),
+        Outside::with(&[("refund", Status(504))]),
+    );
+    let app = app!(idem, outside, [], resume[mails_and_refunds]);
+    ask(&app, "/mails_and_refunds", "k").await.is("409");
+    all_tries().await;
+    outside.mend("refund");
+    sleep(HOUR / 4).await;
+    idem.admin().force().undo(id(&idem, "k")).await.unwrap();
+    assert_eq!(given_up(&idem, "k").await, Some(Ended::HalfUndone));
+    assert_eq!(outside.keys("refund").len(), 21);
+}
+
+#[idempotent(scope = global, on_crash = resume, on_give_up = undo, ttl = "1m")]
+async fn ends_with_an_order(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    let same = outside.clone();
+    let charge = attempt.call("charge", |key| outside.call("charge", key));
+    charge.undo(move |key, _| same.call("refund", key)).await?;
+    attempt
+        .call("order", |key| outside.call("order", key))
+        .await?;
+    // The result is saved meanwhile.
+    sleep(Duration::from_secs(1)).await;
+    outside.call("respond", String::new()).await.map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_crashed_after_its_last_effect_can_still_be_finished() {
+    let open =
+        |idem: &Idempotency, outside: &Outside| app!(idem, outside, [], resume[ends_with_an_order]);
+    let store = MemoryStore::new();
+    die_in(&store, "respond", "/ends_with_an_order", open).await;
+    sleep(Duration::from_mins(2)).await;
+    let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
+    let app: Router = open(&idem, &outside);
+    sleep(Duration::from_secs(5)).await;
+    assert_eq!(given_up(&idem, "k").await, Some(Ended::Crashed));
+    idem.admin().retry(id(&idem, "k")).await.unwrap();
+    completed(&idem, "k").await;
+    ask(&app, "/ends_with_an_order", "k")
+        .await
+        .is("200 replayed");
+}
+
+/// Has the record of the key say that an earlier release, which kept no books, began it.
+async fn backdate(store: &MemoryStore) {
+    let id = id(&Idempotency::memory(), "k");
+    let Stored {
+        record, remaining, ..
+    } = store.read(id).await.unwrap().unwrap();
+    let bytes = hex::encode(record.as_bytes()).replacen(&hex::encode(b"\x02\x02it"), "0000", 1);
+    let older = Record::from_bytes(&hex::decode(bytes).unwrap());
+    assert_ne!(older, record);
+    assert!(
+        store
+            .replace(id, record.revision(), &older, remaining)
+            .await
+            .unwrap()
+    );
+}
+
+#[idempotent(scope = global, on_crash = rerun)]
+async fn now_a_call(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    attempt
+        .call("payout", |key| outside.call("payout", key))
+        .await
+        .map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_step_that_an_earlier_release_died_in_is_not_repeated_too_late_as_a_call() {
+    let store = MemoryStore::new();
+    die_in(&store, "payout", "/reruns", open_plain).await;
+    backdate(&store).await;
+    sleep(HOUR * 7).await;
+    let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
+    let app = Router::new().route("/reruns", post(now_a_call));
+    let app = app.layer(idem.layer()).with_state(outside.clone());
+    ask(&app, "/reruns", "k").await.is("500 outcome_unknown");
+    assert!(outside.calls().is_empty());
+}
+
+#[idempotent(scope = global, on_crash = resume, on_give_up = undo)]
+async fn holds_and_charges(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    // Its record does not say that this is an effect, as that of an earlier release would not.
+    attempt
+        .step("hold", outside.call("hold", String::new()))
+        .await?;
+    let same = outside.clone();
+    attempt.undo("put back", move |_| same.call("put back", String::new()))?;
+    pay_out(&outside, &attempt).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_undo_of_a_step_that_an_earlier_release_saved_does_not_count_for_the_next() {
+    let open =
+        |idem: &Idempotency, outside: &Outside| app!(idem, outside, [], resume[holds_and_charges]);
+    let store = MemoryStore::new();
+    die_in(&store, "payout", "/holds_and_charges", open).await;
+    backdate(&store).await;
+    let (idem, outside) = (
+        Idempotency::builder(store).build(),
+        Outside::with(&[("payout", Status(504))]),
+    );
+    let _app: Router = open(&idem, &outside);
+    all_tries().await;
+    assert_eq!(books(&idem, "k").await.0, Unknown);
 }

@@ -23,7 +23,7 @@ use super::{
     Outside, app, assert_books, books,
 };
 use crate::{
-    support::{becomes, count, state},
+    support::{becomes, count, id, state},
     undo::{ask, completed, given_up},
 };
 
@@ -100,7 +100,7 @@ async fn take(tx: &mut PgConnection, units: i32) -> Result<i32, StatusCode> {
     Ok(units)
 }
 
-#[idempotent(scope = global, on_crash = resume)]
+#[idempotent(scope = global, on_crash = resume, on_give_up = undo)]
 async fn checkout(State(shop): State<Shop>, attempt: Attempt) -> Handled {
     shop.reserve(&attempt).await?;
     let outside = shop.outside.clone();
@@ -157,6 +157,9 @@ async fn late_branch(State(shop): State<Shop>, attempt: Attempt) -> Handled {
     let reserve = async {
         sleep(Duration::from_millis(50)).await;
         shop.reserve_with_free_undo(&attempt).await?;
+        sleep(Duration::from_millis(50)).await;
+        let outside = shop.outside.clone();
+        attempt.undo("apologise", move |_| outside.call("sorry", String::new()))?;
         shop.outside.call("reserved", String::new()).await
     };
     let check = async {
@@ -173,6 +176,7 @@ async fn a_search_for_undos_waits_for_a_branch_that_awaits_something_else_first(
     ask(&app, "/late_branch", "k").await.is("503");
     completed(&idem, "k").await;
     ask(&app, "/late_branch", "k").await.is("410 replayed");
+    assert_eq!(shop.outside.calls().last(), Some(&"sorry"));
     assert_eq!(shop.taken().await, 0);
 }
 
@@ -199,6 +203,8 @@ async fn a_request_that_was_lost_halfway_back_is_an_operators_case() {
 
     let (idem, app) = shop.open();
     ask(&app, "/checkout", "k").await.is("500 outcome_unknown");
+    assert_eq!(given_up(&idem, "k").await, Some(Ended::RecordLost));
+    idem.admin().undo(id(&idem, "k")).await.unwrap();
     assert_eq!(given_up(&idem, "k").await, Some(Ended::RecordLost));
     assert_eq!(shop.taken().await, 1);
     assert_eq!(shop.outside.calls(), ["charge", "check", "refund"]);

@@ -105,13 +105,14 @@ async fn the_books_balance_when_the_store_forgets() {
         .header("X-Simulate", "decline")
         .await
         .is("402");
-    for has_ttl_passed in [false, true] {
+    // Until they expire, the rows of the declined payment say that it was undone.
+    for (has_ttl_passed, declined) in [(false, "410 request_undone"), (true, "402")] {
         if has_ttl_passed {
             shop.sql("DELETE FROM idem_steps").await;
         }
         shop.restart().await;
         shop.pay("a").await.is("201").says(receipt.text());
-        shop.pay("declined").await.is("402");
+        shop.pay("declined").await.is(declined);
         assert_eq!(shop.books().await, "1 1 1 1");
     }
 }

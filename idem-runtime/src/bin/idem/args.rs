@@ -76,8 +76,8 @@ pub enum Command {
     Undo {
         #[command(flatten)]
         requests: Requests,
-        /// Say that you have seen to each effect that has no undo, and that any undo may be
-        /// repeated
+        /// Also repeat an undo that has been in doubt for longer than `downstream_ttl`. If there is
+        /// none, say that you have seen to each effect that has no undo
         #[arg(long, conflicts_with = "all")]
         force: bool,
     },

@@ -1,12 +1,12 @@
 //! Makes the rows of a request that is being undone say so. Then no `step_in` of it can commit
 //! later, and no retry can build on one that was taken back, even if the store loses the record.
 
-use super::{Attempt, AttemptError, list::AskedStep, row::failed};
+use super::{Attempt, AttemptError, Halt, list::AskedStep, row::failed};
 use crate::{
     engine::probe::note,
     format::{
         record::{Cover, Line, State},
-        row::{self, BARRED},
+        row::{self, BARRED, UNDOING},
     },
     protocol::undo::StepResult,
 };
@@ -46,6 +46,10 @@ impl Attempt {
             self.work_in(&mut state).list.steps[place].result = StepResult::Barred;
             self.strike_out(&mut state, place);
             return Ok(None);
+        }
+        if stored == UNDOING {
+            self.state().halt = Some(Halt::Undoing);
+            return Err(AttemptError::Undoing);
         }
         note!(&**owner.engine, Found(name.to_string()));
         let store = &owner.engine.store;

@@ -92,8 +92,9 @@ impl Attempt {
         (age, downstream_ttl): (Duration, Duration),
     ) -> bool {
         let list = &mut self.work_in(state).list;
+        let way = list.earlier_way(place);
         let step = &mut list.steps[place];
-        let start = (list.books).start(&step.name, (step.way, step.cover), age, downstream_ttl);
+        let start = (list.books).start(&step.name, (way, step.cover), age, downstream_ttl);
         step.is_effect = true;
         step.was_in_doubt = start.was_in_doubt;
         if step.cover != Cover::InUndo {
@@ -177,7 +178,8 @@ impl RunningStep<'_> {
         let way = list.steps[self.place].way;
         let is_effect =
             way != Way::Step || list.steps[self.place].is_effect || list.is_keyed(self.name);
-        let deadline = list.books.deadline(self.name, way, downstream_ttl);
+        let deadline =
+            (list.books).deadline(self.name, list.earlier_way(self.place), downstream_ttl);
         let deadline = deadline.filter(|_| is_effect || list.books.may_hide_keys());
         if deadline.is_some_and(|deadline| deadline <= age) && list.too_late.is_none() {
             list.too_late = Some(self.name.into());
@@ -214,11 +216,15 @@ impl RunningStep<'_> {
         let mut state = self.attempt.state();
         let list = &mut self.attempt.work_in(&mut state).list;
         let may_be_keyed = list.is_keyed(self.name) || list.books.may_hide_keys();
+        let was_plain = list.earlier_way(self.place) == Way::Step;
         let step = &mut list.steps[self.place];
         if step.way != Way::Database {
             step.result = StepResult::Denied;
         }
-        if step.way == Way::Step && !step.is_effect && may_be_keyed && list.books.handler_crashed()
+        if was_plain
+            && !step.is_effect
+            && (may_be_keyed || step.way == Way::Call)
+            && list.books.handler_crashed()
         {
             let in_doubt = State::Sent(Duration::ZERO);
             self.attempt.enter_effect(&mut state, self.place, in_doubt);

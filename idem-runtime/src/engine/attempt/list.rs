@@ -216,6 +216,23 @@ impl StepList {
         self.step_names.get(name).copied()
     }
 
+    /// The way of the step at `place`, as an earlier attempt may have gone it. A `call` may have been
+    /// a plain step in the release that began the request.
+    pub fn earlier_way(&self, place: usize) -> Way {
+        match self.steps[place].way {
+            Way::Call if self.has_steps_without_books => Way::Step,
+            way => way,
+        }
+    }
+
+    /// The place of the handler's latest step, if an earlier release saved it and may have taken a
+    /// downstream key inside it.
+    pub fn latest_without_books(&self) -> Option<usize> {
+        let step = self.steps.last().filter(|_| self.has_steps_without_books)?;
+        let is_unknown = step.way == Way::Step && !step.is_effect;
+        (is_unknown && self.saved.contains_key(&*step.name)).then(|| self.steps.len() - 1)
+    }
+
     pub fn is_keyed(&self, name: &str) -> bool {
         self.keyed.contains(name)
     }
@@ -285,7 +302,7 @@ impl StepList {
     /// Whether a search for undos may yet get further in another branch of the handler.
     pub fn has_steps_ahead(&self) -> bool {
         let is_asking = |step: &AskedStep| step.is_open && step.result == StepResult::Missing;
-        !self.steps_ahead.is_empty() || self.steps.iter().any(is_asking)
+        !self.steps_ahead.is_empty() || self.has_undos_ahead() || self.steps.iter().any(is_asking)
     }
 
     /// Whether the handler asked for this step, and was gone before it had the result.

@@ -10,9 +10,9 @@ use super::{
     list::{Undo, UndoClosure},
 };
 use crate::{
-    format::record::{Line, Mark, Record},
+    format::record::{Cover, Line, Mark, Record, State},
     protocol::{
-        books::Books,
+        books::{Books, Way},
         returned::{Failure, Returned},
         undo::plan,
     },
@@ -55,6 +55,10 @@ impl Attempt {
     fn add_undo(&self, name: &str, closure: &mut Option<UndoClosure>) -> Result<(), AttemptError> {
         let mut state = self.state_for_work()?;
         self.check_undo(&mut state, name)?;
+        // Otherwise this undo would count for a later effect.
+        if let Some(place) = self.work_in(&mut state).list.latest_without_books() {
+            self.enter_effect(&mut state, place, State::Done);
+        }
         let list = &mut self.work_in(&mut state).list;
         if list.add_undo(name, closure.take_if(|_| self.runs_undos())) {
             list.has_new_undo = true;
@@ -90,6 +94,13 @@ impl Attempt {
     /// The JSON of a step's result, for its own undo.
     pub(super) fn result_of(&self, step: &str) -> Option<Bytes> {
         self.work().list.saved(step)
+    }
+
+    /// Whether this is the name of a call that has an undo of its own.
+    pub(in crate::engine) fn is_undo_of_a_call(&self, undo: &str) -> bool {
+        let list = &self.work().list;
+        let step = list.place_of(undo).map(|place| &list.steps[place]);
+        step.is_some_and(|step| (step.way, step.cover) == (Way::Call, Cover::Undo))
     }
 
     pub(in crate::engine) fn was_dropped(&self, step: &str) -> bool {

@@ -114,8 +114,8 @@ impl Run {
         };
         let returned = returned.map(|own| self.with_interruption(own));
         if let Err(failure) = self.run_undos(owner, returned).await {
-            let is_too_late = self.attempt.halt() == Some(Halt::TooLate);
-            let failure = self.halted().filter(|_| is_too_late).unwrap_or(failure);
+            let is_stuck = self.attempt.halt() != Some(Halt::Undone);
+            let failure = self.halted().filter(|_| is_stuck).unwrap_or(failure);
             self.store(Ending::Failed(failure)).await;
             // The handler's response may say that the request is undone.
             return TakenBack::Ended(match self.attempt.halt() {
@@ -146,10 +146,10 @@ impl Run {
             self.attempt.mark_rows(UNDOING).await.map_err(|_| FAILED)?;
         }
         for undo in undos {
-            // This write records that the previous undo is done. An effect's own undo begins with
-            // a write in any case, and the ending records it for the last.
-            let is_own = self.attempt.books(|books| books.has_own_undo(&undo.name));
-            let may_run = is_own == Some(true) || owner.save_all().await.unwrap_or(false);
+            // This write records that the previous undo is done. A call's undo begins with a write
+            // in any case, and the ending records it for the last.
+            let may_run = self.attempt.is_undo_of_a_call(&undo.name)
+                || owner.save_all().await.unwrap_or(false);
             if !(may_run && self.run_undo(undo).await) {
                 return Err(FAILED);
             }
