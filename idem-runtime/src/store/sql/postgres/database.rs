@@ -31,7 +31,7 @@ use crate::{
     },
 };
 
-type Statement = Query<'static, Postgres, PgArguments>;
+pub(super) type Statement = Query<'static, Postgres, PgArguments>;
 
 pub(super) struct Database {
     /// For handlers' transactions.

@@ -6,6 +6,7 @@ use sqlx::{Row, postgres::PgRow};
 
 use super::{
     database::{Database, ids},
+    read_only,
     session::PgSession,
     setup, statements,
 };
@@ -91,7 +92,12 @@ impl Dialect for Database {
         };
         lent.run(async |session| {
             let mut replies = vec![usual; calls.len()];
-            for row in session.fetch(statement).await? {
+            let rows = if kind == StatementKind::Insert {
+                read_only::claim(session, statement, calls).await?
+            } else {
+                session.fetch(statement).await?
+            };
+            for row in rows {
                 let place = usize::try_from(row.try_get::<i64, _>(0)?)
                     .ok()
                     .and_then(|n| n.checked_sub(1));

@@ -3,6 +3,7 @@
 mod database;
 mod dialect;
 mod looks;
+mod read_only;
 mod session;
 mod setup;
 mod statements;

@@ -43,6 +43,8 @@ pub(super) struct PgSession {
     /// Behind a pooler, it is known only within a transaction.
     backend: Option<i32>,
     is_durable: bool,
+    /// Whether the server took no writes when it was last sent a claim.
+    pub has_refused_a_claim: bool,
 }
 
 /// Gives the process's id. It raises `synchronous_commit` only from `off`, and so keeps any wait
@@ -109,6 +111,7 @@ impl PgSession {
             direct,
             backend: backend.filter(|_| direct),
             is_durable,
+            has_refused_a_claim: false,
         })
     }
 
@@ -136,7 +139,7 @@ impl PgSession {
         };
         match &rows {
             Ok(_) => _ = self.connection.execute("COMMIT").await?,
-            Err(error) if Self::fault(error) == SqlFault::Broken => {}
+            Err(error) if SqlState::of(error) == SqlState::Disconnected => {}
             Err(_) => _ = self.connection.execute("ROLLBACK").await?,
         }
         rows
@@ -189,7 +192,7 @@ impl Session for PgSession {
             SqlState::LockTimeout | SqlState::Deadlock => SqlFault::Locked,
             SqlState::TooManyConnections => SqlFault::Busy,
             SqlState::Disconnected | SqlState::ReadOnly => SqlFault::Broken,
-            SqlState::NoTransaction | SqlState::Other => SqlFault::Refused,
+            SqlState::Denied | SqlState::NoTransaction | SqlState::Other => SqlFault::Refused,
         }
     }
 }
@@ -203,6 +206,8 @@ pub(super) enum SqlState {
     Disconnected,
     /// As when a primary has become a standby.
     ReadOnly,
+    /// The role lacks a right.
+    Denied,
     /// It has failed, or has ended.
     NoTransaction,
     Other,
@@ -219,6 +224,7 @@ impl SqlState {
             Some("40P01") => Self::Deadlock,
             Some("53300") => Self::TooManyConnections,
             Some("25006") => Self::ReadOnly,
+            Some("42501") => Self::Denied,
             Some("25P01" | "25P02") => Self::NoTransaction,
             Some(code)
                 if !(code.starts_with("08") || code.starts_with("57P") || code == "25P03") =>

@@ -266,6 +266,15 @@ pub const READ: &str = concat!(
     " OFFSET 0) r"
 );
 
+/// What [`INSERT`] returns when it writes nothing. A standby may not have heard yet that a request
+/// has ended, so it speaks only of those that have.
+pub const READ_UNWRITABLE: &str = concat!(
+    "SELECT n, (SELECT r.record FROM idem_records r WHERE r.id = w.id AND ",
+    live!(),
+    " AND (r.state IN ('completed', 'not_stored') OR NOT pg_is_in_recovery()))
+    FROM unnest($1::text[]) WITH ORDINALITY AS w (id, n)"
+);
+
 pub const RENEW_ASIDE: &str = concat!(
     "INSERT INTO idem_records (id, state, created_at, updated_at, lease_until, expires_at, revision, record)
     SELECT id || '+', 'lease', ",
