@@ -106,13 +106,13 @@ fn postgres() -> Statements {
     let now = "(date_part('epoch', statement_timestamp()) * 1000)::bigint";
     // Only a transaction that is open can have written before, and so have an id. The setting frees
     // the row for a successor if this process stops before its commit. The commit must be durable,
-    // since the record will say that it has happened.
+    // since the record will say that it has happened, and no reload may change that meanwhile.
     let insert = format!(
         "INSERT INTO idem_steps (id, application, expires_at, sweep_at, result)
         SELECT $1, $2, {now} + $3, {now} + $3, $4
         WHERE txid_current_if_assigned() IS NOT NULL
             AND set_config('idle_in_transaction_session_timeout', '5s', true) IS NOT NULL
-            AND CASE current_setting('synchronous_commit') WHEN 'off' THEN set_config('synchronous_commit', 'on', true) ELSE '' END IS NOT NULL
+            AND set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), true) IS NOT NULL
         {}",
         on_conflict(now)
     );

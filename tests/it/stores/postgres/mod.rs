@@ -3,6 +3,7 @@
 mod connections;
 mod deployments;
 mod read_only;
+mod reloads;
 mod rights;
 mod strain;
 

@@ -47,13 +47,11 @@ pub(super) struct PgSession {
     pub has_refused_a_claim: bool,
 }
 
-/// Gives the process's id. It raises `synchronous_commit` only from `off`, and so keeps any wait
-/// for a standby.
+/// Gives the process's id, and tells each write whether it may commit with `synchronous_commit =
+/// off`.
 fn durability(is_durable: bool, is_local: bool) -> String {
-    format!(
-        "SELECT pg_backend_pid(), CASE WHEN {is_durable} AND current_setting('synchronous_commit') = 'off'
-            THEN set_config('synchronous_commit', 'on', {is_local}) END"
-    )
+    let least = if is_durable { "on" } else { "off" };
+    format!("SELECT pg_backend_pid(), set_config('idem.synchronous_commit', '{least}', {is_local})")
 }
 
 impl PgSession {

@@ -36,7 +36,8 @@ const CLOSE: &str = concat!(
 
 const SERVER: &str = "
     SELECT current_setting('server_version'), pg_is_in_recovery() OR current_setting('transaction_read_only') = 'on',
-        current_setting('fsync') = 'on' AND current_setting('synchronous_commit') <> 'off'";
+        current_setting('fsync') = 'on'
+            AND (current_setting('synchronous_commit') <> 'off' OR current_setting('idem.synchronous_commit', true) IS DISTINCT FROM 'off')";
 
 /// No row if there is no table.
 const RIGHTS: &str = concat!(

@@ -69,6 +69,16 @@ macro_rules! overdue {
     };
 }
 
+/// A condition that always holds, and fixes `synchronous_commit` until the commit, since a reload
+/// can turn it off between any two messages. It raises only `off`, and so keeps any wait for a
+/// standby. A store that allows `off` says so in a setting of our own.
+macro_rules! durably {
+    () => {
+        "(SELECT set_config('synchronous_commit', coalesce(nullif(current_setting('synchronous_commit'), 'off'),
+            nullif(current_setting('idem.synchronous_commit', true), ''), 'on'), true)) IS NOT NULL"
+    };
+}
+
 macro_rules! columns {
     () => {
         "id, state, method, path, status, attempt, created_at, updated_at, lease_until, expires_at, revision, record"
@@ -124,7 +134,7 @@ pub const SETTINGS: [&str; 5] = [
 /// An entry is due at `lease_until`. It expires so much later that no sweep takes it, which also
 /// files it by its due time in the table's one other index.
 macro_rules! put_entries {
-    ($from:literal) => {
+    ($from:expr) => {
         concat!(
             "INSERT INTO idem_records (id, state, created_at, updated_at, lease_until, expires_at, revision, record)
             SELECT id, 'index', ", now!(), ", ", now!(), ", ", after!("delay"), ", ", after!("delay"), " + ", ages!(), ", '', ''
@@ -155,6 +165,8 @@ macro_rules! insert_from {
             $w,
             " WHERE ",
             $condition,
+            " AND ",
+            durably!(),
             " ON CONFLICT DO NOTHING RETURNING id"
         )
     };
@@ -216,7 +228,7 @@ macro_rules! update_from {
                 method = coalesce(w.method, CASE WHEN w.expected IS NOT NULL THEN t.method END),
                 path = coalesce(w.path, CASE WHEN w.expected IS NOT NULL THEN t.path END),
                 attempt = coalesce(w.attempt, CASE WHEN w.expected IS NOT NULL THEN t.attempt END)
-            FROM ", $w, " WHERE t.id IS NOT DISTINCT FROM w.id
+            FROM ", $w, " WHERE t.id IS NOT DISTINCT FROM w.id AND ", durably!(), "
                 AND t.ctid = (SELECT r.ctid FROM idem_records r WHERE ", $condition, " FOR NO KEY UPDATE SKIP LOCKED)"
         )
     };
@@ -288,6 +300,8 @@ pub const RENEW_ASIDE: &str = concat!(
     ", revision, ''
     FROM idem_records r WHERE r.id = $1 AND r.revision = $2 AND ",
     live!(),
+    " AND ",
+    durably!(),
     "
     ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at, lease_until = excluded.lease_until,
         expires_at = excluded.expires_at, revision = excluded.revision
@@ -306,7 +320,10 @@ pub const SCAN: &str = concat!(
     " ORDER BY id LIMIT $2"
 );
 
-pub const PUT_ENTRIES: &str = put_entries!("unnest($1::text[], $2::bigint[]) AS w (id, delay)");
+pub const PUT_ENTRIES: &str = put_entries!(concat!(
+    "unnest($1::text[], $2::bigint[]) AS w (id, delay) WHERE ",
+    durably!()
+));
 
 pub const REMOVE_ENTRIES: &str = "DELETE FROM idem_records WHERE id = ANY ($1::text[])";
 

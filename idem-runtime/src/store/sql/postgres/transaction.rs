@@ -28,14 +28,17 @@ const PATIENCE: Duration = Duration::from_millis(250);
 ///
 /// Deferred triggers fire first, while the handler's settings hold. The savepoint fails if the
 /// transaction has. The idle timeout frees the row if the process is paused before its COMMIT.
+/// `synchronous_commit` is set even if it stays the same, so that no reload changes it meanwhile.
 const RESTORE: &str = "
     SELECT format($$
         SET LOCAL statement_timeout = 0; SAVEPOINT idem; RELEASE idem; SET CONSTRAINTS ALL IMMEDIATE;
         SET LOCAL SESSION AUTHORIZATION DEFAULT; SET LOCAL role = %L; SET LOCAL search_path = pg_catalog, %I, pg_temp;
         SET LOCAL row_security = on; SET LOCAL lock_timeout = '5s'; SET LOCAL idle_in_transaction_session_timeout = '5s';
         SELECT current_setting('transaction_read_only') = 'on' AND txid_current_if_assigned() IS NULL,
-            CASE WHEN current_setting('synchronous_commit') IN ('off', 'local') THEN set_config('synchronous_commit', %L, true) END
-        $$, current_setting('role'), nspname, current_setting('synchronous_commit'))
+            set_config('synchronous_commit', CASE WHEN current_setting('synchronous_commit') IN ('off', 'local')
+                THEN %L ELSE current_setting('synchronous_commit') END, true)
+        $$, current_setting('role'), nspname,
+        coalesce(nullif(current_setting('synchronous_commit'), 'off'), current_setting('idem.synchronous_commit', true), 'on'))
     FROM pg_class t JOIN pg_namespace n ON n.oid = relnamespace WHERE t.oid = 'idem_records'::regclass";
 
 impl Database {
