@@ -4,6 +4,7 @@
 use std::time::Duration;
 
 use axum::{BoxError, Router, extract::State, http::StatusCode, routing::post};
+use deadpool_postgres::tokio_postgres;
 use diesel_async::{
     AsyncConnection, AsyncPgConnection,
     pooled_connection::{AsyncDieselConnectionManager, deadpool::Pool as DieselPool},
@@ -38,6 +39,40 @@ fn deadpool(url: &str, connections: usize) -> deadpool_postgres::Pool {
         .max_size(connections)
         .build()
         .unwrap()
+}
+
+/// As deadpool-postgres 0.14.1 has it. Cargo cannot build that beside 0.14.2.
+struct OnDeadpool012(String);
+
+impl deadpool012::managed::Manager for OnDeadpool012 {
+    type Type = Box<tokio_postgres::Client>;
+    type Error = tokio_postgres::Error;
+
+    async fn create(&self) -> Result<Self::Type, Self::Error> {
+        let (client, connection) = tokio_postgres::connect(&self.0, tokio_postgres::NoTls).await?;
+        tokio::spawn(connection);
+        Ok(client.into())
+    }
+
+    async fn recycle(
+        &self,
+        client: &mut Self::Type,
+        _: &deadpool012::managed::Metrics,
+    ) -> deadpool012::managed::RecycleResult<Self::Error> {
+        Ok(client.batch_execute("").await?)
+    }
+}
+
+fn deadpool012(url: &str, connections: usize) -> deadpool012::managed::Pool<OnDeadpool012> {
+    deadpool012::managed::Pool::builder(OnDeadpool012(url.into()))
+        .max_size(connections)
+        .build()
+        .unwrap()
+}
+
+#[tokio::test]
+async fn with_the_deadpool_of_an_older_lock_file() {
+    on_postgres("read committed", 1, async |url| deadpool012(url, 1)).await;
 }
 
 fn diesel(url: &str, connections: usize) -> DieselPool<AsyncPgConnection> {

@@ -2,8 +2,6 @@
 
 #[cfg(any(feature = "deadpool-postgres", feature = "diesel-async"))]
 mod deadpool;
-#[cfg(feature = "diesel-async")]
-mod diesel_async;
 #[cfg(feature = "sea-orm")]
 mod sea_orm;
 #[cfg(feature = "sqlx08")]
@@ -14,8 +12,6 @@ mod sqlx_mysql;
 mod sqlx_postgres;
 #[cfg(feature = "sqlite")]
 mod sqlx_sqlite;
-#[cfg(feature = "deadpool-postgres")]
-mod tokio_postgres;
 
 /// Binds `$values` to a query of either version of sqlx.
 #[cfg(any(

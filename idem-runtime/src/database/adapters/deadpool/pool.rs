@@ -4,8 +4,8 @@
 use std::ops::{Deref, DerefMut};
 
 use axum::BoxError;
-use deadpool::managed::{Manager, Object, Pool};
 
+use super::managed::{Manager, Object, Pool};
 use crate::database::{Database, Dialect, Value};
 
 /// A Postgres library. It is implemented on the manager's error, the one type that tells the

@@ -1,7 +1,6 @@
 //! diesel-async on Postgres, in a pool of deadpool's.
 
 use axum::BoxError;
-use deadpool::managed::Manager;
 use diesel::{
     deserialize::{self, QueryableByName},
     pg::Pg,
@@ -13,7 +12,10 @@ use diesel_async::{
     TransactionManager, pooled_connection::PoolError,
 };
 
-use super::deadpool::{Control, Driver, Lent};
+use super::{
+    managed::Manager,
+    pool::{Control, Driver, Lent},
+};
 use crate::database::Value;
 
 impl<M: Manager<Type = AsyncPgConnection>> Driver<M> for PoolError {

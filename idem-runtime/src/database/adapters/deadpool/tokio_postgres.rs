@@ -3,13 +3,15 @@
 use std::ops::Deref;
 
 use axum::BoxError;
-use deadpool::managed::Manager;
 use tokio_postgres::{
     Client,
     types::{ToSql, Type},
 };
 
-use super::deadpool::{Control, Driver, Lent};
+use super::{
+    managed::Manager,
+    pool::{Control, Driver, Lent},
+};
 use crate::database::Value;
 
 impl<M: Manager<Type: Deref<Target = Client>>> Driver<M> for tokio_postgres::Error {
