@@ -14,17 +14,21 @@
 //!
 #![doc = include_str!("../reference/database.md")]
 
-// `dialect` has the SQL, once for each database, and `table` sends it through one of the
+// `statements` has the SQL, once for each database, and `table` sends it through one of the
 // `adapters`.
 mod adapters;
 mod dialect;
 pub(crate) mod error;
 pub(crate) mod handle;
+mod hold;
+pub(crate) mod pools;
+mod search;
+mod statements;
 pub(crate) mod sweep;
 pub(crate) mod table;
 pub(crate) mod transaction;
 
-use std::ops::DerefMut;
+use std::{ops::DerefMut, pin::Pin};
 
 use axum::BoxError;
 
@@ -34,7 +38,7 @@ pub use self::dialect::Dialect;
 ///
 /// Implement it for a wrapper around your library's pool, and test that with
 /// `testing::check_adapter`. idem never drops a future of `begin`, `commit` or `rollback` before
-/// its end, and keeps one clone of each pool to sweep its table.
+/// its end.
 pub trait Database: Clone + Send + Sync + 'static {
     /// What a step's body gets.
     type Connection: Send;
@@ -50,6 +54,24 @@ pub trait Database: Clone + Send + Sync + 'static {
 
     /// Takes a connection, and begins a transaction on it: on SQLite, with `BEGIN IMMEDIATE`.
     fn begin(&self) -> impl Future<Output = Result<Self::Transaction, BoxError>> + Send;
+
+    /// As [`begin`](Self::begin), but on a new connection, which has only the settings that every
+    /// connection of this pool starts with. idem asks it once where `idem_steps` is, and may drop
+    /// the future without polling it.
+    ///
+    /// With `None`, the default, each step first asks a connection of the pool where its table is.
+    /// A step's body still cannot move its row, but what sets a schema before the body can.
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        None
+    }
+
+    /// A handle with which idem sweeps the table, and which does not keep the pool alive.
+    ///
+    /// With `None`, the default, idem keeps a clone until no step has used it for two to four
+    /// seconds, and sweeps only meanwhile.
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        None
+    }
 
     /// Commits, and gives the connection back.
     fn commit(transaction: Self::Transaction) -> impl Future<Output = Result<(), BoxError>> + Send;
@@ -73,6 +95,26 @@ pub trait Database: Clone + Send + Sync + 'static {
         connection: &mut Self::Connection,
         sql: &'static str,
     ) -> impl Future<Output = Result<(), BoxError>> + Send;
+}
+
+/// What [`Database::begin_afresh`] returns.
+pub type Beginning<D> =
+    Pin<Box<dyn Future<Output = Result<<D as Database>::Transaction, BoxError>> + Send>>;
+
+/// A handle on the pool `D` that does not keep it alive.
+pub trait WeakDatabase<D>: Send + Sync {
+    /// Whether the application still has the pool, and has not closed it. This must be false before
+    /// another pool can have the same [`id`](Database::id).
+    fn is_alive(&self) -> bool;
+
+    /// The pool, if it is alive.
+    fn upgrade(&self) -> Option<D>;
+
+    /// Whether `upgrade` gives another pool with the same settings, for a library that has no weak
+    /// handle. idem then uses it only while no step brings the pool itself.
+    fn gives_stand_ins(&self) -> bool {
+        false
+    }
 }
 
 /// A value that is bound to a statement. Adapters must bind every kind, so there will never be

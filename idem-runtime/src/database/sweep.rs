@@ -14,18 +14,27 @@ use axum::BoxError;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use super::{Database, Value, dialect::BATCH, error::Cause, transaction::Transaction};
+use super::{
+    Database, Value,
+    error::Cause,
+    hold::Hold,
+    statements::{BATCH, Statements},
+    transaction::Transaction,
+};
 use crate::{
     format::row::{ApplicationId, RowId},
     protocol::age::keeps_rows,
-    store::timed::TimedStore,
+    store::{sweeper::Sweeper, timed::TimedStore},
 };
 
 /// The application's pool may have no timeout of its own.
 const PATIENCE: Duration = Duration::from_mins(1);
+/// Between the batches of one sweep.
+const BREATH: Duration = Duration::from_millis(10);
 
 /// Whose rows a process sweeps in one database.
 pub(crate) struct Swept {
+    pub(super) statements: &'static Statements,
     /// One for each crate that has handlers, if there is no prefix.
     own: Mutex<Vec<ApplicationId>>,
     /// What releases before format 4 called this application.
@@ -34,8 +43,9 @@ pub(crate) struct Swept {
 }
 
 impl Swept {
-    pub fn new(earlier: ApplicationId) -> Self {
+    pub(super) fn new(statements: &'static Statements, earlier: ApplicationId) -> Self {
         Self {
+            statements,
             own: Mutex::default(),
             earlier,
             has_earlier_rows: false.into(),
@@ -57,15 +67,39 @@ impl Swept {
     pub(super) async fn look_for_earlier_rows<D: Database>(
         &self,
         transaction: &mut Transaction<D>,
-        db: &D,
     ) -> Result<(), BoxError> {
         let values = [Value::Bytes(self.earlier.as_bytes())];
-        let rows = transaction
-            .query(&db.dialect().statements().any, &values)
-            .await?;
+        let rows = transaction.query(&self.statements.any, &values).await?;
         self.has_earlier_rows.store(!rows.is_empty(), Relaxed);
         Ok(())
     }
+}
+
+/// Sweeps at once through `db`, and later through `hold`. It has a pool only while it sweeps.
+pub(super) fn start<D: Database>(
+    db: D,
+    hold: Arc<Hold<D>>,
+    store: TimedStore,
+    swept: Arc<Swept>,
+) -> Sweeper {
+    let first = Mutex::new(Some(db));
+    Sweeper::start("idem_steps", move || {
+        let first = first.lock().take();
+        let (hold, store, swept) = (hold.clone(), store.clone(), swept.clone());
+        async move {
+            let db = if first.is_some() {
+                first
+            } else {
+                hold.borrow().await
+            };
+            while let Some(db) = db.clone()
+                && sweep(db, store.clone(), swept.clone()).await?
+            {
+                tokio::time::sleep(BREATH).await;
+            }
+            Ok::<_, Cause>(false)
+        }
+    })
 }
 
 /// One batch for each application. Returns whether there may be more.
@@ -75,8 +109,8 @@ pub(crate) async fn sweep<D: Database>(
     swept: Arc<Swept>,
 ) -> Result<bool, Cause> {
     let batches = async {
-        let mut transaction = Transaction::own(&db).await?;
-        let looked = swept.look_for_earlier_rows(&mut transaction, &db).await;
+        let mut transaction = Transaction::own(&db, swept.statements.reading.as_deref()).await?;
+        let looked = swept.look_for_earlier_rows(&mut transaction).await;
         transaction.end(looked).await?;
 
         let mut applications = swept.own.lock().clone();
@@ -84,7 +118,7 @@ pub(crate) async fn sweep<D: Database>(
         applications.extend(swept.has_earlier_rows().then_some(swept.earlier));
         let mut has_more = false;
         for application in applications {
-            has_more |= batch(&db, &store, application).await?;
+            has_more |= batch(&db, swept.statements, &store, application).await?;
         }
         Ok::<_, BoxError>(has_more)
     };
@@ -95,11 +129,17 @@ pub(crate) async fn sweep<D: Database>(
 
 async fn batch<D: Database>(
     db: &D,
+    statements: &'static Statements,
     store: &TimedStore,
     application: ApplicationId,
 ) -> Result<bool, BoxError> {
-    let statements = db.dialect().statements();
-    let due = run(db, &statements.due, &[Value::Bytes(application.as_bytes())]).await?;
+    let due = run(
+        db,
+        statements.reading.as_deref(),
+        &statements.due,
+        &[Value::Bytes(application.as_bytes())],
+    )
+    .await?;
     let Some(&(_, latest)) = due.last() else {
         return Ok(false);
     };
@@ -140,7 +180,7 @@ async fn batch<D: Database>(
                 .take(BATCH)
                 .map(|(id, _)| Value::Bytes(id));
             let values: Vec<_> = once(Value::Integer(latest)).chain(ids).collect();
-            run(db, statement, &values).await?;
+            run(db, statements.writing.as_deref(), statement, &values).await?;
         }
     }
     failure.map_or(Ok(due.len() >= BATCH), |error| Err(error.into()))
@@ -148,10 +188,11 @@ async fn batch<D: Database>(
 
 async fn run<D: Database>(
     db: &D,
+    opening: Option<&'static str>,
     sql: &'static str,
     values: &[Value<'_>],
 ) -> Result<Vec<(Vec<u8>, i64)>, BoxError> {
-    let mut transaction = Transaction::own(db).await?;
+    let mut transaction = Transaction::own(db, opening).await?;
     let rows = transaction.query(sql, values).await;
     transaction.end(rows).await
 }

@@ -1,7 +1,6 @@
 //! The table `idem_steps`: its making, and the reading and writing of one step's row.
 
 use std::{
-    any::TypeId,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -9,13 +8,13 @@ use std::{
     time::Duration,
 };
 
-use foldhash::HashMap;
-use parking_lot::Mutex;
-
 use super::{
     Database, Value,
     error::{Creation, Fault},
-    sweep::{Swept, sweep},
+    hold::Hold,
+    search,
+    statements::{Place, Statements},
+    sweep::{self, Swept},
     transaction::Transaction,
 };
 use crate::{
@@ -27,74 +26,33 @@ use crate::{
     store::{sweeper::Sweeper, timed::TimedStore},
 };
 
-/// The databases that one application's steps have used.
-pub(crate) struct Tables {
-    prefix: Box<str>,
-    known: Mutex<HashMap<(TypeId, usize), Arc<Known>>>,
-}
-
-struct Known {
-    /// Cleared when the table cannot be read, so that one which was dropped is made again.
-    exists: AtomicBool,
+/// What is known of one table.
+pub(super) struct Known {
+    place: Place,
+    /// Whether sessions see other tables, to which earlier releases wrote.
+    has_rival: bool,
+    /// Cleared when the table cannot be used, so that one which was dropped is made again, and a
+    /// new role is noticed.
+    is_probed: AtomicBool,
+    /// Whether a body or a hook can take a role that may not write the row.
+    has_weaker_role: AtomicBool,
     creating: tokio::sync::Mutex<()>,
     swept: Arc<Swept>,
     sweeper: OnceLock<Sweeper>,
 }
 
-impl Tables {
-    pub fn new(prefix: &str) -> Self {
+impl Known {
+    pub fn new(place: Place, has_rival: bool, prefix: &str) -> Self {
+        let earlier = ApplicationId::derive(Application::Unrecorded, prefix);
         Self {
-            prefix: prefix.into(),
-            known: Mutex::default(),
+            swept: Swept::new(place.statements(), earlier).into(),
+            place,
+            has_rival,
+            is_probed: false.into(),
+            has_weaker_role: false.into(),
+            creating: tokio::sync::Mutex::default(),
+            sweeper: OnceLock::new(),
         }
-    }
-
-    /// On the first use of `db`, this makes sure of its table and starts to sweep it.
-    pub async fn open<'a, D: Database>(
-        &self,
-        db: &'a D,
-        store: &TimedStore,
-        application: Application<'_>,
-    ) -> Result<Table<'a, D>, Fault> {
-        let new = || {
-            let swept =
-                Swept::new(ApplicationId::derive(Application::Unrecorded, &self.prefix)).into();
-            let (exists, creating, sweeper) = Default::default();
-            Arc::new(Known {
-                exists,
-                creating,
-                swept,
-                sweeper,
-            })
-        };
-        let known = self
-            .known
-            .lock()
-            .entry((TypeId::of::<D>(), db.id()))
-            .or_insert_with(new)
-            .clone();
-        let table = Table {
-            db,
-            application: ApplicationId::derive(application, &self.prefix),
-            known,
-        };
-        table.known.swept.add(table.application);
-        if !table.known.exists.load(Relaxed) {
-            Box::pin(table.make_sure()).await?;
-        }
-        if let Some(sweeper) = table.known.sweeper.get() {
-            sweeper.note_use();
-        } else {
-            let db = db.clone();
-            let store = store.clone();
-            let swept = table.known.swept.clone();
-            let batch = move || sweep(db.clone(), store.clone(), swept.clone());
-            table
-                .known
-                .sweeper
-                .get_or_init(|| Sweeper::start("idem_steps", batch));
-        }
-        Ok(table)
     }
 }
 
@@ -110,9 +68,43 @@ pub(crate) struct Table<'a, D> {
     db: &'a D,
     application: ApplicationId,
     known: Arc<Known>,
+    /// Those of `known`, unless an earlier release has put this step's row in another table.
+    statements: &'static Statements,
 }
 
-impl<D: Database> Table<'_, D> {
+impl<'a, D: Database> Table<'a, D> {
+    pub(super) async fn open(
+        db: &'a D,
+        application: ApplicationId,
+        known: Arc<Known>,
+    ) -> Result<Self, Fault> {
+        known.swept.add(application);
+        let statements = known.swept.statements;
+        let table = Self {
+            db,
+            application,
+            known,
+            statements,
+        };
+        if !table.known.is_probed.load(Relaxed) {
+            Box::pin(table.make_sure()).await?;
+        }
+        Ok(table)
+    }
+
+    pub(super) fn keep_swept(&self, hold: &Arc<Hold<D>>, store: &TimedStore) {
+        if let Some(sweeper) = self.known.sweeper.get() {
+            sweeper.note_use();
+        } else {
+            let start = || sweep::start(self.db.clone(), hold.clone(), store.clone(), self.swept());
+            self.known.sweeper.get_or_init(start);
+        }
+    }
+
+    pub fn swept(&self) -> Arc<Swept> {
+        self.known.swept.clone()
+    }
+
     /// Steps that come meanwhile wait for the first. If that fails they all try at once, so that no
     /// queue of timeouts forms.
     async fn make_sure(&self) -> Result<(), Fault> {
@@ -120,9 +112,9 @@ impl<D: Database> Table<'_, D> {
         if first.is_err() {
             drop(self.known.creating.lock().await);
         }
-        if !self.known.exists.load(Relaxed) {
+        if !self.known.is_probed.load(Relaxed) {
             self.create_if_absent().await?;
-            self.known.exists.store(true, Relaxed);
+            self.known.is_probed.store(true, Relaxed);
         }
         Ok(())
     }
@@ -132,10 +124,8 @@ impl<D: Database> Table<'_, D> {
             Err(Fault::Look(_)) => {}
             other => return other,
         }
-        let mut transaction = Transaction::own(self.db).await?;
-        let created = transaction
-            .batch(&self.db.dialect().statements().create)
-            .await;
+        let mut transaction = Transaction::own(self.db, self.statements.writing.as_deref()).await?;
+        let created = transaction.batch(&self.statements.create).await;
         // It also fails if another process has got there first.
         let created = transaction.end(created).await;
         self.probe().await.map_err(|fault| match fault {
@@ -145,19 +135,67 @@ impl<D: Database> Table<'_, D> {
     }
 
     async fn probe(&self) -> Result<(), Fault> {
-        let mut transaction = Transaction::own(self.db).await?;
-        let looked = self
-            .known
-            .swept
-            .look_for_earlier_rows(&mut transaction, self.db)
-            .await;
+        let mut transaction = Transaction::own(self.db, self.statements.reading.as_deref()).await?;
+        let looks = async {
+            self.known
+                .swept
+                .look_for_earlier_rows(&mut transaction)
+                .await?;
+            if let Some(weaker_role) = &self.statements.weaker_role {
+                let roles = transaction.query(weaker_role, &[]).await?;
+                self.known.has_weaker_role.store(!roles.is_empty(), Relaxed);
+            }
+            Ok::<_, axum::BoxError>(())
+        };
+        let looked = looks.await;
         transaction.rollback().await;
         looked.map_err(|error| Fault::Look(error.into()))
     }
 
-    /// Whether a release before format 4 has left rows of this application.
-    pub fn has_earlier_rows(&self) -> bool {
-        self.known.swept.has_earlier_rows()
+    /// Whether a release before format 4 may have left a row for a request that this one has begun.
+    pub fn may_have_earlier_rows(&self) -> bool {
+        self.known.has_rival || self.known.swept.has_earlier_rows()
+    }
+
+    /// The table in which such a release has left the row `id`, if it has.
+    ///
+    /// Those releases wrote to whichever table the session saw. If one `began_it`, the row is
+    /// sought in all, since a resumed request may have no tenant. Otherwise it is sought only where
+    /// they would have looked, since another table may be another deployment's.
+    pub async fn with_earlier_row(
+        &self,
+        id: RowId,
+        began_it: bool,
+        age: impl Fn() -> Duration,
+    ) -> Result<Option<Self>, Fault> {
+        let others = if began_it {
+            search::every_table(self.db).await?
+        } else if self.known.has_rival {
+            let session = search::session(self.db).await?;
+            session
+                .has_table
+                .then_some(session.place)
+                .into_iter()
+                .collect()
+        } else {
+            Vec::new()
+        };
+        let home = (began_it || self.known.swept.has_earlier_rows()).then_some(&self.known.place);
+        let others = others
+            .iter()
+            .filter(|other| other.schema != self.known.place.schema);
+        let places: Vec<_> = home.into_iter().chain(others).collect();
+        for place in places {
+            let table = Self {
+                known: self.known.clone(),
+                statements: place.statements(),
+                ..*self
+            };
+            if table.look(id, &age).await?.is_some() {
+                return Ok(Some(table));
+            }
+        }
+        Ok(None)
     }
 
     /// What the run that committed has stored. `age` is the request's, and is asked once there is a
@@ -167,14 +205,12 @@ impl<D: Database> Table<'_, D> {
         id: RowId,
         age: impl FnOnce() -> Duration,
     ) -> Result<Option<Vec<u8>>, Fault> {
-        let mut transaction = Transaction::own(self.db).await?;
+        let mut transaction = Transaction::own(self.db, self.statements.reading.as_deref()).await?;
         let values = [Value::Bytes(id.as_bytes()), integer(age())];
-        let rows = transaction
-            .query(&self.db.dialect().statements().look, &values)
-            .await;
+        let rows = transaction.query(&self.statements.look, &values).await;
         transaction.rollback().await;
         if rows.is_err() {
-            self.known.exists.store(false, Relaxed);
+            self.known.is_probed.store(false, Relaxed);
         }
         Ok(rows
             .map_err(|error| Fault::Look(error.into()))?
@@ -199,7 +235,18 @@ impl<D: Database> Table<'_, D> {
             Value::Bytes(row.result),
             age,
         ];
-        transaction.commit_with_row(values, row.result).await
+        let has_weaker_role = self.known.has_weaker_role.load(Relaxed);
+        let committed = transaction
+            .commit_with_row(self.statements, has_weaker_role, values, row.result)
+            .await;
+        // The body may have taken a role that was made since the probe.
+        if let Err(Fault::Insert(_)) = committed
+            && self.statements.take_role.is_some()
+            && !has_weaker_role
+        {
+            self.known.is_probed.store(false, Relaxed);
+        }
+        committed
     }
 }
 

@@ -3,10 +3,14 @@
 use axum::BoxError;
 use futures_util::future::BoxFuture;
 
-use super::{Database, Dialect, Value, error::Fault};
+use super::{
+    Database, Dialect, Value,
+    error::Fault,
+    statements::{RESTORE_ROLE, Statements},
+};
 use crate::{format::row, task::RunOn};
 
-/// The place of the result among the values of the dialect's `insert`.
+/// The place of the result among the values of [`Statements::insert`].
 const RESULT: usize = 3;
 
 /// Dropping it rolls it back.
@@ -19,30 +23,34 @@ pub(crate) struct Transaction<D: Database> {
 
 impl<D: Database> Transaction<D> {
     pub async fn for_step(db: &D) -> Result<Self, Fault> {
-        Self::begin(db, Dialect::opening)
+        Self::begin(db, db.dialect().opening())
             .await
             .map_err(|error| Fault::Begin(error.into()))
     }
 
-    /// For one statement of idem's own.
-    pub(super) async fn own(db: &D) -> Result<Self, Fault> {
-        Self::begin(db, Dialect::own_opening)
+    /// For statements of idem's own.
+    pub(super) async fn own(db: &D, opening: Option<&'static str>) -> Result<Self, Fault> {
+        Self::begin(db, opening)
             .await
             .map_err(|error| Fault::Begin(error.into()))
     }
 
-    async fn begin(db: &D, opening: fn(Dialect) -> Option<&'static str>) -> Result<Self, BoxError> {
+    async fn begin(db: &D, opening: Option<&'static str>) -> Result<Self, BoxError> {
         let dialect = db.dialect();
         let db = db.clone();
-        let mut transaction = Self {
-            open: to_its_end(async move { db.begin().await }).await?,
-            dialect,
-            watched: None,
-        };
-        if let Some(opening) = opening(dialect) {
+        let mut transaction = Self::of(to_its_end(async move { db.begin().await }).await?, dialect);
+        if let Some(opening) = opening {
             transaction.batch(opening).await?;
         }
         Ok(transaction)
+    }
+
+    pub(super) fn of(open: D::Transaction, dialect: Dialect) -> Self {
+        Self {
+            open,
+            dialect,
+            watched: None,
+        }
     }
 
     /// Has the row say so if nothing is written from now on.
@@ -98,14 +106,28 @@ impl<D: Database> Transaction<D> {
             .map_err(|error| Fault::Commit(error.into()))
     }
 
-    /// Commits a step with its row, whose `values` are those of the dialect's `insert`. Returns
-    /// whether the step may have written anything else.
+    /// Commits a step with its row, whose `values` are those of `statements.insert`. Returns whether
+    /// the step may have written anything else.
     pub(super) async fn commit_with_row(
         mut self,
+        statements: &'static Statements,
+        may_have_weaker_role: bool,
         values: [Value<'_>; 5],
         result: &[u8],
     ) -> Result<bool, Fault> {
-        let fault = match self.insert(values, result).await {
+        let insert = async {
+            let bodys_role = match &statements.take_role {
+                Some(take_role) if may_have_weaker_role => self.query(take_role, &[]).await?.pop(),
+                _ => None,
+            };
+            let inserted = self.insert(statements, values, result).await?;
+            // Deferred triggers run at the commit, and must have what the body has left them.
+            if let Some((role, _)) = bodys_role {
+                self.query(RESTORE_ROLE, &[Value::Bytes(&role)]).await?;
+            }
+            Ok::<_, BoxError>(inserted)
+        };
+        let fault = match insert.await {
             Ok(Some(has_written)) => {
                 let committed = self.end(Ok(has_written)).await;
                 return committed.map_err(|error| Fault::Commit(error.into()));
@@ -120,10 +142,10 @@ impl<D: Database> Transaction<D> {
     /// `None` if a row that counts is in the way.
     async fn insert(
         &mut self,
+        statements: &'static Statements,
         values: [Value<'_>; 5],
         result: &[u8],
     ) -> Result<Option<bool>, BoxError> {
-        let statements = self.dialect.statements();
         if let Some(insert_and_commit) = &statements.insert_and_commit {
             self.query(&statements.insert, &values).await?;
             return self.batch(insert_and_commit).await.map(|()| Some(true));

@@ -29,7 +29,7 @@ use std::{sync::atomic::AtomicU32, time::Duration};
 
 use tokio_util::task::TaskTracker;
 
-use crate::{database::table::Tables, format::application::Application, store::timed::TimedStore};
+use crate::{database::pools::Tables, format::application::Application, store::timed::TimedStore};
 
 /// What all the attempts of one application share.
 pub(crate) struct Engine {

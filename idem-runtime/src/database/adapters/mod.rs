@@ -12,6 +12,14 @@ mod sqlx_mysql;
 mod sqlx_postgres;
 #[cfg(feature = "sqlite")]
 mod sqlx_sqlite;
+#[cfg(any(
+    feature = "postgres",
+    feature = "sqlite",
+    feature = "mysql",
+    feature = "sqlx08",
+    feature = "sea-orm"
+))]
+mod stand_ins;
 
 /// Binds `$values` to a query of either version of sqlx.
 #[cfg(any(

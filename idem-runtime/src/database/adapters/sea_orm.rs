@@ -6,7 +6,8 @@ use sea_orm::{
     Statement, TransactionOptions, TransactionTrait,
 };
 
-use crate::database::{Database, Dialect, Value};
+use super::stand_ins::{StandIns, stand_ins};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 impl Database for DatabaseConnection {
     type Connection = DatabaseTransaction;
@@ -42,6 +43,14 @@ impl Database for DatabaseConnection {
             ..TransactionOptions::default()
         };
         Ok(Box::new(self.begin_with_options(options).await?))
+    }
+
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        stand_ins_for(self).map(StandIns::begin)
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        Some(Box::new(stand_ins_for(self)?))
     }
 
     async fn commit(transaction: Self::Transaction) -> Result<(), BoxError> {
@@ -82,6 +91,33 @@ impl Database for DatabaseConnection {
 fn has_pool(db: &DatabaseConnection) -> bool {
     format!("{:?}", db.inner).starts_with("Sqlx")
 }
+
+fn stand_ins_for(db: &DatabaseConnection) -> Option<StandIns<DatabaseConnection>> {
+    match has_pool(db).then(|| db.get_database_backend())? {
+        DbBackend::Postgres => db.get_postgres_connection_pool().stand_ins(),
+        DbBackend::MySql => db.get_mysql_connection_pool().stand_ins(),
+        DbBackend::Sqlite => db.get_sqlite_connection_pool().stand_ins(),
+        _ => None,
+    }
+}
+
+/// What SeaORM gives for its pool. With a database that is not turned on, that is no pool.
+trait InnerPool {
+    fn stand_ins(&self) -> Option<StandIns<DatabaseConnection>> {
+        None
+    }
+}
+
+impl<DB: sqlx::Database> InnerPool for sqlx::Pool<DB>
+where
+    DatabaseConnection: From<Self>,
+{
+    fn stand_ins(&self) -> Option<StandIns<DatabaseConnection>> {
+        Some(stand_ins!(self))
+    }
+}
+
+impl InnerPool for DatabaseConnection {}
 
 /// SeaORM's own methods come first. These stand in for those of a database that is not turned on.
 #[allow(dead_code)]

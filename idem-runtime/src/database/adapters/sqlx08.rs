@@ -7,8 +7,11 @@ use sqlx08_core::{
 };
 use sqlx08_postgres::{PgConnection, PgPool, Postgres};
 
-use super::bound;
-use crate::database::{Database, Dialect, Value};
+use super::{
+    bound,
+    stand_ins::{StandIns, stand_ins},
+};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 impl Database for PgPool {
     type Connection = PgConnection;
@@ -24,6 +27,14 @@ impl Database for PgPool {
 
     async fn begin(&self) -> Result<Self::Transaction, BoxError> {
         Ok(self.begin().await?)
+    }
+
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        Some(StandIns::<Self>::begin(stand_ins!(self)))
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        Some(Box::new(stand_ins!(self)))
     }
 
     async fn commit(transaction: Self::Transaction) -> Result<(), BoxError> {

@@ -9,8 +9,11 @@ use sqlx::{
 };
 use sqlx_core::transaction::TransactionManager;
 
-use super::bound;
-use crate::database::{Database, Dialect, Value};
+use super::{
+    bound,
+    stand_ins::{StandIns, stand_ins},
+};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 /// If it is dropped open, its connection is closed. The pool would wait for ever for one that was
 /// preparing a statement.
@@ -38,6 +41,14 @@ impl Database for MySqlPool {
         };
         Manager::begin(&mut open, None).await?;
         Ok(open)
+    }
+
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        Some(StandIns::<Self>::begin(stand_ins!(self)))
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        Some(Box::new(stand_ins!(self)))
     }
 
     async fn commit(mut open: Open) -> Result<(), BoxError> {

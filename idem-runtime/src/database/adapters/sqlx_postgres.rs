@@ -3,8 +3,11 @@
 use axum::BoxError;
 use sqlx::{Connection, Executor, PgConnection, PgPool, Postgres, Transaction, query_as};
 
-use super::bound;
-use crate::database::{Database, Dialect, Value};
+use super::{
+    bound,
+    stand_ins::{StandIns, stand_ins},
+};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 impl Database for PgPool {
     type Connection = PgConnection;
@@ -20,6 +23,14 @@ impl Database for PgPool {
 
     async fn begin(&self) -> Result<Self::Transaction, BoxError> {
         Ok(self.begin().await?)
+    }
+
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        Some(StandIns::<Self>::begin(stand_ins!(self)))
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        Some(Box::new(stand_ins!(self)))
     }
 
     async fn commit(transaction: Self::Transaction) -> Result<(), BoxError> {

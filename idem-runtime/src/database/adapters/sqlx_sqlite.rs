@@ -8,8 +8,11 @@ use std::{
 use axum::BoxError;
 use sqlx::{Executor, Sqlite, SqliteConnection, SqlitePool, Transaction, query_as};
 
-use super::bound;
-use crate::database::{Database, Dialect, Value};
+use super::{
+    bound,
+    stand_ins::{StandIns, stand_ins},
+};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 pub struct Hooked {
     transaction: Transaction<'static, Sqlite>,
@@ -39,6 +42,21 @@ impl Database for SqlitePool {
             .await?
             .set_commit_hook(move || watched.strong_count() == 0);
         Ok(Hooked { transaction, veto })
+    }
+
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        Some(StandIns::<Self>::begin(stand_ins!(self)))
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        // Each connection to these has a database of its own, which no stand-in can reach.
+        if matches!(
+            self.connect_options().get_filename().to_str(),
+            Some(":memory:" | "")
+        ) {
+            return None;
+        }
+        Some(Box::new(stand_ins!(self)))
     }
 
     async fn commit(Hooked { transaction, veto }: Hooked) -> Result<(), BoxError> {

@@ -40,10 +40,12 @@ pub(super) async fn locate<'a, D: Database>(
         )
     };
 
-    // An earlier release may have run this very request, and the store lost its record since.
-    if table.has_earlier_rows() && progress.application != Application::Unrecorded {
+    // An earlier release may also have run this very request, and the store lost its record since.
+    let began_earlier = progress.application == Application::Unrecorded;
+    if began_earlier || table.may_have_earlier_rows() {
         let earlier = id(Application::Unrecorded);
-        if table.look(earlier, || owner.age()).await?.is_some() {
+        let search = table.with_earlier_row(earlier, began_earlier, || owner.age());
+        if let Some(table) = Box::pin(search).await? {
             return Ok((table, earlier));
         }
     }

@@ -1,6 +1,6 @@
 //! For whom, and for how long, a row counts.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use axum::BoxError;
 use tokio_util::sync::CancellationToken;
@@ -10,10 +10,7 @@ use super::{
     rig::{Rig, until},
 };
 use crate::{
-    database::{
-        Database, Dialect,
-        sweep::{Swept, sweep},
-    },
+    database::{Database, Dialect, sweep::sweep},
     format::{application::Application, row::ApplicationId},
 };
 
@@ -102,11 +99,11 @@ pub(super) async fn a_key_is_new_after_its_ttl<D: Database>(rig: Rig<D>) {
 pub(super) async fn a_sweep_spares_only_the_unfinished<D: Database>(rig: Rig<D>) {
     let idem = rig.process().await;
     let application = ApplicationId::derive(Application::Prefix(&rig.prefix), &rig.prefix);
-    let own_rows = Arc::new(Swept::new(ApplicationId::derive(
-        Application::Unrecorded,
-        &rig.prefix,
-    )));
-    own_rows.add(application);
+    let engine = &idem.0.engine;
+    let table = engine
+        .tables
+        .open(&rig.db, &engine.store, Application::Prefix(&rig.prefix));
+    let own_rows = table.await.expect("idem_steps is there").swept();
     // Its step commits, and no record ever hears of that.
     let unfinished = Rig::new(&rig.db.inner, rig.connections);
     unfinished.cause(Some(Trouble::AnswerLostAndAway));

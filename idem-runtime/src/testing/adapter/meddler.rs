@@ -9,7 +9,7 @@ use axum::BoxError;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use crate::database::{Database, Dialect, Value};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 #[derive(Clone)]
 pub(super) enum Trouble {
@@ -52,6 +52,17 @@ impl<D: Database> Database for Meddler<D> {
         Ok(Meddled(self.inner.begin().await?, self.trouble.clone()))
     }
 
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        let begin = self.inner.begin_afresh()?;
+        Some(Box::pin(async {
+            Ok(Meddled(begin.await?, Arc::default()))
+        }))
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        Some(Box::new(Calm(self.inner.clone())))
+    }
+
     async fn commit(Meddled(transaction, trouble): Meddled<D>) -> Result<(), BoxError> {
         let next = trouble
             .lock()
@@ -87,6 +98,22 @@ impl<D: Database> Database for Meddler<D> {
 
     async fn batch(connection: &mut D::Connection, sql: &'static str) -> Result<(), BoxError> {
         D::batch(connection, sql).await
+    }
+}
+
+/// What a sweeper gets, so that it meets no trouble that was meant for a step.
+struct Calm<D>(D);
+
+impl<D: Database> WeakDatabase<Meddler<D>> for Calm<D> {
+    fn is_alive(&self) -> bool {
+        true
+    }
+
+    fn upgrade(&self) -> Option<Meddler<D>> {
+        Some(Meddler {
+            inner: self.0.clone(),
+            trouble: Arc::default(),
+        })
     }
 }
 

@@ -65,7 +65,7 @@ impl<D: Database> Rig<D> {
             .prefix(&self.prefix)
             .build();
         let engine = &idem.0.engine;
-        // Its sweeper keeps this handle, and so meets no trouble that was meant for a step.
+        // Its first sweep has this handle, and so meets no trouble that was meant for a step.
         let calm = Meddler {
             inner: self.db.inner.clone(),
             trouble: Arc::default(),

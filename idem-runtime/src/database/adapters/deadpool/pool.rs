@@ -5,8 +5,8 @@ use std::ops::{Deref, DerefMut};
 
 use axum::BoxError;
 
-use super::managed::{Manager, Object, Pool};
-use crate::database::{Database, Dialect, Value};
+use super::managed::{Manager, Object, Pool, WeakPool};
+use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
 
 /// A Postgres library. It is implemented on the manager's error, the one type that tells the
 /// libraries apart.
@@ -74,6 +74,24 @@ where
         Ok(open)
     }
 
+    /// It closes the idle connections that it is given, until the pool has to make one.
+    fn begin_afresh(&self) -> Option<Beginning<Self>> {
+        let pool = self.clone();
+        Some(Box::pin(async move {
+            loop {
+                let mut open = Open(Lent(Some(pool.get().await?)));
+                if Object::metrics(&open.0).recycle_count == 0 {
+                    M::Error::control(&mut open, Control::Begin).await?;
+                    return Ok(open);
+                }
+            }
+        }))
+    }
+
+    fn downgrade(&self) -> Option<Box<dyn WeakDatabase<Self>>> {
+        Some(Box::new(self.weak()))
+    }
+
     async fn commit(open: Open<M>) -> Result<(), BoxError> {
         open.end(Control::Commit).await
     }
@@ -92,6 +110,16 @@ where
 
     async fn batch(connection: &mut Self::Connection, sql: &'static str) -> Result<(), BoxError> {
         M::Error::control(connection, Control::Batch(sql)).await
+    }
+}
+
+impl<M: Manager> WeakDatabase<Pool<M>> for WeakPool<M> {
+    fn is_alive(&self) -> bool {
+        WeakDatabase::upgrade(self).is_some()
+    }
+
+    fn upgrade(&self) -> Option<Pool<M>> {
+        Self::upgrade(self).filter(|pool| !pool.is_closed())
     }
 }
 
