@@ -24,7 +24,7 @@ pub mod shop;
 use std::time::{Duration, Instant};
 
 #[cfg(feature = "databases")]
-pub use self::servers::MariaDb;
+pub use self::servers::{MariaDb, MySql};
 pub use self::{
     browser::Browser,
     client::{Call, Client, Reply, Server},

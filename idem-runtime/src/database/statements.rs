@@ -142,14 +142,17 @@ fn postgres(place: &Place) -> Statements {
         LIMIT 1",
         literal(&table)
     );
+    let shared = shared(place, now);
     Statements {
+        // Pgpool-II would send it to a standby, even in a transaction.
+        look: format!("/*NO LOAD BALANCE*/ {}", shared.look),
         reading: Some(opening.clone()),
         writing: Some(opening),
         create,
         weaker_role: Some(weaker_role),
         take_role,
         insert,
-        ..shared(place, now)
+        ..shared
     }
 }
 
@@ -201,8 +204,11 @@ fn mysql(place: &Place) -> Statements {
         i64::MAX
     ));
     Statements {
+        // A proxy sends a read outside a transaction to a replica. At this level it locks no row.
+        reading: Some(
+            "COMMIT; SET TRANSACTION ISOLATION LEVEL READ COMMITTED; START TRANSACTION".into(),
+        ),
         // The one statement then commits by itself.
-        reading: Some("COMMIT".into()),
         writing: Some("COMMIT".into()),
         create: Dialect::MySql.schema().replacen("idem_steps", &table, 1),
         insert: insert.into(),

@@ -4,6 +4,8 @@ mod cluster;
 pub(crate) mod dynalite;
 #[cfg(feature = "databases")]
 mod mariadb;
+#[cfg(feature = "databases")]
+mod mysql;
 mod postgres;
 mod redis;
 mod sentinels;
@@ -17,8 +19,6 @@ use idem_runtime::{
 };
 use tempfile::TempDir;
 
-#[cfg(feature = "databases")]
-pub use self::mariadb::MariaDb;
 pub use self::{
     cluster::Cluster,
     dynalite::Dynalite,
@@ -27,6 +27,8 @@ pub use self::{
     sentinels::Sentinels,
     tls::Certificates,
 };
+#[cfg(feature = "databases")]
+pub use self::{mariadb::MariaDb, mysql::MySql};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {

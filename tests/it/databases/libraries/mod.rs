@@ -1,6 +1,8 @@
 //! The suite for each other library, a handler in each, and the ways in which each can end a
 //! transaction unseen.
 
+mod split_reads;
+
 use std::time::Duration;
 
 use axum::{BoxError, Router, extract::State, http::StatusCode, routing::post};
@@ -10,7 +12,7 @@ use diesel_async::{
     pooled_connection::{AsyncDieselConnectionManager, deadpool::Pool as DieselPool},
 };
 use idem_runtime::{Attempt, AttemptError, Idempotency, idempotent, testing::check_adapter};
-use idem_tests::{MariaDb, Probe, Proxy, Server, shop::sql, until};
+use idem_tests::{MariaDb, MySql, Probe, Proxy, Server, shop::sql, until};
 use sea_orm::{ConnectionTrait, DatabaseConnection};
 use sqlx::{Executor, MySqlPool, mysql::MySqlPoolOptions};
 use sqlx08_core::{connection::Connection as _, query::query as query08};
@@ -160,6 +162,22 @@ async fn sqlx_on_mariadb_at_serializable_with_a_pool_of_one() {
 #[tokio::test]
 async fn sea_orm_on_mariadb_at_serializable() {
     on_mariadb("SERIALIZABLE", 5, async |url| sea_orm(url, 5).await).await;
+}
+
+#[tokio::test]
+async fn sqlx_on_mysql_with_its_default_sign_in() {
+    let server = MySql::start().await;
+    let db = mysql(&server.url(), 5).await;
+    let sign_in =
+        "SELECT 1 FROM mysql.user WHERE user = 'shop' AND plugin = 'caching_sha2_password'";
+    db.fetch_one(sign_in).await.unwrap();
+    check_adapter(&db, 5).await;
+}
+
+#[tokio::test]
+async fn sea_orm_on_mysql() {
+    let server = MySql::start().await;
+    check_adapter(&sea_orm(&server.url(), 5).await, 5).await;
 }
 
 #[tokio::test]
