@@ -6,10 +6,13 @@ mod handlers;
 mod killed_processes;
 #[cfg(feature = "databases")]
 mod libraries;
+mod pools;
 mod postgres;
+mod tenants;
+mod undos;
 
 use axum::BoxError;
-use idem_runtime::{Attempt, Idempotency, OnCrash, Once};
+use idem_runtime::{Attempt, Idempotency, OnCrash, Once, database::Database};
 use idem_tests::{
     Postgres,
     shop::{ORDERS, sql},
@@ -59,4 +62,26 @@ pub async fn receipts(url: &str, intent: &str) -> Vec<String> {
         &format!("SELECT receipt FROM orders WHERE intent = '{intent}'"),
     )
     .await
+}
+
+/// Commits `sql` through any library.
+async fn run<D: Database>(db: &D, sql: &'static str) {
+    let mut transaction = db.begin().await.unwrap();
+    D::batch(&mut transaction, sql).await.unwrap();
+    D::commit(transaction).await.unwrap();
+}
+
+/// The numbers that `sql` selects, in the columns that an adapter reads.
+async fn numbers<D: Database>(db: &D, sql: &'static str) -> Vec<i64> {
+    let mut transaction = db.begin().await.unwrap();
+    let rows = D::query(&mut transaction, sql, &[]).await.unwrap();
+    D::rollback(transaction).await.unwrap();
+    rows.into_iter().map(|(_, number)| number).collect()
+}
+
+/// A folder, and the URL of a SQLite database in it.
+fn sqlite_file() -> (tempfile::TempDir, String) {
+    let folder = tempfile::TempDir::new().unwrap();
+    let url = format!("sqlite://{}/shop.db?mode=rwc", folder.path().display());
+    (folder, url)
 }

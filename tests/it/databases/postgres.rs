@@ -12,6 +12,8 @@ use sqlx::postgres::PgPoolOptions;
 use super::{order, pool, receipts, with_orders, write_order};
 use crate::support::{redis_key, unhurried};
 
+const DELETE: &str = r#"DELETE FROM "public".idem_steps"#;
+
 #[track_caller]
 fn failure(result: Result<String, OnceError<BoxError>>, words: &[&str]) -> StatusCode {
     let Err(OnceError::Failed(error)) = result else {
@@ -49,7 +51,7 @@ async fn a_first_attempt_adds_one_statement_with_no_value_in_its_text() {
         [
             "BEGIN",
             "INSERT INTO orders",
-            "INSERT INTO idem_steps",
+            "INSERT INTO \"public\".idem_steps",
             "COMMIT"
         ]
     );
@@ -74,7 +76,7 @@ async fn a_table_that_cannot_be_made_or_written_is_named_and_a_migration_mends_i
         pool(&url.replace("idem@", "shop@"), 1).await,
     );
     let words = [
-        "\"idem_steps\" does not exist",
+        "\"public.idem_steps\" does not exist",
         "permission denied for schema public",
         "`Dialect::schema`",
     ];
@@ -116,7 +118,7 @@ async fn processes_make_the_table_together_and_again_if_it_is_dropped() {
     sql(&url, "DROP TABLE idem_steps").await;
     failure(
         order(&processes[0].0, &db, "k").await,
-        &["\"idem_steps\" does not exist"],
+        &["\"public.idem_steps\" does not exist"],
     );
     let receipt = order(&processes[0].0, &db, "k").await.unwrap();
     assert_eq!(receipts(&url, "k").await, [receipt]);
@@ -251,21 +253,14 @@ async fn a_task_sweeps_its_own_rows_in_batches_from_the_first_use_until_the_end(
     idem.once("jobs", "k", &(), async |_| Ok::<_, ()>(()))
         .await
         .unwrap();
-    assert!(!postgres.process.output().contains("DELETE FROM idem_steps"));
+    assert!(!postgres.process.output().contains(DELETE));
     order(&idem, &db, "k").await.unwrap();
     let counts = "SELECT count(*)::text FROM idem_steps GROUP BY application ORDER BY count(*)";
     until("the rows are swept", async || {
         sql(&url, counts).await == ["2", "251"]
     })
     .await;
-    assert_eq!(
-        postgres
-            .process
-            .output()
-            .matches("DELETE FROM idem_steps")
-            .count(),
-        3
-    );
+    assert_eq!(postgres.process.output().matches(DELETE).count(), 3);
 
     drop((idem, db));
     let others = "SELECT query FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";

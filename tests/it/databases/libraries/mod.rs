@@ -2,6 +2,8 @@
 //! transaction unseen.
 
 mod split_reads;
+mod tenants;
+mod undos;
 
 use std::time::Duration;
 
