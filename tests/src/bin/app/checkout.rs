@@ -1,4 +1,5 @@
-//! Reserve, charge and order, each with an undo.
+//! Reserve beside a fraud check, pay and order, each with an undo. The intent's number decides what
+//! goes wrong.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,108 +8,128 @@ use axum::{
     http::StatusCode,
 };
 use idem_runtime::{Attempt, idempotent};
-use idem_tests::shop::{Fate, Point};
+use idem_tests::shop::{Act, Effect, Fate, Point, ServiceCall};
+use sqlx::PgConnection;
 
 use crate::{World, book};
 
-/// A checkout that can never be written is given up after this long.
+/// A checkout that can never be written is given up within this time.
 const TTL: Duration = Duration::from_secs(20);
+
+type Receipt = Result<String, StatusCode>;
 
 #[derive(Clone)]
 struct Sale {
     world: Arc<World>,
-    intent: String,
+    intent: u64,
+    /// The id of the payment intent, once there is one.
+    payment: Option<String>,
 }
 
 impl Sale {
-    fn is_in_database(&self, effect: Point) -> bool {
-        self.world.db.is_some() && !matches!(effect, Point::Charged | Point::Refunded)
+    async fn tell(&self, point: Point) -> Result<(), StatusCode> {
+        let intent = self.intent.to_string();
+        let told = self.world.reach(point, &intent, None).await;
+        told.map(drop).or(Err(StatusCode::SERVICE_UNAVAILABLE))
     }
 
-    async fn tell(&self, point: Point, key: Option<String>) -> Result<String, StatusCode> {
-        self.world
-            .reach(point, &self.intent, key)
-            .await
-            .or(Err(StatusCode::SERVICE_UNAVAILABLE))
-    }
-
-    /// One step, which has its effect unless it has a `failure`.
-    async fn step(
-        &self,
-        attempt: &Attempt,
-        effect: Point,
-        failure: Option<StatusCode>,
-    ) -> Result<String, StatusCode> {
-        let (name, may) = (format!("{effect:?}"), failure.map_or(Ok(()), Err));
-        let receipt = if let Some(db) = self
-            .world
-            .db
-            .as_ref()
-            .filter(|_| self.is_in_database(effect))
-        {
-            let write = attempt.step_in(&name, db, async |tx| {
-                let receipt = book(tx, &format!("{name} {}", self.intent), "").await?;
-                self.tell(effect, None).await.and(may).map(|()| receipt)
-            });
-            write.await?
-        } else {
-            let call = async {
-                may?;
-                self.tell(effect, Some(attempt.downstream_key(&name))).await
-            };
-            attempt.step(&name, call).await?
+    async fn ask(&self, act: Act, key: String) -> Receipt {
+        let call = ServiceCall {
+            act,
+            intent: self.intent,
+            payment: self.payment.clone(),
+            key,
+            process: std::process::id(),
         };
-        Ok(receipt)
+        let request = self.world.ledger.request("POST", "/services");
+        let reply = request.json(&serde_json::to_string(&call).unwrap()).await;
+        match StatusCode::from_u16(reply.status).unwrap() {
+            StatusCode::OK => Ok(reply.text().to_owned()),
+            status => Err(status),
+        }
     }
 
-    /// The ledger's answer may be lost, so there the undo comes first, and cancels whether or not
-    /// the call was made.
-    async fn step_with(
-        &self,
-        attempt: &Attempt,
-        [effect, undo]: [Point; 2],
-        failure: Option<StatusCode>,
-    ) -> Result<String, StatusCode> {
+    /// The ledger is told inside the transaction, so that a process can be killed there.
+    async fn write(&self, tx: &mut PgConnection, act: Act) -> Receipt {
+        let receipt = book(tx, &act.row(self.intent), "").await?;
+        self.tell(Point::Checkout(act)).await?;
+        Fate::of(self.intent).allows(act).map(|()| receipt)
+    }
+
+    async fn call_with_undo(&self, attempt: &Attempt, effect: Effect) -> Receipt {
         let sale = self.clone();
-        let give = || {
-            attempt.undo(&format!("{undo:?}"), async move |attempt| {
-                sale.step(&attempt, undo, None).await
-            })
+        attempt
+            .call(effect.name(), |key| self.ask(Act::Make(effect), key))
+            .undo(async move |key, _| sale.ask(Act::TakeBack(effect), key).await)
+            .await
+    }
+
+    /// It leaves the request half done, should that fail afterwards.
+    async fn call_with_no_undo(&self, attempt: &Attempt, effect: Effect) -> Receipt {
+        attempt
+            .call(effect.name(), |key| self.ask(Act::Make(effect), key))
+            .await
+    }
+
+    /// In the shop's database if it has one, and otherwise at a service.
+    async fn keep_with_undo(&self, attempt: &Attempt, effect: Effect) -> Receipt {
+        let Some(db) = &self.world.db else {
+            return self.call_with_undo(attempt, effect).await;
         };
-        if self.is_in_database(effect) {
-            let receipt = self.step(attempt, effect, failure).await?;
-            give()?;
-            Ok(receipt)
-        } else {
-            give()?;
-            self.step(attempt, effect, failure).await
+        let sale = self.clone();
+        attempt
+            .step_in(effect.name(), db, async |tx| {
+                self.write(tx, Act::Make(effect)).await
+            })
+            .undo(async move |tx, _| sale.write(tx, Act::TakeBack(effect)).await)
+            .await
+    }
+
+    /// It takes a varying time, so that it fails before, during and after the reservation.
+    async fn screen(&self) -> Result<(), StatusCode> {
+        tokio::time::sleep(Duration::from_millis(fastrand::u64(..20))).await;
+        self.tell(Point::Screened).await?;
+        match Fate::of(self.intent) {
+            Fate::Flagged => Err(StatusCode::FORBIDDEN),
+            _ => Ok(()),
         }
     }
 }
 
-#[idempotent(scope = global, lease = "1s", ttl = TTL, on_crash = resume, on_give_up = undo)]
+#[idempotent(
+    scope = global,
+    lease = "1s",
+    ttl = TTL,
+    downstream_ttl = world.downstream_ttl,
+    on_crash = resume,
+    on_give_up = undo
+)]
 pub async fn checkout(
     State(world): State<Arc<World>>,
     Path(intent): Path<u64>,
     attempt: Attempt,
 ) -> Result<(StatusCode, String), StatusCode> {
-    let (charge, order) = match Fate::of(intent) {
-        Fate::Sold => (None, None),
-        Fate::Declined => (Some(StatusCode::PAYMENT_REQUIRED), None),
-        Fate::Refused => (None, Some(StatusCode::UNPROCESSABLE_ENTITY)),
-        Fate::NeverWritten => (None, Some(StatusCode::SERVICE_UNAVAILABLE)),
-    };
-    let sale = Sale {
+    let fate = Fate::of(intent);
+    let mut sale = Sale {
         world,
-        intent: intent.to_string(),
+        intent,
+        payment: None,
     };
-    sale.step_with(&attempt, [Point::Reserved, Point::PutBack], None)
-        .await?;
-    sale.step_with(&attempt, [Point::Charged, Point::Refunded], charge)
-        .await?;
-    Ok((
-        StatusCode::CREATED,
-        sale.step_with(&attempt, [Point::Ordered, Point::Cancelled], order)
-            .await?,
-    ))
+    tokio::try_join!(sale.keep_with_undo(&attempt, Effect::Stock), sale.screen())?;
+
+    let create = |key| sale.ask(Act::Make(Effect::PaymentIntent), key);
+    let created = attempt.call(Effect::PaymentIntent.name(), create);
+    sale.payment = Some(created.needs_no_undo().await?);
+    sale.call_with_undo(&attempt, Effect::Payment).await?;
+    let receipt = sale.keep_with_undo(&attempt, Effect::Order).await?;
+
+    match fate {
+        Fate::Gifted => _ = sale.call_with_no_undo(&attempt, Effect::Voucher).await?,
+        Fate::PaidOut => _ = sale.call_with_no_undo(&attempt, Effect::Payout).await?,
+        _ => {}
+    }
+    if matches!(fate, Fate::Undeliverable | Fate::Gifted) {
+        return Err(StatusCode::UNPROCESSABLE_ENTITY);
+    }
+    Ok((StatusCode::CREATED, receipt))
 }

@@ -3,7 +3,7 @@
 //! With `RELEASE=1` or `2` it resumes `/resumed`, whose handler the second release has rewritten.
 //! With `PATIENCE_MS`, such an attempt has that long once its client has gone, and a quarter of it
 //! for the charge. With `DATABASE_URL`, it serves `/booked` from that Postgres, and `/checkout`
-//! writes there too.
+//! writes there too. `DOWNSTREAM_TTL_MS` is the `downstream_ttl` of `/checkout`.
 
 mod checkout;
 
@@ -30,6 +30,7 @@ struct World {
     ledger: Client,
     store_url: String,
     patience: Duration,
+    downstream_ttl: Duration,
     db: Option<PgPool>,
 }
 
@@ -302,8 +303,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         .init();
     let store_url = std::env::var("IDEM_URL")?;
     let store = store::connect(&store_url).await?;
-    let patience =
-        Duration::from_millis(std::env::var("PATIENCE_MS").map_or(Ok(300_000), |ms| ms.parse())?);
+    let millis = |name| std::env::var(name).map_or(Ok(300_000), |ms| ms.parse());
+    let patience = Duration::from_millis(millis("PATIENCE_MS")?);
+    let downstream_ttl = Duration::from_millis(millis("DOWNSTREAM_TTL_MS")?);
     let idem = Idempotency::builder(store.clone()).build();
     let resuming = Idempotency::builder(store).detach_limit(patience).build();
     let db = std::env::var("DATABASE_URL")
@@ -315,6 +317,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         ledger,
         store_url,
         patience,
+        downstream_ttl,
         db,
     });
     let is_rewritten = std::env::var("RELEASE").ok().map(|release| release == "2");

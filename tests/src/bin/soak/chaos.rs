@@ -14,7 +14,7 @@ use fastrand::Rng;
 use idem_runtime::RecordId;
 use idem_tests::{
     Client, Signal,
-    shop::{App, Ledger, ORDERS, POINTS, Point, sql},
+    shop::{Act, App, Effect, Ledger, ORDERS, POINTS, Point, sql},
     until,
 };
 use tokio::{sync::oneshot, time::sleep};
@@ -23,6 +23,17 @@ use crate::{
     servers::{Servers, Store, StoreFault},
     weather::{Trouble, Weather},
 };
+
+const DOWNSTREAM_TTL: Duration = Duration::from_secs(6);
+/// How long the services remember a key. The margin is for a call that idem has let through in
+/// time, and that a slow write and a pause of its process then hold up.
+const KEY_MEMORY: Duration = Duration::from_secs(10);
+const CHECKOUT_KILLS: [Act; 4] = [
+    Act::Make(Effect::Stock),
+    Act::Make(Effect::Payment),
+    Act::TakeBack(Effect::Payment),
+    Act::TakeBack(Effect::Stock),
+];
 
 #[derive(Debug, Clone, Copy)]
 enum Fault {
@@ -39,10 +50,10 @@ impl Fault {
     }
 
     fn name(self) -> String {
-        if let Self::Store(fault) = self {
-            format!("{fault:?}")
-        } else {
-            format!("{self:?}")
+        match self {
+            Self::Store(fault) => format!("{fault:?}"),
+            Self::KillAt(Point::Checkout(act)) => format!("KillAt({act:?})"),
+            _ => format!("{self:?}"),
         }
     }
 }
@@ -95,6 +106,7 @@ impl Rig {
             })
         })
         .await;
+        ledger.forget_keys_after(KEY_MEMORY);
 
         let (program, mut apps) = (
             std::env::current_exe().unwrap().with_file_name("app"),
@@ -103,6 +115,7 @@ impl Rig {
         for _ in 0..3 {
             let mut command = Command::new(&program);
             command.env("RELEASE", "1").env("PATIENCE_MS", "3000");
+            command.env("DOWNSTREAM_TTL_MS", DOWNSTREAM_TTL.as_millis().to_string());
             let own = (store == Store::Postgres).then_some(&servers.app_url);
             command.envs(
                 database
@@ -129,6 +142,11 @@ impl Rig {
         self.apps.iter().map(|app| app.client.clone()).collect()
     }
 
+    /// How many faults the processes and the store have had.
+    pub fn injected(&self) -> usize {
+        self.faults.values().sum()
+    }
+
     pub fn print(&self, started: Instant, intents: usize, disconnects: usize) {
         println!(
             "store                   {:?}, seed {}, {} s",
@@ -137,10 +155,7 @@ impl Rig {
             started.elapsed().as_secs()
         );
         println!("intents                 {intents}");
-        println!(
-            "faults injected         {}",
-            disconnects + self.faults.values().sum::<usize>()
-        );
+        println!("faults injected         {}", disconnects + self.injected());
         println!("  {:<34}{disconnects}", "Disconnect");
         for (fault, count) in &self.faults {
             println!("  {fault:<34}{count}");
@@ -174,7 +189,7 @@ impl Rig {
         };
         round.extend(points.iter().copied().map(Fault::KillAt));
         if !matches!(self.store, Store::StepIn | Store::SentinelWithoutReplicas) {
-            round.extend([Point::Refunded, Point::PutBack].map(Fault::KillAt));
+            round.extend(CHECKOUT_KILLS.map(Point::Checkout).map(Fault::KillAt));
         }
         round.extend(self.servers.faults().iter().copied().map(Fault::Store));
         let result = tokio::sync::OnceCell::new();

@@ -3,6 +3,7 @@
 //!
 //! The seed fixes which faults are tried and in what order; where they land depends on timing.
 
+mod audit;
 mod bookings;
 mod chaos;
 mod clients;
@@ -26,15 +27,16 @@ use std::{
 use clap::Parser;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use idem_runtime::{
-    Global, Idempotency,
+    Global, Idempotency, RecordId,
     admin::{Admin, Report, State},
 };
 use idem_tests::{
     connect,
-    shop::{Point, sql},
+    shop::{Act, Point, sql},
 };
 
 use self::{
+    audit::Books,
     chaos::Rig,
     clients::{Ending, Shopper},
     servers::Store,
@@ -110,14 +112,16 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
         .build()
         .admin();
     leavers::drain(&admin).await;
-    let (alert, troubles) = (
-        outage::alert(&stranded, &admin, &rig.ledger).await,
-        rig.weather.clear(),
-    );
     // Before any operator has helped.
-    let books = returns::audit(&checkouts, &rig.ledger, &rows(&rig, exactly_once).await);
+    let mut shown = outage::unknown(&admin).await;
+    let books = audit(&checkouts, &mut shown, &admin, &rig, exactly_once).await;
+    let alert = outage::alert(&stranded, shown, &admin, &rig.ledger);
+    let troubles = rig.weather.clear();
     outage::retry_all(&rig.servers.url).await;
     leavers::drain(&admin).await;
+    // By now a payout that was sent again would be answered, and paid again.
+    let mut shown = outage::unknown(&admin).await;
+    let retried = audit(&checkouts, &mut shown, &admin, &rig, exactly_once).await;
 
     let in_progress = still_in_progress(&admin).await;
 
@@ -164,7 +168,12 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("keys stuck in progress  {stuck}");
     println!("errors after the charge {}", doubts.len());
     print_resumed(visits.len(), &left, stranded.len(), &alert);
-    books.print(checkouts.len());
+    books.print();
+    println!(
+        "  {:<34}{}",
+        "wrong after `idem retry --all`",
+        retried.wrong()
+    );
     println!("troubles in handlers    {troubles:?}");
     for saved in &alert.unexplained {
         println!("shown with no cause     {saved:?}");
@@ -179,18 +188,31 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     ];
     wrong
         .into_iter()
-        .chain([alert.unexplained.len(), alert.silent, books.unbalanced])
+        .chain([alert.unexplained.len(), alert.silent])
+        .chain([books.wrong(), retried.wrong()])
         .all(|count| count == 0)
         && (unknown == 0 || !exactly_once)
-        && (![
-            left.resumed,
-            alert.shown,
-            books.sold,
-            books.undone[0],
-            books.undone[1],
-        ]
-        .contains(&0)
-            || !has_leavers)
+        && (left.resumed > 0 && alert.shown > 0 && books.has_every_ending() || !has_leavers)
+}
+
+/// Takes the checkouts' reports out of `shown`.
+async fn audit(
+    checkouts: &[(u64, Option<u16>)],
+    shown: &mut HashMap<RecordId, Report>,
+    admin: &Admin,
+    rig: &Rig,
+    is_sql: bool,
+) -> Books {
+    let rows = rows(rig, is_sql).await;
+    let mut books = Books::after(rig.injected());
+    for &(intent, told) in checkouts {
+        let id = admin.record_id("", Global, clients::key(intent)).unwrap();
+        let count = |act: Act| {
+            rig.ledger.acts(act, intent) + rows.get(&act.row(intent)).map_or(0, Vec::len)
+        };
+        books.enter(intent, told, count, shown.remove(&id).as_ref());
+    }
+    books
 }
 
 fn print_resumed(visits: usize, left: &leavers::Tally, stranded: usize, alert: &outage::Alert) {

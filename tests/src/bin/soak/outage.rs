@@ -5,8 +5,8 @@ use std::{collections::HashMap, sync::Arc};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use idem_runtime::{
-    Global,
-    admin::{Admin, Ended, Resumption, State},
+    Global, RecordId,
+    admin::{Admin, Ended, Report, Resumption, State},
 };
 use idem_tests::{
     shop::{Ledger, Point},
@@ -41,15 +41,26 @@ pub struct Alert {
     pub unexplained: Vec<Resumption>,
 }
 
-pub async fn alert(intents: &[u64], admin: &Admin, ledger: &Ledger) -> Alert {
+/// What `idem list --state unknown` shows.
+pub async fn unknown(admin: &Admin) -> HashMap<RecordId, Report> {
     let unknown = admin
         .list()
         .map_ok(|batch| stream::iter(batch.into_iter().filter(|r| r.state == State::Unknown)));
+    let unknown = unknown.map(Result::unwrap).flatten();
+    unknown.map(|report| (report.id, report)).collect().await
+}
+
+/// `unknown` is without the checkouts, which have an audit of their own.
+pub fn alert(
+    intents: &[u64],
+    unknown: HashMap<RecordId, Report>,
+    admin: &Admin,
+    ledger: &Ledger,
+) -> Alert {
     let unknown = unknown
-        .map(Result::unwrap)
-        .flatten()
-        .filter_map(async |report| Some((report.id, report.resumption?)));
-    let (mut unknown, mut alert): (HashMap<_, _>, _) = (unknown.collect().await, Alert::default());
+        .into_iter()
+        .filter_map(|(id, report)| Some((id, report.resumption?)));
+    let (mut unknown, mut alert): (HashMap<_, _>, _) = (unknown.collect(), Alert::default());
     for intent in intents {
         let is_shown = unknown
             .remove(&admin.record_id("", Global, key(*intent)).unwrap())

@@ -6,7 +6,7 @@ use std::{
 };
 
 use fastrand::Rng;
-use idem_tests::shop::{Event, Point};
+use idem_tests::shop::{Act, Effect, Event, Point};
 
 use crate::{leavers::is_leavers, outage::is_stranded, returns::is_a_checkout};
 
@@ -14,7 +14,7 @@ use crate::{leavers::is_leavers, outage::is_stranded, returns::is_a_checkout};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trouble {
     Failure,
-    /// The card is charged, and the step fails.
+    /// The money has moved, and the step fails.
     LostAnswer,
     /// The card is charged, and the handler's timeout drops the step.
     DroppedStep,
@@ -56,6 +56,7 @@ impl Weather {
         let trouble = match (event.point, roll) {
             _ if state.has_cleared => None,
             (Point::AfterSteps, _) if is_stranded(&event.intent) => Some(Trouble::Failure),
+            (Point::Checkout(Act::Make(Effect::Payout)), _) => Some(Trouble::LostAnswer),
             (_, 0..3) if is_a_checkout(&event.intent) => Some(Trouble::Failure),
             (Point::Charged, 0..3) if is_leavers => Some(Trouble::LostAnswer),
             (Point::Charged, 3..5) if is_leavers => Some(Trouble::DroppedStep),

@@ -1,9 +1,13 @@
 //! The `app` binary's outside world: a ledger of effects that outlives any application process.
 
+mod checkouts;
+mod services;
+
 use std::{
     collections::{HashMap, HashSet},
     process::Command,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use axum::{Json, Router, http::StatusCode, routing::post};
@@ -11,6 +15,11 @@ use futures_util::future::BoxFuture;
 use serde::{Deserialize, Serialize};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, SqliteConnection};
 
+use self::services::Services;
+pub use self::{
+    checkouts::{Act, Effect, Fate},
+    services::ServiceCall,
+};
 use crate::{Client, Probe, Process, Server, free_port, store_env};
 
 /// Where a handler has got to. It tells the ledger at each, and waits for the answer.
@@ -24,34 +33,10 @@ pub enum Point {
     AfterSteps,
     BeforeCommit,
     AfterCommit,
-    /// These five, and `Charged`, are the effects of `/checkout`.
-    Reserved,
-    PutBack,
-    Refunded,
-    Ordered,
-    Cancelled,
-}
-
-/// What becomes of an intent at `/checkout`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
-    Sold,
-    Declined,
-    /// Its order is refused after the charge.
-    Refused,
-    /// Its order fails every time, so it is given up.
-    NeverWritten,
-}
-
-impl Fate {
-    pub fn of(intent: u64) -> Self {
-        [
-            Self::Sold,
-            Self::Declined,
-            Self::Refused,
-            Self::NeverWritten,
-        ][(intent % 4) as usize]
-    }
+    /// The fraud check of `/checkout`, which has no effect.
+    Screened,
+    /// An effect of `/checkout` or its undo, of which the handler has yet to hear.
+    Checkout(Act),
 }
 
 pub const POINTS: [Point; 7] = [
@@ -78,6 +63,7 @@ type Effects = HashMap<(Point, String), HashSet<String>>;
 pub struct Ledger {
     server: Server,
     effects: Arc<Mutex<Effects>>,
+    services: Arc<Mutex<Services>>,
 }
 
 impl Ledger {
@@ -87,6 +73,22 @@ impl Ledger {
         hook: impl Fn(Event) -> BoxFuture<'static, bool> + Clone + Send + Sync + 'static,
     ) -> Self {
         let effects = Arc::<Mutex<Effects>>::default();
+        let services = Arc::<Mutex<Services>>::default();
+        let (called, same_hook) = (services.clone(), hook.clone());
+        let serve = async move |Json(call): Json<ServiceCall>| {
+            let answer = called.lock().unwrap().answer(&call);
+            let event = Event {
+                point: Point::Checkout(call.act),
+                intent: call.intent.to_string(),
+                process: call.process,
+                downstream_key: Some(call.key),
+            };
+            if same_hook(event).await {
+                answer
+            } else {
+                Err(StatusCode::GATEWAY_TIMEOUT)
+            }
+        };
         let book = effects.clone();
         let record = async move |Json(event): Json<Event>| {
             let id = event
@@ -106,9 +108,13 @@ impl Ledger {
                 Err(StatusCode::PAYMENT_REQUIRED)
             }
         };
+        let router = Router::new()
+            .route("/", post(record))
+            .route("/services", post(serve));
         Self {
-            server: Server::start(Router::new().route("/", post(record))).await,
+            server: Server::start(router).await,
             effects,
+            services,
         }
     }
 
@@ -131,6 +137,16 @@ impl Ledger {
             .unwrap()
             .get(&(point, intent.to_owned()))
             .map_or(0, HashSet::len)
+    }
+
+    /// Has the services of `/checkout` forget each key this long after its first use.
+    pub fn forget_keys_after(&self, memory: Duration) {
+        self.services.lock().unwrap().memory = Some(memory);
+    }
+
+    /// How often a service has done this for a checkout.
+    pub fn acts(&self, act: Act, intent: u64) -> usize {
+        self.services.lock().unwrap().count(act, intent)
     }
 }
 

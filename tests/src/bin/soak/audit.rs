@@ -1,0 +1,275 @@
+//! The audit of the checkouts: each is sold whole, is taken back whole, or is in the alert with all
+//! that stands named in its report.
+
+use std::collections::BTreeMap;
+
+use idem_runtime::admin::{self, EffectState, Ended, Report};
+use idem_tests::shop::{Act, Effect, Fate};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Verdict {
+    Sold,
+    RefusedAndUndone,
+    GivenUpAndUndone,
+    /// It never arrived, or failed before any effect.
+    Untouched,
+    /// These two are in the alert because their fates have them end half done.
+    PlantedVoucher,
+    PlantedPayout,
+    /// These three are in the alert because of faults.
+    CrashedThrice,
+    TooLate,
+    GivenUpWithNoUndo,
+    /// It is in the alert, and no fault explains why.
+    Unexplained,
+    Unbalanced,
+}
+
+impl Verdict {
+    /// Whether faults have put it in the alert.
+    fn is_unplanted(self) -> bool {
+        matches!(
+            self,
+            Self::CrashedThrice | Self::TooLate | Self::GivenUpWithNoUndo
+        )
+    }
+}
+
+const LINES: [(Verdict, &str); 11] = [
+    (Verdict::Sold, "sold"),
+    (Verdict::RefusedAndUndone, "refused, and undone"),
+    (Verdict::GivenUpAndUndone, "given up, and undone"),
+    (Verdict::Untouched, "with no effect"),
+    (Verdict::PlantedVoucher, "shown as planted: a voucher"),
+    (Verdict::PlantedPayout, "shown as planted: a payout"),
+    (Verdict::CrashedThrice, "shown after three crashes"),
+    (Verdict::TooLate, "shown after `downstream_ttl`"),
+    (Verdict::GivenUpWithNoUndo, "shown, given up with no undo"),
+    (Verdict::Unexplained, "shown with no cause"),
+    (Verdict::Unbalanced, "whose books do not balance"),
+];
+
+/// What the services and the database say of one effect of one checkout.
+#[derive(Debug, Clone, Copy)]
+struct Account {
+    effect: Effect,
+    made: usize,
+    /// This counts the cancelling of what was never made, too.
+    taken_back: usize,
+}
+
+impl Account {
+    /// A payment intent does not count, since it is neither money nor stock.
+    fn stands(self) -> bool {
+        self.made > self.taken_back && self.effect != Effect::PaymentIntent
+    }
+
+    /// Whether an operator who believes `reported` would be right about it.
+    fn agrees_with(self, reported: &[admin::Effect]) -> bool {
+        let named = reported.iter().find(|it| it.name == self.effect.name());
+        match named.map(|it| it.state) {
+            Some(EffectState::Done) => self.made > 0,
+            Some(EffectState::InDoubt) => true,
+            _ => !self.stands(),
+        }
+    }
+}
+
+/// Where all the payments, or all the reservations, have gone.
+#[derive(Debug, Default)]
+struct Total {
+    made: usize,
+    sold: usize,
+    taken_back: usize,
+    shown: usize,
+}
+
+pub struct Books {
+    faults: usize,
+    verdicts: BTreeMap<Verdict, usize>,
+    totals: [(Effect, Total); 2],
+}
+
+impl Books {
+    /// For a run in which the processes and the store had so many faults.
+    pub fn after(faults: usize) -> Self {
+        Self {
+            faults,
+            verdicts: BTreeMap::new(),
+            totals: [Effect::Stock, Effect::Payment].map(|effect| (effect, Total::default())),
+        }
+    }
+
+    /// `told` is the status that its client got, `count` says how often an act happened, and
+    /// `shown` is its report if it is in the alert.
+    pub fn enter(
+        &mut self,
+        intent: u64,
+        told: Option<u16>,
+        count: impl Fn(Act) -> usize,
+        shown: Option<&Report>,
+    ) {
+        let account = |effect| Account {
+            effect,
+            made: count(Act::Make(effect)),
+            taken_back: count(Act::TakeBack(effect)),
+        };
+        let (fate, accounts) = (Fate::of(intent), Effect::ALL.map(account));
+        let verdict = judge(fate, told, &accounts, shown);
+        *self.verdicts.entry(verdict).or_default() += 1;
+        if verdict.is_unplanted() || matches!(verdict, Verdict::Unexplained | Verdict::Unbalanced) {
+            println!("{intent}, {fate:?}, was told {told:?} and is {verdict:?}");
+            describe(&accounts, shown);
+        }
+        for (effect, total) in &mut self.totals {
+            let account = account(*effect);
+            total.made += account.made;
+            total.taken_back += account.taken_back.min(account.made);
+            total.sold += usize::from(verdict == Verdict::Sold);
+            total.shown += usize::from(shown.is_some() && account.stands());
+        }
+    }
+
+    fn count(&self, verdict: Verdict) -> usize {
+        self.verdicts.get(&verdict).copied().unwrap_or_default()
+    }
+
+    fn checkouts(&self) -> usize {
+        self.verdicts.values().sum()
+    }
+
+    fn unplanted(&self) -> usize {
+        let unplanted = self.verdicts.iter().filter(|(it, _)| it.is_unplanted());
+        unplanted.map(|(_, count)| count).sum()
+    }
+
+    /// The alert must not be a way to pass. It takes several faults, or a long one, to put a
+    /// checkout there, and most checkouts are over before the next fault comes.
+    fn most_unplanted(&self) -> usize {
+        (self.faults / 3).min(self.checkouts() / 10)
+    }
+
+    /// How many checkouts fail the audit.
+    pub fn wrong(&self) -> usize {
+        self.count(Verdict::Unbalanced)
+            + self.count(Verdict::Unexplained)
+            + self.unplanted().saturating_sub(self.most_unplanted())
+    }
+
+    /// A run that lacks one of these has not shown what it is there to show.
+    pub fn has_every_ending(&self) -> bool {
+        [
+            Verdict::Sold,
+            Verdict::RefusedAndUndone,
+            Verdict::GivenUpAndUndone,
+            Verdict::PlantedVoucher,
+            Verdict::PlantedPayout,
+        ]
+        .into_iter()
+        .all(|verdict| self.count(verdict) > 0)
+    }
+
+    pub fn print(&self) {
+        println!("checkouts with undos    {}", self.checkouts());
+        for (verdict, line) in LINES {
+            println!("  {line:<34}{}", self.count(verdict));
+        }
+        let (unplanted, most) = (self.unplanted(), self.most_unplanted());
+        let line = "shown because of faults";
+        println!("  {line:<34}{unplanted}, of at most {most}");
+        for (effect, total) in &self.totals {
+            println!(
+                "  {:<34}{}: {} sold, {} taken back, {} shown",
+                format!("{effect:?} taken"),
+                total.made,
+                total.sold,
+                total.taken_back,
+                total.shown
+            );
+        }
+    }
+}
+
+fn describe(accounts: &[Account], shown: Option<&Report>) {
+    for Account {
+        effect,
+        made,
+        taken_back,
+    } in accounts.iter().filter(|it| it.made + it.taken_back > 0)
+    {
+        println!("  {effect:?}: made {made}, taken back {taken_back}");
+    }
+    let Some(report) = shown else { return };
+    let effects = reported(report).iter().map(|it| (&it.name, it.state));
+    println!("  shown with {:?}", effects.collect::<Vec<_>>());
+    if let Some(saved) = &report.resumption {
+        println!("  try {} ended as {:?}", saved.tries, saved.ended);
+    }
+}
+
+fn reported(report: &Report) -> &[admin::Effect] {
+    report.attempt.as_ref().map_or(&[], |last| &last.effects)
+}
+
+fn judge(fate: Fate, told: Option<u16>, accounts: &[Account], shown: Option<&Report>) -> Verdict {
+    let standing = accounts.iter().filter(|account| account.stands());
+    let standing: Vec<_> = standing.map(|account| account.effect).collect();
+    let verdict = match shown {
+        Some(report) if accounts.iter().all(|it| it.agrees_with(reported(report))) => {
+            cause(fate, report)
+        }
+        None if standing.is_empty() => match fate {
+            _ if accounts.iter().all(|account| account.made == 0) => Verdict::Untouched,
+            Fate::Sold | Fate::NeverWritten | Fate::PaidOut => Verdict::GivenUpAndUndone,
+            _ => Verdict::RefusedAndUndone,
+        },
+        None if is_a_whole_sale(fate, &standing) => Verdict::Sold,
+        _ => Verdict::Unbalanced,
+    };
+    let is_as_told = match told {
+        Some(201) => verdict == Verdict::Sold,
+        Some(410) => standing.is_empty(),
+        // A refusal has its undos run, even if another effect has none.
+        Some(402 | 403 | 422) => !matches!(verdict, Verdict::Sold | Verdict::GivenUpWithNoUndo),
+        _ => true,
+    };
+    let is_once = accounts.iter().all(|it| it.made <= 1 && it.taken_back <= 1);
+    if is_as_told && is_once {
+        verdict
+    } else {
+        Verdict::Unbalanced
+    }
+}
+
+fn is_a_whole_sale(fate: Fate, standing: &[Effect]) -> bool {
+    use Effect::{Order, Payment, Payout, Stock};
+    matches!(
+        (fate, standing),
+        (Fate::Sold, [Stock, Payment, Order]) | (Fate::PaidOut, [Stock, Payment, Order, Payout])
+    )
+}
+
+/// Why a checkout is in the alert.
+fn cause(fate: Fate, report: &Report) -> Verdict {
+    let Some(saved) = report.resumption.as_ref().filter(|it| it.overdue.is_none()) else {
+        return Verdict::Unexplained;
+    };
+    let open = reported(report).iter();
+    let open = open.filter(|it| it.state != EffectState::TakenBack && !it.needs_no_undo);
+    let open: Vec<_> = open.map(|it| it.name.as_str()).collect();
+    let has = |effect: Effect| open.contains(&effect.name());
+    match (fate, saved.ended) {
+        (Fate::Gifted, Some(Ended::HalfUndone)) if open == [Effect::Voucher.name()] => {
+            Verdict::PlantedVoucher
+        }
+        (Fate::PaidOut, _) if has(Effect::Payout) => Verdict::PlantedPayout,
+        // The undos of a request that was given up start with no try of a client's to count.
+        (_, Some(Ended::Crashed)) if saved.is_undoing && saved.tries >= 3 => Verdict::CrashedThrice,
+        (_, Some(Ended::TooLate)) if saved.is_undoing => Verdict::TooLate,
+        // Faults have used up its tries or its time between the voucher and the refusal.
+        (Fate::Gifted, _) if has(Effect::Voucher) && has(Effect::Order) => {
+            Verdict::GivenUpWithNoUndo
+        }
+        _ => Verdict::Unexplained,
+    }
+}
