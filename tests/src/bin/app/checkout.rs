@@ -18,8 +18,17 @@ const TTL: Duration = Duration::from_secs(20);
 
 type Receipt = Result<String, StatusCode>;
 
+/// How an effect is given its undo.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Style {
+    Calls,
+    /// As programs did before there was `call`: with `step`, `downstream_key` and `attempt.undo`.
+    Steps,
+}
+
 #[derive(Clone)]
 struct Sale {
+    style: Style,
     world: Arc<World>,
     intent: u64,
     /// The id of the payment intent, once there is one.
@@ -56,8 +65,21 @@ impl Sale {
         Fate::of(self.intent).allows(act).map(|()| receipt)
     }
 
+    async fn step(&self, attempt: &Attempt, name: &str, act: Act) -> Receipt {
+        let ask = async { self.ask(act, attempt.downstream_key(name)).await };
+        attempt.step(name, ask).await
+    }
+
     async fn call_with_undo(&self, attempt: &Attempt, effect: Effect) -> Receipt {
         let sale = self.clone();
+        if self.style == Style::Steps {
+            // The step's answer may be lost, so its undo comes first.
+            let name = format!("take back {}", effect.name());
+            attempt.undo(&name.clone(), async move |attempt| {
+                sale.step(&attempt, &name, Act::TakeBack(effect)).await
+            })?;
+            return self.step(attempt, effect.name(), Act::Make(effect)).await;
+        }
         attempt
             .call(effect.name(), |key| self.ask(Act::Make(effect), key))
             .undo(async move |key, _| sale.ask(Act::TakeBack(effect), key).await)
@@ -71,9 +93,9 @@ impl Sale {
             .await
     }
 
-    /// In the shop's database if it has one, and otherwise at a service.
+    /// In the shop's database if it has one and the style allows, and otherwise at a service.
     async fn keep_with_undo(&self, attempt: &Attempt, effect: Effect) -> Receipt {
-        let Some(db) = &self.world.db else {
+        let (Some(db), Style::Calls) = (&self.world.db, self.style) else {
             return self.call_with_undo(attempt, effect).await;
         };
         let sale = self.clone();
@@ -109,23 +131,49 @@ pub async fn checkout(
     Path(intent): Path<u64>,
     attempt: Attempt,
 ) -> Result<(StatusCode, String), StatusCode> {
+    sell(world, intent, &attempt, Style::Calls).await
+}
+
+#[idempotent(
+    scope = global,
+    lease = "1s",
+    ttl = TTL,
+    downstream_ttl = world.downstream_ttl,
+    on_crash = resume,
+    on_give_up = undo
+)]
+pub async fn stepped(
+    State(world): State<Arc<World>>,
+    Path(intent): Path<u64>,
+    attempt: Attempt,
+) -> Result<(StatusCode, String), StatusCode> {
+    sell(world, intent, &attempt, Style::Steps).await
+}
+
+async fn sell(
+    world: Arc<World>,
+    intent: u64,
+    attempt: &Attempt,
+    style: Style,
+) -> Result<(StatusCode, String), StatusCode> {
     let fate = Fate::of(intent);
     let mut sale = Sale {
+        style,
         world,
         intent,
         payment: None,
     };
-    tokio::try_join!(sale.keep_with_undo(&attempt, Effect::Stock), sale.screen())?;
+    tokio::try_join!(sale.keep_with_undo(attempt, Effect::Stock), sale.screen())?;
 
     let create = |key| sale.ask(Act::Make(Effect::PaymentIntent), key);
     let created = attempt.call(Effect::PaymentIntent.name(), create);
     sale.payment = Some(created.needs_no_undo().await?);
-    sale.call_with_undo(&attempt, Effect::Payment).await?;
-    let receipt = sale.keep_with_undo(&attempt, Effect::Order).await?;
+    sale.call_with_undo(attempt, Effect::Payment).await?;
+    let receipt = sale.keep_with_undo(attempt, Effect::Order).await?;
 
     match fate {
-        Fate::Gifted => _ = sale.call_with_no_undo(&attempt, Effect::Voucher).await?,
-        Fate::PaidOut => _ = sale.call_with_no_undo(&attempt, Effect::Payout).await?,
+        Fate::Gifted => _ = sale.call_with_no_undo(attempt, Effect::Voucher).await?,
+        Fate::PaidOut => _ = sale.call_with_no_undo(attempt, Effect::Payout).await?,
         _ => {}
     }
     if matches!(fate, Fate::Undeliverable | Fate::Gifted) {

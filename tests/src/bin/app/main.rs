@@ -331,9 +331,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     if is_rewritten.is_some() {
         resuming.resume("checkout", checkout::checkout, world.clone());
+        resuming.resume("stepped", checkout::stepped, world.clone());
     }
     let resumable = Router::new()
         .route("/checkout/{intent}", post(checkout::checkout))
+        .route("/stepped/{intent}", post(checkout::stepped))
         .route(
             "/resumed/{intent}",
             if is_rewritten == Some(true) {

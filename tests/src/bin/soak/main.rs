@@ -254,7 +254,8 @@ async fn send_traffic(rig: &mut Rig, shoppers: Shoppers<'_>, intents: u64, seed:
         has_leavers,
     } = shoppers;
     let stranded = Arc::new(Shopper::new(rig.clients(), "brief", seed));
-    let buyer = Arc::new(Shopper::new(rig.clients(), "checkout", seed));
+    let buyers =
+        ["checkout", "stepped"].map(|route| Arc::new(Shopper::new(rig.clients(), route, seed)));
     let doubter = Arc::new(Shopper::new(rig.clients(), "doubt", seed));
     let may_end = AtomicBool::new(false);
     let shopping =
@@ -265,7 +266,7 @@ async fn send_traffic(rig: &mut Rig, shoppers: Shoppers<'_>, intents: u64, seed:
                     leavers::visit(leaver.clone(), intent),
                 );
                 let strand = outage::visit(stranded.clone(), intent);
-                let check_out = returns::visit(buyer.clone(), intent, intents);
+                let check_out = returns::visit(buyers.clone(), intent, intents);
                 let doubt = doubters::visit(doubter.clone(), intent);
                 tokio::spawn(async move {
                     (

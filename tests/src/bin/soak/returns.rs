@@ -21,7 +21,11 @@ pub fn is_a_checkout(intent: &str) -> bool {
 
 /// One comes with every eighth ordinary intent, and early on with every fourth, so that a short run
 /// has enough of each fate. With it comes the status, if it got one.
-pub async fn visit(shopper: Arc<Shopper>, beside: u64, intents: u64) -> Option<(u64, Option<u16>)> {
+pub async fn visit(
+    [with_calls, with_steps]: [Arc<Shopper>; 2],
+    beside: u64,
+    intents: u64,
+) -> Option<(u64, Option<u16>)> {
     let is_early = beside <= EARLY;
     let every = if is_early { 4 } else { 8 };
     let intent = (beside % every == 1).then_some(FIRST + beside / 4)?;
@@ -29,6 +33,12 @@ pub async fn visit(shopper: Arc<Shopper>, beside: u64, intents: u64) -> Option<(
     if is_slow && intents < SHORT_RUN && !is_early {
         return None;
     }
+    // Five shares no factor with the number of fates, so both handlers meet each.
+    let shopper = if intent.is_multiple_of(5) {
+        with_steps
+    } else {
+        with_calls
+    };
     Some((
         intent,
         shopper.send_once(intent).await.map(|reply| reply.status),
