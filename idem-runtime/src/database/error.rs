@@ -23,6 +23,14 @@ pub(crate) enum Fault {
     Look(#[source] Cause),
     #[error("idem_steps could not be read ({0}){1}")]
     Table(#[source] Cause, Creation),
+    #[error(
+        "a new connection, outside any request, must say where idem_steps is, and none could be had ({0}): leave room for one beyond the pool, and let the pool's hooks succeed with no tenant"
+    )]
+    Afresh(#[source] Cause),
+    #[error(
+        "a new connection has no default schema or database for idem_steps: name one in the pool's URL"
+    )]
+    NoSchema,
     #[error(transparent)]
     Row(#[from] UnreadableRow),
     #[error(transparent)]

@@ -33,12 +33,10 @@ struct Pool<D> {
 }
 
 #[derive(Default)]
-enum Homes {
-    #[default]
-    Unknown,
-    Fixed(Arc<Known>),
+struct Homes {
+    fixed: Option<Arc<Known>>,
     /// See [`Home::OfSession`].
-    OfSessions(HashMap<Place, Arc<Known>>),
+    of_sessions: HashMap<Place, Arc<Known>>,
 }
 
 trait AnyPool: Any + Send + Sync {
@@ -75,10 +73,8 @@ impl Tables {
         let application = ApplicationId::derive(application, &self.prefix);
         let table = Table::open(db, application, known).await;
         // The migration that mends this may put the table elsewhere on the `search_path`.
-        if let Err(Fault::Table(..)) = table
-            && pool.fixed().is_some()
-        {
-            *pool.homes.lock() = Homes::Unknown;
+        if let Err(Fault::Table(..)) = table {
+            pool.homes.lock().fixed = None;
         }
         table.inspect(|table| table.keep_swept(&pool.hold, store))
     }
@@ -105,50 +101,31 @@ impl Tables {
 
 impl<D: Database> Pool<D> {
     fn fixed(&self) -> Option<Arc<Known>> {
-        match &*self.homes.lock() {
-            Homes::Fixed(known) => Some(known.clone()),
-            Homes::Unknown | Homes::OfSessions(_) => None,
-        }
-    }
-
-    fn follows_sessions(&self) -> bool {
-        matches!(*self.homes.lock(), Homes::OfSessions(_))
+        self.homes.lock().fixed.clone()
     }
 
     /// Steps that come meanwhile wait for the first. If that fails they all try at once, so that no
     /// queue of timeouts forms.
     async fn search(&self, db: &D, prefix: &str) -> Result<Arc<Known>, Fault> {
-        let first = (!self.follows_sessions()).then(|| self.searching.try_lock());
+        let is_first = self.homes.lock().of_sessions.is_empty();
+        let first = is_first.then(|| self.searching.try_lock());
         if let Some(Err(_)) = first {
             drop(self.searching.lock().await);
         }
         if let Some(known) = self.fixed() {
             return Ok(known);
         }
-        let home = if self.follows_sessions() {
-            Home::OfSession(search::session(db).await?.place)
-        } else {
-            search::home(db).await?
-        };
-
+        let home = search::home(db).await?;
         let new = |place, has_rival| Arc::new(Known::new(place, has_rival, prefix));
         let homes = &mut *self.homes.lock();
-        Ok(match (home, &mut *homes) {
-            (_, Homes::Fixed(known)) => known.clone(),
-            (Home::Fixed { place, has_rival }, _) => {
-                let known = new(place, has_rival);
-                *homes = Homes::Fixed(known.clone());
-                known
+        let known = match home {
+            Home::Fixed { place, has_rival } => {
+                homes.fixed.get_or_insert_with(|| new(place, has_rival))
             }
-            (Home::OfSession(place), Homes::OfSessions(all)) => all
-                .entry(place.clone())
-                .or_insert_with(|| new(place, false))
-                .clone(),
-            (Home::OfSession(place), Homes::Unknown) => {
-                let known = new(place.clone(), false);
-                *homes = Homes::OfSessions([(place, known.clone())].into_iter().collect());
-                known
+            Home::OfSession(place) => {
+                (homes.of_sessions.entry(place.clone())).or_insert_with(|| new(place, false))
             }
-        })
+        };
+        Ok(known.clone())
     }
 }

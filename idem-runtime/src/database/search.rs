@@ -4,17 +4,23 @@
 //! for every tenant of one pool. A connection that has been used is no guide, since a hook or an
 //! earlier request may have set its schema.
 
+use axum::BoxError;
+use tokio_util::task::AbortOnDropHandle;
+
 use super::{Database, Dialect, error::Fault, statements::Place, transaction::Transaction};
 
-/// The first row has the session's schema, with 1 if a table is there. The second has its role.
+/// The first row has the session's schema, with 1 if a table is there. The second has its role,
+/// unless that may not use the table, as with a login whose hooks give each request a role.
 const POSTGRES_SESSION: &str = "
     WITH found AS (
-        SELECT nspname FROM unnest(current_schemas(false)) WITH ORDINALITY path (nspname, rank)
+        SELECT nspname, t.oid FROM unnest(current_schemas(false)) WITH ORDINALITY path (nspname, rank)
             JOIN pg_namespace n USING (nspname) JOIN pg_class t ON relnamespace = n.oid
         WHERE relname = 'idem_steps' AND relpersistence <> 't' ORDER BY rank LIMIT 1)
     SELECT convert_to(coalesce((SELECT nspname FROM found), current_schema(), ''), 'UTF8') AS bytes,
         (SELECT count(*) FROM found) AS number
-    UNION ALL SELECT convert_to(current_setting('role'), 'UTF8'), -1 ORDER BY number DESC";
+    UNION ALL SELECT convert_to(current_setting('role'), 'UTF8'), -1
+    WHERE coalesce((SELECT has_table_privilege(oid, 'INSERT') FROM found), has_schema_privilege(current_schema(), 'CREATE'))
+    ORDER BY number DESC";
 
 /// A row if nothing has set the session's schema or its role since it began.
 const POSTGRES_IS_UNTOUCHED: &str = "
@@ -53,7 +59,7 @@ pub(super) enum Home {
     /// It holds for every connection of the pool.
     Fixed {
         place: Place,
-        /// Whether the caller's own session sees another table, to which earlier releases wrote.
+        /// Whether there is another table, to which earlier releases may have written.
         has_rival: bool,
     },
     /// There is no new connection to ask, so each step must ask the session that it is given.
@@ -61,48 +67,45 @@ pub(super) enum Home {
 }
 
 pub(super) async fn home<D: Database>(db: &D) -> Result<Home, Fault> {
-    let afresh = db.begin_afresh();
-    let can_go_afresh = afresh.is_some();
-    let mut transaction = Transaction::own(db, None).await?;
-    let asked = async {
-        let session = ask(&mut transaction, db.dialect()).await?;
-        let is_as_new = match db.dialect() {
-            Dialect::Postgres if can_go_afresh => {
-                let untouched = transaction.query(POSTGRES_IS_UNTOUCHED, &[]).await?;
-                !untouched.is_empty()
-            }
-            Dialect::Postgres | Dialect::MySql => false,
-            Dialect::Sqlite => session.place.schema.as_deref() == Some(SQLITE_MAIN),
-        };
-        Ok((session, is_as_new))
+    let dialect = db.dialect();
+    let Some(afresh) = db.begin_afresh() else {
+        return Ok(Home::OfSession(session(db).await?.place));
     };
-    let asked = asked.await;
-    transaction.rollback().await;
-    let (session, is_as_new) = asked.map_err(unreadable)?;
-    if is_as_new {
-        let place = session.place;
-        return Ok(Home::Fixed {
-            place,
-            has_rival: false,
-        });
-    }
-    let Some(afresh) = afresh else {
-        return Ok(Home::OfSession(session.place));
+    let place = match untouched_session(db).await? {
+        Some(session) => session.place,
+        None => {
+            // In a task of its own, a hook sees no tenant in the request's task-locals.
+            let begun = AbortOnDropHandle::new(tokio::spawn(afresh)).await;
+            let begun = begun.unwrap_or_else(|panic| Err(panic.into()));
+            let open = begun.map_err(|error| Fault::Afresh(error.into()))?;
+            let transaction = Transaction::<D>::of(open, dialect);
+            ask_once(transaction, dialect).await?.place
+        }
     };
-    // In a task of its own, a hook sees no tenant in the request's task-locals. One that panics
-    // without a tenant leaves no connection that is not some tenant's.
-    let Ok(begun) = tokio::spawn(afresh).await else {
-        return Ok(Home::OfSession(session.place));
-    };
-    let open = begun.map_err(|error| Fault::Begin(error.into()))?;
-    let place = ask_once::<D>(Transaction::of(open, db.dialect()), db.dialect())
-        .await?
-        .place;
     if place.schema.is_none() {
-        return Ok(Home::OfSession(session.place));
+        return Err(Fault::NoSchema);
     }
-    let has_rival = session.has_table && session.place.schema != place.schema;
+    let tables = every_table(db).await?;
+    let has_rival = tables.iter().any(|table| table.schema != place.schema);
     Ok(Home::Fixed { place, has_rival })
+}
+
+/// A session of the pool, if it is known to answer as a new one would.
+async fn untouched_session<D: Database>(db: &D) -> Result<Option<Session>, Fault> {
+    match db.dialect() {
+        Dialect::MySql => Ok(None),
+        Dialect::Sqlite => {
+            let session = Some(session(db).await?);
+            Ok(session.filter(|it| it.place.schema.as_deref() == Some(SQLITE_MAIN)))
+        }
+        Dialect::Postgres => {
+            let mut transaction = Transaction::own(db, None).await?;
+            let untouched = transaction.query(POSTGRES_IS_UNTOUCHED, &[]).await;
+            let session = ask_once(transaction, Dialect::Postgres).await;
+            let is_untouched = !untouched.map_err(unreadable)?.is_empty();
+            Ok(is_untouched.then_some(session?))
+        }
+    }
 }
 
 /// Of a connection as the pool gives it to this caller.
@@ -141,7 +144,7 @@ async fn ask_once<D: Database>(
 async fn ask<D: Database>(
     transaction: &mut Transaction<D>,
     dialect: Dialect,
-) -> Result<Session, axum::BoxError> {
+) -> Result<Session, BoxError> {
     let sql = match dialect {
         Dialect::Postgres => POSTGRES_SESSION,
         Dialect::MySql => MYSQL_SESSION,
@@ -168,6 +171,6 @@ fn name(bytes: &[u8]) -> Option<String> {
     (!bytes.is_empty()).then(|| String::from_utf8_lossy(bytes).into())
 }
 
-fn unreadable(error: axum::BoxError) -> Fault {
+fn unreadable(error: BoxError) -> Fault {
     Fault::Look(error.into())
 }

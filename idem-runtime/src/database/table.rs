@@ -29,10 +29,9 @@ use crate::{
 /// What is known of one table.
 pub(super) struct Known {
     place: Place,
-    /// Whether sessions see other tables, to which earlier releases wrote.
+    /// Whether there are other tables, to which earlier releases may have written.
     has_rival: bool,
-    /// Cleared when the table cannot be used, so that one which was dropped is made again, and a
-    /// new role is noticed.
+    /// Cleared when the table cannot be used, so that one which was dropped is made again.
     is_probed: AtomicBool,
     /// Whether a body or a hook can take a role that may not write the row.
     has_weaker_role: AtomicBool,
@@ -143,7 +142,7 @@ impl<'a, D: Database> Table<'a, D> {
                 .await?;
             if let Some(weaker_role) = &self.statements.weaker_role {
                 let roles = transaction.query(weaker_role, &[]).await?;
-                self.known.has_weaker_role.store(!roles.is_empty(), Relaxed);
+                (self.known.has_weaker_role).fetch_or(!roles.is_empty(), Relaxed);
             }
             Ok::<_, axum::BoxError>(())
         };
@@ -239,12 +238,9 @@ impl<'a, D: Database> Table<'a, D> {
         let committed = transaction
             .commit_with_row(self.statements, has_weaker_role, values, row.result)
             .await;
-        // The body may have taken a role that was made since the probe.
-        if let Err(Fault::Insert(_)) = committed
-            && self.statements.take_role.is_some()
-            && !has_weaker_role
-        {
-            self.known.is_probed.store(false, Relaxed);
+        // The body may have taken a role that the probe did not allow for.
+        if let Err(Fault::Insert(_)) = committed {
+            self.known.has_weaker_role.store(true, Relaxed);
         }
         committed
     }

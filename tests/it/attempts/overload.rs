@@ -218,8 +218,10 @@ async fn a_job_that_is_left_in_mid_write_holds_up_no_other(backend: Backend) {
             .into_future()
     };
     job(0).await.unwrap();
-    let mut left = job(1);
-    assert!((&mut left).now_or_never().is_none());
-    job(2).await.unwrap();
+    // On a busy machine, the store may answer within the first poll.
+    let mut jobs = (2..100).map(job);
+    let left = jobs.find_map(|mut job| (&mut job).now_or_never().is_none().then_some(job));
+    let left = left.expect("some job has to wait");
+    job(1).await.unwrap();
     left.await.unwrap();
 }

@@ -130,6 +130,42 @@ fn open_plain(idem: &Idempotency, outside: &Outside) -> Router {
     app!(idem, outside, [reruns, remembers], resume[])
 }
 
+#[tokio::test]
+async fn the_command_repeats_an_effect_or_lets_it_stand_only_by_force() {
+    const BRIEF: Duration = Duration::from_millis(100);
+    #[idempotent(scope = global, on_crash = resume, downstream_ttl = BRIEF)]
+    async fn forgetful(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+        let payout = attempt.call("payout", |key| outside.call("payout", key));
+        payout.await.map(drop)
+    }
+    let backend = Backend::start(Kind::Redis).await;
+    let (idem, outside) = (patient(&backend), Outside::with(&[("payout", Status(504))]));
+    let app = app!(idem, outside, [], resume[forgetful]);
+    for key in ["a", "b"] {
+        ask(&app, "/forgetful", key).await.is("504");
+        assert_eq!(given_up(&idem, key).await, Some(Ended::TooLate));
+    }
+    outside.mend("payout");
+    let calls = outside.calls().len();
+    let command = async |args: &str| crate::operations::command::idem(&backend.url, args).await;
+    let (_, report, _) = command("inspect --global --key a").await;
+    assert!(
+        report.contains("payout") && report.contains("in doubt"),
+        "{report}"
+    );
+    for args in ["retry --global --key a", "undo --global --key b"] {
+        let (code, _, said) = command(args).await;
+        assert!(code == 1 && said.contains("--force"), "{args}: {said}");
+        assert_eq!(command(&format!("{args} --force")).await.0, 0);
+    }
+    for key in ["a", "b"] {
+        completed(&idem, key).await;
+    }
+    ask(&app, "/forgetful", "a").await.is("200 replayed");
+    ask(&app, "/forgetful", "b").await.is("410 replayed");
+    assert_eq!(outside.calls().len(), calls + 1);
+}
+
 #[tokio::test(start_paused = true)]
 async fn neither_a_client_nor_an_operator_repeats_an_effect_too_late() {
     for path in ["/calls", "/steps"] {

@@ -1,5 +1,7 @@
 //! A schema for each tenant, which a body or a pool's hooks choose.
 
+use std::time::Duration;
+
 use axum::{
     BoxError, Router,
     extract::{Path, State},
@@ -36,7 +38,7 @@ async fn deliver<D: Database>(
         .unwrap()
 }
 
-async fn deliver_in<D: Database>(
+pub async fn deliver_in<D: Database>(
     idem: &Idempotency,
     key: &str,
     db: &D,
@@ -178,6 +180,15 @@ async fn the_first_role_that_is_made_later_costs_one_retry() {
 }
 
 #[tokio::test]
+async fn so_does_one_of_the_servers_own() {
+    let postgres = Postgres::start(&[]).await;
+    let (idem, db) = (Idempotency::memory(), pool(&postgres.url(), 1).await);
+    let step = async || deliver_in(&idem, "k", &db, "SET LOCAL ROLE pg_read_all_data", Ok(1)).await;
+    assert!(step().await.unwrap_err().contains("permission denied"));
+    assert_eq!(step().await, Ok(1));
+}
+
+#[tokio::test]
 async fn any_name_will_do_for_a_schema_and_a_role() {
     let postgres = Postgres::start(&[]).await;
     let odd = r#""It's ""$1"" \ odd""#;
@@ -199,21 +210,82 @@ tokio::task_local! {
     static TENANT: String;
 }
 
-/// Its hooks set the schema of the task's tenant. With no tenant they leave the last one.
-async fn pool_with_hooks(url: &str) -> PgPool {
-    async fn set(connection: &mut PgConnection) -> sqlx::Result<()> {
-        if let Ok(set) = TENANT.try_with(|tenant| format!("SET search_path = {tenant}, public")) {
-            connection.execute(AssertSqlSafe(set)).await?;
-        }
-        Ok(())
+/// Its hooks run what `setting` gives them, if anything.
+fn pool_that_sets(url: &str, setting: fn() -> sqlx::Result<Option<String>>) -> PgPool {
+    async fn set(connection: &mut PgConnection, sql: Option<String>) -> sqlx::Result<()> {
+        let sql = AssertSqlSafe(sql.unwrap_or_default());
+        connection.execute(sql).await.map(drop)
     }
     PgPoolOptions::new()
         .max_connections(1)
-        .after_connect(|connection, _| Box::pin(set(connection)))
-        .before_acquire(|connection, _| Box::pin(async { set(connection).await.map(|()| true) }))
-        .connect(url)
-        .await
+        .acquire_timeout(Duration::from_secs(5))
+        .after_connect(move |connection, _| {
+            Box::pin(async move { set(connection, setting()?).await })
+        })
+        .before_acquire(move |connection, _| {
+            Box::pin(async move { set(connection, setting()?).await.map(|()| true) })
+        })
+        .connect_lazy(url)
         .unwrap()
+}
+
+fn tenants_path() -> Option<String> {
+    let set = |tenant: &String| format!("SET search_path = {tenant}, public");
+    TENANT.try_with(set).ok()
+}
+
+/// Its hooks set the schema of the task's tenant. With no tenant they leave the last one.
+fn pool_with_hooks(url: &str) -> PgPool {
+    pool_that_sets(url, || Ok(tenants_path()))
+}
+
+async fn step_as(tenant: &str, idem: &Idempotency, db: &PgPool) -> Result<(), String> {
+    let (db, tenant) = (db.clone(), tenant.to_owned());
+    let job = idem.once("jobs", tenant.clone(), &(), async move |attempt| {
+        let step = attempt.step_in("look", &db, async |_| Ok::<_, BoxError>(()));
+        TENANT.scope(tenant, step).await
+    });
+    job.await.map_err(|error| error.to_string())
+}
+
+/// Any other place would be the last tenant's, and so differ from one attempt to the next.
+#[tokio::test]
+async fn no_step_runs_while_only_a_tenant_can_say_where_the_table_is() {
+    let postgres = Postgres::start(&[]).await;
+    let url = postgres.url();
+    sql(&url, "CREATE SCHEMA a").await;
+    let fails = || tenants_path().map(Some).ok_or(sqlx::Error::RowNotFound);
+    let panics = || Ok(Some(tenants_path().expect("a tenant")));
+    for db in [pool_that_sets(&url, fails), pool_that_sets(&url, panics)] {
+        let error = step_as("a", &Idempotency::memory(), &db).await.unwrap_err();
+        assert!(error.contains("hooks succeed with no tenant"), "{error}");
+    }
+    sql(&url, "DROP SCHEMA public").await;
+    let error = step_as("a", &Idempotency::memory(), &pool_with_hooks(&url)).await;
+    assert!(error.unwrap_err().contains("name one in the pool's URL"));
+    let tables = "SELECT '' FROM pg_class WHERE relname = 'idem_steps'";
+    assert_eq!(sql(&url, tables).await, [""; 0]);
+}
+
+/// As Supabase's `authenticator` is.
+#[tokio::test]
+async fn a_login_with_no_rights_of_its_own_uses_those_of_each_request() {
+    let postgres = Postgres::start(&[]).await;
+    let roles = "CREATE ROLE member; CREATE ROLE login LOGIN NOINHERIT IN ROLE member;
+        GRANT CREATE ON SCHEMA public TO member";
+    sql(&postgres.url(), roles).await;
+    let url = postgres.url().replace("idem@", "login@");
+    // The first makes the table, and the second finds it.
+    for _ in 0..2 {
+        let db = pool_that_sets(&url, || {
+            Ok(TENANT.try_with(|role| format!("SET ROLE {role}")).ok())
+        });
+        step_as("member", &Idempotency::memory(), &db)
+            .await
+            .unwrap();
+    }
+    let rows = "SELECT count(*)::text FROM idem_steps";
+    assert_eq!(sql(&postgres.url(), rows).await, ["1"]);
 }
 
 async fn book(tx: &mut PgConnection, entry: &str) -> Result<String, StatusCode> {
@@ -252,13 +324,8 @@ async fn hooks_that_follow_the_request_move_no_row() {
     }
     // The second process has lost the record, and meets another tenant first.
     for (first_tenant, verdict) in [("a", "402"), ("b", "410")] {
-        let (idem, db) = (Idempotency::memory(), pool_with_hooks(&url).await);
-        let (own, tenant) = (db.clone(), first_tenant.to_owned());
-        let first = idem.once("jobs", first_tenant, &(), async move |attempt| {
-            let step = attempt.step_in("look", &own, async |_| Ok::<_, BoxError>(()));
-            TENANT.scope(tenant, step).await
-        });
-        first.await.unwrap();
+        let (idem, db) = (Idempotency::memory(), pool_with_hooks(&url));
+        step_as(first_tenant, &idem, &db).await.unwrap();
         idem.resume("refused", refused, db.clone());
         let app = Router::new()
             .route("/{tenant}", post(refused))
@@ -290,11 +357,15 @@ async fn rows_that_a_release_left_in_a_tenants_table_are_found() {
         let moved = "CREATE SCHEMA tenant; ALTER TABLE idem_steps SET SCHEMA tenant";
         sql(&site.database, moved).await;
 
-        // The store has lost this one, and its retry comes with its tenant.
+        // The store has lost this one. Its retry comes with its tenant, after a step that had none.
+        let (idem, db) = (Idempotency::memory(), pool_with_hooks(&site.database));
+        deliver_in(&idem, "k", &db, "SELECT 1", Ok(1))
+            .await
+            .unwrap();
         let app = Router::new()
             .route("/order/lost", post(as_released))
-            .layer(Idempotency::memory().layer())
-            .with_state(pool_with_hooks(&site.database).await);
+            .layer(idem.layer())
+            .with_state(db);
         ask(&app, "/order/lost", "lost")
             .await
             .is("200")
@@ -303,7 +374,7 @@ async fn rows_that_a_release_left_in_a_tenants_table_are_found() {
         // This one had committed and not saved, and is resumed with no tenant.
         let _app = App::start(&mut App::command(env!("CARGO_BIN_EXE_undoer"), &site)).await;
         let admin = Idempotency::builder(connect(&site.store).await)
-            .store_deadline(std::time::Duration::from_secs(20))
+            .store_deadline(Duration::from_secs(20))
             .build()
             .admin();
         let id = admin.record_id("", Global, "crashed").unwrap();

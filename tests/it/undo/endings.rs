@@ -79,15 +79,16 @@ async fn at_every_point_of_a_refused_checkout_the_books_end_as_they_began() {
 
 #[tokio::test]
 async fn one_that_is_given_up_does_too_unless_an_effect_never_gets_to_its_undo() {
-    let mut half_done = 0;
+    let mut half_done = Vec::new();
     for crash in crashes()
         .expect_half_done("reserve")
         .expect_half_done("charge")
+        .expect_half_done("ship")
     {
         let shop = Shop::failing(&[("ship", 503)]);
         let response = crash.run(routes!(resume gives_up, shop), request()).await;
         if crash.is_half_done() {
-            half_done += 1;
+            half_done.push(crash.to_string());
         } else {
             assert_eq!(
                 (response.status().as_u16(), shop.effects()),
@@ -95,8 +96,23 @@ async fn one_that_is_given_up_does_too_unless_an_effect_never_gets_to_its_undo()
             );
         }
     }
-    // For each of the two: no answers, no save, and a forgotten key.
-    assert_eq!(half_done, 6);
+    let count = |starts: &[&str]| {
+        let is_one = |story: &&String| starts.iter().any(|start| story.starts_with(start));
+        half_done.iter().filter(is_one).count()
+    };
+    // No answers, no save, and a forgotten key, with the undo still to come.
+    for name in ["reserve", "charge"] {
+        let ran = format!("step {name:?} ran");
+        assert_eq!(count(&[&ran, &format!("after {ran}")]), 3);
+    }
+    // After any of these crashes, the record cannot say that "ship" took no key and shipped nothing.
+    let in_ship = [
+        "after step \"charge\" was saved",
+        "before step \"ship\" ran",
+        "after step \"ship\" ran",
+        "before the failure was stored",
+    ];
+    assert_eq!(half_done.len(), 6 + count(&in_ship), "{half_done:#?}");
 }
 
 #[tokio::test]
@@ -331,12 +347,10 @@ async fn it_is_in_the_logs_and_the_metrics_and_has_the_applications_shape() {
         "idem_undos_total{outcome=\"done\"} 2",
         "idem_undos_total{outcome=\"failed\"} 1",
         "idem_undone_total 1",
+        "idem_resumed_total{name=\"gives up\",outcome=\"given_up\"} 0",
         "idem_resumed_total{name=\"gives up\",outcome=\"undoing\"} 1",
         "idem_resumed_total{name=\"gives up\",outcome=\"undone\"} 1",
     ] {
-        assert!(
-            metrics.contains(line) && !metrics.contains("given_up"),
-            "{line} is not in:\n{metrics}"
-        );
+        assert!(metrics.contains(line), "{line} is not in:\n{metrics}");
     }
 }

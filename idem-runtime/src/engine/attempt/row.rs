@@ -115,7 +115,7 @@ impl<D: Database> Rows for D {
 
 pub(super) fn failed(step: &str, fault: Fault) -> AttemptError {
     match fault {
-        Fault::Table(..) => AttemptError::StepTable {
+        Fault::Table(..) | Fault::NoSchema => AttemptError::StepTable {
             source: fault.into(),
         },
         _ => AttemptError::Database {

@@ -1,7 +1,6 @@
 //! Every way in which a step can end.
 
 use std::{
-    collections::BTreeMap,
     future::poll_fn,
     panic::{AssertUnwindSafe, resume_unwind},
     pin::pin,
@@ -28,6 +27,12 @@ enum Failure {
     DoesNotSerialize,
 }
 
+#[derive(serde::Serialize, serde::Deserialize)]
+enum Unwritable {
+    #[serde(skip_serializing)]
+    Skipped,
+}
+
 impl Failure {
     async fn step<D: Database>(self, rig: &Rig<D>, attempt: &Attempt) -> Result<(), BoxError> {
         let step = attempt.step_in("fails", &rig.db, async |tx| {
@@ -37,10 +42,9 @@ impl Failure {
                 Self::Panics => resume_unwind(Box::new("the body's own panic")),
                 Self::SwallowsAnError => _ = D::batch(tx, ending_error(rig.db.dialect())).await,
                 Self::RollsBack => D::batch(tx, "ROLLBACK").await?,
-                // JSON's keys are text.
-                Self::DoesNotSerialize => return Ok(BTreeMap::from([((1, 2), 3)])),
+                Self::DoesNotSerialize => return Ok(Some(Unwritable::Skipped)),
             }
-            Ok::<_, BoxError>(BTreeMap::new())
+            Ok::<_, BoxError>(None)
         });
         step.await.map(drop)
     }

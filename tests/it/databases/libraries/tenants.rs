@@ -1,11 +1,13 @@
 //! Tenants' schemas and tenants' pools, in each other library.
 
-use idem_runtime::database::Database;
-use idem_tests::{MariaDb, MySql, Postgres};
+use idem_runtime::{Idempotency, database::Database};
+use idem_tests::{MariaDb, MySql, Postgres, until};
 
 use super::{deadpool, deadpool012, diesel, mysql, sea_orm, sqlx08};
 use crate::databases::{
-    pools::evicted_pools_are_let_go, sqlite_file, tenants::a_body_does_not_move_its_row,
+    pools::evicted_pools_are_let_go,
+    sqlite_file,
+    tenants::{a_body_does_not_move_its_row, deliver_in},
 };
 
 async fn on_postgres<D: Database>(open: impl AsyncFn(&str) -> D) {
@@ -26,6 +28,25 @@ async fn in_sqlx08() {
 async fn in_deadpool() {
     on_postgres(async |url| deadpool(url, 1)).await;
     on_postgres(async |url| deadpool012(url, 1)).await;
+}
+
+/// There a connection that idem closes makes room for whoever is next in the queue.
+#[tokio::test]
+async fn a_deadpool_that_always_has_a_queue_still_gives_a_new_connection() {
+    let postgres = Postgres::start(&[]).await;
+    let db = deadpool(&postgres.url(), 2);
+    let mut others = tokio::task::JoinSet::new();
+    for db in vec![db.clone(); 8] {
+        others.spawn(async move {
+            while let Ok(client) = db.get().await {
+                let set = "SET search_path = elsewhere";
+                client.batch_execute(set).await.unwrap();
+            }
+        });
+    }
+    until("there is a queue", async || db.status().waiting > 0).await;
+    let step = deliver_in(&Idempotency::memory(), "k", &db, "SELECT 1", Ok(1)).await;
+    assert_eq!(step, Ok(1));
 }
 
 #[tokio::test]

@@ -4,6 +4,7 @@
 use std::ops::{Deref, DerefMut};
 
 use axum::BoxError;
+use futures_util::{StreamExt, TryStreamExt, future::ready, stream};
 
 use super::managed::{Manager, Object, Pool, WeakPool};
 use crate::database::{Beginning, Database, Dialect, Value, WeakDatabase};
@@ -74,17 +75,23 @@ where
         Ok(open)
     }
 
-    /// It closes the idle connections that it is given, until the pool has to make one.
+    /// It closes the used connections that it is given, until the pool has to make one. It asks for
+    /// two at a time, so that in a queue the place which one frees goes to the other.
     fn begin_afresh(&self) -> Option<Beginning<Self>> {
         let pool = self.clone();
+        let asks = 2 * (pool.status().max_size + 1);
+        let ask = |pool: Self| async move {
+            let open = Open(Lent(Some(pool.get().await?)));
+            Ok::<_, BoxError>((Object::metrics(&open.0).recycle_count == 0).then_some(open))
+        };
+        let answers = stream::repeat(pool).take(asks).map(ask).buffer_unordered(2);
+        let mut new = answers.try_filter_map(|new| ready(Ok(new))).boxed();
         Some(Box::pin(async move {
-            loop {
-                let mut open = Open(Lent(Some(pool.get().await?)));
-                if Object::metrics(&open.0).recycle_count == 0 {
-                    M::Error::control(&mut open, Control::Begin).await?;
-                    return Ok(open);
-                }
-            }
+            let open = new.try_next().await?;
+            drop(new);
+            let mut open = open.ok_or("the pool gave only used connections")?;
+            M::Error::control(&mut open, Control::Begin).await?;
+            Ok(open)
         }))
     }
 
