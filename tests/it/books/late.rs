@@ -14,7 +14,7 @@ use idem_runtime::{
     idempotent,
     store::{AnyStore, MemoryStore, Record, Store, Stored},
 };
-use idem_tests::{Backend, Faulty, Logs, on_stores};
+use idem_tests::{Backend, Faulty, Kind, Logs, on_stores};
 use tokio::time::sleep;
 
 use super::{
