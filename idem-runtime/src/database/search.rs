@@ -7,7 +7,9 @@
 use axum::BoxError;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Database, Dialect, error::Fault, statements::Place, transaction::Transaction};
+use super::{
+    Beginning, Database, Dialect, error::Fault, statements::Place, transaction::Transaction,
+};
 
 /// The first row has the session's schema, with 1 if a table is there. The second has its role,
 /// unless that may not use the table, as with a login whose hooks give each request a role.
@@ -67,27 +69,31 @@ pub(super) enum Home {
 }
 
 pub(super) async fn home<D: Database>(db: &D) -> Result<Home, Fault> {
-    let dialect = db.dialect();
     let Some(afresh) = db.begin_afresh() else {
         return Ok(Home::OfSession(session(db).await?.place));
     };
-    let place = match untouched_session(db).await? {
-        Some(session) => session.place,
-        None => {
-            // In a task of its own, a hook sees no tenant in the request's task-locals.
-            let begun = AbortOnDropHandle::new(tokio::spawn(afresh)).await;
-            let begun = begun.unwrap_or_else(|panic| Err(panic.into()));
-            let open = begun.map_err(|error| Fault::Afresh(error.into()))?;
-            let transaction = Transaction::<D>::of(open, dialect);
-            ask_once(transaction, dialect).await?.place
-        }
+    let session = match untouched_session(db).await? {
+        Some(session) => session,
+        None => new_session::<D>(afresh, db.dialect()).await?,
     };
+    let place = session.place;
     if place.schema.is_none() {
         return Err(Fault::NoSchema);
     }
     let tables = every_table(db).await?;
     let has_rival = tables.iter().any(|table| table.schema != place.schema);
     Ok(Home::Fixed { place, has_rival })
+}
+
+async fn new_session<D: Database>(
+    afresh: Beginning<D>,
+    dialect: Dialect,
+) -> Result<Session, Fault> {
+    // In a task of its own, a hook sees no tenant in the request's task-locals.
+    let begun = AbortOnDropHandle::new(tokio::spawn(afresh)).await;
+    let begun = begun.unwrap_or_else(|panic| Err(panic.into()));
+    let open = begun.map_err(|error| Fault::Afresh(error.into()))?;
+    ask_once(Transaction::<D>::of(open, dialect), dialect).await
 }
 
 /// A session of the pool, if it is known to answer as a new one would.

@@ -22,6 +22,7 @@ struct Pair(Any, Option<()>);
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Fields {
+    #[allow(clippy::option_option, reason = "as in a PATCH")]
     nested: Option<Option<Option<Any>>>,
     hollow: Option<Newtype>,
     unit: Option<Unit>,

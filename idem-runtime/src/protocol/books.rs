@@ -28,8 +28,18 @@ pub(crate) struct Books {
     is_undoing: bool,
     /// Whether any effect has an undo of its own, or needs none.
     has_covers: bool,
-    pub is_all_or_none: bool,
-    pub lets_effects_stand: bool,
+    pub uncovered: Uncovered,
+}
+
+/// What an effect with no undo means for a request that has failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) enum Uncovered {
+    /// The undos of the others still run.
+    #[default]
+    KeepsBooksOpen,
+    /// None of them runs, so that an operator can still finish the request.
+    StopsUndos,
+    MayStand,
 }
 
 #[derive(Debug, Clone)]
@@ -175,9 +185,11 @@ impl Books {
 
     fn rule(&mut self, ruling: Ruling) {
         match ruling {
-            Ruling::UndoAllOrNone => self.is_all_or_none = true,
-            Ruling::UndoWhatCanBe => self.is_all_or_none = false,
-            Ruling::LetStand => self.lets_effects_stand = true,
+            Ruling::UndoAllOrNone | Ruling::UndoWhatCanBe
+                if self.uncovered == Uncovered::MayStand => {}
+            Ruling::UndoAllOrNone => self.uncovered = Uncovered::StopsUndos,
+            Ruling::UndoWhatCanBe => self.uncovered = Uncovered::KeepsBooksOpen,
+            Ruling::LetStand => self.uncovered = Uncovered::MayStand,
             Ruling::Repeat => {
                 self.crash = None;
                 self.deadlines.clear();
@@ -301,7 +313,8 @@ impl Books {
     /// The effects that nothing would take back.
     pub fn without_undo(&self) -> Vec<Balance<'_>> {
         let mut balances = self.balances();
-        balances.retain(|effect| effect.fate == Fate::NoUndo && !self.lets_effects_stand);
+        let may_stand = self.uncovered == Uncovered::MayStand;
+        balances.retain(|effect| effect.fate == Fate::NoUndo && !may_stand);
         balances
     }
 

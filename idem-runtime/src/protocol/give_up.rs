@@ -47,19 +47,12 @@ pub(super) fn give_up(
     last: Resumption<'_>,
 ) -> Write {
     let history = last.history.filter(|history| turns_back(contents, history));
-    history
-        .and_then(|history| turn_back(old, contents, token, history))
-        .map(|write| write.with_marks([Mark::Ruling(Ruling::UndoAllOrNone)]))
-        .unwrap_or_else(|| {
-            write_resumable(
-                old,
-                contents,
-                token,
-                Phase::Unknown,
-                Resumption {
-                    given_up: true,
-                    ..last
-                },
-            )
-        })
+    if let Some(write) = history.and_then(|history| turn_back(old, contents, token, history)) {
+        return write.with_marks([Mark::Ruling(Ruling::UndoAllOrNone)]);
+    }
+    let given_up = Resumption {
+        given_up: true,
+        ..last
+    };
+    write_resumable(old, contents, token, Phase::Unknown, given_up)
 }

@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::{
-    books::Books,
+    books::{Books, Uncovered},
     ownership::{Ownership, Unsaved},
     policy::Outcome,
     returned::{Failure, Returned},
@@ -165,11 +165,12 @@ pub(crate) fn plan(undoing: &Record, trail: &Trail<'_>) -> Result<Vec<usize>, Fa
         || was_stopped && !trail.has_plain_step
         || !trail.is_search
         || undoing.decode().is_ok_and(|it| it.refusal().is_some());
-    let is_safe = went_far_enough && !has_finished && is_known || books.lets_effects_stand;
+    let is_safe =
+        went_far_enough && !has_finished && is_known || books.uncovered == Uncovered::MayStand;
 
     let has_failed = |returned: Returned| returned.status >= 500 || returned.is_interrupted;
     let may_get_further = !trail.is_search || !was_stopped && trail.returned.is_none_or(has_failed);
-    let is_partial = books.is_all_or_none && !books.without_undo().is_empty();
+    let is_partial = books.uncovered == Uncovered::StopsUndos && !books.without_undo().is_empty();
     match places {
         Some(places) if is_safe && !has_missed_a_result && !is_partial => Ok(places),
         _ if has_missed_a_result || may_get_further => Err(Failure::Unknown(Ended::UndoMissing)),

@@ -93,11 +93,11 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
     if half_done.is_empty() {
         half_done = director.half_done().await;
     }
-    let mut state = stage.state();
+    let reruns = stage.state().survey.reruns;
     // `refuse` is the handler's own word that a crash is an operator's case.
-    half_done.retain(|left| state.survey.reruns || left.cure != Cure::Finish);
-    state.half_done = half_done;
-    state.has_ended = true;
+    half_done.retain(|left| reruns || left.cure != Cure::Finish);
+    stage.state().half_done = half_done;
+    stage.state().has_ended = true;
     result
 }
 

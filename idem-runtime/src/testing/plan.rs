@@ -143,8 +143,7 @@ impl Survey {
             _ if *is_client_gone && !self.resumes => false,
             // A client's retries would only put off the end.
             _ if fault.lasts() && self.resumes && !is_client_gone => false,
-            (Point::Step(_), _, Fault::Slow) => self.was_refused(),
-            (_, _, Fault::Slow) => false,
+            (_, _, Fault::Slow) => matches!(point, Point::Step(_)) && self.was_refused(),
             (_, _, Fault::NoAnswers) => self.way_out(point).is_some(),
             (_, _, Fault::ServerError) => {
                 self.way_out(point).is_some() && self.served.contains(point)

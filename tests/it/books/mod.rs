@@ -112,14 +112,14 @@ async fn books(idem: &Idempotency, key: &str) -> (State, Vec<(String, EffectStat
 
 #[track_caller]
 fn assert_books(
-    found: (State, Vec<(String, EffectState)>),
+    (found, found_effects): (State, Vec<(String, EffectState)>),
     state: State,
     effects: &[(&str, EffectState)],
 ) {
     let effects = effects
         .iter()
         .map(|(name, state)| ((*name).to_owned(), *state));
-    assert_eq!(found, (state, effects.collect()));
+    assert_eq!((found, found_effects), (state, effects.collect()));
 }
 
 /// The router of these handlers, each at the path of its name.

@@ -74,7 +74,7 @@ impl Mark<'_> {
             Self::Crash(age) => bytes.put_number(millis(age)),
             Self::Ruling(ruling) => bytes.put_byte(ruling as u8),
             Self::Undo(text) | Self::Undone(text) | Self::Trace(text) => {
-                bytes.put_field(text.as_bytes())
+                bytes.put_field(text.as_bytes());
             }
             Self::Decision(None) => {}
             Self::Decision(Some(refusal)) => {
