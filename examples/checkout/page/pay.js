@@ -50,6 +50,7 @@ export async function pay(purchase, headers, send = fetch) {
 
 /** Keeps what an answer says for good. A 5xx says nothing, and nor does a success with no order, such as a sign-in page. */
 export async function note(purchase, reply) {
+  if (reply.status >= 500) return;
   const answer = (await reply.json().catch(() => null)) ?? {};
   if (reply.status === 201 && Number.isInteger(answer.id)) update(purchase, { order: answer });
   // In this shop a refusal has taken back all that came before it.

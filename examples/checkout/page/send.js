@@ -1,9 +1,9 @@
 /** The request may have happened, or may yet. Ask again with the same key, and never with a new one. */
 export class OutcomeUnknown extends Error {}
 
-/** How idem and Stripe name a key whose first request is still running, and the title that the IETF draft gives it. */
+/** How idem and Stripe name a key whose first request is still running, and how the IETF draft and Adyen describe it. */
 const RUNNING_CODES = ["in_progress", "idempotency_key_in_use"];
-const RUNNING_TITLE = "A request is outstanding for this Idempotency-Key";
+const RUNNING_WORDS = /a request is outstanding for this idempotency-key|already processed or in progress/i;
 /** These come from the key's record, so they speak for every try. */
 const SETTLING_CODES = ["key_reused", "response_not_stored", "request_undone"];
 
@@ -49,10 +49,13 @@ function meaningOf(reply, text, { mayHaveRun, askedForReplay }) {
   if (headers.has("Idempotent-Resuming")) return "may have run";
   if (status >= 400 && hasCode(["outcome_unknown"])) return "unknown";
   if (status >= 400 && status < 500 && hasCode(SETTLING_CODES)) return "answer";
-  const saysRunning = headers.has("Retry-After") || hasCode(RUNNING_CODES) || text.includes(RUNNING_TITLE);
+  const saysRunning = headers.has("Retry-After") || hasCode(RUNNING_CODES) || RUNNING_WORDS.test(text);
   if (status === 409 && (isInDoubt || saysRunning)) return "may have run";
+  if (status === 422 && RUNNING_WORDS.test(text)) return "may have run";
   if (status === 408 || status >= (isInDoubt ? 500 : 502)) return "may have run";
   if (status === 429) return isInDoubt ? "may have run" : "did not run";
+  // Some gateways refuse a key that they have seen, even if its payment went through.
+  if (isInDoubt && [400, 422].includes(status) && /idempotency/i.test(text)) return "unknown";
   // A success or a declined payment comes from behind the key's guard, so it speaks for an earlier try too.
   // So does a 400 or a 422, since every try has sent the same.
   if (!isInDoubt || (!redirected && (reply.ok || [400, 402, 422].includes(status)))) return "answer";

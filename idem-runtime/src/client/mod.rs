@@ -89,9 +89,10 @@ impl IdempotentRequest {
     /// | A replay, `key_reused`, `response_not_stored` or `request_undone` | The answer | The answer |
     /// | A network error or a timeout, in the body too | Another try | Another try |
     /// | `Idempotent-Resuming`, 408, 429, or 502 and above | Another try | Another try |
-    /// | A 409 with `Retry-After`, or that says that the key is in use | Another try | Another try |
+    /// | A 409 with `Retry-After`, or a 409 or 422 that says that the key is in use | Another try | Another try |
     /// | `outcome_unknown` | [`SendError::Unknown`] | `Unknown` |
     /// | Any other 409 or 5xx | The answer | Another try |
+    /// | A 400 or 422 that speaks of idempotency | The answer | `Unknown` |
     /// | A 2xx, 400, 402 or 422 from the request's own URL | The answer | The answer |
     /// | A 2xx from another URL, which may be a sign-in page | | One more try, for a replay |
     /// | Anything else, such as a 403 or a redirect that is not followed | The answer | `Unknown` |

@@ -13,7 +13,7 @@ use std::{
     task::{Context, Poll},
 };
 
-use axum::http::StatusCode;
+use axum::http::{Method, StatusCode};
 use bytes::Bytes;
 use http_body::{Frame, SizeHint};
 use http_body_util::Full;
@@ -41,10 +41,12 @@ pub(super) async fn try_once(client: &Client, request: &Request) -> Result<Reply
 
     let response = client.execute(watched).await.map_err(failure)?;
     let reply = Reply::read(response, request.url()).await?;
-    let wants_the_body_elsewhere = matches!(
-        reply.status(),
-        StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT
-    );
+    let wants_the_body_elsewhere = match reply.status() {
+        StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT => true,
+        // These make a GET only of a POST.
+        StatusCode::MOVED_PERMANENTLY | StatusCode::FOUND => request.method() != Method::POST,
+        _ => false,
+    };
     if !wants_the_body_elsewhere || reply.is_replay() {
         return Ok(reply);
     }

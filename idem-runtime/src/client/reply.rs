@@ -16,8 +16,11 @@ use crate::{
 
 /// How idem and Stripe name a key whose first request is still running.
 const RUNNING_CODES: [&str; 2] = [Code::InProgress.as_str(), "idempotency_key_in_use"];
-/// The IETF draft has no code for that, but its example has this title.
-const RUNNING_TITLE: &[u8] = b"A request is outstanding for this Idempotency-Key";
+/// The IETF draft has no code for that, but its example has the first of these. Adyen has the second.
+const RUNNING_WORDS: [&str; 2] = [
+    "a request is outstanding for this idempotency-key",
+    "already processed or in progress",
+];
 /// These come from the key's record, so they speak for every try.
 const SETTLING_CODES: [&str; 3] = [
     Code::KeyReused.as_str(),
@@ -113,10 +116,13 @@ impl Reply {
             400.. if self.has_code(&[Code::OutcomeUnknown.as_str()]) => Meaning::Unknown,
             400..500 if self.has_code(&SETTLING_CODES) => Meaning::Answer,
             409 if is_in_doubt || self.says_running() => Meaning::MayHaveRun,
+            422 if self.mentions(&RUNNING_WORDS) => Meaning::MayHaveRun,
             408 | 502.. => Meaning::MayHaveRun,
             429 | 500.. if is_in_doubt => Meaning::MayHaveRun,
             429 => Meaning::DidNotRun,
             _ if !is_in_doubt => Meaning::Answer,
+            // Some gateways refuse a key that they have seen, even if its payment went through.
+            400 | 422 if self.mentions(&["idempotency"]) => Meaning::Unknown,
             // A success or a declined payment comes from behind the key's guard, which lets nothing
             // through while an earlier try runs, or once one has succeeded. A 400 or a 422 is about
             // what was sent, and every try has sent the same.
@@ -155,7 +161,12 @@ impl Reply {
         // idem's header is there however the server renders its rejections.
         self.response.headers().contains_key(RETRY_AFTER)
             || self.has_code(&RUNNING_CODES)
-            || memchr::memmem::find(self.response.body(), RUNNING_TITLE).is_some()
+            || self.mentions(&RUNNING_WORDS)
+    }
+
+    fn mentions(&self, words: &[&str]) -> bool {
+        let body = String::from_utf8_lossy(self.response.body()).to_lowercase();
+        words.iter().any(|words| body.contains(words))
     }
 
     fn has_code(&self, codes: &[&str]) -> bool {

@@ -198,6 +198,10 @@ pub(crate) fn undo_missing(id: RecordId) {
     tracing::warn!(target: TARGET, record_id = %id, "cannot undo a request, since its handler did not reach an undo for all that it has done: `idem inspect` shows its steps and undos");
 }
 
+pub(crate) fn undo_passed_over(id: RecordId, step: &str) {
+    tracing::error!(target: TARGET, record_id = %id, step, "the result of a `step_in` no longer decodes, so its undo cannot run, and its writes stand");
+}
+
 pub(crate) fn undone(id: RecordId) {
     tracing::info!(target: TARGET, record_id = %id, "undid a request");
     #[cfg(feature = "metrics")]

@@ -135,6 +135,7 @@ impl<S: Sync> FromRequestParts<S> for Attempt {
             .get_mut::<Layered>()
             .ok_or_else(missing)?
             .exchange()
-            .attempt())
+            .attempt()
+            .taken())
     }
 }

@@ -235,6 +235,6 @@ impl Saves<Attempt> for Known {
     fn save(_: &Attempt, _: &mut Parameters) {}
 
     fn restore(from: &mut Restoring<'_>) -> Option<Source<Attempt>> {
-        Some(Source::Here(from.exchange.attempt()))
+        Some(Source::Here(from.exchange.attempt().taken()))
     }
 }

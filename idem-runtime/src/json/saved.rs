@@ -14,7 +14,12 @@ use std::{
 use serde::{Serialize, de::DeserializeOwned, de::Error as _};
 use serde_json::Error;
 
-use super::{digest::digest, exact, spelling::Spelling, understood};
+use super::{
+    digest::{differs_only_by_chance, digest},
+    exact,
+    spelling::Spelling,
+    understood,
+};
 
 /// For the log, in place of serde's own message, which may quote the value.
 pub(crate) const ADVICE: &str = "look for an untagged enum whose variants overlap, `skip_serializing_if` without `default`, `skip_deserializing`, a hash set that is written as one text, or a `deserialize_with` or `rename` that `Serialize` does not mirror";
@@ -36,10 +41,9 @@ pub(crate) fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Saved
     let wanted = digest(value)?;
     let comes_back = |bytes: &Vec<u8>| {
         let is_same = |read: T| {
-            // A value that is written differently each time, as with a nonce, need only decode.
             is_same_variant(&read, value)
                 && (digest(&read).is_ok_and(|it| it == wanted)
-                    || digest(value).is_ok_and(|again| again != wanted))
+                    || differs_only_by_chance(&read, value))
         };
         // The effect has happened, so a `Deserialize` that panics must not keep it from being
         // saved.

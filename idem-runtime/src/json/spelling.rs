@@ -11,8 +11,9 @@ use super::{
 
 #[derive(Clone, Copy)]
 pub(super) struct Spelling {
-    /// A field with `deserialize_with` may read a null as `Some(None)`, as a PATCH's does.
-    leaves_none_out: bool,
+    /// The groups whose `None`s are left out. A field with `deserialize_with` may read a null as
+    /// `Some(None)`, as a PATCH's does. A struct with a flattened field is written as a map.
+    leaves_none_out: &'static [Group],
     /// Such a field would take the escape for the value, so not every type can have this.
     escapes_some: bool,
 }
@@ -27,13 +28,15 @@ pub(super) enum Spelt {
 }
 
 impl Spelling {
-    pub const ALL: [Self; 3] = [
-        Self::new(false, true),
-        Self::new(true, false),
-        Self::new(true, true),
+    pub const ALL: [Self; 5] = [
+        Self::new(&[], true),
+        Self::new(&[Group::Struct], false),
+        Self::new(&[Group::Struct], true),
+        Self::new(&[Group::Struct, Group::Map], false),
+        Self::new(&[Group::Struct, Group::Map], true),
     ];
 
-    const fn new(leaves_none_out: bool, escapes_some: bool) -> Self {
+    const fn new(leaves_none_out: &'static [Group], escapes_some: bool) -> Self {
         Self {
             leaves_none_out,
             escapes_some,
@@ -96,9 +99,8 @@ impl Fold for Spelling {
     }
 
     fn push(self, group: Group, to: &mut Self::Parts, key: Option<Spelt>, part: Spelt) {
-        // A struct with a flattened field is written as a map.
-        let is_field = group == Group::Struct || matches!(key, Some(Spelt::Text(_)));
-        if !(self.leaves_none_out && is_field && matches!(part, Spelt::None)) {
+        let is_field = self.leaves_none_out.contains(&group) && matches!(key, Some(Spelt::Text(_)));
+        if !(is_field && matches!(part, Spelt::None)) {
             to.push((key, part.into_json()));
         }
     }

@@ -303,3 +303,25 @@ fn a_borrowed_text_and_a_nonce_are_no_difference() {
     assert!(saved(&std::borrow::Cow::<'static, str>::Borrowed("a")).is_some());
     assert!(encode(&WithNonce { nonce: () }).unwrap().comes_back);
 }
+
+#[test]
+fn a_nonce_excuses_no_other_difference() {
+    let hollow = encode(&(WithNonce { nonce: () }, Some(()))).unwrap();
+    let (_, read): (WithNonce, Option<()>) = decode(&hollow.bytes).unwrap();
+    assert_eq!(read, Some(()));
+    let overlapping = (WithNonce { nonce: () }, Status::Bank(ByBank::Pending));
+    assert!(!encode(&overlapping).unwrap().comes_back);
+}
+
+#[test]
+fn a_patch_may_hold_a_map_with_a_null() {
+    let absent = Patch {
+        name: None,
+        rate: Some(None),
+    };
+    let metadata = BTreeMap::from([(String::from("k"), None::<u8>)]);
+    assert_eq!(
+        saved(&(absent, metadata)).unwrap(),
+        r#"[{"rate":null},{"k":null}]"#
+    );
+}

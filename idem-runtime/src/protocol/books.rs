@@ -10,6 +10,10 @@ use std::{
 
 use crate::format::record::{Cover, Effect, Line, Mark, Ruling, State, Steps};
 
+/// What the books call a plain step that a crash may have fallen in, if no attempt has got to it
+/// since.
+pub(crate) const UNRECORDED: &str = "(unrecorded step)";
+
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Books {
     /// The handler's effects and free-standing undos, in the order in which they came.
@@ -23,6 +27,8 @@ pub(crate) struct Books {
     crash: Option<Duration>,
     /// The same, for the handler of a request that was then given up and is being undone.
     handlers_crash: Option<Duration>,
+    /// Whether [`UNRECORDED`] is in doubt.
+    is_crash_unexplained: bool,
     /// The free-standing undos, less the effects that need one.
     spare_undos: isize,
     is_undoing: bool,
@@ -115,6 +121,7 @@ impl Books {
             Line::Result(name) => {
                 self.crash = None;
                 self.handlers_crash = None;
+                self.is_crash_unexplained &= self.is_undoing;
                 self.deadlines.remove(name);
                 if let Some(effect) = self.effect(name).filter(|it| it.state.is_in_doubt()) {
                     self.set(Effect {
@@ -171,6 +178,8 @@ impl Books {
             return;
         }
         self.has_covers |= cover != Cover::Nothing;
+        // An effect that starts now takes over the doubt.
+        self.is_crash_unexplained &= !state.is_in_doubt();
         let place = self.effects.get(name).copied().unwrap_or_else(|| {
             let place = self.push(name);
             self.effects.insert(name.into(), place);
@@ -190,6 +199,7 @@ impl Books {
             Ruling::UndoAllOrNone => self.uncovered = Uncovered::StopsUndos,
             Ruling::UndoWhatCanBe => self.uncovered = Uncovered::KeepsBooksOpen,
             Ruling::LetStand => self.uncovered = Uncovered::MayStand,
+            Ruling::Unexplained => self.is_crash_unexplained = true,
             Ruling::Repeat => {
                 self.crash = None;
                 self.deadlines.clear();
@@ -197,6 +207,7 @@ impl Books {
             // The deadlines stay, since a release is also how a retry gets to replay a call.
             Ruling::Release => {
                 self.crash = None;
+                self.is_crash_unexplained = false;
                 for entry in &mut self.entries {
                     if entry.effect.is_some_and(|(_, state)| state.is_in_doubt()) {
                         self.spare_undos += isize::from(entry.needs_a_free_undo());
@@ -226,6 +237,14 @@ impl Books {
     /// do as it runs. A handler that gives its effects their undos has `call` for that.
     pub fn may_hide_keys(&self) -> bool {
         !self.has_covers
+    }
+
+    /// What to add when an attempt that could have steps has failed, and has started none.
+    pub fn failure_before_any_step(&self) -> Option<Mark<'static>> {
+        let is_news = self.crash.is_some()
+            && self.may_hide_keys()
+            && !self.balances().iter().any(|it| it.state.is_in_doubt());
+        is_news.then_some(Mark::Ruling(Ruling::Unexplained))
     }
 
     /// Whether a free-standing undo has been given ahead of its effect.
@@ -307,6 +326,11 @@ impl Books {
             let name = &entry.name;
             balances.push(Balance { name, state, fate });
         }
+        balances.extend(self.is_crash_unexplained.then(|| Balance {
+            name: UNRECORDED,
+            state: State::Sent(Duration::ZERO),
+            fate: spare.pop_front().unwrap_or(Fate::NoUndo),
+        }));
         balances
     }
 

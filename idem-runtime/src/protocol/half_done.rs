@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::{
-    books::{Balance, Books, Fate},
+    books::{Balance, Books, Fate, UNRECORDED},
     standing::{Standing, history},
 };
 use crate::format::record::{Account, Ended, History, Record};
@@ -22,6 +22,8 @@ pub(crate) enum Cure {
     GiveAnUndo,
     /// The effect is in doubt, and may not be repeated.
     Look,
+    /// The effect is [`UNRECORDED`].
+    LookForAStep,
     FixTheUndo,
     /// The request may yet succeed.
     Finish,
@@ -55,6 +57,7 @@ impl HalfDone {
         let late = books.too_late(progress.age);
         let cure = |effect: &Balance<'_>| match effect.fate {
             _ if ended == Some(Ended::RecordLost) => Cure::SettleByHand,
+            Fate::NoUndo if effect.name == UNRECORDED => Cure::LookForAStep,
             Fate::NoUndo if has_failed => Cure::GiveAnUndo,
             _ if contents.is_undoing() => Cure::FixTheUndo,
             _ => Cure::Finish,
@@ -62,12 +65,19 @@ impl HalfDone {
         let open = books.open_effects().into_iter();
         let open = open.filter(|effect| late.is_none_or(|late| effect.name != late && has_failed));
         let open = open.map(|effect| (effect.name, cure(&effect)));
-        let all = late.map(|late| (late, Cure::Look)).into_iter().chain(open);
-        all.map(|(effect, cure)| Self {
-            effect: effect.into(),
-            cure,
-        })
-        .collect()
+        let late = late.map(|late| (late, Cure::Look));
+        let mut all: Vec<_> = late.into_iter().chain(open).collect();
+        // A free-standing undo may be for a step that took no downstream key.
+        if all.is_empty() && contents.is_undoing() {
+            let owed = books.undos().rfind(|(_, is_done)| !is_done);
+            all.extend(owed.map(|(undo, _)| (undo, Cure::FixTheUndo)));
+        }
+        all.into_iter()
+            .map(|(effect, cure)| Self {
+                effect: effect.into(),
+                cure,
+            })
+            .collect()
     }
 }
 
@@ -79,6 +89,9 @@ impl fmt::Display for Cure {
             }
             Self::Look => {
                 "this effect may have happened, and has been in doubt for longer than `downstream_ttl`. Look for it at the other service, and then resolve the request, or retry or release it with --force"
+            }
+            Self::LookForAStep => {
+                "an attempt crashed, perhaps in a plain step with a downstream key, and no later one has got as far. Look for that effect, and settle this request by hand. A `call` is on record before it starts"
             }
             Self::FixTheUndo => {
                 "the undo of this effect has not run. Fix the cause and run `idem retry`, which carries on backwards"

@@ -24,7 +24,7 @@ use super::{
     story::Role,
 };
 use crate::{
-    engine::probe::{CAUSE, Probe, gate},
+    engine::probe::{CAUSE, Point, Probe, gate},
     idempotency::Idempotency,
     protocol::{
         half_done::{Cure, HalfDone},
@@ -93,9 +93,18 @@ pub(super) async fn direct<R, F: Future<Output = R>>(
     if half_done.is_empty() {
         half_done = director.half_done().await;
     }
-    let reruns = stage.state().survey.reruns;
-    // `refuse` is the handler's own word that a crash is an operator's case.
-    half_done.retain(|left| reruns || left.cure != Cure::Finish);
+    let crashed_at = stage.struck().map(|mishap| mishap.point.clone());
+    let survey = stage.state().survey.clone();
+    half_done.retain_mut(|left| match (left.cure, &crashed_at) {
+        // `refuse` is the handler's own word that a crash is an operator's case.
+        (Cure::Finish, Some(_)) => survey.reruns,
+        // Unlike the record, the tester knows what the crash fell in.
+        (Cure::LookForAStep, Some(Point::Step(name))) => {
+            left.effect.clone_from(name);
+            survey.effects.iter().any(|(effect, _)| effect == name)
+        }
+        (cure, _) => cure != Cure::LookForAStep,
+    });
     stage.state().half_done = half_done;
     stage.state().has_ended = true;
     result

@@ -248,7 +248,7 @@ impl Crash {
             }
         };
         let response = direct(&self.stage, send, Some).await;
-        self.check_books();
+        self.check_books(Self::cure_for_a_handler);
         response
     }
 
@@ -277,30 +277,41 @@ impl Crash {
         let deliver = &deliver;
         let deliver = |idem, _| async move { deliver(&idem).await };
         let result = direct(&self.stage, deliver, |_| None).await;
-        self.check_books();
+        self.check_books(|_| {
+            "that effect has or may have happened, and the job has not finished. A job has no undos, so say `.needs_no_undo()` if the effect may stand"
+        });
         result
     }
 
-    fn check_books(&self) {
+    fn check_books(&self, advice: fn(Cure) -> &'static str) {
+        let false_refusal = self.stage.state().false_refusal.clone();
+        if let Some(effect) = false_refusal {
+            panic!(
+                "the request is half done, because of {effect:?}: that effect has happened, but the handler made a refusal of its error, so idem takes it that it has not. Answer a timeout or a 5xx from another service with a 5xx"
+            );
+        }
         let left = self.stage.state().half_done.clone();
         let unexpected = left.iter().find(|it| !self.expected.contains(&it.effect));
-        let Some(HalfDone { effect, cure }) = unexpected else {
-            return;
-        };
-        let cure = match cure {
+        if let Some(HalfDone { effect, cure }) = unexpected {
+            let cure = advice(*cure);
+            panic!(
+                "the request is half done, because of {effect:?}: {cure}. If this is meant to be an operator's case, write `crashes().expect_half_done({effect:?})`"
+            );
+        }
+    }
+
+    fn cure_for_a_handler(cure: Cure) -> &'static str {
+        match cure {
             Cure::GiveAnUndo => {
                 "the request has failed, and nothing takes that effect back. Give it `.undo(..)`, or `.needs_no_undo()` if it may stand. A free-standing undo must come before an effect whose answer can be lost"
             }
-            Cure::FixTheUndo => {
+            Cure::FixTheUndo | Cure::LookForAStep => {
                 "its undo has not run. The handler must get to it again when it is run with its saved steps, so keep checks inside steps, and the undo must succeed"
             }
             Cure::Look | Cure::Finish | Cure::SettleByHand => {
                 "that effect has or may have happened, and the request can be neither finished nor undone. Give each effect `.undo(..)` or `.needs_no_undo()`, and the handler `on_crash = resume, on_give_up = undo`"
             }
-        };
-        panic!(
-            "the request is half done, because of {effect:?}: {cure}. If this is meant to be an operator's case, write `crashes().expect_half_done({effect:?})`"
-        );
+        }
     }
 }
 

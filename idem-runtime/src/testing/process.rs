@@ -223,6 +223,13 @@ impl Probe for Process {
             }
             Note::Effect(name, way) => self.stage.state().survey.effects.push((name, way)),
             Note::Served(point) => self.stage.state().survey.served.push(point),
+            Note::Affected(point) => self.stage.state().affected.push(point),
+            Note::TakenForRefusal(name) => {
+                let state = &mut *self.stage.state();
+                if state.affected.contains(&Point::Step(name.clone())) {
+                    state.false_refusal = Some(name);
+                }
+            }
             Note::Skipped(name) => self.tell(format!("skipped {name:?}")),
             Note::Found(name) => self.tell(format!("found {name:?} committed")),
             Note::StepFailed(name) => self.tell(format!("got an error from {name:?}")),

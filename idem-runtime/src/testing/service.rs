@@ -158,9 +158,7 @@ impl Service {
     /// How many effects have happened, and have not been cancelled.
     #[must_use]
     pub fn effects(&self) -> usize {
-        let ledger = self.0.lock();
-        let stands = |intent: &&Intent| **intent == Intent::Confirmed;
-        ledger.intents.iter().filter(stands).count()
+        self.0.lock().effects()
     }
 
     async fn ask(self, key: String, request: Request) -> Result<usize, ServiceError> {
@@ -171,7 +169,10 @@ impl Service {
             if wire.has_forgotten && !std::mem::replace(&mut ledger.has_forgotten, true) {
                 ledger.keys.clear();
             }
-            ledger.answer(key, &request, wire.trouble)
+            let before = ledger.effects();
+            let answer = ledger.answer(key, &request, wire.trouble);
+            wire.had_effect.fetch_or(ledger.effects() > before, SeqCst);
+            answer
         };
         // A caller that is dropped here has had its effect.
         tokio::task::yield_now().await;
@@ -187,6 +188,11 @@ fn json(what: impl Serialize) -> Value {
 }
 
 impl Ledger {
+    fn effects(&self) -> usize {
+        let stands = |intent: &&Intent| **intent == Intent::Confirmed;
+        self.intents.iter().filter(stands).count()
+    }
+
     fn answer(
         &mut self,
         key: String,

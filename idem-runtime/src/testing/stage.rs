@@ -48,6 +48,10 @@ pub(super) struct State {
     pub response: Option<Response<Bytes>>,
     /// What the request has left standing at the end of the turn.
     pub half_done: Vec<HalfDone>,
+    /// Where a mock service has had an effect.
+    pub affected: Vec<Point>,
+    /// One of those steps whose error the handler has then returned as a refusal.
+    pub false_refusal: Option<String>,
     /// Why the test cannot go on.
     pub dead_end: Option<String>,
 }

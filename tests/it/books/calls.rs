@@ -280,3 +280,24 @@ async fn each_effect_has_a_span() {
     }
     assert_eq!(lines.count("INFO", &["effect{", "inside price"]), 0);
 }
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn loses_patience(
+    State(outside): State<Outside>,
+    attempt: Attempt,
+) -> Result<(), StatusCode> {
+    let same = outside.clone();
+    let charge = attempt.call("charge", |key| outside.call("charge", key));
+    let charge = charge.undo(move |key, _| same.call("refund", key));
+    let patience = std::time::Duration::from_secs(1);
+    let charged = tokio::time::timeout(patience, charge).await;
+    charged.or(Err(StatusCode::PAYMENT_REQUIRED))?.map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_a_timeout_has_dropped_is_undone() {
+    let (idem, outside) = (Idempotency::memory(), Outside::with(&[("charge", Never)]));
+    let app = app!(idem, outside, [], resume[loses_patience]);
+    ask(&app, "/loses_patience", "k").await.is("402");
+    assert_eq!(outside.calls(), ["charge", "refund"]);
+}

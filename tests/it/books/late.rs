@@ -284,6 +284,42 @@ async fn checks_and_steps(State(outside): State<Outside>, attempt: Attempt) -> H
     attempt.step("charge", charge).await.map(drop)
 }
 
+#[idempotent(scope = global, on_crash = rerun)]
+async fn checks_and_has_no_undo(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    outside.call("check", String::new()).await?;
+    let charge = outside.call("charge", attempt.downstream_key("charge"));
+    attempt.step("charge", charge).await.map(drop)
+}
+
+#[idempotent(scope = global, on_crash = rerun)]
+async fn checks_and_has_no_steps(State(outside): State<Outside>) -> Handled {
+    outside.call("check", String::new()).await?;
+    outside.call("charge", String::new()).await.map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_before_any_step_does_not_explain_a_crash() {
+    let open = |idem: &Idempotency, outside: &Outside| app!(idem, outside, [checks_and_has_no_undo, checks_and_has_no_steps], resume[]);
+    let unrecorded = [("(unrecorded step)", InDoubt)];
+    for (path, status, state, effects) in [
+        ("/checks_and_has_no_undo", 403, Unknown, &unrecorded[..]),
+        ("/checks_and_has_no_undo", 503, Unknown, &unrecorded),
+        ("/checks_and_has_no_steps", 403, Failed, &[]),
+    ] {
+        let store = MemoryStore::new();
+        die_in(&store, "charge", path, open).await;
+        sleep(Duration::from_mins(1)).await;
+        let idem = Idempotency::builder(store).build();
+        let outside = Outside::with(&[("check", Status(status))]);
+        let app: Router = open(&idem, &outside);
+        ask(&app, path, "k").await.is(&status.to_string());
+        sleep(HOUR / 3).await;
+        assert_books(books(&idem, "k").await, state, effects);
+        outside.mend("check");
+        ask(&app, path, "k").await.is("200");
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_check_that_now_refuses_cannot_hide_the_charge_that_a_process_died_in() {
     let open = |idem: &Idempotency, outside: &Outside| app!(idem, outside, [], resume[checks_and_calls, checks_and_steps]);

@@ -312,3 +312,73 @@ async fn a_step_in_whose_undo_could_not_have_its_result_is_rolled_back() {
     ask(&app, "/cannot_be_undone", "k").await.is("500");
     assert_eq!(shop.taken().await, 0);
 }
+
+/// Its commit fails.
+#[idempotent(scope = global, on_crash = resume, optional)]
+async fn orders_twice(State(shop): State<Shop>, attempt: Attempt) -> Handled {
+    shop.reserve(&attempt).await?;
+    let order = attempt.step_in("order", &shop.db, async |tx| {
+        let twice = "CREATE TABLE orders (id int UNIQUE INITIALLY DEFERRED); INSERT INTO orders VALUES (1), (1)";
+        sqlx::Executor::execute(tx, twice).await.unwrap();
+        tracing::info!("inside the order");
+        Ok(())
+    });
+    order.undo(async |tx, ()| take(tx, 100).await).await
+}
+
+#[tokio::test]
+async fn with_no_key_a_commit_that_fails_keeps_no_other_undo_from_running() {
+    let (shop, idem) = (Shop::new(Outside::default()).await, Idempotency::memory());
+    let logs = idem_tests::Logs::capture();
+    let app = app!(idem, shop, [], resume[orders_twice]);
+    ask(&app, "/orders_twice", "").await.is("503");
+    assert_eq!(shop.taken().await, 0);
+    let span = r#"effect{effect="order" kind="step_in"}"#;
+    assert_eq!(logs.count("INFO", &[span, "inside the order"]), 1);
+}
+
+/// A later release has changed the type of its last two results.
+#[idempotent(scope = global, on_crash = resume, lease = "1s")]
+async fn changes_its_types(State(shop): State<Shop>, attempt: Attempt) -> Handled {
+    async fn sell<T>(shop: &Shop, attempt: &Attempt) -> Handled
+    where
+        T: Default + serde::Serialize + serde::de::DeserializeOwned + Send + 'static,
+    {
+        let outside = shop.outside.clone();
+        let charge = attempt.call("charge", async |key| {
+            shop.outside.call("charge", key).await.map(|_| T::default())
+        });
+        let charge = charge.undo(move |key, _| outside.call("refund", key));
+        let reserve = attempt.step_in("reserve", &shop.db, async |tx| {
+            take(tx, 1).await.map(|_| T::default())
+        });
+        let reserve = reserve.undo(async |tx, _| take(tx, -1).await);
+        let (charged, reserved) = (charge.await, reserve.await);
+        charged.and(reserved)?;
+        Err(StatusCode::SERVICE_UNAVAILABLE)
+    }
+    match attempt.number() {
+        1 => sell::<u8>(&shop, &attempt).await,
+        _ => sell::<String>(&shop, &attempt).await,
+    }
+}
+
+#[tokio::test]
+async fn an_operator_gets_past_results_that_no_longer_decode() {
+    let (shop, idem) = (Shop::new(Outside::default()).await, Idempotency::memory());
+    let logs = idem_tests::Logs::capture();
+    let app = app!(idem, shop, [], resume[changes_its_types]);
+    ask(&app, "/changes_its_types", "k").await.is("503");
+    let (admin, id) = (idem.admin(), id(&idem, "k"));
+    idem_tests::until("it is undone", async || admin.undo(id).await.is_ok()).await;
+    let has_failed = async || logs.count("WARN", &["an undo failed", "reserve"]) > 0;
+    idem_tests::until("the undo fails", has_failed).await;
+    assert_eq!(shop.outside.calls(), ["charge"]);
+
+    let force = async || idem.admin().force().undo(id).await.is_ok();
+    idem_tests::until("it is forced", force).await;
+    completed(&idem, "k").await;
+    assert_eq!(shop.outside.calls(), ["charge", "refund"]);
+    assert_eq!(shop.taken().await, 1);
+    assert_eq!(logs.count("ERROR", &["its writes stand", "reserve"]), 1);
+}

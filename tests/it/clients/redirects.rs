@@ -56,7 +56,7 @@ async fn server() -> (Server, Probe) {
     let routes = Router::new()
         .route("/", get("a page"))
         .route("/sign-in", any("Sign in"))
-        .route("/pay", post(pay))
+        .route("/pay", post(pay).put(pay))
         .route("/pay-and-redirect", post(pay_and_redirect))
         .route("/expire", post(expire))
         .route("/loop", any(async || Redirect::temporary("/loop")))
@@ -97,6 +97,17 @@ async fn only_a_replay_is_believed(caller: &Caller, server: &Server, charges: &P
 async fn with_reqwest() {
     let (server, charges) = server().await;
     only_a_replay_is_believed(&Caller::Reqwest, &server, &charges).await;
+}
+
+#[tokio::test]
+async fn a_put_keeps_its_body_through_a_301_or_a_302() {
+    let (server, charges) = server().await;
+    for status in ["301", "302"] {
+        let request = http().put(server.url(&format!("/{status}?/pay")));
+        let sent = request.body("one mug").idempotent(status).send().await;
+        assert_eq!(ending(sent).await, "answer 201 one mug");
+    }
+    assert_eq!(charges.runs(), 2);
 }
 
 #[tokio::test]

@@ -52,6 +52,22 @@ const CASES: &[(&str, &[Step], &str)] = &[
         &[Reply(409, &[], r#"{"code":"in_progress"}"#), DONE],
         "answer 201 done",
     ),
+    (
+        "in-progress-at-adyen",
+        &[
+            Reply(422, &[], "request already processed or in progress"),
+            DONE,
+        ],
+        "answer 201 done",
+    ),
+    (
+        "key-seen-after-doubt",
+        &[
+            Reply(504, &[], ""),
+            Reply(400, &[], "IdempotencyKeyAlreadyExists"),
+        ],
+        "unknown 400",
+    ),
     ("own-409", &[Reply(409, &[], "taken")], "answer 409 taken"),
     ("own-500", &[Reply(500, &[], "null")], "answer 500 null"),
     (

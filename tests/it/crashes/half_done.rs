@@ -289,6 +289,66 @@ async fn a_timeout_that_is_taken_for_a_decline() {
     assert_fails(&failures.await, turn, "charge", "`.undo(..)`");
 }
 
+#[idempotent(scope = global, on_crash = resume, on_give_up = undo)]
+async fn every_error_is_a_decline(State(shop): State<Shop>, attempt: Attempt) -> Done {
+    let create = attempt.call("intent", |key| shop.card.create(key, 500));
+    let (id, card) = (create.needs_no_undo().await?, shop.card.clone());
+    let charge = attempt.call("charge", |key| shop.card.confirm(key, id));
+    let charged = charge.undo(move |key, _| card.cancel(key, id)).await;
+    charged.map(drop).or(Err(ServiceError::Refused))
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_undo_does_not_put_that_right() {
+    let failures = failures_of(Shop::default, open!(every_error_is_a_decline)).await;
+    assert_fails(&failures, "the answer was lost", "charge", "with a 5xx");
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn check_before_a_plain_step(State(shop): State<Shop>, attempt: Attempt) -> Done {
+    if attempt.number() > 1 {
+        return Err(ServiceError::Refused);
+    }
+    hopefully(&attempt, "charge", &shop.card).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_that_hides_a_charge_of_which_the_record_says_nothing() {
+    let failures = failures_of(Shop::default, open!(check_before_a_plain_step)).await;
+    let turn = r#"after step "charge" ran, before it was saved; the client was gone"#;
+    assert_fails(&failures, turn, "charge", "keep checks inside steps");
+}
+
+#[idempotent(scope = global)]
+async fn courier_is_busy(State(shop): State<Shop>, attempt: Attempt) -> Result<(), StatusCode> {
+    let charge = attempt.call("charge", |key| shop.card.send(key, 500));
+    charge.await?;
+    Err(StatusCode::TOO_MANY_REQUESTS)
+}
+
+#[tokio::test(start_paused = true)]
+#[should_panic = r#"half done, because of "charge""#]
+async fn a_429_after_a_charge_needs_no_crash() {
+    let (first, shop) = (crashes().next().unwrap(), Shop::default());
+    first.run(routes!(courier_is_busy, shop), request()).await;
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn undo_always_fails(State(_): State<Shop>, attempt: Attempt) -> Done {
+    attempt.step("hold", async { Done::Ok(()) }).await?;
+    attempt.undo("put back", async |_| Done::Err(ServiceError::Failed))?;
+    Err(ServiceError::Refused)
+}
+
+#[tokio::test(start_paused = true)]
+#[should_panic = r#"half done, because of "put back""#]
+async fn an_undo_that_never_succeeds_and_is_for_no_known_effect() {
+    let (first, shop) = (crashes().next().unwrap(), Shop::default());
+    first
+        .run(routes!(resume undo_always_fails, shop), request())
+        .await;
+}
+
 /// Returns how often it has paid.
 async fn pay_out(crash: &Crash, downstream_ttl: Duration) -> usize {
     let bank = Service::new();

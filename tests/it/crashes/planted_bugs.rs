@@ -115,11 +115,17 @@ async fn a_check_outside_a_step(State(world): State<World>, attempt: Attempt) ->
     }
     charge(&world, &attempt).await.map(drop)
 }
-caught!(
-    a_check_outside_a_step,
-    |world| world.count("charge") == 1,
-    r#"after step "charge" ran, before it was saved; the client retried"#
-);
+
+#[tokio::test]
+#[should_panic = r#"half done, because of "charge""#]
+async fn a_check_outside_a_step_needs_no_assertion() {
+    for crash in crashes() {
+        let world = World::default();
+        crash
+            .run(routes!(resume a_check_outside_a_step, world), request())
+            .await;
+    }
+}
 
 #[derive(Serialize, Deserialize)]
 struct Cart {

@@ -77,7 +77,7 @@ pub enum Command {
         #[command(flatten)]
         requests: Requests,
         /// Also repeat an undo that has been in doubt for longer than `downstream_ttl`. If there is
-        /// none, say that you have seen to each effect that has no undo
+        /// none, say that you have seen to each effect that has no undo that can run
         #[arg(long, conflicts_with = "all")]
         force: bool,
     },

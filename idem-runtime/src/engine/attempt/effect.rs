@@ -53,7 +53,33 @@ impl Attempt {
         let mut state = self.state();
         let Some(work) = &mut state.work else { return };
         for place in work.list.take_refusing() {
+            note!(
+                self.engine(),
+                TakenForRefusal(self.work_in(&mut state).list.steps[place].name.to_string())
+            );
             self.strike_out(&mut state, place);
+        }
+    }
+
+    /// This attempt, as a handler's parameter.
+    pub(crate) fn taken(self) -> Self {
+        self.state().is_taken = true;
+        self.current().state().is_taken = true;
+        self
+    }
+
+    /// The handler has failed. If that was before any step, as at a check that a release has added,
+    /// a plain step that an earlier attempt crashed in is still in doubt.
+    pub(in crate::engine) fn note_failure(&self) {
+        let took_over = self.owner().is_some_and(|owner| owner.took_over);
+        if !took_over || self.worst_unsaved().is_some() {
+            return;
+        }
+        let state = &mut self.state();
+        if state.is_taken
+            && let Some(mark) = self.work_in(state).list.books.failure_before_any_step()
+        {
+            self.enter(state, mark);
         }
     }
 

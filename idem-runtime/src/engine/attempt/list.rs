@@ -16,7 +16,7 @@ use crate::{
         record::{Cover, Record, Revision},
     },
     protocol::{
-        books::{Books, Way},
+        books::{Books, UNRECORDED, Way},
         ownership::Unsaved,
         returned::Returned,
         undo::{StepResult, Trail},
@@ -138,7 +138,7 @@ impl StepList {
         if claim.is_undoing() {
             let effects = books.balances().into_iter().map(|effect| effect.name);
             list.steps_ahead = steps.of_handler().chain(effects).map(Into::into).collect();
-            for nested in steps.nested() {
+            for nested in steps.nested().chain([UNRECORDED]) {
                 list.steps_ahead.remove(nested);
             }
         }

@@ -95,6 +95,8 @@ struct AttemptState<Caller: ?Sized = dyn Send> {
     is_interrupted: bool,
     /// Whether the attempt has ended, and its request will go on with no client.
     is_resuming: bool,
+    /// Whether the handler has taken its attempt, without which it has no steps.
+    is_taken: bool,
     halt: Option<Halt>,
     lease: Option<LeaseState>,
     /// Made on first use, so that a plain request pays nothing for it.

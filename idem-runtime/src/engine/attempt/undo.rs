@@ -12,9 +12,9 @@ use super::{
 use crate::{
     format::record::{Cover, Line, Mark, Record, State},
     protocol::{
-        books::{Books, Way},
+        books::{Books, Uncovered, Way},
         returned::{Failure, Returned},
-        undo::plan,
+        undo::{StepResult, plan},
     },
 };
 
@@ -101,6 +101,15 @@ impl Attempt {
         let list = &self.work().list;
         let step = list.place_of(undo).map(|place| &list.steps[place]);
         step.is_some_and(|step| (step.way, step.cover) == (Way::Call, Cover::Undo))
+    }
+
+    /// Whether this is the undo of a `step_in` whose result it can never have, and effects may stand.
+    pub(in crate::engine) fn may_pass_over(&self, undo: &str) -> bool {
+        let list = &self.work().list;
+        let step = list.place_of(undo).map(|place| &list.steps[place]);
+        let unreadable = (Way::Database, Cover::Undo, StepResult::Unreadable);
+        step.is_some_and(|step| (step.way, step.cover, step.result) == unreadable)
+            && list.books.uncovered == Uncovered::MayStand
     }
 
     pub(in crate::engine) fn was_dropped(&self, step: &str) -> bool {

@@ -47,6 +47,8 @@ pub(crate) struct Wire {
     pub has_forgotten: bool,
     /// The mock sets it. It has then lost the answer itself, if that was to be lost.
     pub was_used: AtomicBool,
+    /// The mock sets it if the call has had an effect that stands.
+    pub had_effect: AtomicBool,
 }
 
 /// What follows a call's effect.
@@ -96,6 +98,11 @@ pub(crate) enum Note {
     Effect(String, Way),
     /// A mock service was called here.
     Served(Point),
+    /// And has had an effect.
+    Affected(Point),
+    /// The engine takes this step's error for the refusal, and so its effect for one that has not
+    /// happened.
+    TakenForRefusal(String),
     Skipped(String),
     /// The row of a step that has committed.
     Found(String),
@@ -168,6 +175,9 @@ pub(crate) async fn around<F: Future>(
         let was_served = wire.was_used.load(SeqCst);
         if was_served {
             probe.note(Note::Served(point.clone()));
+        }
+        if wire.had_effect.load(SeqCst) {
+            probe.note(Note::Affected(point.clone()));
         }
         match probe.reach(&point, Side::After).await {
             Fate::LosesAnswer if !was_served => Some(lost()),

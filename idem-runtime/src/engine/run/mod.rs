@@ -124,6 +124,9 @@ impl Run {
             self.attempt.note_refusal();
         }
         self.has_succeeded = returned.is_success();
+        if !self.has_succeeded {
+            self.attempt.note_failure();
+        }
         self.returned = Some(returned);
         returned.failure()
     }

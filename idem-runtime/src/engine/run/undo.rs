@@ -15,7 +15,7 @@ use crate::{
         telemetry,
     },
     format::{
-        record::{Ended, StoredResponse},
+        record::{Ended, State, StoredResponse},
         row::{BARRED, UNDOING},
     },
     protocol::{
@@ -89,7 +89,16 @@ impl Run {
     }
 
     async fn undo_with_no_key(self) -> Answer {
-        let owed = |books: &Books| books.undos().map(|(name, _)| name.into()).collect();
+        // With no row to ask, a `step_in` whose commit failed has no result for its undo.
+        let owed = |books: &Books| {
+            let can_run = |name: &&str| {
+                books
+                    .effect(name)
+                    .is_none_or(|it| it.state != State::Committing)
+            };
+            let names = books.undos().map(|(name, _)| name);
+            names.filter(can_run).map(Into::into).collect()
+        };
         let owed: HashSet<Box<str>> = self.attempt.books(owed).unwrap_or_default();
         let undos = self.attempt.take_undos().into_iter().rev();
         for undo in undos.filter(|undo| owed.contains(&*undo.name)) {
@@ -146,6 +155,11 @@ impl Run {
             self.attempt.mark_rows(UNDOING).await.map_err(|_| FAILED)?;
         }
         for undo in undos {
+            if self.attempt.may_pass_over(&undo.name) {
+                telemetry::undo_passed_over(owner.id, &undo.name);
+                self.attempt.note_undone(&undo.name);
+                continue;
+            }
             // This write records that the previous undo is done. A call's undo begins with a write
             // in any case, and the ending records it for the last.
             let may_run = self.attempt.is_undo_of_a_call(&undo.name)

@@ -50,6 +50,9 @@ pub(crate) enum Ruling {
     Repeat,
     /// An operator says that the effects which are in doubt did not happen.
     Release,
+    /// An attempt after a crash has failed before any step, and so has not shown what the crash cut
+    /// off.
+    Unexplained,
 }
 
 /// Whether a record's marks tell all that its last attempt began. The numbers are stored.
@@ -74,12 +77,13 @@ const COVERS: [Cover; 4] = [
     Cover::NeedsNoUndo,
     Cover::InUndo,
 ];
-const RULINGS: [Ruling; 5] = [
+const RULINGS: [Ruling; 6] = [
     Ruling::UndoAllOrNone,
     Ruling::UndoWhatCanBe,
     Ruling::LetStand,
     Ruling::Repeat,
     Ruling::Release,
+    Ruling::Unexplained,
 ];
 const ACCOUNTS: [Account; 5] = [
     Account::Unrecorded,
