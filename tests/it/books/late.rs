@@ -15,7 +15,7 @@ use idem_runtime::{
     store::{AnyStore, MemoryStore, Record, Store, Stored},
 };
 use idem_tests::{Backend, Faulty, Kind, Logs, on_stores};
-use tokio::time::sleep;
+use tokio::time::{advance, sleep};
 
 use super::{
     Answer::{Never, Status},
@@ -232,7 +232,7 @@ async fn a_step_that_a_crash_has_hidden_is_not_repeated_too_late() {
     ] {
         let store = MemoryStore::new();
         die_in(&store, "payout", path, open_plain).await;
-        sleep(HOUR * hours).await;
+        advance(HOUR * hours).await;
         let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
         let app = open_plain(&idem, &outside);
         ask(&app, path, "k").await.is(verdict);
@@ -349,7 +349,7 @@ async fn a_check_that_now_refuses_cannot_hide_the_charge_that_a_process_died_in(
 async fn after_a_release_a_decline_is_trusted_and_an_old_crash_stops_no_step() {
     let store = MemoryStore::new();
     die_in(&store, "payout", "/reruns", open_plain).await;
-    sleep(HOUR * 24).await;
+    advance(HOUR * 24).await;
     let (idem, outside) = (
         Idempotency::builder(store).build(),
         Outside::with(&[("payout", Status(504))]),
@@ -448,7 +448,7 @@ async fn a_step_that_an_earlier_release_died_in_is_not_repeated_too_late_as_a_ca
     let store = MemoryStore::new();
     die_in(&store, "payout", "/reruns", open_plain).await;
     backdate(&store).await;
-    sleep(HOUR * 7).await;
+    advance(HOUR * 7).await;
     let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
     let app = Router::new().route("/reruns", post(now_a_call));
     let app = app.layer(idem.layer()).with_state(outside.clone());
