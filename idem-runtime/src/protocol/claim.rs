@@ -290,6 +290,12 @@ fn pause_after(tries: u32, token: Token) -> Duration {
     full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
 }
 
+/// A token that takes nothing off a pause.
+#[cfg(feature = "testing")]
+pub(crate) fn with_full_pauses(token: Token) -> Token {
+    Token(token.0 & !0xff00)
+}
+
 #[cfg(test)]
 #[test]
 fn however_attempts_are_spaced_a_request_knows_its_age_and_its_record_does_not_grow() {

@@ -124,10 +124,18 @@ impl<'a> Claimant<'a> {
             after: resume.found.map(|(.., waiting)| waiting),
         });
         let sent = Moment::now();
+        let token = Token::random();
+        // Otherwise a crash test's request would be given up after more tries in one run than in
+        // another.
+        #[cfg(feature = "testing")]
+        let token = match engine.probe {
+            Some(_) => crate::protocol::claim::with_full_pauses(token),
+            None => token,
+        };
         let claim = Claim {
             request: &intent.request,
             saved,
-            token: Token::random(),
+            token,
             now: sent.since_epoch(),
         };
         engine.leases.add(claim.token);
