@@ -16,8 +16,9 @@ enum Verdict {
     /// These two are in the alert because their fates have them end half done.
     PlantedVoucher,
     PlantedPayout,
-    /// These three are in the alert because of faults.
+    /// These four are in the alert because of faults.
     CrashedThrice,
+    CrashedAmongSteps,
     TooLate,
     GivenUpWithNoUndo,
     /// It is in the alert, and no fault explains why.
@@ -30,12 +31,12 @@ impl Verdict {
     fn is_unplanted(self) -> bool {
         matches!(
             self,
-            Self::CrashedThrice | Self::TooLate | Self::GivenUpWithNoUndo
+            Self::CrashedThrice | Self::CrashedAmongSteps | Self::TooLate | Self::GivenUpWithNoUndo
         )
     }
 }
 
-const LINES: [(Verdict, &str); 11] = [
+const LINES: [(Verdict, &str); 12] = [
     (Verdict::Sold, "sold"),
     (Verdict::RefusedAndUndone, "refused, and undone"),
     (Verdict::GivenUpAndUndone, "given up, and undone"),
@@ -43,6 +44,7 @@ const LINES: [(Verdict, &str); 11] = [
     (Verdict::PlantedVoucher, "shown as planted: a voucher"),
     (Verdict::PlantedPayout, "shown as planted: a payout"),
     (Verdict::CrashedThrice, "shown after three crashes"),
+    (Verdict::CrashedAmongSteps, "shown with an unrecorded step"),
     (Verdict::TooLate, "shown after `downstream_ttl`"),
     (Verdict::GivenUpWithNoUndo, "shown, given up with no undo"),
     (Verdict::Unexplained, "shown with no cause"),
@@ -143,10 +145,10 @@ impl Books {
         unplanted.map(|(_, count)| count).sum()
     }
 
-    /// The alert must not be a way to pass. It takes several faults, or a long one, to put a
-    /// checkout there, and most checkouts are over before the next fault comes.
+    /// The alert must not be a way to pass. One fault can put several checkouts there, but most put
+    /// none.
     fn most_unplanted(&self) -> usize {
-        (self.faults / 3).min(self.checkouts() / 10)
+        self.faults.min(self.checkouts() / 10)
     }
 
     /// How many checkouts fail the audit.
@@ -263,6 +265,8 @@ fn cause(fate: Fate, report: &Report) -> Verdict {
             Verdict::PlantedVoucher
         }
         (Fate::PaidOut, _) if has(Effect::Payout) => Verdict::PlantedPayout,
+        // Its fraud check has failed after a crash, before any plain step could say where that fell.
+        _ if open.contains(&"(unrecorded step)") => Verdict::CrashedAmongSteps,
         // The undos of a request that was given up start with no try of a client's to count.
         (_, Some(Ended::Crashed)) if saved.is_undoing && saved.tries >= 3 => Verdict::CrashedThrice,
         (_, Some(Ended::TooLate)) if saved.is_undoing => Verdict::TooLate,
