@@ -1,6 +1,7 @@
 //! The books, and the outside world that their tests share.
 
 mod calls;
+mod crashed;
 mod keys;
 mod late;
 mod refusals;
