@@ -10,6 +10,10 @@ use std::time::Duration;
 use super::books::Books;
 use crate::format::record::{Account, Contents, Mark, Phase, Progress, Record};
 
+/// How long before its attempt's lease lapsed a plain step may have begun, at the most that idem
+/// allows for. Nothing records when it did.
+const LONGEST_STEP: Duration = Duration::from_hours(1);
+
 /// When a record that has no live owner was looked at.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Seen {
@@ -42,12 +46,14 @@ impl Seen {
         (progress.age.max(at_claim)).saturating_add(since.max(self.waited))
     }
 
-    /// The mark that says when the record's last attempt crashed, if it did and none says so yet.
+    /// The mark that says since when a plain step may be in doubt, if the record's last attempt
+    /// crashed and none says so yet.
     pub fn crash(self, contents: &Contents<'_>) -> Option<Mark<'static>> {
         let progress = contents.progress().filter(|_| owes_account(contents))?;
         // Only a record that nobody has written since can tell by the time that it has left.
         let age = if contents.phase == Phase::Started || progress.account == Account::Unrecorded {
-            self.age(&progress).saturating_sub(self.waited)
+            let lapsed = self.age(&progress).saturating_sub(self.waited);
+            lapsed.saturating_sub(LONGEST_STEP).max(progress.age)
         } else {
             progress.age
         };

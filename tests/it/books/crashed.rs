@@ -65,6 +65,52 @@ async fn a_step_that_a_crash_has_hidden_is_not_repeated_too_late() {
     }
 }
 
+#[idempotent(scope = global, on_crash = rerun)]
+async fn calls_and_steps(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    let intent = attempt.call("intent", |key| outside.call("intent", key));
+    intent.needs_no_undo().await?;
+    pay_out(&outside, &attempt).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hidden_step_that_follows_a_call_is_not_repeated_too_late() {
+    let open =
+        |idem: &Idempotency, outside: &Outside| app!(idem, outside, [calls_and_steps], resume[]);
+    let store = MemoryStore::new();
+    die_in(&store, "payout", "/calls_and_steps", open).await;
+    advance(HOUR * 7).await;
+    let (idem, outside) = (Idempotency::builder(store).build(), Outside::default());
+    let app: Router = open(&idem, &outside);
+    ask(&app, "/calls_and_steps", "k")
+        .await
+        .is("500 outcome_unknown");
+    assert!(outside.calls().is_empty());
+}
+
+#[idempotent(scope = global, on_crash = rerun, lease = "300ms", downstream_ttl = "1s", wait = "1m")]
+async fn forgets_soon(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    pay_out(&outside, &attempt).await
+}
+
+/// In real time, since only the wall clock says how long a crashed attempt ran.
+#[tokio::test]
+async fn a_hidden_step_is_as_old_as_its_attempt_and_not_as_its_crash() {
+    let open =
+        |idem: &Idempotency, outside: &Outside| app!(idem, outside, [forgets_soon], resume[]);
+    let store = MemoryStore::new();
+    let faulty = Faulty::over(&AnyStore::new(store.clone()));
+    let hanging = Outside::with(&[("payout", Never)]);
+    let app: Router = open(&Idempotency::builder(faulty.clone()).build(), &hanging);
+    tokio::spawn(async move { ask(&app, "/forgets_soon", "k").await });
+    hanging.called("payout").await;
+    sleep(Duration::from_secs(1)).await;
+    faulty.cut_off();
+    let app = open(&Idempotency::builder(store).build(), &Outside::default());
+    ask(&app, "/forgets_soon", "k")
+        .await
+        .is("500 outcome_unknown");
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_decline_after_a_crash_in_its_step_is_not_trusted() {
     let store = MemoryStore::new();

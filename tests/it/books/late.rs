@@ -7,8 +7,9 @@ use idem_runtime::{
     Attempt, Disposition, Global, Idempotency, OnCrash,
     admin::{AdminError, EffectState::InDoubt, Ended, State::Unknown},
     idempotent,
+    store::{AnyStore, MemoryStore},
 };
-use idem_tests::{Backend, Kind, Logs, on_stores};
+use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, on_stores};
 use tokio::time::sleep;
 
 use super::{Answer::Status, Outside, app, assert_books, books, patient};
@@ -219,4 +220,33 @@ async fn forcing_a_late_undo_says_nothing_of_an_effect_that_has_none() {
     idem.admin().force().undo(id(&idem, "k")).await.unwrap();
     assert_eq!(given_up(&idem, "k").await, Some(Ended::HalfUndone));
     assert_eq!(outside.keys("refund").len(), 21);
+}
+
+#[idempotent(scope = global, on_crash = rerun, lease = "1s", downstream_ttl = "1m")]
+async fn thinks_first(State(outside): State<Outside>, attempt: Attempt) -> Handled {
+    sleep(Duration::from_secs(2)).await;
+    let payout = attempt.call("payout", |key| outside.call("payout", key));
+    payout.await.map(drop)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_write_does_not_carry_a_repeat_past_its_time() {
+    let store = Faulty::over(&AnyStore::new(MemoryStore::new()));
+    let idem = Idempotency::builder(store.clone()).build();
+    let outside = Outside::with(&[("payout", Status(504))]);
+    let app = app!(idem, outside, [thinks_first], resume[]);
+    ask(&app, "/thinks_first", "k").await.is("504");
+    sleep(Duration::from_secs(58)).await;
+
+    // No renewal lands, so the call must wait for a write, which lands only after its minute is up.
+    store.set(Op::Renew, Fault::Fails);
+    let trouble = async {
+        sleep(Duration::from_secs(1)).await;
+        store.set(Op::Replace, Fault::Fails);
+        sleep(Duration::from_secs(4)).await;
+        store.set(Op::Replace, Fault::None);
+    };
+    let (late, ()) = tokio::join!(ask(&app, "/thinks_first", "k"), trouble);
+    late.is("500 outcome_unknown");
+    assert_eq!(outside.keys("payout").len(), 1);
 }

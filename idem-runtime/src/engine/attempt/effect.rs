@@ -194,30 +194,42 @@ impl RunningStep<'_> {
         }
     }
 
+    /// The age of the request from which this step may not start. A plain step may take a downstream
+    /// key as it runs, so after a crash it has one too.
+    pub fn deadline(&self) -> Option<Duration> {
+        let (_, downstream_ttl) = self.attempt.timing();
+        let list = &self.attempt.work().list;
+        (list.books).deadline(self.name, list.earlier_way(self.place), downstream_ttl)
+    }
+
+    /// Refuses a step whose `deadline` has passed. Nothing else starts then either, or a handler
+    /// that catches this error might pay another way.
+    pub fn check_time(&self, deadline: Option<Duration>) -> Result<(), AttemptError> {
+        let attempt = self.attempt;
+        let timing @ (age, _) = attempt.timing();
+        let mut state = attempt.state();
+        let list = &mut attempt.work_in(&mut state).list;
+        if deadline.is_some_and(|deadline| deadline <= age) && list.too_late.is_none() {
+            list.too_late = Some(self.name.into());
+            attempt.start_effect(&mut state, self.place, timing);
+        }
+        let Some(name) = attempt.work_in(&mut state).list.too_late.clone() else {
+            return Ok(());
+        };
+        state.halt = Some(Halt::TooLate);
+        Err(AttemptError::TooLate { name })
+    }
+
     /// Enters a step that is about to start. Returns its span, and whether it must wait for a
     /// write.
-    pub fn announce(&self) -> Result<(Span, bool), AttemptError> {
+    pub fn announce(&self) -> (Span, bool) {
         let attempt = self.attempt;
-        let timing @ (age, downstream_ttl) = attempt.timing();
+        let timing = attempt.timing();
         let mut state = attempt.state();
         let list = &mut attempt.work_in(&mut state).list;
         let way = list.steps[self.place].way;
         let is_effect =
             way != Way::Step || list.steps[self.place].is_effect || list.is_keyed(self.name);
-        let deadline =
-            (list.books).deadline(self.name, list.earlier_way(self.place), downstream_ttl);
-        let deadline = deadline.filter(|_| is_effect || list.books.may_hide_keys());
-        if deadline.is_some_and(|deadline| deadline <= age) && list.too_late.is_none() {
-            list.too_late = Some(self.name.into());
-            attempt.start_effect(&mut state, self.place, timing);
-        }
-        let list = &mut attempt.work_in(&mut state).list;
-        // Nothing else starts either, or a handler that catches this error might pay another way.
-        if let Some(name) = list.too_late.clone() {
-            state.halt = Some(Halt::TooLate);
-            return Err(AttemptError::TooLate { name });
-        }
-
         let deferred = list.deferred;
         let has_spare_undo = std::mem::take(&mut list.has_new_undo) && list.books.has_spare_undo();
         let is_news = is_effect && attempt.start_effect(&mut state, self.place, timing);
@@ -234,7 +246,7 @@ impl RunningStep<'_> {
         });
         drop(state);
         let span = is_effect.then(|| telemetry::effect(self.name, way));
-        Ok((span.unwrap_or_else(Span::none), must_write))
+        (span.unwrap_or_else(Span::none), must_write)
     }
 
     /// Refuses a step in a search for undos.

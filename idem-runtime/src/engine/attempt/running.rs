@@ -219,10 +219,14 @@ impl<'a> RunningStep<'a> {
     /// it, and no successor can have run it. Returns the span to run it in.
     async fn start(&self) -> Result<tracing::Span, AttemptError> {
         self.check_room()?;
-        let (span, must_write) = self.announce()?;
+        let deadline = self.deadline();
+        self.check_time(deadline)?;
+        let (span, must_write) = self.announce();
         let confirms = |owner: &Owner<'_>| must_write || !owner.surely_holds();
         if let Some(owner) = self.owner.filter(confirms) {
             still_holds(Box::pin(owner.confirm()).await)?;
+            // A store that is in trouble takes many seconds over that.
+            self.check_time(deadline)?;
         }
         let mut listed = self.listed();
         listed.unsaved = Some(Unsaved::Dropped);

@@ -35,7 +35,7 @@ pub(crate) enum Mark<'a> {
     /// The undo of this name is done.
     Undone(&'a str),
     Effect(Effect<'a>),
-    /// An attempt crashed when the request had this age, and may have been in a plain step.
+    /// An attempt crashed, perhaps in a plain step that began when the request had this age.
     Crash(Duration),
     Ruling(Ruling),
     /// The `traceparent` of the first request.

@@ -90,6 +90,8 @@ pub struct Books {
     faults: usize,
     verdicts: BTreeMap<Verdict, usize>,
     totals: [(Effect, Total); 2],
+    /// What became of each checkout that is worth a look.
+    cases: Vec<(Verdict, String)>,
 }
 
 impl Books {
@@ -99,6 +101,7 @@ impl Books {
             faults,
             verdicts: BTreeMap::new(),
             totals: [Effect::Stock, Effect::Payment].map(|effect| (effect, Total::default())),
+            cases: Vec::new(),
         }
     }
 
@@ -120,8 +123,9 @@ impl Books {
         let verdict = judge(fate, told, &accounts, shown);
         *self.verdicts.entry(verdict).or_default() += 1;
         if verdict.is_unplanted() || matches!(verdict, Verdict::Unexplained | Verdict::Unbalanced) {
-            println!("{intent}, {fate:?}, was told {told:?} and is {verdict:?}");
-            describe(&accounts, shown);
+            let story = describe(&accounts, shown);
+            let case = format!("{intent}, {fate:?}, was told {told:?} and is {verdict:?}: {story}");
+            self.cases.push((verdict, case));
         }
         for (effect, total) in &mut self.totals {
             let account = account(*effect);
@@ -190,23 +194,30 @@ impl Books {
             );
         }
     }
+
+    /// The worst come last, where the end of a log has them.
+    pub fn print_cases(&self) {
+        let mut cases = self.cases.clone();
+        cases.sort();
+        for (_, case) in cases {
+            println!("{case}");
+        }
+    }
 }
 
-fn describe(accounts: &[Account], shown: Option<&Report>) {
-    for Account {
-        effect,
-        made,
-        taken_back,
-    } in accounts.iter().filter(|it| it.made + it.taken_back > 0)
-    {
-        println!("  {effect:?}: made {made}, taken back {taken_back}");
+fn describe(accounts: &[Account], shown: Option<&Report>) -> String {
+    let used = accounts.iter().filter(|it| it.made + it.taken_back > 0);
+    let mut parts: Vec<_> = used
+        .map(|it| format!("{:?} +{} -{}", it.effect, it.made, it.taken_back))
+        .collect();
+    if let Some(report) = shown {
+        let effects: Vec<_> = (reported(report).iter())
+            .map(|it| (&it.name, it.state))
+            .collect();
+        let last = report.resumption.as_ref().map(|it| (it.tries, it.ended));
+        parts.push(format!("shown with {effects:?} after {last:?}"));
     }
-    let Some(report) = shown else { return };
-    let effects = reported(report).iter().map(|it| (&it.name, it.state));
-    println!("  shown with {:?}", effects.collect::<Vec<_>>());
-    if let Some(saved) = &report.resumption {
-        println!("  try {} ended as {:?}", saved.tries, saved.ended);
-    }
+    parts.join(", ")
 }
 
 fn reported(report: &Report) -> &[admin::Effect] {

@@ -178,6 +178,10 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     for saved in &alert.unexplained {
         println!("shown with no cause     {saved:?}");
     }
+    books.print_cases();
+    if retried.wrong() > books.wrong() {
+        retried.print_cases();
+    }
     let wrong = [
         duplicates,
         missing,
