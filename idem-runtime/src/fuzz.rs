@@ -1,13 +1,25 @@
 //! What the targets in `fuzz/` run: each parser, with a property that it must keep on any input.
 
+use std::time::Duration;
+
 use crate::{
     format::{
+        application::Application,
         fingerprint::{Fingerprint, Payload},
         key::Key,
-        record::{Record, Steps},
+        record::{Record, Steps, StoredResponse, Token, Unreadable},
         response,
+        write::Stored,
     },
-    protocol::books::Books,
+    protocol::{
+        books::Books,
+        claim::{AnswerInstead, Claim, ClaimMove, Request},
+        due::{Due, Here, due},
+        policy::{OnCrash, Policy},
+        settle,
+        status::Status,
+        undo::{Trail, plan},
+    },
 };
 
 fn of(content_type: &[u8], bytes: &[u8]) -> Fingerprint {
@@ -144,55 +156,12 @@ pub fn format_2(data: &[u8]) {
 /// Format 3. Whatever reads as a request that is being undone is never run by a client, nor
 /// released.
 pub fn format_3(data: &[u8]) {
-    use crate::{
-        format::{application::Application, record::Token, write::Stored},
-        protocol::{
-            claim::{Claim, ClaimMove, Request},
-            policy::{OnCrash, Policy},
-            settle,
-            undo::{Trail, plan},
-        },
-    };
-
     let bytes = [&[3], data].concat();
     record(&bytes);
-    let found = Stored::new(
-        Record::from_bytes(&bytes),
-        std::time::Duration::from_secs(1),
-    );
-    let Ok(contents) = found.record.decode() else {
-        return;
-    };
-    let policy = Policy {
-        on_crash: OnCrash::Rerun,
-        ..Policy::default()
-    };
-    let token = Token(!contents.revision.owner.0);
-    let fingerprint = contents.fingerprint;
-    let application = Application::Unrecorded;
-    let request = Request {
-        fingerprint,
-        policy,
-        key: "",
-        method: "",
-        path: "",
-        application,
-    };
-    let claim = Claim {
-        request: &request,
-        saved: None,
-        token,
-        now: found.remaining,
-    };
-    assert!(matches!(
-        claim.meet(&found.record, Some(found.remaining), |_| false),
-        Ok(ClaimMove::Answer(_))
-    ));
-    let act = settle::Act {
-        token,
-        force: true,
-        now: found.remaining,
-    };
+    let found = Stored::new(Record::from_bytes(&bytes), Duration::from_secs(1));
+    let Ok(retried) = retry(&found) else { return };
+    assert!(matches!(retried, ClaimMove::Answer(_)));
+    let act = forced(&found);
     assert!(settle::release(&found, act).is_err());
     assert!(
         settle::retry(&found, act)
@@ -205,6 +174,69 @@ pub fn format_3(data: &[u8]) {
         ..Trail::default()
     };
     assert!(plan(&found.record, &search).map_or(true, |places| places.is_empty()));
+}
+
+/// Format 4. Whatever has a final reply is never undone, released, closed or run by a client, and
+/// `status` says what a retry is told.
+pub fn replies(data: &[u8]) {
+    let bytes = [&[4], data].concat();
+    record(&bytes);
+    let found = Stored::new(Record::from_bytes(&bytes), Duration::from_secs(1));
+    let status = Status::of(Some(&found));
+    let Some(reply) = found.record.final_reply() else {
+        return;
+    };
+    let is_reply = |record: &Record| record.decode().is_ok_and(|it| it.response() == Some(reply));
+    let Ok(ClaimMove::Answer(told)) = retry(&found) else {
+        panic!("a client runs it")
+    };
+    assert!(matches!(&told, AnswerInstead::Replay(record) if is_reply(record)));
+    assert_eq!(status, Ok(Status::Told(told)));
+    let act = forced(&found);
+    assert!(settle::undo(&found, act).is_err() && settle::release(&found, act).is_err());
+    let other = StoredResponse {
+        status: 500,
+        ..reply
+    };
+    assert!(
+        settle::resolve(&found, act, other)
+            .ok()
+            .is_none_or(|it| is_reply(&it.record))
+    );
+    if let Due::GiveUp(write) = due(Some(&found), false, act.token, "", |_, _| Here::Able) {
+        assert_eq!(write.record.final_reply(), Some(reply));
+    }
+}
+
+/// An operator's act, with a token that is not the record's.
+fn forced(found: &Stored) -> settle::Act {
+    settle::Act {
+        token: Token(!found.record.revision().owner.0),
+        force: true,
+        now: found.remaining,
+    }
+}
+
+/// What a retry of the very request makes of its record.
+fn retry(found: &Stored) -> Result<ClaimMove, Unreadable> {
+    let request = Request {
+        fingerprint: found.record.decode()?.fingerprint,
+        policy: Policy {
+            on_crash: OnCrash::Rerun,
+            ..Policy::default()
+        },
+        key: "",
+        method: "",
+        path: "",
+        application: Application::Unrecorded,
+    };
+    let claim = Claim {
+        request: &request,
+        saved: None,
+        token: forced(found).token,
+        now: found.remaining,
+    };
+    claim.meet(&found.record, Some(found.remaining), |_| false)
 }
 
 /// An error never repeats the URL.
@@ -233,6 +265,7 @@ fn the_properties_hold_on_mutated_samples() {
         .map(|golden| hex::decode(&golden[2..]).unwrap());
     let undoing = hex::decode(&golden::UNDOING[2..]).unwrap();
     let with_books = [left_to_client.clone(), hex::decode(golden::BOOKS).unwrap()].concat();
+    let early = hex::decode([&golden::LEFT_TO_CLIENT[2..], golden::EARLY].concat()).unwrap();
     let samples: &[(Target, &[u8])] = &[
         (
             json,
@@ -259,6 +292,7 @@ fn the_properties_hold_on_mutated_samples() {
         #[cfg(feature = "encryption")]
         (format_2, &sealed),
         (format_3, &undoing),
+        (replies, &early),
         #[cfg(feature = "redis")]
         (redis_url, b"a:1,[::1]/name/2?sentinel_password=%41"),
     ];

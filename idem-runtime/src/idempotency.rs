@@ -6,6 +6,7 @@ use axum::{http::StatusCode, response::IntoResponse};
 
 use crate::{
     engine::{Engine, rejection::Rejection},
+    format::id::RecordId,
     http::{
         layer::{IdempotencyLayer, Settings},
         render::Renderer,
@@ -170,6 +171,21 @@ impl Idempotency {
         resume::register(&self.0, Some(route), name, handler, state);
     }
 
+    /// Has a request that is in a [`wait_until`](crate::Attempt::wait_until) look again now. Call
+    /// it from any process, once the look would find its answer. `id` is the request's
+    /// [`record_id`](crate::Attempt::record_id).
+    ///
+    /// A wake carries no news, so one that comes early, twice, during a look or for a request that
+    /// has finished does no harm. If none comes, the next look finds the answer a little later.
+    ///
+    /// # Errors
+    ///
+    /// `store_unavailable`, if the store is away. Return that from a webhook, and its sender tries
+    /// again.
+    pub async fn wake(&self, id: RecordId) -> Result<(), Rejection> {
+        self.0.engine.wake(id).await
+    }
+
     /// Resumes no more requests, waits for running handlers, those with no client included, and
     /// then up to 30 seconds for writes that the store has not confirmed. A streamed response whose
     /// client has left gets 3 seconds.
@@ -233,7 +249,9 @@ impl Builder {
 
     /// How long a handler may run on after its client has gone. Then it is dropped, and its outcome
     /// is unknown. One that runs this long with its client still there is only logged, and an
-    /// upload that it streams may be silent for this long. 5 minutes by default.
+    /// upload that it streams may be silent for this long. After a
+    /// [`reply`](crate::Attempt::reply), it counts from the latest step to end. 5 minutes by
+    /// default.
     pub fn detach_limit(mut self, limit: Duration) -> Self {
         self.detach_limit = bounded(limit);
         self
@@ -334,11 +352,11 @@ impl Builder {
         } = self;
         let mut engine = Engine::new(store, prefix, detach_limit, resume_limit);
         engine.program = program;
+        engine.replay_set_cookie = replay_set_cookie;
         adjust(&mut engine);
         Idempotency(Arc::new(Settings {
             engine: Arc::new(engine),
             renderer,
-            replay_set_cookie,
         }))
     }
 }

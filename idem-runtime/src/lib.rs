@@ -27,6 +27,8 @@
 //! - [`Attempt`] makes a handler safe to run again after a crash, with calls, steps and undos.
 //! - [`Attempt::step_in`] makes a write to your own database happen exactly once, with any store.
 //! - [`Idempotency::resume`] then finishes it, even if its client never returns.
+//! - [`Attempt::reply`] answers before the handler's end, [`Attempt::wait_until`] waits for a
+//!   webhook, and [`Idempotency::status`] says where a request stands.
 //! - [`Idempotency::once`] does the same for a job or a message.
 //! - `testing::crashes` shows in one test whether a handler is safe to crash.
 //! - [`admin`] looks keys up, settles unknown outcomes, and retries what was given up.
@@ -73,6 +75,7 @@ mod once;
 #[cfg(any(feature = "utoipa", feature = "aide"))]
 pub mod openapi;
 mod protocol;
+pub mod status;
 pub mod store;
 mod task;
 #[cfg(feature = "testing")]

@@ -8,6 +8,7 @@ mod books;
 mod clients;
 mod crashes;
 mod databases;
+mod early;
 mod layout;
 mod manual;
 mod operations;

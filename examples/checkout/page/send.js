@@ -5,13 +5,14 @@ export class OutcomeUnknown extends Error {}
 const RUNNING_CODES = ["in_progress", "idempotency_key_in_use"];
 const RUNNING_WORDS = /a request is outstanding for this idempotency-key|already processed or in progress/i;
 /** These come from the key's record, so they speak for every try. */
-const SETTLING_CODES = ["key_reused", "response_not_stored", "request_undone"];
+const SETTLING_CODES = ["key_reused", "key_closed", "response_not_stored", "request_undone"];
 
 /**
  * Takes `fetch`'s options and a `deadline` in milliseconds, and returns the server's answer.
+ * An interim 202 is that answer, unless `waitThroughInterim` is true.
  * It throws `OutcomeUnknown`, whose `cause` is the last reply if there was one. After any other error no try has run.
  */
-export async function sendIdempotent(url, key, { deadline = 90_000, ...options } = {}, send = fetch) {
+export async function sendIdempotent(url, key, { deadline = 90_000, waitThroughInterim = false, ...options } = {}, send = fetch) {
   if (options.body instanceof ReadableStream) throw new TypeError("a stream cannot be sent twice");
   if (!(deadline >= 0)) throw new TypeError("the deadline is not a number of milliseconds");
   const request = new Request(url, { method: "POST", ...options });
@@ -24,6 +25,7 @@ export async function sendIdempotent(url, key, { deadline = 90_000, ...options }
   const history = { mayHaveRun: false, askedForReplay: false };
   for (let backoff = 250; ; backoff = Math.min(2 * backoff, 4000)) {
     const { reply, text } = await tryOnce(request, Math.min(30_000, timeLeft()), send);
+    if (reply?.status === 202 && reply.headers.has("Idempotent-Resuming") && !waitThroughInterim) return reply;
     const meaning = reply ? meaningOf(reply, text, history) : "may have run";
     if (meaning === "answer") return reply;
     history.mayHaveRun ||= meaning !== "did not run";

@@ -85,6 +85,14 @@ pub enum AdminError {
         "an effect has been in doubt for longer than `downstream_ttl`, so the other service may have forgotten its key and would do it again: look for it there, and then resolve the request, or add --force if it did not happen"
     )]
     TooLate,
+    /// The request has a final [reply](crate::Attempt::reply), which nothing takes back.
+    #[error(
+        "the request's client has a final reply, so it can be neither undone nor released: retry it to finish the rest of its handler, or resolve it to drop that"
+    )]
+    Replied,
+    /// The key has been [closed](crate::status::Lookup::close_if_absent).
+    #[error("the key is closed, and its client has been told that it has had no effect")]
+    Closed,
 }
 
 impl AdminError {
@@ -100,6 +108,8 @@ impl AdminError {
             Denial::Undoing => Self::Undoing,
             Denial::Resumable => Self::Resumable,
             Denial::TooLate => Self::TooLate,
+            Denial::Replied => Self::Replied,
+            Denial::Closed => Self::Closed,
             Denial::NotAJobResult => Self::NotAJobResult,
             Denial::Unreadable(Unreadable::NewerFormat(format)) => Self::NewerFormat(format),
             Denial::Unreadable(Unreadable::Sealed) => Self::Sealed,

@@ -22,10 +22,7 @@
 mod error;
 mod report;
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::SystemTime};
 
 use axum::response::IntoResponse;
 use futures_util::{Stream, stream};
@@ -33,7 +30,9 @@ use serde::de::IgnoredAny;
 
 pub use self::{
     error::AdminError,
-    report::{Effect, EffectState, LastAttempt, Report, Resumption, SavedStep, SavedUndo, State},
+    report::{
+        Effect, EffectState, LastAttempt, Report, Resumption, SavedStep, SavedUndo, State, Wait,
+    },
 };
 pub use crate::format::record::{Ended, Unreadable};
 use crate::{
@@ -50,7 +49,7 @@ use crate::{
     idempotency::Idempotency,
     once,
     protocol::settle::{self, Act, Denial},
-    store::{Entry, Finding, Queue, Severity, Stored, Topic, timed::TimedStore},
+    store::{Entry, Finding, Severity, Stored, Topic, timed::TimedStore},
 };
 
 /// Reads and repairs records. Made by [`Idempotency::admin`].
@@ -170,7 +169,7 @@ impl Admin {
     ///
     /// # Errors
     ///
-    /// As [`retry`](Self::retry), and if the request has recorded no undo.
+    /// As [`retry`](Self::retry), and if the request has recorded no undo or has a final reply.
     pub async fn undo(&self, id: RecordId) -> Result<(), AdminError> {
         let name = self.make_due(id, settle::undo).await?;
         tracing::warn!(record_id = %id, name, is_forced = self.force, "an operator asked for a request to be undone");
@@ -201,8 +200,8 @@ impl Admin {
     ///
     /// # Errors
     ///
-    /// If the record is absent, has completed, is being undone, has saved parameters, or its owner
-    /// is alive, or if it is [too late](AdminError::TooLate) to repeat an effect. Nothing is
+    /// If the record is absent, has completed, is being undone, has a final reply or saved
+    /// parameters, or its owner is alive, or if it is [too late](AdminError::TooLate) to repeat an effect. Nothing is
     /// changed then.
     pub async fn release(&self, id: RecordId) -> Result<(), AdminError> {
         self.change(id, settle::release).await?;
@@ -211,7 +210,8 @@ impl Admin {
     }
 
     /// Says that the effect did happen: every retry gets `response`, which cannot be changed
-    /// afterwards. For a job, give its result as `Json`.
+    /// afterwards. For a job, give its result as `Json`. A request that has a final
+    /// [reply](crate::Attempt::reply) keeps that, and the rest of its handler is dropped.
     ///
     /// # Errors
     ///
@@ -226,7 +226,7 @@ impl Admin {
         let body = axum::body::to_bytes(body, usize::MAX)
             .await
             .map_err(AdminError::Body)?;
-        let headers = encode_headers(&parts.headers, self.settings.replay_set_cookie);
+        let headers = encode_headers(&parts.headers, self.settings.engine.replay_set_cookie);
         let response = StoredResponse {
             status: parts.status.as_u16(),
             headers: &headers,
@@ -280,16 +280,8 @@ impl Admin {
             .ok()
             .and_then(|due| due.resumption())
             .unwrap_or_default();
-        let prefix = resumption
-            .history
-            .and_then(|history| history.prefix)
-            .unwrap_or(&self.settings.engine.prefix);
-        self.store()
-            .put(
-                Queue::derive(prefix, resumption.name),
-                &[(Entry::fresh(id), Duration::ZERO)],
-            )
-            .await?;
+        let engine = &self.settings.engine;
+        engine.make_due(resumption, Entry::fresh(id)).await?;
         Ok(resumption.name.to_owned())
     }
 

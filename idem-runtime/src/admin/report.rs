@@ -10,7 +10,7 @@ use crate::{
         downstream::DownstreamKeys,
         id::RecordId,
         parameters,
-        record::{self, Ended, Unreadable},
+        record::{self, Contents, Ended, Unreadable},
         response,
     },
     protocol::{
@@ -41,8 +41,11 @@ pub enum State {
     /// The record is damaged, is encrypted with another key, or was written by a later version of
     /// idem. [`Report::unreadable`] says which.
     Unreadable,
-    /// An attempt crashed or failed, and [`resume`](crate::Idempotency::resume) will try again.
+    /// An attempt crashed, failed or [waits](Resumption::waits), and
+    /// [`resume`](crate::Idempotency::resume) will try again.
     Waiting,
+    /// The key has had no effect, and has been [closed](crate::status::Lookup::close_if_absent).
+    Closed,
 }
 
 /// What a record holds. The scope is never among it.
@@ -59,6 +62,9 @@ pub struct Report {
     pub attempt: Option<LastAttempt>,
     /// The stored response. For [`State::NotStored`] it has only a status.
     pub response: Option<Response<Bytes>>,
+    /// The latest [reply](crate::Attempt::reply) of a request that has yet to finish. It is final
+    /// unless it is a 202.
+    pub reply: Option<Response<Bytes>>,
     /// The cause, for [`State::Unreadable`].
     pub unreadable: Option<Unreadable>,
     /// With `on_crash = resume`, until the request completes, or is refused with its books closed.
@@ -135,6 +141,31 @@ pub struct Resumption {
     pub is_undoing: bool,
     /// The undos that it has recorded, in the handler's order. They run last first.
     pub undos: Vec<SavedUndo>,
+    /// What it waits for.
+    pub waits: Vec<Wait>,
+}
+
+/// A [`wait_until`](crate::Attempt::wait_until) that has yet to find its answer.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Wait {
+    /// The name of its step.
+    pub name: String,
+    /// When its last look is due, by the clock of the application that ran it last.
+    pub until: SystemTime,
+}
+
+impl Wait {
+    fn all_of(contents: &Contents<'_>) -> Vec<Self> {
+        let progress = contents.progress().unwrap_or_default();
+        let began = progress.started_at.saturating_sub(progress.age);
+        let waits = progress.steps.open_waits();
+        let waits = waits.filter(|_| !contents.is_undoing()).map(|wait| Self {
+            name: wait.name.into(),
+            until: time(began.saturating_add(wait.until)),
+        });
+        waits.collect()
+    }
 }
 
 /// An [undo](crate::Step::undo) that a handler has given.
@@ -205,6 +236,7 @@ impl Report {
                 expires_in,
                 attempt: None,
                 response: None,
+                reply: None,
                 unreadable,
                 resumption: None,
                 keys: DownstreamKeys::of_id(id),
@@ -224,11 +256,14 @@ impl Report {
             Standing::Failed | Standing::LeftToClient(_) => (State::Failed, None),
             Standing::Completed => (State::Completed, None),
             Standing::NotStored => (State::NotStored, None),
+            Standing::Closed => (State::Closed, None),
         };
         let response = contents
             .response()
             .map(|_| response::decode(stored.record.clone()))
             .transpose()?;
+        let reply = contents.steps().replies().last();
+        let reply = reply.map(|reply| response::decode(contents.completed_with(reply)));
         let history = history(&contents);
         let (prefix, program) = match contents.progress().unwrap_or_default().application {
             Application::Unrecorded => (history.prefix, None),
@@ -285,6 +320,7 @@ impl Report {
                     is_done,
                 })
                 .collect(),
+            waits: Wait::all_of(&contents),
         });
         Ok(Some(Self {
             id,
@@ -292,6 +328,7 @@ impl Report {
             expires_in: stored.remaining,
             attempt,
             response,
+            reply: reply.transpose()?,
             unreadable: None,
             resumption,
             keys: DownstreamKeys {

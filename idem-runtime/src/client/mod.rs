@@ -53,6 +53,7 @@ impl RequestBuilderExt for RequestBuilder {
             builder: self,
             key: key.to_string(),
             deadline: DEADLINE,
+            waits_through_interim: false,
         }
     }
 }
@@ -69,6 +70,7 @@ pub struct IdempotentRequest {
     builder: RequestBuilder,
     key: String,
     deadline: Duration,
+    waits_through_interim: bool,
 }
 
 impl IdempotentRequest {
@@ -80,13 +82,24 @@ impl IdempotentRequest {
         Self { deadline, ..self }
     }
 
+    /// Asks again after an interim 202, until the request has its result or the
+    /// [`deadline`](Self::deadline) has passed. By default that 202 is the answer, since it may say
+    /// what the caller has to do next.
+    pub fn wait_through_interim(self) -> Self {
+        Self {
+            waits_through_interim: true,
+            ..self
+        }
+    }
+
     /// Returns the server's answer, whatever its status, with its whole body already read.
     ///
     /// A request is *in doubt* once a try may have run, or the client has followed a redirect.
     ///
     /// | A try ends with | At first | In doubt |
     /// |---|---|---|
-    /// | A replay, `key_reused`, `response_not_stored` or `request_undone` | The answer | The answer |
+    /// | A replay, `key_reused`, `key_closed`, `response_not_stored` or `request_undone` | The answer | The answer |
+    /// | An interim 202, unless you [wait through it](Self::wait_through_interim) | The answer | The answer |
     /// | A network error or a timeout, in the body too | Another try | Another try |
     /// | `Idempotent-Resuming`, 408, 429, or 502 and above | Another try | Another try |
     /// | A 409 with `Retry-After`, or a 409 or 422 that says that the key is in use | Another try | Another try |
@@ -122,9 +135,13 @@ impl IdempotentRequest {
             let ended = timeout(one_try.min(time_left()), try_once(&client, &request))
                 .await
                 .unwrap_or_else(|elapsed| Err(elapsed.into()));
-            let meaning = ended
-                .as_ref()
-                .map_or_else(Meaning::of_failure, |reply| reply.meaning(history));
+            let meaning = ended.as_ref().map_or_else(Meaning::of_failure, |reply| {
+                if reply.is_interim() && !self.waits_through_interim {
+                    Meaning::Answer
+                } else {
+                    reply.meaning(history)
+                }
+            });
             history = history.after(meaning);
 
             let asked = ended

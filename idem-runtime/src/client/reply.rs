@@ -22,7 +22,8 @@ const RUNNING_WORDS: [&str; 2] = [
     "already processed or in progress",
 ];
 /// These come from the key's record, so they speak for every try.
-const SETTLING_CODES: [&str; 3] = [
+const SETTLING_CODES: [&str; 4] = [
+    Code::KeyClosed.as_str(),
     Code::KeyReused.as_str(),
     Code::ResponseNotStored.as_str(),
     Code::RequestUndone.as_str(),
@@ -105,6 +106,10 @@ impl Reply {
 
     pub fn is_replay(&self) -> bool {
         self.response.headers().contains_key(REPLAYED)
+    }
+
+    pub fn is_interim(&self) -> bool {
+        self.status() == StatusCode::ACCEPTED && self.response.headers().contains_key(RESUMING)
     }
 
     pub fn meaning(&self, history: History) -> Meaning {

@@ -15,15 +15,26 @@ pub(crate) enum Answer {
     Unguarded,
     /// From this completed record.
     Replayed(Record),
+    /// With an interim reply, which this record holds as if it had completed.
+    Interim(Record),
     Rejected(Rejection),
 }
 
 impl Answer {
-    pub(super) fn instead(instead: AnswerInstead, id: RecordId) -> Self {
+    pub fn instead(instead: AnswerInstead, id: RecordId) -> Self {
         match instead {
             AnswerInstead::Replay(record) => Self::Replayed(record),
+            AnswerInstead::Interim(record) => Self::Interim(record),
             AnswerInstead::Reject(code) => Rejection::new(code, Some(id)).into(),
         }
+    }
+
+    /// Whether it stands in place of what the handler returned.
+    pub fn is_instead(&self) -> bool {
+        matches!(
+            self,
+            Self::Replayed(_) | Self::Interim(_) | Self::Rejected(_)
+        )
     }
 
     pub fn is_rejection(&self, code: Code) -> bool {

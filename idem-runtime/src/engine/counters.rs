@@ -8,10 +8,18 @@ use parking_lot::RwLock;
 use crate::{protocol::code::Code, store::timed};
 
 /// Those of an attempt. A rejection's is its code.
-const OUTCOMES: [&str; 5] = ["ran", "failed", "unknown", "unguarded", "replayed"];
-const RESUMED: [&str; 6] = [
+const OUTCOMES: [&str; 6] = [
+    "ran",
+    "failed",
+    "unknown",
+    "unguarded",
+    "replayed",
+    "interim",
+];
+const RESUMED: [&str; 7] = [
     "completed",
     "retrying",
+    "waiting",
     "refused",
     "undoing",
     "undone",
@@ -38,6 +46,10 @@ fixed! {
     half_done: "idem_half_done_total";
     undos: "idem_undos_total", outcome in ["done", "failed"];
     undone: "idem_undone_total";
+    replies: "idem_replies_total", kind in ["interim", "final"];
+    waits: "idem_waits_total", outcome in ["began", "found", "expired"];
+    wakes: "idem_wakes_total";
+    closed_keys: "idem_closed_keys_total";
     stranded: "idem_stranded_total", cause in
         ["unregistered", "undecodable", "other_scope", "other_program", "other_route", "unreadable"];
     unexpected_rows: "idem_unexpected_rows_total";

@@ -6,13 +6,14 @@
 
 use std::{
     cell::RefCell,
-    pin::Pin,
+    pin::{Pin, pin},
     task::{Context, Poll},
     time::Duration,
 };
 
 use futures_util::future::BoxFuture;
 use smallvec::SmallVec;
+use tokio::time::{Instant, timeout_at};
 use tracing::{Instrument, Span};
 
 use super::{
@@ -156,6 +157,7 @@ impl<T: 'static> Detach for WithAttempts<T> {
             span,
         } = self;
         let limit = of.attempts().map(|watched| watched.detach_limit).max()?;
+        let attempts: Attempts = of.attempts().cloned().collect();
         let run_on = async move {
             let _counted = Counted::detached_handler();
             // If the claim is lost, the request would wait for the winner's answer. Its client has
@@ -164,11 +166,29 @@ impl<T: 'static> Detach for WithAttempts<T> {
                 Poll::Pending if of.attempts().next().is_some() => Poll::Pending,
                 _ => Poll::Ready(()),
             });
-            if tokio::time::timeout(limit, work).await.is_err() {
+            let progress_at = || (attempts.iter().filter_map(|it| it.attempt.progress_at())).max();
+            if unless_it_hangs(limit, progress_at, work).await.is_none() {
                 of.attempts().for_each(LimitedAttempt::cut_off);
             }
         };
         Some(run_on.instrument(span.unwrap_or_else(Span::none)))
+    }
+}
+
+/// Gives `work` the `limit`, counted from now or from when it last made progress. `None` if that has
+/// passed.
+pub(super) async fn unless_it_hangs<F: Future>(
+    limit: Duration,
+    progress_at: impl Fn() -> Option<Instant>,
+    work: F,
+) -> Option<F::Output> {
+    let mut work = pin!(work);
+    let mut since = Instant::now();
+    loop {
+        if let Ok(output) = timeout_at(since + limit, &mut work).await {
+            return Some(output);
+        }
+        since = progress_at().filter(|at| *at > since)?;
     }
 }
 

@@ -1,8 +1,12 @@
 //! The course from claim to ending, for a request, a job and a resumed request alike.
 
 use std::{
+    future::poll_fn,
     panic::{AssertUnwindSafe, resume_unwind},
+    pin::pin,
     sync::Arc,
+    task::Poll,
+    time::Duration,
 };
 
 use futures_util::FutureExt;
@@ -18,7 +22,8 @@ use crate::{
 
 impl Engine {
     /// Claims the key, runs `work`, and has `finish` end the attempt with what that returned.
-    /// Whoever does not get to run gets a replay or a rejection, and `work` is never polled.
+    /// Whoever does not get to run gets a replay or a rejection, and `work` is never polled. So
+    /// does one whose `work` goes to sleep in a `wait_until`, where it is dropped.
     ///
     /// With no intent nothing is stored, but a transaction is still committed or rolled back. A
     /// panic is recorded as an unknown outcome, and then carries on.
@@ -60,12 +65,19 @@ impl Engine {
                 || attempt.traceparent(),
             )
         });
+        let may_sleep = intent.is_some_and(|intent| intent.resume.is_some());
+        let work = until_asleep(may_sleep.then_some(attempt), work);
         let returned = match AssertUnwindSafe(work)
             .catch_unwind()
             .instrument(run.span.clone())
             .await
         {
-            Ok(returned) => returned,
+            Ok(Ok(returned)) => returned,
+            Ok(Err(pause)) => {
+                let span = run.span.clone();
+                let end = run.finish(Ending::Failed(Failure::Sleeps(pause)));
+                return Err(Box::pin(end.instrument(span)).await);
+            }
             Err(panic) => {
                 note!(&**self, Panicked);
                 let span = run.span.clone();
@@ -85,4 +97,17 @@ impl Engine {
         let span = run.span.clone();
         Ok(finish(run, returned).instrument(span).await)
     }
+}
+
+/// The `Err` is the pause of an attempt that has gone to sleep.
+async fn until_asleep<T>(
+    attempt: Option<&Attempt>,
+    work: impl Future<Output = T>,
+) -> Result<T, Duration> {
+    let mut work = pin!(work);
+    poll_fn(|cx| match (work.as_mut().poll(cx), attempt) {
+        (Poll::Pending, Some(attempt)) => attempt.poll_asleep(cx).map(Err),
+        (poll, _) => poll.map(Ok),
+    })
+    .await
 }

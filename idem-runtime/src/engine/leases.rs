@@ -131,7 +131,8 @@ async fn keep_renewing(weak: WeakAttempt) {
     let mut has_warned = false;
     while let Some(attempt) = weak.upgrade() {
         let Some(owner) = attempt.owner() else { return };
-        let warn_at = owner.claimed.instant + owner.engine.detach_limit;
+        let since = attempt.progress_at().unwrap_or(owner.claimed.instant);
+        let warn_at = since + owner.engine.detach_limit;
         let is_due_a_warning = !has_warned && warn_at <= Instant::now();
         has_warned |= is_due_a_warning;
         if is_due_a_warning && owner.is_running() {

@@ -39,6 +39,7 @@ pub(crate) struct Engine {
     pub program: Option<String>,
     /// How long an attempt may run on once nobody is waiting for it.
     pub detach_limit: Duration,
+    pub replay_set_cookie: bool,
     /// What shutdown waits for. A caller counts from before its claim, and not from when it is
     /// detached: a server may report that it has stopped just before it drops its last handler.
     pub attempts: TaskTracker,
@@ -76,6 +77,7 @@ impl Engine {
             prefix,
             program: None,
             detach_limit,
+            replay_set_cookie: false,
             attempts: TaskTracker::new(),
             #[cfg(feature = "testing")]
             probe: None,

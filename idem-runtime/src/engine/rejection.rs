@@ -26,7 +26,8 @@ impl Code {
         match self {
             Self::KeyMissing | Self::KeyInvalid | Self::KeyReused => StatusCode::BAD_REQUEST,
             Self::InProgress => StatusCode::CONFLICT,
-            Self::ResponseNotStored | Self::RequestUndone => StatusCode::GONE,
+            Self::ResponseNotStored | Self::RequestUndone | Self::KeyClosed => StatusCode::GONE,
+            Self::KeyUnknown => StatusCode::NOT_FOUND,
             Self::OutcomeUnknown | Self::Misconfigured => StatusCode::INTERNAL_SERVER_ERROR,
             Self::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
             Self::RequestTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
@@ -64,6 +65,12 @@ impl Code {
             }
             Self::RequestUndone => {
                 "The request with this idempotency key could not be finished, and has been taken back. To try again, send a new key."
+            }
+            Self::KeyUnknown => {
+                "No request with this idempotency key has taken effect so far. One may still be on its way, so repeat it only with the same key."
+            }
+            Self::KeyClosed => {
+                "No request with this idempotency key has taken effect, and the key is closed, so none will. To try again, send a new key."
             }
         }
     }
@@ -161,6 +168,14 @@ impl Rejection {
             ParameterFault::Lossy(name) => Self::misconfigured(format_args!(
                 "a parameter of the type `{name}` does not read back as it was, so `resume` cannot save it: {ADVICE}"
             )),
+        }
+    }
+
+    /// What `status` says of a key that is closed.
+    pub(crate) fn known_to_be_absent(id: RecordId) -> Self {
+        Self {
+            detail: Code::KeyClosed.advice().into(),
+            ..Self::new(Code::KeyUnknown, Some(id))
         }
     }
 

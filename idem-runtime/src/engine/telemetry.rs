@@ -71,7 +71,7 @@ pub(crate) fn effect(name: &str, way: Way) -> Span {
     let kind = match way {
         Way::Call => "call",
         Way::Database => "step_in",
-        Way::Step => "step",
+        Way::Step | Way::Look => "step",
     };
     tracing::info_span!(target: TARGET, "effect", effect = name, kind)
 }
@@ -91,6 +91,7 @@ pub(crate) fn answered(route: &Route, answer: &Answer, id: Option<RecordId>) {
         Answer::Unknown => ("unknown", true),
         Answer::Unguarded => ("unguarded", false),
         Answer::Replayed(_) => ("replayed", false),
+        Answer::Interim(_) => ("interim", false),
         Answer::Rejected(rejection) => (
             rejection.code().as_str(),
             rejection.code() == Code::OutcomeUnknown,
@@ -178,6 +179,45 @@ pub(crate) fn lease_lost(id: RecordId) {
     counters::lost_leases().increment(1);
 }
 
+pub(crate) fn replied(id: RecordId, is_interim: bool) {
+    let kind = if is_interim { "interim" } else { "final" };
+    tracing::info!(target: TARGET, record_id = %id, kind, "replied before the handler's end");
+    #[cfg(feature = "metrics")]
+    counters::replies(kind).increment(1);
+}
+
+/// What has become of a `wait_until`.
+#[derive(Clone, Copy)]
+pub(crate) enum Waited {
+    Began,
+    Found,
+    Expired,
+}
+
+/// A wait's name may have a request's data in it, so it is no label.
+pub(crate) fn waited(id: RecordId, wait: &str, waited: Waited) {
+    let outcome = match waited {
+        Waited::Began => "began",
+        Waited::Found => "found",
+        Waited::Expired => "expired",
+    };
+    tracing::info!(target: TARGET, record_id = %id, wait, outcome, "a wait for something outside");
+    #[cfg(feature = "metrics")]
+    counters::waits(outcome).increment(1);
+}
+
+pub(crate) fn woken(id: RecordId) {
+    tracing::info!(target: TARGET, record_id = %id, "woke a request");
+    #[cfg(feature = "metrics")]
+    counters::wakes().increment(1);
+}
+
+pub(crate) fn key_closed(id: RecordId) {
+    tracing::info!(target: TARGET, record_id = %id, "closed a key that has had no effect");
+    #[cfg(feature = "metrics")]
+    counters::closed_keys().increment(1);
+}
+
 pub(crate) fn undoing(id: RecordId) {
     tracing::info!(target: TARGET, record_id = %id, "undoing a request that its handler has refused");
 }
@@ -218,7 +258,9 @@ pub(crate) fn warn_if_half_done(id: RecordId, ending: &Record) {
 }
 
 pub(crate) fn warn_if_left_with_no_key(books: &Books) {
-    if books.is_open() {
+    if books.is_final {
+        tracing::error!(target: TARGET, "a request with no key has failed after its final reply, and nothing can finish it later");
+    } else if books.is_open() {
         let effect = books.open_effects().first().map(|effect| effect.name);
         tracing::error!(target: TARGET, effect, "a request with no key is left half undone, since nothing can try its undos later");
     }
@@ -229,6 +271,7 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
     let outcome = match resumed {
         Resumed::Completed => "completed",
         Resumed::Retrying(_) => "retrying",
+        Resumed::Waiting(_) => "waiting",
         Resumed::Refused => "refused",
         Resumed::Undoing => "undoing",
         Resumed::Undone => "undone",
@@ -237,6 +280,10 @@ pub(crate) fn resumed(name: &str, id: RecordId, resumed: Resumed) {
     match resumed {
         Resumed::Completed | Resumed::Retrying(_) | Resumed::Undone => {
             tracing::info!(target: TARGET, name, outcome, record_id = %id, "resumed a request");
+        }
+        // There may be thousands of looks, and the wait's own lines say what matters.
+        Resumed::Waiting(_) => {
+            tracing::debug!(target: TARGET, name, outcome, record_id = %id, "resumed a request");
         }
         Resumed::Refused => {
             tracing::warn!(target: TARGET, name, outcome, record_id = %id, "a resumed request was refused by its handler, and no client has been told");

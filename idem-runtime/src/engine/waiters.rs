@@ -101,7 +101,7 @@ impl Drop for Waiter<'_> {
 }
 
 impl Room {
-    /// Announces each time that the key has no live owner. It never returns.
+    /// Announces each time that the key has a reply, or no live owner. It never returns.
     async fn poll(&self, id: RecordId, store: &TimedStore) {
         let mut backoff = self.poller.lock().await;
         loop {
@@ -110,10 +110,14 @@ impl Room {
             let Ok(found) = store.read(id).await else {
                 continue;
             };
-            let standing = found.and_then(|found| {
-                Some(Standing::of(&found.record.decode().ok()?, found.remaining))
+            let contents = found
+                .as_ref()
+                .and_then(|it| Some((it.record.decode().ok()?, it.remaining)));
+            let is_silent = contents.is_some_and(|(contents, remaining)| {
+                matches!(Standing::of(&contents, remaining), Standing::Running(_))
+                    && (contents.is_undoing() || contents.steps().replies().next().is_none())
             });
-            if !matches!(standing, Some(Standing::Running(_))) {
+            if !is_silent {
                 self.changes.send_replace(());
             }
         }

@@ -4,8 +4,13 @@ use sha2::{Digest, Sha256};
 
 use super::{
     id::RecordId,
+    record::Token,
     wire::{Sink, digest},
 };
+
+/// What follows the id in an entry that stands for a wake. Any other entry that has it by chance
+/// costs one look too many.
+const WAKE: [u8; 4] = *b"wake";
 
 /// Names one list in an [`Index`](crate::store::Index). Each resumable handler has its own.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -62,6 +67,22 @@ impl Entry {
     /// No two are alike, so removing a stale one cannot remove that of a new claim on the same id.
     pub(crate) fn fresh(id: RecordId) -> Self {
         Self::join(*id.as_bytes(), super::random::unique())
+    }
+
+    /// The one entry that a request needs while it sleeps, after the attempt of this token.
+    pub(crate) fn asleep(id: RecordId, token: Token) -> Self {
+        Self::join(*id.as_bytes(), token.0.to_be_bytes())
+    }
+
+    /// A fresh entry that cuts its request's sleep short.
+    pub(crate) fn wake(id: RecordId) -> Self {
+        let mut entry = Self::fresh(id);
+        entry.0[16..20].copy_from_slice(&WAKE);
+        entry
+    }
+
+    pub(crate) fn is_wake(self) -> bool {
+        self.0[16..20] == WAKE
     }
 
     pub(crate) fn id(self) -> RecordId {

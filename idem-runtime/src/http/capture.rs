@@ -52,7 +52,8 @@ pub(super) async fn capture(
     // A refusal that has its request taken back is stored with that decision.
     if !run.takes_back() {
         let status = response.status().as_u16();
-        let unkept = || (!run.keeps_result()).then_some(Ending::NotStored(status));
+        let is_kept = || run.keeps_result() && !run.has_final_reply();
+        let unkept = || (!is_kept()).then_some(Ending::NotStored(status));
         if let Some(ending) = failure.map(Ending::Failed).or_else(unkept) {
             return run.finish(ending).await;
         }
@@ -61,7 +62,7 @@ pub(super) async fn capture(
         }
     }
 
-    let mut recording = Recording::new(response, settings.replay_set_cookie, limit);
+    let mut recording = Recording::new(response, settings.engine.replay_set_cookie, limit);
     recording.read(run.holds_response_back()).await;
     if recording.end.is_none() {
         let (sender, body) = relay::channel(recording.size);
@@ -269,10 +270,8 @@ impl Recording {
         }
         // If the key has another's response, this one is left to break off, and the client retries.
         let whole = self.whole();
-        if !matches!(
-            self.finish(&settings, run, whole.as_deref()).await,
-            Answer::Replayed(_) | Answer::Rejected(_)
-        ) {
+        let answer = self.finish(&settings, run, whole.as_deref()).await;
+        if !answer.is_instead() {
             self.send_rest(&client);
         }
     }

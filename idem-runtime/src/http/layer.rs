@@ -18,7 +18,6 @@ use crate::engine::{Engine, attempt::Attempt, detach::Detachable, rejection::Rej
 pub(crate) struct Settings {
     pub engine: Arc<Engine>,
     pub renderer: Renderer,
-    pub replay_set_cookie: bool,
 }
 
 impl fmt::Debug for Settings {

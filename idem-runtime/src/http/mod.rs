@@ -14,6 +14,7 @@ pub(crate) mod options;
 pub(crate) mod parameters;
 mod relay;
 pub(crate) mod render;
+mod reply;
 mod request;
 pub(crate) mod resume;
 pub(crate) mod running;

@@ -4,17 +4,24 @@ use std::convert::Infallible;
 
 use axum::{
     Extension,
+    body::Body,
     http::{HeaderName, HeaderValue, StatusCode, header},
     response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
 };
 
+use super::relay;
 use crate::{
-    engine::{attempt::AttemptError, rejection::Rejection},
+    engine::{answer::Answer, attempt::AttemptError, rejection::Rejection},
+    format::{
+        record::{Record, Unreadable},
+        response::{self, Trailers},
+    },
     protocol::{code::Code, policy::Outcome},
 };
 
 pub(crate) const REPLAYED: HeaderName = HeaderName::from_static("idempotent-replayed");
 pub(crate) const RESUMING: HeaderName = HeaderName::from_static("idempotent-resuming");
+const TRUE: HeaderValue = HeaderValue::from_static("true");
 const SOON: HeaderValue = HeaderValue::from_static("1");
 
 type Custom = dyn Fn(&Rejection) -> Response + Send + Sync;
@@ -26,6 +33,26 @@ pub(crate) struct Renderer {
 }
 
 impl Renderer {
+    /// The response that stands in place of the handler's own, if `answer` has one.
+    pub(crate) fn answer(&self, answer: &Answer) -> Result<Option<Response>, Unreadable> {
+        Ok(Some(match answer {
+            Answer::Replayed(record) => {
+                let mut response = stored(record)?;
+                let marked = response.headers_mut().try_insert(REPLAYED, TRUE);
+                marked.map_err(|_| Unreadable::Damaged)?;
+                response
+            }
+            // Clients take a replay for the last word, so this is not marked as one.
+            Answer::Interim(record) => {
+                let mut response = stored(record)?;
+                mark_resuming(&mut response);
+                response
+            }
+            Answer::Rejected(rejection) => self.render(rejection.clone()),
+            _ => return Ok(None),
+        }))
+    }
+
     pub(super) fn render(&self, mut rejection: Rejection) -> Response {
         if rejection.code() == Code::KeyReused {
             rejection.status = self.key_reused_status;
@@ -54,6 +81,15 @@ pub(super) struct Passing;
 /// Marks a response that was made where the application's renderer is out of reach.
 #[derive(Clone)]
 struct Unshaped(Rejection);
+
+fn stored(record: &Record) -> Result<Response, Unreadable> {
+    let (mut head, body) = response::decode(record.clone())?.into_parts();
+    let body = match head.extensions.remove() {
+        Some(Trailers(trailers)) => relay::with_trailers(body, trailers),
+        None => Body::from(body),
+    };
+    Ok(Response::from_parts(head, body))
+}
 
 fn problem(rejection: &Rejection) -> Response {
     let status = rejection.status();
@@ -98,7 +134,7 @@ fn with_retry_after(mut response: Response, code: Code) -> Response {
 pub(super) fn mark_resuming(response: &mut Response) {
     // Only a full map refuses.
     let headers = response.headers_mut();
-    _ = headers.try_insert(RESUMING, HeaderValue::from_static("true"));
+    _ = headers.try_insert(RESUMING, TRUE);
     _ = headers
         .try_entry(header::RETRY_AFTER)
         .map(|entry| entry.or_try_insert(SOON).map(drop));
@@ -107,6 +143,24 @@ pub(super) fn mark_resuming(response: &mut Response) {
 impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
         with_retry_after(problem(&self), self.code())
+    }
+}
+
+impl From<Rejection> for Response {
+    fn from(rejection: Rejection) -> Self {
+        rejection.into_response()
+    }
+}
+
+impl From<Rejection> for StatusCode {
+    fn from(rejection: Rejection) -> Self {
+        rejection.status()
+    }
+}
+
+impl From<Rejection> for (StatusCode, String) {
+    fn from(rejection: Rejection) -> Self {
+        (rejection.status(), rejection.detail().to_owned())
     }
 }
 

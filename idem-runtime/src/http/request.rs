@@ -3,7 +3,6 @@
 use std::{any::TypeId, sync::Arc};
 
 use axum::{
-    body::Body,
     extract::{OriginalUri, Request},
     http::{HeaderValue, Method, StatusCode, Uri, header::CONTENT_TYPE},
     response::{IntoResponse, Response},
@@ -15,8 +14,7 @@ use super::{
     layer::{Layered, Settings},
     options::Options,
     parameters::Parameters,
-    relay,
-    render::{REPLAYED, mark_resuming},
+    render::mark_resuming,
     trace,
 };
 use crate::{
@@ -34,8 +32,6 @@ use crate::{
         fingerprint::{Fingerprint, Payload, form},
         id::RecordId,
         key::{Folded, Key, KeyFault},
-        record::{Record, Unreadable},
-        response::{self, Trailers},
     },
     protocol::{
         claim,
@@ -137,6 +133,11 @@ impl RequestHead {
 
     pub fn save(&mut self, parameters: Parameters) {
         self.parameters = Some(parameters);
+    }
+
+    /// Its attempt, if the handler may reply before its end.
+    pub fn replier(&self) -> Option<Attempt> {
+        self.parameters.as_ref().map(|_| self.attempt.clone())
     }
 
     /// Refuses a resumable handler that nothing would resume, with a key or without.
@@ -346,13 +347,9 @@ impl RequestHead {
         id: Option<RecordId>,
         own: Option<Response>,
     ) -> Response {
-        let mut response = match answer {
-            Answer::Replayed(record) => match replay(record.clone()) {
-                Ok(response) => response,
-                Err(why) => return self.respond(&Rejection::unreadable(id, why).into(), id, None),
-            },
-            Answer::Rejected(rejection) => self.settings.renderer.render(rejection.clone()),
-            _ => own.unwrap_or_default(),
+        let mut response = match self.settings.renderer.answer(answer) {
+            Ok(instead) => instead.or(own).unwrap_or_default(),
+            Err(why) => return self.respond(&Rejection::unreadable(id, why).into(), id, None),
         };
         if self.queue.is_some() && self.attempt.is_resuming() {
             mark_resuming(&mut response);
@@ -376,18 +373,4 @@ impl RequestHead {
         };
         is_named("Idempotency-Key") || is_named("X-Idempotency-Key")
     }
-}
-
-fn replay(record: Record) -> Result<Response, Unreadable> {
-    let (mut head, body) = response::decode(record)?.into_parts();
-    let body = match head.extensions.remove() {
-        Some(Trailers(trailers)) => relay::with_trailers(body, trailers),
-        None => Body::from(body),
-    };
-    let mut response = Response::from_parts(head, body);
-    let marked = response
-        .headers_mut()
-        .try_insert(REPLAYED, HeaderValue::from_static("true"));
-    marked.map_err(|_| Unreadable::Damaged)?;
-    Ok(response)
 }

@@ -192,6 +192,10 @@ impl Restored for Ready {
         self.policy
     }
 
+    fn attempt(&self) -> Attempt {
+        self.attempt.clone()
+    }
+
     fn id(&self, key: &str) -> RecordId {
         RecordId::derive(
             &self.settings.engine.prefix,

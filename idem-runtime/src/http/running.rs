@@ -6,16 +6,21 @@ use std::{
     task::{Context, Poll},
 };
 
-use axum::response::{IntoResponse, Response};
+use axum::{
+    body::Body,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
 
 use super::{
     exchange::Exchange,
     layer,
     parameters::Parameters,
+    render::mark_resuming,
     request::RequestHead,
     serve::{Handler, serve},
 };
-use crate::engine::detach::Detachable;
+use crate::engine::{attempt::Attempt, detach::Detachable};
 
 /// It has no bounds until it is polled, so a generic handler needs none beyond axum's own.
 ///
@@ -25,7 +30,8 @@ pub struct Running<F, By = ()>(HandlerStage<F>, PhantomData<fn() -> By>);
 
 enum HandlerStage<F> {
     New(Origin, Pin<Box<F>>),
-    Serving(Detachable<Response>),
+    /// With its attempt, if the handler may reply before its end.
+    Serving(Detachable<Response>, Option<Attempt>),
     Done,
 }
 
@@ -78,24 +84,38 @@ where
     type Output = Declared<F::Output>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut serving = match std::mem::replace(&mut self.0, HandlerStage::Done) {
+        let (mut serving, replier) = match std::mem::replace(&mut self.0, HandlerStage::Done) {
             HandlerStage::New(Origin::Request(head), handler) => start(head, handler),
             HandlerStage::New(..) => {
                 return Poll::Ready(Declared(layer::missing().into_response(), PhantomData));
             }
-            HandlerStage::Serving(serving) => serving,
+            HandlerStage::Serving(serving, replier) => (serving, replier),
             HandlerStage::Done => return Poll::Pending,
         };
-        let poll = Pin::new(&mut serving).poll(cx);
-        if poll.is_pending() {
-            self.0 = HandlerStage::Serving(serving);
+        if let Poll::Ready(response) = Pin::new(&mut serving).poll(cx) {
+            return Poll::Ready(Declared(response, PhantomData));
         }
-        poll.map(|response| Declared(response, PhantomData))
+        let Some(reply) = replier.as_ref().and_then(Attempt::take_stored_reply) else {
+            self.0 = HandlerStage::Serving(serving, replier);
+            return Poll::Pending;
+        };
+        // It moves to a task, as it does when a client hangs up.
+        drop(serving);
+        let mut reply = reply.map(Body::from);
+        if reply.status() == StatusCode::ACCEPTED {
+            mark_resuming(&mut reply);
+        }
+        Poll::Ready(Declared(reply, PhantomData))
     }
 }
 
-fn start(head: Box<RequestHead>, handler: Pin<Box<dyn Handler>>) -> Detachable<Response> {
+fn start(
+    head: Box<RequestHead>,
+    handler: Pin<Box<dyn Handler>>,
+) -> (Detachable<Response>, Option<Attempt>) {
+    let replier = head.replier();
     let attempt = head.attempt.clone();
     let limit = head.settings.engine.detach_limit;
-    Detachable::of_attempt(attempt, limit, Box::pin(serve(head, handler)))
+    let serving = Detachable::of_attempt(attempt, limit, Box::pin(serve(head, handler)));
+    (serving, replier)
 }

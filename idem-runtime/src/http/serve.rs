@@ -7,7 +7,10 @@ use std::{
     task::{Context, Poll},
 };
 
-use axum::response::{IntoResponse, Response};
+use axum::{
+    body::Body,
+    response::{IntoResponse, Response},
+};
 
 use super::{
     capture::capture,
@@ -76,8 +79,13 @@ pub(super) async fn serve(
         } = *head.exchange.options();
         let failure = head.judge(&mut run, returned(&response, statuses));
         settings.renderer.reshape(&mut response);
+        let reply = resume
+            .as_ref()
+            .and_then(|_| head.attempt.take_final_reply());
+        let reply = reply.map(Box::new);
         let answer = capture(settings, run, &mut response, failure, policy.max_response).await;
-        head.respond(&answer, id, Some(response))
+        let own = reply.map_or(response, |reply| reply.map(Body::from));
+        head.respond(&answer, id, Some(own))
     };
     let executed = settings
         .engine

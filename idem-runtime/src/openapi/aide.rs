@@ -7,9 +7,14 @@ use aide::{
     operation::add_parameters,
 };
 
+use super::Interim;
 use crate::{
-    engine::attempt::{Attempt, AttemptError},
+    engine::{
+        attempt::{Attempt, AttemptError},
+        rejection::Rejection,
+    },
     http::{guarded::Guarded, head::Head, running::Declared},
+    status::Status,
 };
 
 type Responses = Vec<(Option<u16>, Response)>;
@@ -68,4 +73,26 @@ impl OperationInput for Attempt {}
 
 impl OperationOutput for AttemptError {
     type Inner = ();
+}
+
+impl OperationOutput for Rejection {
+    type Inner = ();
+}
+
+impl OperationOutput for Interim {
+    type Inner = ();
+
+    fn operation_response(_: &mut GenContext, _: &mut Operation) -> Option<Response> {
+        serde_json::from_value(super::interim().1).ok()
+    }
+}
+
+impl OperationOutput for Status {
+    type Inner = ();
+
+    fn inferred_responses(_: &mut GenContext, _: &mut Operation) -> Responses {
+        let read =
+            |(status, response)| Some((Some(status), serde_json::from_value(response).ok()?));
+        super::statuses().filter_map(read).collect()
+    }
 }

@@ -31,18 +31,12 @@ use serde_json::{Value, json};
 pub use self::utoipa::{KeyHeader, Rejections};
 use crate::protocol::code::Code;
 
-const CODES: [Code; 10] = [
-    Code::KeyMissing,
-    Code::KeyInvalid,
-    Code::KeyReused,
-    Code::InProgress,
-    Code::ResponseNotStored,
-    Code::OutcomeUnknown,
-    Code::Misconfigured,
-    Code::StoreUnavailable,
-    Code::RequestTooLarge,
-    Code::RequestUndone,
-];
+/// An interim [reply](crate::Attempt::reply), for `responses(..)` in `#[utoipa::path]`, or aide's
+/// `response::<202, Interim>()`. A [`Status`](crate::status::Status) describes itself in the same
+/// places.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Interim;
 
 // Both crates read OpenAPI's own JSON, so it is written once.
 
@@ -56,9 +50,40 @@ fn key_header(name: &str, required: bool) -> Value {
     })
 }
 
+fn interim() -> (u16, Value) {
+    let resuming = json!({ "description": "Always `true`.", "schema": { "type": "boolean" } });
+    let response = json!({
+        "description": "The request goes on, and may still fail. Ask again with the same key for its result.",
+        "headers": { "Idempotent-Resuming": resuming, "Retry-After": retry_after() },
+    });
+    (202, response)
+}
+
+fn retry_after() -> Value {
+    json!({ "description": "Seconds to wait.", "schema": { "type": "integer" } })
+}
+
+/// All that `status` says but a replay, which is the endpoint's own response.
+fn statuses() -> impl Iterator<Item = (u16, Value)> {
+    let codes = [
+        Code::KeyInvalid,
+        Code::KeyUnknown,
+        Code::InProgress,
+        Code::ResponseNotStored,
+        Code::RequestUndone,
+        Code::OutcomeUnknown,
+        Code::StoreUnavailable,
+    ];
+    by_status(&codes).chain([interim()])
+}
+
 fn rejections() -> impl Iterator<Item = (u16, Value)> {
+    by_status(&Code::ALL)
+}
+
+fn by_status(codes: &[Code]) -> impl Iterator<Item = (u16, Value)> + use<> {
     let mut by_status = BTreeMap::<_, Vec<_>>::new();
-    for code in CODES {
+    for &code in codes {
         by_status
             .entry(code.status().as_u16())
             .or_default()
@@ -92,7 +117,7 @@ fn response(codes: &[Code]) -> Value {
         }}},
     });
     if codes.iter().any(|code| code.is_transient()) {
-        response["headers"] = json!({ "Retry-After": { "description": "Seconds to wait.", "schema": { "type": "integer" } } });
+        response["headers"] = json!({ "Retry-After": retry_after() });
     }
     response
 }

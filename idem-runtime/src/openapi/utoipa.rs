@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use serde_json::Value;
 use utoipa::{
     IntoParams, IntoResponses,
     openapi::{
@@ -9,6 +10,9 @@ use utoipa::{
         path::{Parameter, ParameterIn},
     },
 };
+
+use super::Interim;
+use crate::status::Status;
 
 /// The required `Idempotency-Key` header, for `params(..)` in `#[utoipa::path]`.
 #[derive(Debug)]
@@ -30,13 +34,26 @@ impl IntoParams for KeyHeader {
 
 impl IntoResponses for Rejections {
     fn responses() -> BTreeMap<String, RefOr<Response>> {
-        super::rejections()
-            .filter_map(|(status, response)| {
-                Some((
-                    status.to_string(),
-                    RefOr::T(serde_json::from_value(response).ok()?),
-                ))
-            })
-            .collect()
+        responses(super::rejections())
     }
+}
+
+impl IntoResponses for Interim {
+    fn responses() -> BTreeMap<String, RefOr<Response>> {
+        responses([super::interim()])
+    }
+}
+
+impl IntoResponses for Status {
+    fn responses() -> BTreeMap<String, RefOr<Response>> {
+        responses(super::statuses())
+    }
+}
+
+fn responses(all: impl IntoIterator<Item = (u16, Value)>) -> BTreeMap<String, RefOr<Response>> {
+    let read = |(status, response): (u16, _)| {
+        let response = serde_json::from_value(response).ok()?;
+        Some((status.to_string(), RefOr::T(response)))
+    };
+    all.into_iter().filter_map(read).collect()
 }

@@ -15,6 +15,10 @@ use crate::format::record::{Cover, Effect, Line, Mark, Ruling, State, Steps};
 pub(crate) const UNRECORDED: &str = "(unrecorded step)";
 
 #[derive(Debug, Clone, Default)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "none of them follows from another"
+)]
 pub(crate) struct Books {
     /// The handler's effects and free-standing undos, in the order in which they came.
     entries: Vec<Entry>,
@@ -35,6 +39,8 @@ pub(crate) struct Books {
     /// Whether any effect has an undo of its own, or needs none.
     has_covers: bool,
     pub uncovered: Uncovered,
+    /// Whether the request has a final reply, after which every effect stands.
+    pub is_final: bool,
 }
 
 /// What an effect with no undo means for a request that has failed.
@@ -85,6 +91,8 @@ pub(crate) enum Way {
     Database,
     /// As a plain step with a downstream key, which goes on record with the next write.
     Step,
+    /// Not at all: it is the look of a `wait_until`.
+    Look,
 }
 
 /// What the books make of an effect that is about to start.
@@ -152,7 +160,8 @@ impl Books {
             }
             Line::Mark(Mark::Crash(age)) => self.crash = self.crash.or(Some(age)),
             Line::Mark(Mark::Ruling(ruling)) => self.rule(ruling),
-            Line::Mark(Mark::History(_) | Mark::Nested(_) | Mark::Trace(_)) => {}
+            Line::Mark(Mark::Reply(reply)) => self.is_final |= !reply.is_interim(),
+            Line::Mark(Mark::History(_) | Mark::Nested(_) | Mark::Trace(_) | Mark::Wait(_)) => {}
         }
     }
 
@@ -278,7 +287,7 @@ impl Books {
         let deadline = self.deadline(name, way, downstream_ttl);
         let state = match way {
             Way::Database => State::Committing,
-            Way::Call | Way::Step => {
+            Way::Call | Way::Step | Way::Look => {
                 State::Sent(deadline.unwrap_or(age.saturating_add(downstream_ttl)))
             }
         };
@@ -331,6 +340,9 @@ impl Books {
             state: State::Sent(Duration::ZERO),
             fate: spare.pop_front().unwrap_or(Fate::NoUndo),
         }));
+        for balance in balances.iter_mut().filter(|_| self.is_final) {
+            balance.fate = Fate::MayStand;
+        }
         balances
     }
 
@@ -359,6 +371,7 @@ impl Books {
             entry.effect.is_none() || matches!(entry.stands(), Some((Cover::Undo, _)))
         };
         let undos = self.entries.iter().filter(is_undo);
+        let undos = undos.filter(|_| !self.is_final);
         undos.map(|entry| (&*entry.name, entry.is_undone))
     }
 

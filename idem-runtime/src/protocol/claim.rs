@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::{
     age::Seen,
     code::Code,
-    policy::{OnCrash, Policy, bounded, kept_for_operator},
+    policy::{FIRST_PAUSE, OnCrash, Policy, bounded, kept_for_operator, spread},
+    reply,
     standing::{Standing, Waiting, history},
 };
 use crate::format::{
@@ -68,6 +69,8 @@ pub(crate) struct Claim<'a> {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum AnswerInstead {
     Replay(Record),
+    /// An interim reply, as a completed record would hold it.
+    Interim(Record),
     Reject(Code),
 }
 
@@ -91,26 +94,24 @@ pub(super) fn decide(
     on_crash: OnCrash,
 ) -> Option<AnswerInstead> {
     let reject = |code| Some(AnswerInstead::Reject(code));
+    let replay = |response| AnswerInstead::Replay(contents.completed_with(response));
+    if let Some(reply) = reply::for_a_retry(contents, standing).filter(|_| is_same_request) {
+        return Some(if reply.is_interim() {
+            AnswerInstead::Interim(contents.completed_with(reply))
+        } else {
+            replay(reply)
+        });
+    }
     match standing {
         Standing::Vacant => None,
+        Standing::Closed => reject(Code::KeyClosed),
         _ if !is_same_request => reject(Code::KeyReused),
         Standing::Completed => Some(AnswerInstead::Replay(found.clone())),
         Standing::NotStored => reject(Code::ResponseNotStored),
         Standing::Running(_) => reject(Code::InProgress),
         // A request that is being undone never runs for a client. The client gets the stored
         // refusal, or waits.
-        _ if contents.is_undoing() => (contents.refusal().map(Detail::Finished))
-            .map(|detail| {
-                AnswerInstead::Replay(
-                    Contents {
-                        phase: Phase::Completed,
-                        detail,
-                        ..*contents
-                    }
-                    .encode(),
-                )
-            })
-            .or(reject(Code::InProgress)),
+        _ if contents.is_undoing() => contents.refusal().map(replay).or(reject(Code::InProgress)),
         Standing::Failed
         | Standing::LeftToClient(_)
         | Standing::Waiting(Waiting {
@@ -140,8 +141,15 @@ impl Claim<'_> {
         let contents = found.decode()?;
         let is_started = contents.phase == Phase::Started;
         let is_same = self.request.is_same(contents.fingerprint);
-        if is_same && is_started && is_held(contents.revision.owner) {
-            return Ok(ClaimMove::Answer(AnswerInstead::Reject(Code::InProgress)));
+        let decide = |standing| {
+            let on_crash = self.request.policy.on_crash;
+            decide((found, &contents), standing, is_same, on_crash)
+        };
+        let is_alive = is_same && is_started && is_held(contents.revision.owner);
+        if (is_alive || contents.steps().final_reply().is_some())
+            && let Some(instead) = decide(Standing::Running(Duration::ZERO))
+        {
+            return Ok(ClaimMove::Answer(instead));
         }
         // The time that is left costs a second call, and matters only to a lease, to saved steps
         // or to an effect that is in doubt.
@@ -159,22 +167,15 @@ impl Claim<'_> {
             remaining,
         )
         .waited;
-        Ok(
-            match decide(
-                (found, &contents),
-                standing,
-                is_same,
-                self.request.policy.on_crash,
-            ) {
-                Some(instead) => ClaimMove::Answer(instead),
-                // A record that somebody has made permanent reports no time left.
-                None => ClaimMove::TakeOver(
-                    self.write(Some((found, waited))),
-                    (!contents.steps().0.is_empty() && !remaining.is_zero())
-                        .then(|| bounded(remaining)),
-                ),
-            },
-        )
+        Ok(match decide(standing) {
+            Some(instead) => ClaimMove::Answer(instead),
+            // A record that somebody has made permanent reports no time left.
+            None => ClaimMove::TakeOver(
+                self.write(Some((found, waited))),
+                (!contents.steps().0.is_empty() && !remaining.is_zero())
+                    .then(|| bounded(remaining)),
+            ),
+        })
     }
 
     /// The write that wins the key: an insert, or one that follows `old` and keeps its steps. With
@@ -278,16 +279,11 @@ impl Claim<'_> {
     }
 }
 
-/// The pause before the next try: none after the client's own, and then 2 s, 4 s and so on. The
-/// token takes up to a fifth off, so that requests which failed together do not retry together.
+/// The pause before the next try: none after the client's own, and then 2 s, 4 s and so on.
 fn pause_after(tries: u32, token: Token) -> Duration {
-    let seconds = if tries < 2 {
-        0
-    } else {
-        2_u64.saturating_pow(tries - 1)
-    };
-    let full = Duration::from_secs(seconds).min(Duration::from_mins(5));
-    full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
+    let doublings = tries.checked_sub(2);
+    let factor = doublings.map_or(0, |doublings| 2_u32.saturating_pow(doublings));
+    spread(FIRST_PAUSE.saturating_mul(factor), token)
 }
 
 /// A token that takes nothing off a pause.

@@ -32,11 +32,16 @@ pub enum Code {
     RequestTooLarge,
     /// The request could not be finished, and its [undos](crate::Step::undo) have taken it back.
     RequestUndone,
+    /// [`status`](crate::Idempotency::status) knows of no effect under the key.
+    KeyUnknown,
+    /// The key was [closed](crate::status::Lookup::close_if_absent) before the request arrived.
+    KeyClosed,
 }
 
 impl Code {
-    #[cfg(feature = "metrics")]
-    pub(crate) const ALL: [Self; 10] = [
+    /// All that a request can get.
+    #[cfg(any(feature = "metrics", feature = "utoipa", feature = "aide"))]
+    pub(crate) const ALL: [Self; 11] = [
         Self::KeyMissing,
         Self::KeyInvalid,
         Self::KeyReused,
@@ -47,6 +52,7 @@ impl Code {
         Self::StoreUnavailable,
         Self::RequestTooLarge,
         Self::RequestUndone,
+        Self::KeyClosed,
     ];
 
     /// The name that clients see, such as `key_reused`.
@@ -63,6 +69,8 @@ impl Code {
             Self::StoreUnavailable => "store_unavailable",
             Self::RequestTooLarge => "request_too_large",
             Self::RequestUndone => "request_undone",
+            Self::KeyUnknown => "key_unknown",
+            Self::KeyClosed => "key_closed",
         }
     }
 

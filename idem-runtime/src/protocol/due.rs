@@ -15,6 +15,8 @@ use crate::format::{
 /// landed.
 pub(crate) const RECOVERY: Duration = Duration::from_secs(1);
 const LONGEST_DELAY: Duration = Duration::from_secs(30);
+/// How soon a wake is looked at again while an attempt runs, whose own look may have come too soon.
+const WAKE_DELAY: Duration = Duration::from_millis(50);
 
 /// What the process that found the entry can do for its request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,6 +36,9 @@ pub(crate) enum Due {
     /// Remove the entry that led here.
     Unlist,
     Wait(Duration),
+    /// It sleeps for this long. Each retry and each wake has left an entry behind, and a sleep may
+    /// last for weeks, so have the one entry of its last attempt stand for this one.
+    Merge(Token, Duration),
     /// Claim it, over this very record.
     Resume(Waiting),
     /// Leave it to an operator, as an unknown outcome, or have it undone.
@@ -46,10 +51,11 @@ pub(crate) enum Due {
     },
 }
 
-/// `token` and `prefix` are for the write that gives it up. `here` is given the request, and its
-/// last owner.
+/// `is_wake` is of the entry that led here. `token` and `prefix` are for the write that gives the
+/// request up. `here` is given the request, and its last owner.
 pub(crate) fn due<'a>(
     found: Option<&'a Stored>,
+    is_wake: bool,
     token: Token,
     prefix: &str,
     here: impl FnOnce(Resumption<'a>, Token) -> Here,
@@ -78,6 +84,7 @@ pub(crate) fn due<'a>(
         return Due::Unlist;
     };
     let waiting = match Standing::of(&contents, remaining) {
+        Standing::Running(_) if is_wake => return Due::Wait(WAKE_DELAY),
         Standing::Running(lease_left) => return Due::Wait(lease_left),
         Standing::Waiting(waiting) => waiting,
         _ => return Due::Unlist,
@@ -85,8 +92,13 @@ pub(crate) fn due<'a>(
     // What an earlier release wrote is kept for only one `ttl`.
     let is_running_out = remaining <= (progress.kept / 4).min(Duration::from_mins(5));
     let is_spent = waiting.is_spent();
-    match here(resumption, contents.revision.owner) {
-        _ if !is_spent && !waiting.pause_left.is_zero() => Due::Wait(waiting.pause_left),
+    let is_paused = !is_spent && !waiting.pause_left.is_zero();
+    let owner = contents.revision.owner;
+    match here(resumption, owner) {
+        // A wake does not hurry a try after a failure, or a flood of them could use up the tries.
+        _ if is_paused && !contents.is_asleep() => Due::Wait(waiting.pause_left),
+        Here::NotItsTurn if is_paused && !is_wake => Due::Wait(waiting.pause_left),
+        _ if is_paused && !is_wake => Due::Merge(owner, waiting.pause_left),
         Here::NotItsTurn => Due::Wait(RECOVERY),
         Here::Able if !is_spent => Due::Resume(waiting),
         // To the back of the queue, so that those behind it are looked at too.
@@ -118,6 +130,8 @@ pub(crate) enum Resumed {
     Completed,
     /// The next try is due after this pause.
     Retrying(Duration),
+    /// The next look is.
+    Waiting(Duration),
     Refused,
     /// It was given up, and is due to be undone.
     Undoing,
@@ -133,6 +147,7 @@ impl Resumed {
     pub fn of(ending: &Contents<'_>, was_undoing: bool) -> Self {
         match Standing::of(ending, ending.progress().unwrap_or_default().kept) {
             Standing::Waiting(_) if ending.is_undoing() && !was_undoing => Self::Undoing,
+            Standing::Waiting(waiting) if ending.is_asleep() => Self::Waiting(waiting.pause_left),
             Standing::Waiting(waiting) => Self::Retrying(waiting.pause_left),
             Standing::LeftToClient(_) => Self::Refused,
             _ if ending.resumption().is_some() => {
@@ -156,7 +171,7 @@ impl Resumed {
     /// When the next try is due, if there is one.
     pub fn pause(self) -> Option<Duration> {
         match self {
-            Self::Retrying(pause) => Some(pause),
+            Self::Retrying(pause) | Self::Waiting(pause) => Some(pause),
             Self::Undoing => Some(Duration::ZERO),
             _ => None,
         }
@@ -212,7 +227,7 @@ fn a_crashed_request_is_undone_though_a_later_claim_was_given_back() {
         record: back.record,
         remaining: back.life.saturating_sub(policy.ttl),
     };
-    let Due::GiveUp(write) = due(Some(&stored), Token(3), "", |_, _| Here::Able) else {
+    let Due::GiveUp(write) = due(Some(&stored), false, Token(3), "", |_, _| Here::Able) else {
         panic!("not given up")
     };
     assert!(write.record.is_undoing());

@@ -9,6 +9,7 @@ use super::{
     give_up::give_up,
     ownership::{Ownership, Unsaved, Written},
     policy::{OnCrash, Policy, kept_for_operator},
+    reply::is_promised,
     returned::{Failure, says_nothing},
     standing::{Standing, history, write_resumable, write_without_parameters},
 };
@@ -43,10 +44,10 @@ impl Ending<'_> {
 
     /// The write that ends `owner`'s attempt, `elapsed` after its claim.
     pub fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
-        let (phase, response) = match self {
-            Self::Failed(failure) => return failure.write(owner, policy, elapsed),
-            Self::Completed(response) => (Phase::Completed, response),
-            Self::NotStored(status) => (
+        let (phase, response) = match (self, owner.latest().final_reply()) {
+            (Self::Failed(failure), _) => return failure.write(owner, policy, elapsed),
+            (_, Some(response)) | (Self::Completed(response), None) => (Phase::Completed, response),
+            (Self::NotStored(status), None) => (
                 Phase::NotStored,
                 StoredResponse {
                     status,
@@ -80,6 +81,7 @@ impl Failure {
             .progress()
             .is_some_and(|progress| progress.attempt == 1)
             && !started.has_steps()
+            && !is_promised(started.steps())
             && Books::of(started.steps()).balances().is_empty()
             && unsaved.is_none_or(|step| step == Unsaved::Failed && !says_nothing(status))
     }
@@ -87,10 +89,22 @@ impl Failure {
     /// Whether the attempt may have had an effect that it gives no account of.
     fn leaves_doubt(self, owner: &Ownership) -> bool {
         match self {
-            Self::Refusal | Self::Unlisted | Self::Retryable | Self::NotNow(_) => false,
+            Self::Refusal
+            | Self::Unlisted
+            | Self::Retryable
+            | Self::NotNow(_)
+            | Self::Sleeps(_) => false,
             Self::NothingDone(status) => says_nothing(status) && owner.unsaved.is_some(),
             Self::Error(_) | Self::Unknown(_) | Self::UnknownRefusal | Self::Stuck(_) => true,
         }
+    }
+
+    /// Whether this attempt or an earlier one may have had such an effect. A refusal answers for
+    /// an earlier one that crashed.
+    fn may_hide_an_effect(self, owner: &Ownership, policy: Policy) -> bool {
+        let is_later = (owner.stored().progress()).is_some_and(|progress| progress.attempt > 1);
+        self.leaves_doubt(owner)
+            || is_later && policy.on_crash == OnCrash::Rerun && !self.is_refusal()
     }
 
     /// Whether its outcome is unknown. After an error, that is so unless the handler is safe to run
@@ -107,21 +121,11 @@ impl Failure {
         // A misconfigured retry keeps the old expiry. Otherwise a client's retries would keep a
         // stuck record for ever.
         let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
-        // An earlier attempt may have crashed. Unless this one refuses the request, an operator may
-        // still need the record.
-        let may_follow_a_crash = policy.on_crash == OnCrash::Rerun
-            && !self.is_refusal()
-            && owner
-                .stored()
-                .progress()
-                .is_some_and(|progress| progress.attempt > 1);
         match owner.inherited_life {
             Some(left) if is_stuck && !self.is_unknown(owner, policy.on_crash) => {
                 left.saturating_sub(elapsed)
             }
-            _ if is_open || self.leaves_doubt(owner) || may_follow_a_crash => {
-                kept_for_operator(policy.ttl)
-            }
+            _ if is_open || self.may_hide_an_effect(owner, policy) => kept_for_operator(policy.ttl),
             _ => policy.ttl,
         }
     }
@@ -143,7 +147,11 @@ impl Failure {
             return free_key(owner, policy);
         }
         let is_open = self != Self::Unlisted && Books::of(contents.steps()).is_open();
+        let is_promised = is_promised(contents.steps());
+        let is_cleared = !matches!(self, Self::Unlisted | Self::Sleeps(_))
+            && !self.may_hide_an_effect(owner, policy);
         let contents = contents.with_account(match (is_open, self.is_refusal()) {
+            (false, _) if is_cleared => Account::Cleared,
             (false, _) => Account::Given,
             (true, false) => Account::HalfDone,
             (true, true) => Account::HalfDoneAndRefused,
@@ -156,17 +164,19 @@ impl Failure {
         let Some(resumption) = contents.resumption() else {
             return without_parameters(self.life(owner, policy, elapsed, is_open));
         };
-        // A failure is resumed only if the request may have had an effect. Otherwise it is left to
-        // its client.
-        let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || is_open;
+        // A failure is resumed only if the request may have had an effect, or its client may have
+        // stopped asking. Otherwise it is left to that client.
+        let is_owed = is_open || is_promised;
+        let in_doubt = resumption.in_doubt || owner.unsaved.is_some() || is_owed;
         let (ended, is_resumed) = match self {
             Self::Unknown(ended) | Self::Stuck(ended) => (ended, true),
+            Self::Sleeps(_) => (Ended::Waiting, true),
             // Its client may never return. An operator then needs the parameters if an effect
             // stands, if an earlier attempt has left doubt, or if no client has seen this one.
-            Self::Retryable if is_open || resumption.in_doubt || resumption.tries > 1 => {
+            Self::Retryable if is_owed || resumption.in_doubt || resumption.tries > 1 => {
                 (Ended::LeftToClient, false)
             }
-            _ if is_open && (self.is_refusal() || self == Self::UnknownRefusal) => {
+            _ if is_open && self.is_refusal() || is_owed && self == Self::UnknownRefusal => {
                 (Ended::Refused, false)
             }
             Self::UnknownRefusal => return without_parameters(kept_for_operator(policy.ttl)),
@@ -178,10 +188,18 @@ impl Failure {
             }
             _ => return without_parameters(policy.ttl),
         };
+        // The claim counted a whole lease towards the age, in case of a crash. The real time
+        // replaces that.
+        let age = (resumption.age.saturating_sub(policy.lease)).saturating_add(elapsed);
+        let (tries, age, pause) = match self {
+            // A request that gets as far as its wait is sound, so its count starts again.
+            Self::Sleeps(pause) => (0, Duration::ZERO, pause),
+            _ => (resumption.tries, age, resumption.pause),
+        };
         let resumption = Resumption {
-            // The claim counted a whole lease towards the age, in case of a crash. The real time
-            // replaces that.
-            age: (resumption.age.saturating_sub(policy.lease)).saturating_add(elapsed),
+            tries,
+            age,
+            pause,
             in_doubt,
             given_up: !is_resumed,
             history: Some(History {
@@ -224,11 +242,11 @@ pub(crate) fn is_resuming(ending: &Write, written: Option<&Written>) -> bool {
         Some(Written::Theirs(theirs)) => (&theirs.record, theirs.remaining),
         Some(Written::Vanished) => return false,
     };
-    // A refusal is final, though its undos go on.
+    // A refusal is final though its undos go on, and a final reply though its handler does.
     let contents = record
         .decode()
         .ok()
-        .filter(|contents| contents.refusal().is_none());
+        .filter(|contents| contents.refusal().or(record.final_reply()).is_none());
     let standing = contents.map(|contents| Standing::of(&contents, remaining));
     matches!(standing, Some(Standing::Waiting(waiting)) if !waiting.is_spent())
 }
@@ -248,6 +266,14 @@ pub(crate) fn answer(owner: &Ownership, written: Option<&Written>) -> Option<Ans
             .is_resumable()
             .then_some(AnswerInstead::Reject(Code::StoreUnavailable))
     })
+}
+
+/// What a caller gets whose handler has gone to sleep, once that is stored.
+pub(crate) fn answer_asleep(owner: &Ownership) -> AnswerInstead {
+    let record = owner.latest();
+    let running = Standing::Running(Duration::ZERO);
+    let told = |contents| decide((record, &contents), running, true, OnCrash::Rerun);
+    (record.decode().ok().and_then(told)).unwrap_or(AnswerInstead::Reject(Code::InProgress))
 }
 
 /// A key has one response, so an owner that was taken over answers as a duplicate would.

@@ -6,10 +6,7 @@ use super::{
     standing::{start_afresh, turns_back, write_resumable},
 };
 use crate::format::{
-    record::{
-        Account, Contents, Detail, History, Mark, Phase, Progress, Record, Resumption, Ruling,
-        Token,
-    },
+    record::{Account, Contents, History, Mark, Phase, Record, Resumption, Ruling, Token},
     write::Write,
 };
 
@@ -20,19 +17,12 @@ pub(super) fn turn_back(
     token: Token,
     history: History<'_>,
 ) -> Option<Write> {
-    let progress = contents.progress()?;
-    let resumption = Some(Resumption {
+    let resumption = Resumption {
         is_undoing: true,
-        ..progress.resumption?
-    });
-    let undoing = Contents {
-        detail: Detail::Unfinished(Progress {
-            resumption,
-            account: Account::Given,
-            ..progress
-        }),
-        ..*contents
+        ..contents.resumption()?
     };
+    let undoing = contents.with_resumption(resumption);
+    let undoing = undoing.with_account(Account::Given);
     let due = start_afresh(old, &undoing, token, history)?;
     // No step of the handler's is repeated from here on, so the time of its crash is of no use.
     let crash = Seen::default().crash(contents);

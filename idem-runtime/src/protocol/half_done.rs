@@ -8,6 +8,9 @@ use super::{
 };
 use crate::format::record::{Account, Ended, History, Record};
 
+/// What stands for the effect, if the work after a final reply has stopped outside any.
+const THE_REST: &str = "(the rest of the handler)";
+
 /// An effect that keeps the books of its request open, when nothing but a client or an operator
 /// will get that any further.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,6 +31,8 @@ pub(crate) enum Cure {
     /// The request may yet succeed.
     Finish,
     SettleByHand,
+    /// The request has a final reply.
+    FinishTheRest,
 }
 
 impl HalfDone {
@@ -67,6 +72,11 @@ impl HalfDone {
         let open = open.map(|effect| (effect.name, cure(&effect)));
         let late = late.map(|late| (late, Cure::Look));
         let mut all: Vec<_> = late.into_iter().chain(open).collect();
+        if all.is_empty() && books.is_final {
+            let balances = books.balances();
+            let doubtful = balances.iter().rfind(|it| it.state.is_in_doubt());
+            all.push((doubtful.map_or(THE_REST, |it| it.name), Cure::FinishTheRest));
+        }
         // A free-standing undo may be for a step that took no downstream key.
         if all.is_empty() && contents.is_undoing() {
             let owed = books.undos().rfind(|(_, is_done)| !is_done);
@@ -98,6 +108,9 @@ impl fmt::Display for Cure {
             }
             Self::Finish => {
                 "this effect has or may have happened, and the request has not finished. If no retry comes, fix the cause and settle it with the `idem` command"
+            }
+            Self::FinishTheRest => {
+                "its client has a final reply, and the work after that has not finished. Fix the cause and run `idem retry`"
             }
             Self::SettleByHand => {
                 "the store lost its record while it was being undone, so nothing says how far that got. Look for each effect, and resolve the request"

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::policy::{Policy, bounded};
 use crate::format::{
-    record::{Phase, Record, Token, VACANT_LIFE},
+    record::{Contents, Phase, Record, Resumption, Token, VACANT_LIFE},
     write::{Stored, Write},
 };
 
@@ -28,7 +28,7 @@ pub(crate) fn give_back(
         // An earlier try was applied but not confirmed, so a failover could still bring the claim
         // back.
         _ if found.revision() == token.last() => found.clone(),
-        Some((prior, Phase::Failed)) => prior.with_phase(token.last(), Phase::Failed),
+        Some((prior, Phase::Failed)) => awake(prior).with_phase(token.last(), Phase::Failed),
         Some((prior, Phase::Started | Phase::Unknown)) => {
             prior.with_phase(token.last(), Phase::Unknown)
         }
@@ -44,6 +44,19 @@ pub(crate) fn give_back(
         .progress()
         .map_or(vacant_life(&record), |progress| bounded(progress.kept));
     (is_exposed || found.revision().owner == token).then(|| Write::over(found, record, life))
+}
+
+/// A claim may have used up a wake, so a request that slept is due at once when it is given back.
+fn awake(failed: &Record) -> Record {
+    let asleep = failed.decode().ok().filter(Contents::is_asleep);
+    let due = asleep.and_then(|contents| {
+        let resumption = Resumption {
+            pause: Duration::ZERO,
+            ..contents.resumption()?
+        };
+        Some(contents.with_resumption(resumption).encode())
+    });
+    due.unwrap_or_else(|| failed.clone())
 }
 
 /// The write after which no claim that is on its way can land, given that the store holds `found`.

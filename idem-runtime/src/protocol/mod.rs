@@ -10,10 +10,13 @@
 //! | [`age`] | How old a request is, and so which rows are its own |
 //! | [`returned`] | What a response says about what happened |
 //! | [`ending`] | What that, or a commit, means for its key |
+//! | [`reply`] | Which replies are stored, and who gets them |
+//! | [`wait`] | When a request that waits looks again |
 //! | [`due`] | What becomes of a request that is in the index |
 //! | [`give_up`] | What becomes of one that has had its tries |
 //! | [`undo`] | When a request is taken back, and which of its undos run |
 //! | [`half_done`] | What a request has left standing, and the cure |
+//! | [`status`] | What somebody is told who only asks, and how a key is closed |
 //! | [`settle`] | What an operator may change |
 //!
 //! The engine carries these out. So does `tests/model`, in every interleaving of three attempts.
@@ -30,7 +33,10 @@ pub(crate) mod half_done;
 pub(crate) mod late_claim;
 pub(crate) mod ownership;
 pub(crate) mod policy;
+pub(crate) mod reply;
 pub(crate) mod returned;
 pub(crate) mod settle;
 pub(crate) mod standing;
+pub(crate) mod status;
 pub(crate) mod undo;
+pub(crate) mod wait;

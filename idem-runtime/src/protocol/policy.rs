@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::format::record::Token;
+
 /// What a retry does after a crash, or after an error that says as little: a 5xx, a 408, or a job's
 /// `Err`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -94,6 +96,16 @@ impl Policy {
 /// settle it.
 pub(crate) fn kept_for_operator(ttl: Duration) -> Duration {
     ttl.max(Duration::from_hours(30 * 24))
+}
+
+/// Between tries, and between looks, after which each pause is twice as long.
+pub(super) const FIRST_PAUSE: Duration = Duration::from_secs(2);
+
+/// Cuts a pause to five minutes. The token takes up to a fifth off, so that requests which paused
+/// together do not all go on together.
+pub(super) fn spread(pause: Duration, token: Token) -> Duration {
+    let full = pause.min(Duration::from_mins(5));
+    full.saturating_sub(full / (5 * 256) * u32::from(token.0.to_le_bytes()[1]))
 }
 
 /// What an endpoint's options say of statuses, as inclusive ranges.

@@ -1,5 +1,7 @@
 //! What a handler's response says about what happened.
 
+use std::time::Duration;
+
 use super::policy::{Outcome, Statuses};
 use crate::format::record::Ended;
 
@@ -35,6 +37,8 @@ pub(crate) enum Failure {
     UnknownRefusal,
     /// Another try would get no further.
     Stuck(Ended),
+    /// It waits for something outside, and looks again after this pause.
+    Sleeps(Duration),
 }
 
 impl Failure {
@@ -72,6 +76,17 @@ impl Returned {
             _ if status < 400 => Failure::Unlisted,
             _ => Failure::Refusal,
         })
+    }
+
+    /// As [`failure`](Self::failure), for what a handler returns after a final reply. No client
+    /// will see that or try again, so only a success or `Outcome::Final` ends the request.
+    pub fn failure_after_reply(self) -> Option<Failure> {
+        match self.said {
+            Some(Outcome::Final) => None,
+            _ if self.refuses() => Some(Failure::Stuck(Ended::Returned(self.status))),
+            Some(Outcome::Unknown) => self.failure(),
+            _ => (!self.is_success()).then_some(Failure::Error(self.status)),
+        }
     }
 
     /// Whether it is the handler's own no, which an effect that failed last is taken to have said.

@@ -35,6 +35,8 @@ pub(crate) enum Denial {
     Undoing,
     Resumable,
     TooLate,
+    Replied,
+    Closed,
 }
 
 /// One act of an operator's.
@@ -94,6 +96,7 @@ fn unsettled(stored: &Stored, force: bool) -> Result<Option<Contents<'_>>, Denia
         Ok(None) => Err(Denial::NotFound),
         Ok(Some((_, Standing::Running(_)))) => Err(Denial::OwnerAlive),
         Ok(Some((_, Standing::Completed))) => Err(Denial::AlreadyCompleted),
+        Ok(Some((_, Standing::Closed))) => Err(Denial::Closed),
         Ok(Some((contents, _))) => Ok(Some(contents)),
         Err(Unreadable::Damaged) if force => Ok(None),
         Err(why) => Err(Denial::Unreadable(why)),
@@ -111,6 +114,9 @@ pub(crate) fn release(stored: &Stored, act: Act) -> Result<Write, Denial> {
     if contents.is_undoing() {
         return Err(Denial::Undoing);
     }
+    if old.final_reply().is_some() {
+        return Err(Denial::Replied);
+    }
     // The saved parameters may be the only copy of the request.
     if contents.resumption().is_some() && !force {
         return Err(Denial::Resumable);
@@ -121,7 +127,7 @@ pub(crate) fn release(stored: &Stored, act: Act) -> Result<Write, Denial> {
     let mut books = Books::of(progress.steps);
     books.add(Line::Mark(release));
     let (account, kept) = if books.open_effects().is_empty() {
-        (Account::Given, progress.ttl)
+        (Account::Cleared, progress.ttl)
     } else {
         (Account::HalfDone, kept_for_operator(progress.ttl))
     };
@@ -149,6 +155,9 @@ pub(crate) fn retry(stored: &Stored, act: Act) -> Result<Write, Denial> {
 /// though it is late, or else whether the operator has seen to each effect that has none.
 pub(crate) fn undo(stored: &Stored, act: Act) -> Result<Write, Denial> {
     let contents = unfinished(stored)?;
+    if stored.record.final_reply().is_some() {
+        return Err(Denial::Replied);
+    }
     let is_late = contents.is_undoing() && act.is_too_late(stored, &contents);
     let due = if contents.is_undoing() {
         let force = act.force && is_late;
@@ -202,7 +211,7 @@ fn life_left(stored: &Stored) -> Duration {
     }
 }
 
-/// The effect did happen, and every retry gets `response`.
+/// The effect did happen, and every retry gets `response`, unless the key has a final reply.
 pub(crate) fn resolve(
     stored: &Stored,
     Act { token, force, .. }: Act,
@@ -217,7 +226,7 @@ pub(crate) fn resolve(
         .or(stored.record.fingerprint())
         .ok_or(Denial::FingerprintLost)?;
     let revision = token.last();
-    let detail = Detail::Finished(response);
+    let detail = Detail::Finished(stored.record.final_reply().unwrap_or(response));
     let record = Contents {
         revision,
         phase: Phase::Completed,

@@ -42,10 +42,11 @@ pub(crate) enum Standing {
     LeftToClient(Duration),
     /// The handler may have had its effect.
     Unknown,
-    /// It has failed or is unknown, and is to be resumed.
+    /// It has failed, is unknown or sleeps in a `wait_until`, and is to be resumed.
     Waiting(Waiting),
     Completed,
     NotStored,
+    Closed,
 }
 
 /// A request that is to finish with no client.
@@ -96,6 +97,7 @@ impl Standing {
             (Phase::Vacant, _) => Self::Vacant,
             (Phase::Completed, _) => Self::Completed,
             (Phase::NotStored, _) => Self::NotStored,
+            (Phase::Closed, _) => Self::Closed,
             (Phase::Started, _) if remaining > progress.kept => {
                 Self::Running(remaining.saturating_sub(progress.kept))
             }
@@ -124,7 +126,7 @@ impl Standing {
                 // A first attempt leaves time for another, however long it or its lease was.
                 let age = if tries == 1 { age.min(limit / 2) } else { age }
                     .saturating_add(pause.max(waited));
-                // An operator's `retry` is owed one try, however long the backlog.
+                // An operator's `retry` is owed one try however long the backlog, and so is a look.
                 let (age, time_left) = if tries == 0 {
                     (Duration::ZERO, Duration::MAX)
                 } else {
@@ -162,7 +164,8 @@ impl Standing {
 /// so that an operator can still choose to finish the request.
 pub(super) fn turns_back(contents: &Contents<'_>, history: &History<'_>) -> bool {
     let is_lost = history.ended == Some(Ended::RecordLost);
-    if !history.undoes_on_give_up || contents.is_undoing() || is_lost {
+    let is_final = contents.steps().final_reply().is_some();
+    if !history.undoes_on_give_up || contents.is_undoing() || is_lost || is_final {
         return false;
     }
     let books = Books::of(contents.steps());

@@ -37,6 +37,10 @@ pub(crate) fn takes_back(
     if returned.is_success() || !returned.failure().is_none_or(is_for_good) {
         return false;
     }
+    // A client that has a reply never sees this response, so a refusal must be stored for it.
+    if let Some(latest) = started.steps().replies().last() {
+        return latest.is_interim();
+    }
     let books = Books::of(started.steps());
     // An effect's row may yet say that it did not happen, or a search may find its undo.
     let may_be_settled = |name, state| match state {

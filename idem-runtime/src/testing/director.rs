@@ -25,6 +25,7 @@ use super::{
 };
 use crate::{
     engine::probe::{CAUSE, Point, Probe, gate},
+    format::record::Wait,
     idempotency::Idempotency,
     protocol::{
         half_done::{Cure, HalfDone},
@@ -39,6 +40,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// A dead process may also hold a lock that only the test's assertions need.
 const LAST_RITES: Duration = Duration::from_secs(1);
 const MOST_RETRIES: usize = 3;
+/// A wait gets the four looks that fall within this, and then its last.
+const CLOSELY_WATCHED: Duration = Duration::from_secs(10);
 
 /// `start` sets a process up, and returns the call that a client would make to it.
 /// `in_place_of_retry` makes a result of a response that no client saw.
@@ -250,11 +253,20 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
             if let Standing::Waiting(waiting) = Standing::of(&contents, left) {
                 left = left.saturating_sub(waiting.pause_left);
             }
+            if let Some(progress) = contents.progress().filter(|_| contents.is_asleep()) {
+                let is_old = |wait: &Wait<'_>| progress.age > wait.since + CLOSELY_WATCHED;
+                let old = progress.steps.open_waits().filter(is_old);
+                let ends = old.map(|wait| wait.until).filter(|end| *end > progress.age);
+                if let Some(end) = ends.min() {
+                    left = left.min((progress.kept + progress.age).saturating_sub(end));
+                }
+            }
             // A record with no time left would count as permanent.
             left = left.saturating_sub(forgetting).max(Duration::from_secs(1));
             stage.state().clock.insert(id, (contents.revision, left));
             if stage.state().id == Some(id) {
                 of_request = Standing::of(&contents, left);
+                stage.state().has_final_reply = contents.steps().final_reply().is_some();
             }
         }
         of_request
@@ -295,6 +307,7 @@ impl<R, E: Future<Output = Option<thread::Result<R>>>> Director<'_, E> {
                 self.let_time_pass().await,
                 Standing::Completed | Standing::NotStored
             )
+            || stage.state().has_final_reply
         {
             return None;
         }

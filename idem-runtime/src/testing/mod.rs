@@ -56,7 +56,7 @@ pub use self::{
 };
 use self::{
     director::direct,
-    plan::{Mishap, Survey},
+    plan::{Fault, Mishap, Survey},
     stage::Stage,
 };
 use crate::{
@@ -87,7 +87,11 @@ const LONGEST_RESPONSE: usize = 256 << 20;
 /// | A step has its effect, and is still running when the rest of the handler refuses the request | Each step, if the first turn ends in a 4xx |
 ///
 /// With `on_crash = refuse` only the last of these is played. A turn that ends half done panics,
-/// unless the test [expects that](Crashes::expect_half_done).
+/// unless the test [expects that](Crashes::expect_half_done), or one of the first four has struck
+/// after a final [`reply`](crate::Attempt::reply).
+///
+/// No real time passes in a [`wait_until`](crate::Attempt::wait_until). It gets four looks, and
+/// then its last.
 ///
 /// `IDEM_CRASH=7 cargo test name` runs only the first turn and the seventh.
 ///
@@ -196,7 +200,7 @@ pub struct Crash {
 
 impl Crash {
     /// Whether this turn has ended half done, as its test [expects](Crashes::expect_half_done) that
-    /// some may.
+    /// some may, or with the work after a final reply left to an operator.
     #[must_use]
     pub fn is_half_done(&self) -> bool {
         !self.stage.state().half_done.is_empty()
@@ -290,6 +294,11 @@ impl Crash {
                 "the request is half done, because of {effect:?}: that effect has happened, but the handler made a refusal of its error, so idem takes it that it has not. Answer a timeout or a 5xx from another service with a 5xx"
             );
         }
+        // No handler can do more about an outage after its final reply than have it shown.
+        let is_outage = |it: Mishap| it.fault.lasts() || it.fault == Fault::Forgotten;
+        if self.stage.struck().is_some_and(is_outage) && self.stage.state().has_final_reply {
+            return;
+        }
         let left = self.stage.state().half_done.clone();
         let unexpected = left.iter().find(|it| !self.expected.contains(&it.effect));
         if let Some(HalfDone { effect, cure }) = unexpected {
@@ -307,6 +316,9 @@ impl Crash {
             }
             Cure::FixTheUndo | Cure::LookForAStep => {
                 "its undo has not run. The handler must get to it again when it is run with its saved steps, so keep checks inside steps, and the undo must succeed"
+            }
+            Cure::FinishTheRest => {
+                "its client has a final reply, and the rest of the handler keeps failing"
             }
             Cure::Look | Cure::Finish | Cure::SettleByHand => {
                 "that effect has or may have happened, and the request can be neither finished nor undone. Give each effect `.undo(..)` or `.needs_no_undo()`, and the handler `on_crash = resume, on_give_up = undo`"

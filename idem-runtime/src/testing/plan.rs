@@ -194,6 +194,8 @@ impl fmt::Display for Mishap {
             Point::Decision => ("the decision to undo".to_owned(), "was stored"),
             Point::Undo(name) => (format!("undo {name:?}"), "ran"),
             Point::Undone(name) => (format!("undo {name:?}"), "was saved"),
+            Point::Reply(place) => (format!("reply {}", place + 1), "was stored"),
+            Point::Sleep => ("the wait".to_owned(), "was stored"),
             Point::Completion(0) => ("the response".to_owned(), "was stored"),
             Point::Failure(0) => ("the failure".to_owned(), "was stored"),
             Point::Completion(_) | Point::Failure(_) => {

@@ -58,11 +58,21 @@ pub enum ServiceError {
 
 #[derive(Debug, Default)]
 struct Ledger {
-    refuses: bool,
+    manner: Manner,
     has_forgotten: bool,
     keys: HashMap<String, Remembered>,
     /// An id is a place here.
     intents: Vec<Intent>,
+}
+
+/// What becomes of a confirmation.
+#[derive(Debug, Default, Clone, Copy)]
+enum Manner {
+    #[default]
+    Agrees,
+    Refuses,
+    /// With the answer that comes later, if one does.
+    Asks(Option<bool>),
 }
 
 #[derive(Debug)]
@@ -91,6 +101,8 @@ enum Answer {
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Intent {
     Created,
+    /// With whether anybody has looked at it yet.
+    Pending(bool),
     Confirmed,
     Cancelled,
 }
@@ -106,8 +118,19 @@ impl Service {
     /// One that refuses every [`confirm`](Self::confirm) and [`send`](Self::send).
     #[must_use]
     pub fn refusing() -> Self {
+        Self::with(Manner::Refuses)
+    }
+
+    /// One whose [`confirm`](Self::confirm) only asks the buyer, as 3-D Secure does. The buyer's
+    /// `answer` comes after the first look at the [`outcome`](Self::outcome), and `None` never does.
+    #[must_use]
+    pub fn asking(answer: Option<bool>) -> Self {
+        Self::with(Manner::Asks(answer))
+    }
+
+    fn with(manner: Manner) -> Self {
         let service = Self::new();
-        service.0.lock().refuses = true;
+        service.0.lock().manner = manner;
         service
     }
 
@@ -155,6 +178,19 @@ impl Service {
         self.clone().ask(key, Request::Send(json(what)))
     }
 
+    /// Whether the effect of `id` has happened, or `None` while that is open.
+    ///
+    /// # Errors
+    ///
+    /// If `id` is unknown.
+    pub fn outcome(
+        &self,
+        id: usize,
+    ) -> impl Future<Output = Result<Option<bool>, ServiceError>> + Send + use<> {
+        let ledger = self.0.clone();
+        async move { ledger.lock().outcome(id) }
+    }
+
     /// How many effects have happened, and have not been cancelled.
     #[must_use]
     pub fn effects(&self) -> usize {
@@ -191,6 +227,21 @@ impl Ledger {
     fn effects(&self) -> usize {
         let stands = |intent: &&Intent| **intent == Intent::Confirmed;
         self.intents.iter().filter(stands).count()
+    }
+
+    fn outcome(&mut self, id: usize) -> Result<Option<bool>, ServiceError> {
+        let intent = self.intents.get_mut(id).ok_or(ServiceError::Invalid)?;
+        *intent = match (*intent, self.manner) {
+            (Intent::Pending(true), Manner::Asks(Some(true))) => Intent::Confirmed,
+            (Intent::Pending(true), Manner::Asks(Some(false))) => Intent::Cancelled,
+            (Intent::Pending(_), _) => Intent::Pending(true),
+            (settled, _) => settled,
+        };
+        Ok(match intent {
+            Intent::Created | Intent::Pending(_) => None,
+            Intent::Confirmed => Some(true),
+            Intent::Cancelled => Some(false),
+        })
     }
 
     fn answer(
@@ -242,9 +293,13 @@ impl Ledger {
         *intent = match (request, *intent) {
             (Request::Create(_), _) => Intent::Created,
             (Request::Cancel(_), _) => Intent::Cancelled,
-            (_, Intent::Created) if !self.refuses => Intent::Confirmed,
-            (_, Intent::Confirmed) => return Answer::Invalid,
-            _ => return Answer::Refused,
+            (_, Intent::Created) => match (request, self.manner) {
+                (_, Manner::Refuses) => return Answer::Refused,
+                (Request::Confirm(_), Manner::Asks(_)) => Intent::Pending(false),
+                _ => Intent::Confirmed,
+            },
+            (_, Intent::Pending(_) | Intent::Confirmed) => return Answer::Invalid,
+            (_, Intent::Cancelled) => return Answer::Refused,
         };
         Answer::Done(id)
     }

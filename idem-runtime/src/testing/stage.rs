@@ -31,6 +31,10 @@ pub(super) struct Stage {
 }
 
 #[derive(Default)]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "none of them follows from another"
+)]
 pub(super) struct State {
     pub store: Option<AnyStore>,
     pub mishap: Option<Mishap>,
@@ -48,6 +52,8 @@ pub(super) struct State {
     pub response: Option<Response<Bytes>>,
     /// What the request has left standing at the end of the turn.
     pub half_done: Vec<HalfDone>,
+    /// Whether the request has a final reply, and has yet to finish.
+    pub has_final_reply: bool,
     /// Where a mock service has had an effect.
     pub affected: Vec<Point>,
     /// One of those steps whose error the handler has then returned as a refusal.

@@ -112,7 +112,8 @@ impl Watched {
                 .filter(|point| !written[nth].1.contains(point))
                 .last()?,
             Phase::Completed | Phase::NotStored => Point::Completion(nth),
-            Phase::Failed | Phase::Unknown | Phase::Vacant => Point::Failure(nth),
+            _ if contents.is_asleep() => Point::Sleep,
+            Phase::Failed | Phase::Unknown | Phase::Vacant | Phase::Closed => Point::Failure(nth),
         })
     }
 
@@ -133,6 +134,7 @@ impl Watched {
                     process.tell(match point {
                         Point::Save(name) => format!("saved {name:?}"),
                         Point::Undone(name) => format!("saved undo {name:?}"),
+                        Point::Reply(_) => "stored a reply".into(),
                         _ => "decided to undo".into(),
                     });
                 }
@@ -144,6 +146,8 @@ impl Watched {
             {
                 process.tell("gave up");
             }
+            _ if contents.is_asleep() => process.tell("found nothing, and went to sleep"),
+            Phase::Closed => process.tell("closed the key"),
             Phase::Failed | Phase::Unknown => process.tell("stored the failure"),
             Phase::Vacant => process.tell("freed the key"),
         }
@@ -166,6 +170,7 @@ fn saved(contents: &Contents<'_>) -> impl Iterator<Item = Point> {
     let saves = steps.iter().map(|(name, _)| Point::Save(name.into()));
     let undone = steps.undone().map(|name| Point::Undone(name.into()));
     saves
+        .chain((0..steps.replies().count()).map(Point::Reply))
         .chain(contents.is_undoing().then_some(Point::Decision))
         .chain(undone)
 }

@@ -1,10 +1,14 @@
 //! The generated OpenAPI documents.
 
-use aide::axum::{ApiRouter, routing::post};
+use aide::axum::{
+    ApiRouter,
+    routing::{get, post, post_with},
+};
 use axum::{Json, extract::Path};
 use idem_runtime::{
-    Attempt, AttemptError, idempotent,
-    openapi::{KeyHeader, Rejections},
+    Attempt, AttemptError, Global, Idempotency, Rejection, idempotent,
+    openapi::{Interim, KeyHeader, Rejections},
+    status::Status,
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -37,8 +41,13 @@ async fn below(Json(cart): Json<Cart>) -> Json<Receipt> {
 async fn hook(Path(shop): Path<u32>) {}
 
 #[idempotent(scope = global, key = cart.id)]
-#[utoipa::path(post, path = "/keyed")]
+#[utoipa::path(post, path = "/keyed", responses(Interim))]
 async fn keyed(Json(cart): Json<Cart>) {}
+
+#[utoipa::path(get, path = "/status", responses(Status))]
+async fn status() -> Result<Status, Rejection> {
+    Idempotency::memory().status(Global, "k").await
+}
 
 fn headers(operation: &Value) -> Vec<Value> {
     let parameters = operation["parameters"].as_array().into_iter().flatten();
@@ -65,7 +74,10 @@ fn check(document: &Value, paths: &[&str]) {
         for (status, codes) in [
             ("400", json!(["key_missing", "key_invalid", "key_reused"])),
             ("409", json!(["in_progress"])),
-            ("410", json!(["response_not_stored", "request_undone"])),
+            (
+                "410",
+                json!(["response_not_stored", "request_undone", "key_closed"]),
+            ),
             ("413", json!(["request_too_large"])),
             ("500", json!(["outcome_unknown", "misconfigured"])),
             ("503", json!(["store_unavailable"])),
@@ -88,12 +100,17 @@ fn check(document: &Value, paths: &[&str]) {
     );
     assert!(headers(&document["paths"]["/keyed"]["post"]).is_empty());
     assert!(document["paths"]["/keyed"]["post"]["responses"]["409"].is_object());
+    let status = &document["paths"]["/status"]["get"]["responses"];
+    for responses in [status, &document["paths"]["/keyed"]["post"]["responses"]] {
+        assert!(responses["202"]["headers"]["Idempotent-Resuming"].is_object());
+    }
+    assert!(status["404"].to_string().contains("key_unknown"));
 }
 
 #[test]
 fn utoipa_keeps_the_schemas_and_gains_the_header_and_the_rejections() {
     #[derive(OpenApi)]
-    #[openapi(paths(pay, below, hook, keyed))]
+    #[openapi(paths(pay, below, hook, keyed, status))]
     struct Api;
     let document = serde_json::to_value(Api::openapi()).unwrap();
     check(&document, &["/pay", "/below"]);
@@ -112,7 +129,11 @@ fn aide_keeps_the_schemas_and_gains_the_header_and_the_rejections() {
         .api_route("/below", post(below));
     _ = router
         .api_route("/hook/{shop}", post(hook))
-        .api_route("/keyed", post(keyed))
+        .api_route(
+            "/keyed",
+            post_with(keyed, |it| it.response::<202, Interim>()),
+        )
+        .api_route("/status", get(status))
         .finish_api(&mut document);
     check(
         &serde_json::to_value(document).unwrap(),

@@ -35,27 +35,27 @@ struct Log {
 }
 
 #[derive(Clone, Copy)]
-enum Answer {
+pub enum Answer {
     Status(u16),
     Never,
 }
 
 impl Outside {
-    fn with(answers: &[(&'static str, Answer)]) -> Self {
+    pub fn with(answers: &[(&'static str, Answer)]) -> Self {
         let outside = Self::default();
         outside.0.lock().unwrap().answers.extend(answers.to_vec());
         outside
     }
 
-    fn set(&self, what: &'static str, answer: Answer) {
+    pub fn set(&self, what: &'static str, answer: Answer) {
         self.0.lock().unwrap().answers.insert(what, answer);
     }
 
-    fn mend(&self, what: &str) {
+    pub fn mend(&self, what: &str) {
         self.0.lock().unwrap().answers.remove(what);
     }
 
-    fn call(
+    pub fn call(
         &self,
         what: &'static str,
         key: String,
@@ -73,18 +73,18 @@ impl Outside {
         }
     }
 
-    fn calls(&self) -> Vec<&'static str> {
+    pub fn calls(&self) -> Vec<&'static str> {
         let log = self.0.lock().unwrap();
         log.calls.iter().map(|(what, _)| *what).collect()
     }
 
-    fn keys(&self, what: &str) -> Vec<String> {
+    pub fn keys(&self, what: &str) -> Vec<String> {
         let log = self.0.lock().unwrap();
         let calls = log.calls.iter().filter(|(of, _)| *of == what);
         calls.map(|(_, key)| key.clone()).collect()
     }
 
-    async fn called(&self, what: &str) {
+    pub async fn called(&self, what: &str) {
         // A handler awaits this too, and the compiler cannot show that `until` is `Send`.
         let called = async {
             while self.keys(what).is_empty() {
@@ -96,7 +96,7 @@ impl Outside {
 }
 
 /// With a deadline that a busy machine does not miss.
-fn patient(backend: &Backend) -> Idempotency {
+pub fn patient(backend: &Backend) -> Idempotency {
     let builder = Idempotency::builder(backend.store.clone());
     builder.store_deadline(Duration::from_secs(20)).build()
 }
@@ -134,4 +134,4 @@ macro_rules! app {
             .with_state($state.clone())
     }};
 }
-use app;
+pub(crate) use app;

@@ -59,10 +59,15 @@ impl Caller {
         Self::Fetch(Box::new(browser_with_client(page).await))
     }
 
-    /// Returns how it ended, as [`ending`] words it.
+    /// Returns how it ended, as [`ending`] words it. The key says whether to wait through an interim
+    /// reply.
     async fn post(&self, url: &str, key: &str, deadline: Option<Duration>) -> String {
+        let waits = key.ends_with("waited-through");
         let Self::Fetch(browser) = self else {
-            let request = http().post(url).body("one mug").idempotent(key);
+            let mut request = http().post(url).body("one mug").idempotent(key);
+            if waits {
+                request = request.wait_through_interim();
+            }
             let request = if let Some(deadline) = deadline {
                 request.deadline(deadline)
             } else {
@@ -74,7 +79,7 @@ impl Caller {
             deadline.as_millis().to_string()
         });
         let call = format!(
-            "client.sendIdempotent('{url}', '{key}', {{ body: 'one mug', deadline: {deadline} }})
+            "client.sendIdempotent('{url}', '{key}', {{ body: 'one mug', deadline: {deadline}, waitThroughInterim: {waits} }})
                 .then(async (reply) => `answer ${{reply.status}} ${{await reply.text()}}`)
                 .catch((error) => error instanceof client.OutcomeUnknown ? `unknown ${{error.cause?.status ?? ''}}`.trim() : `${{error}}`)
                 .then((ending) => endings['{key}'] = ending)"

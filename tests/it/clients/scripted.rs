@@ -29,6 +29,7 @@ enum Step {
 use Step::{BreakOff, Dated, Hang, Reply};
 
 const DONE: Step = Reply(201, &[], "done");
+const INTERIM: Step = Reply(202, &[("idempotent-resuming", "true")], "confirm");
 const SOON: &[(&str, &str)] = &[("retry-after", "0")];
 const NEXT_HOUR: &[(&str, &str)] = &[("retry-after", "3600")];
 const OUTSTANDING: &str = r#"{"title":"A request is outstanding for this Idempotency-Key"}"#;
@@ -79,6 +80,22 @@ const CASES: &[(&str, &[Step], &str)] = &[
         "resuming",
         &[Reply(500, &[("idempotent-resuming", "true")], ""), DONE],
         "answer 201 done",
+    ),
+    ("interim", &[BreakOff, INTERIM], "answer 202 confirm"),
+    (
+        "interim-waited-through",
+        &[INTERIM, INTERIM, DONE],
+        "answer 201 done",
+    ),
+    (
+        "own-202-waited-through",
+        &[Reply(202, &[], "queued")],
+        "answer 202 queued",
+    ),
+    (
+        "closed-after-doubt",
+        &[BreakOff, Reply(410, &[], r#"{"code":"key_closed"}"#)],
+        r#"answer 410 {"code":"key_closed"}"#,
     ),
     (
         "proxy",

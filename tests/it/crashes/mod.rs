@@ -1,5 +1,6 @@
 //! The crash tester, and the shop that its tests share.
 
+mod early;
 mod half_done;
 mod misuse;
 mod planted_bugs;

@@ -107,7 +107,9 @@ pub fn actions(
         Succeed,
     };
     let is_wide = matches!(scenario.focus, Focus::Endings | Focus::Crowd);
-    let wants_step = owner.wants_step() && !scenario.is_lucky(who);
+    let is_early = scenario.focus == Focus::Early;
+    let would_find = !is_early || world.index.has_news();
+    let wants_step = owner.wants_step() && !scenario.is_lucky(who) && would_find;
     let may_step = wants_step && (world.sure[who] || scenario.flaw == Some(Flaw::TrustsItsLease));
     let may_confirm = scenario.renews() && owner.ownership.wanted().revision().sequence == 0;
     // No transaction opens while a step's write is in doubt.
@@ -120,7 +122,7 @@ pub fn actions(
         (Succeed, true),
         (Refuse, true),
         (Fail, true),
-        (Doubt, true),
+        (Doubt, !is_early),
         (
             InviteRetry,
             is_wide || scenario.focus == Focus::UndoInACrowd,
@@ -200,7 +202,10 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     ) {
         return Some(undo::refuse(scenario, owner, returned));
     }
-    let failure = returned.failure();
+    let failure = match owner.ownership.latest().final_reply() {
+        Some(_) => returned.failure_after_reply(),
+        None => returned.failure(),
+    };
     let ending = failure.map_or(
         Ending::Completed(StoredResponse {
             status,

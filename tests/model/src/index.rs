@@ -8,11 +8,13 @@ use std::time::Duration;
 use crate::{
     Flaw, Focus, RESUMER, Scenario,
     attempt::{Stage, with_claim},
-    format::write::Stored,
+    format::{record::Revision, write::Stored},
     handler,
     protocol::{
         due::{Due, Here, due},
         settle,
+        standing::Waiting,
+        wait::may_be_woken,
     },
     world::{Sent, World, token},
 };
@@ -26,6 +28,18 @@ pub struct Index {
     /// Whether a handler has started since the record last had nothing to resume.
     pub owed: bool,
     pub was_retried: bool,
+    wake: Wake,
+}
+
+/// What the request waits for happens once, and is followed by one wake.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
+enum Wake {
+    #[default]
+    Unsent,
+    Listed,
+    /// It has led the resumer, and goes with that claim.
+    Found,
+    Gone,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
@@ -46,6 +60,9 @@ pub enum Action {
     /// The resumer reads the record, led by this entry or by one that has gone.
     Look(Option<usize>),
     GiveUp,
+    Wake,
+    /// Any process reads the record behind the wake's entry.
+    FindWake,
     /// An operator's, who has the token and the entry of the second client.
     Retry,
     Undo,
@@ -55,6 +72,20 @@ pub enum Action {
 impl Index {
     pub fn covers_what_is_owed(self) -> bool {
         !self.owed || !self.is_empty()
+    }
+
+    pub fn has_news(self) -> bool {
+        self.wake != Wake::Unsent
+    }
+
+    pub fn has_dropped_its_wake(self) -> bool {
+        self.wake == Wake::Gone
+    }
+
+    pub fn note_write(&mut self, revision: Revision) {
+        if self.wake == Wake::Found && revision == token(RESUMER).first() {
+            self.wake = Wake::Gone;
+        }
     }
 
     pub fn is_empty(self) -> bool {
@@ -92,7 +123,16 @@ pub fn actions(scenario: Scenario, world: &World) -> impl Iterator<Item = Action
     own.flatten()
         .chain([Action::Look(None), Action::GiveUp])
         .chain(scenario.focus.has_operator().then_some(Action::Retry))
-        .chain(matches!(scenario.focus, Focus::Undo | Focus::Books).then_some(Action::Undo))
+        .chain(
+            matches!(scenario.focus, Focus::Undo | Focus::Books | Focus::Early)
+                .then_some(Action::Undo),
+        )
+        .chain(
+            (scenario.focus == Focus::Early).then_some(match world.index.wake {
+                Wake::Unsent => Action::Wake,
+                _ => Action::FindWake,
+            }),
+        )
         .chain((scenario.focus == Focus::Undo).then_some(Action::Release))
 }
 
@@ -101,7 +141,33 @@ fn judge(world: &World, later: Duration) -> Due {
     let found = world
         .stored()
         .map(|found| Stored::new(found.record, found.remaining.saturating_sub(later)));
-    due(found.as_ref(), token(RESUMER), "", |_, _| Here::Able)
+    due(found.as_ref(), false, token(RESUMER), "", |_, _| Here::Able)
+}
+
+/// What a resumer makes of the record if a wake has led to it.
+fn find_wake(scenario: Scenario, world: &mut World) -> Option<()> {
+    let found = world.stored();
+    match due(found.as_ref(), true, token(RESUMER), "", |_, _| Here::Able) {
+        Due::Unlist => world.index.wake = Wake::Gone,
+        Due::Wait(_) if scenario.flaw == Some(Flaw::TrustsARunningLook) => {
+            world.index.wake = Wake::Gone;
+        }
+        Due::Resume(waiting) if world.stages[RESUMER] == Stage::Looking => {
+            take_over(scenario, world, waiting)?;
+            world.index.wake = Wake::Found;
+        }
+        _ => return None,
+    }
+    Some(())
+}
+
+fn take_over(scenario: Scenario, world: &mut World, waiting: Waiting) -> Option<()> {
+    let found = world.stored()?.record;
+    let claim = with_claim(scenario, RESUMER, Some(waiting), |claim| {
+        claim.write(Some((&found, Duration::ZERO)))
+    });
+    world.stages[RESUMER] = Stage::TakingOver(found, claim);
+    Some(())
 }
 
 fn operator(force: bool) -> settle::Act {
@@ -128,12 +194,15 @@ pub fn act(scenario: Scenario, world: &mut World, action: Action) -> Option<()> 
             let Due::Resume(waiting) = judge(world, Duration::ZERO) else {
                 return None;
             };
-            let found = world.stored()?.record;
-            let claim = with_claim(scenario, RESUMER, Some(waiting), |claim| {
-                claim.write(Some((&found, Duration::ZERO)))
-            });
-            (world.stages[RESUMER], world.index.found) = (Stage::TakingOver(found, claim), entry);
+            take_over(scenario, world, waiting)?;
+            world.index.found = entry;
         }
+        Action::Wake => {
+            let resumption = world.contents().and_then(|found| found.resumption());
+            let is_listed = resumption.is_some_and(may_be_woken);
+            world.index.wake = if is_listed { Wake::Listed } else { Wake::Gone };
+        }
+        Action::FindWake if world.index.wake != Wake::Gone => find_wake(scenario, world)?,
         Action::GiveUp if is_looking => {
             let Due::GiveUp(write) = judge(world, scenario.policy().ttl) else {
                 return None;

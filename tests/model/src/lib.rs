@@ -19,6 +19,7 @@ mod protocol;
 
 mod attempt;
 mod books;
+mod early;
 mod handler;
 mod index;
 mod properties;
@@ -69,6 +70,10 @@ pub enum Flaw {
     CallsAtOnce,
     /// A declined call is taken not to have happened, though an earlier attempt left it in doubt.
     TrustsADecline,
+    /// A final reply is sent before it is stored.
+    RepliesAtOnce,
+    /// A wake is dropped if an attempt is running.
+    TrustsARunningLook,
 }
 
 /// Every fault at once is too much to search, so each search leaves some out.
@@ -93,15 +98,21 @@ pub enum Focus {
     /// Two attempts at a handler with two calls side by side, whose clients' writes may lose their
     /// replies. With `resume` it has `on_give_up = undo`, and an operator may retry or undo it.
     Books,
+    /// As `Undo`, with a handler that replies and waits, and a wake that may come at any moment.
+    /// Writes may lose their replies.
+    Early,
 }
 
 impl Focus {
     fn has_undos(self) -> bool {
-        matches!(self, Self::Undo | Self::UndoInACrowd)
+        matches!(self, Self::Undo | Self::UndoInACrowd | Self::Early)
     }
 
     fn has_operator(self) -> bool {
-        matches!(self, Self::Operator | Self::Undo | Self::Books)
+        matches!(
+            self,
+            Self::Operator | Self::Undo | Self::Books | Self::Early
+        )
     }
 }
 
@@ -119,6 +130,7 @@ enum Action {
     Handler(usize, handler::Action),
     Undo(usize, undo::Action),
     Books(usize, books::Action),
+    Early(usize, early::Action),
     Index(index::Action),
     /// A delayed write reaches the store.
     Arrive(usize),
@@ -240,10 +252,14 @@ impl Model for Search {
                     handler::actions(scenario, world, who, owner)
                         .map(|action| Action::Handler(who, action)),
                 );
+                let early = early::actions(world, owner).filter(|_| scenario.focus == Focus::Early);
+                actions.extend(early.map(|action| Action::Early(who, action)));
             } else if stage.calls_the_store() {
                 actions.push(Action::Send(who, Fate::Answered));
                 if scenario.focus == Focus::Books {
                     actions.extend((who != RESUMER).then_some(Action::Send(who, Fate::ReplyLost)));
+                } else if scenario.focus == Focus::Early {
+                    actions.push(Action::Send(who, Fate::ReplyLost));
                 } else if !(scenario.is_lucky(who)
                     || matches!(scenario.focus, Focus::Crowd | Focus::UndoInACrowd))
                 {
@@ -279,6 +295,9 @@ impl Model for Search {
             }
             Action::Books(who, action) => {
                 world.stages[who] = books::act(scenario, &mut world, who, action)?;
+            }
+            Action::Early(who, action) => {
+                world.stages[who] = early::act(scenario, &mut world, who, action)?;
             }
             Action::Index(action) => index::act(scenario, &mut world, action)?,
             Action::Arrive(who) => {

@@ -21,6 +21,8 @@ pub const LISTED: &str = "an abandoned request is in the index";
 pub const STEP_KEPT: &str = "a saved step is never lost or run again";
 pub const DONE_OR_UNDONE: &str = "no request is both completed and undone";
 pub const BOOKS_IN_SIGHT: &str = "no request leaves the operator's sight with its books open";
+pub const FINAL_STANDS: &str = "nothing is undone after a final reply, and nothing replaces it";
+pub const WAKE_KEPT: &str = "no wake is lost";
 const NEVER_SILENT: &str =
     "a request with an effect never vanishes without being finished or shown to an operator";
 
@@ -61,6 +63,17 @@ fn safety() -> Vec<P> {
         }),
         P::always(BOOKS_IN_SIGHT, |_, world| {
             world.facts.stands == [false; 2] || status(world) == Some(201) || ends_in_sight(world)
+        }),
+        P::always(FINAL_STANDS, |_, world| {
+            let replied = world.contents().and_then(|it| it.steps().final_reply());
+            let stands = replied.map(|reply| reply.status).or(status(world)) == Some(201);
+            !world.facts.was_final || stands && !world.facts.was_decided
+        }),
+        // A look after the news would have found it, so a request that sleeps has missed it.
+        P::always(WAKE_KEPT, |_, world| {
+            let sleeps = world.contents().is_some_and(|it| it.is_asleep())
+                && matches!(world.standing(), Some(Standing::Waiting(it)) if !it.pause_left.is_zero());
+            !(sleeps && world.index.has_dropped_its_wake())
         }),
         P::always(DONE_OR_UNDONE, |_, world| {
             world.facts.undone == [false; 2] || status(world) != Some(201)
@@ -134,6 +147,16 @@ fn coverage() -> Vec<P> {
                 let Scenario { mode, focus, .. } = search.0;
                 (mode, focus) != (Mode::Resume, Focus::Books)
                     || world.facts.undone[0] && world.standing() == Some(Standing::Unknown)
+            },
+        ),
+        P::sometimes(
+            "a resumer that a wake has led gives the final reply",
+            |search, world| {
+                let was_woken = world
+                    .contents()
+                    .is_some_and(|it| it.steps().waits().count() > 0);
+                search.0.focus != Focus::Early
+                    || was_woken && world.facts.was_final && world.is_owned_by(RESUMER)
             },
         ),
         P::sometimes("a completed record keeps a claim out", |_, world| {

@@ -49,6 +49,8 @@ pub struct Facts {
     pub step_was_stored: bool,
     pub step_ran_again: bool,
     pub was_decided: bool,
+    /// Whether a client may have a final reply.
+    pub was_final: bool,
     /// Whether a step has started, or a record that may run forward was stored, since then.
     pub went_forward: bool,
     /// Which of the two undos have run.
@@ -168,10 +170,12 @@ impl World {
             .is_some_and(|response| response.status >= 400);
         facts.went_forward |= facts.was_decided && !contents.is_undoing() && !is_refused;
         facts.was_decided |= contents.is_undoing();
+        facts.was_final |= record.final_reply().is_some();
         facts.open = std::array::from_fn(|who| facts.open[who] && !sent.closes[who]);
         self.index.owed &= contents
             .resumption()
             .is_some_and(|resumption| !resumption.given_up);
+        self.index.note_write(contents.revision);
         self.row = Some((record.clone(), life));
         true
     }

@@ -1,8 +1,8 @@
 //! The searches. A failure prints the actions that lead to it.
 
 use idem_model::{
-    BOOKS_IN_SIGHT, DONE_OR_UNDONE, FENCED, Flaw, Focus, LISTED, Mode, ONE_RESPONSE, ONE_RUN,
-    STEP_KEPT, Scenario, TOLD_WHAT_IS_STORED,
+    BOOKS_IN_SIGHT, DONE_OR_UNDONE, FENCED, FINAL_STANDS, Flaw, Focus, LISTED, Mode, ONE_RESPONSE,
+    ONE_RUN, STEP_KEPT, Scenario, TOLD_WHAT_IS_STORED, WAKE_KEPT,
 };
 
 macro_rules! searches {
@@ -31,6 +31,7 @@ searches! {
     refuse_keeps_the_books: Refuse, Books;
     rerun_keeps_the_books: Rerun, Books;
     resume_keeps_the_books: Resume, Books;
+    replies_and_wakes_hold: Resume, Early;
 }
 
 #[test]
@@ -111,5 +112,20 @@ fn if_a_call_is_not_on_record_or_its_decline_is_trusted_the_checker_finds_open_b
             flaw: Some(flaw),
         };
         assert!(scenario.breaks(BOOKS_IN_SIGHT), "{flaw:?}");
+    }
+}
+
+#[test]
+fn the_checker_finds_a_reply_that_is_sent_too_soon_and_a_wake_that_is_dropped() {
+    for (flaw, property) in [
+        (Flaw::RepliesAtOnce, FINAL_STANDS),
+        (Flaw::TrustsARunningLook, WAKE_KEPT),
+    ] {
+        let scenario = Scenario {
+            mode: Mode::Resume,
+            focus: Focus::Early,
+            flaw: Some(flaw),
+        };
+        assert!(scenario.breaks(property), "{flaw:?}");
     }
 }

@@ -10,17 +10,22 @@ pub enum Effect {
     /// It moves no money, and gives the payment an id.
     PaymentIntent,
     Payment,
+    /// The bank's word that a payment which it has asked about may stand.
+    Approval,
     Order,
+    Mail,
     Voucher,
     Payout,
 }
 
 impl Effect {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 8] = [
         Self::Stock,
         Self::PaymentIntent,
         Self::Payment,
+        Self::Approval,
         Self::Order,
+        Self::Mail,
         Self::Voucher,
         Self::Payout,
     ];
@@ -31,7 +36,9 @@ impl Effect {
             Self::Stock => "reserve",
             Self::PaymentIntent => "intent",
             Self::Payment => "confirm",
+            Self::Approval => "paid",
             Self::Order => "order",
+            Self::Mail => "receipt",
             Self::Voucher => "voucher",
             Self::Payout => "payout",
         }
@@ -54,7 +61,12 @@ impl Act {
 /// What becomes of an intent, if no fault gets in its way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fate {
+    /// Its client has its receipt before that is mailed.
     Sold,
+    /// The same, once the bank has asked the buyer, for which the request waits.
+    ConfirmedLate,
+    /// The bank asks, and the buyer walks away.
+    NeverConfirmed,
     /// The fraud check, which runs beside the reservation, refuses it.
     Flagged,
     Declined,
@@ -73,13 +85,18 @@ pub enum Fate {
 
 impl Fate {
     pub fn of(intent: u64) -> Self {
+        let is_odd_round = intent / 9 % 2 == 1;
         // An odd number of them, so that every second intent still has each.
         [
             Self::Sold,
             Self::Flagged,
-            Self::Declined,
+            if is_odd_round {
+                Self::NeverConfirmed
+            } else {
+                Self::Declined
+            },
             Self::Refused,
-            Self::Sold,
+            Self::ConfirmedLate,
             Self::Undeliverable,
             Self::NeverWritten,
             Self::Gifted,

@@ -37,6 +37,8 @@ pub enum Point {
     Screened,
     /// An effect of `/checkout` or its undo, of which the handler has yet to hear.
     Checkout(Act),
+    /// `/checkout` has asked whether the bank has approved, and has yet to hear the answer.
+    Looked,
 }
 
 pub const POINTS: [Point; 7] = [
@@ -89,6 +91,15 @@ impl Ledger {
                 Err(StatusCode::GATEWAY_TIMEOUT)
             }
         };
+        let (asked, same_hook) = (services.clone(), hook.clone());
+        let look = async move |Json(event): Json<Event>| {
+            let (approval, intent) = (Act::Make(Effect::Approval), event.intent.parse().unwrap());
+            let is_approved = asked.lock().unwrap().count(approval, intent) > 0;
+            let is_answered = same_hook(event).await;
+            is_answered
+                .then_some(Json(is_approved))
+                .ok_or(StatusCode::GATEWAY_TIMEOUT)
+        };
         let book = effects.clone();
         let record = async move |Json(event): Json<Event>| {
             let id = event
@@ -110,6 +121,7 @@ impl Ledger {
         };
         let router = Router::new()
             .route("/", post(record))
+            .route("/approved", post(look))
             .route("/services", post(serve));
         Self {
             server: Server::start(router).await,
@@ -142,6 +154,12 @@ impl Ledger {
     /// Has the services of `/checkout` forget each key this long after its first use.
     pub fn forget_keys_after(&self, memory: Duration) {
         self.services.lock().unwrap().memory = Some(memory);
+    }
+
+    /// Has the bank approve the payment of the checkout that it is given. That sends no webhook.
+    pub fn bank(&self) -> impl Fn(u64) + Clone + Send + use<> {
+        let services = self.services.clone();
+        move |intent| services.lock().unwrap().approve(intent)
     }
 
     /// How often a service has done this for a checkout.

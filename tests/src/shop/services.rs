@@ -70,6 +70,10 @@ impl Services {
         Ok(id)
     }
 
+    pub fn approve(&mut self, intent: u64) {
+        self.counts.insert((Act::Make(Effect::Approval), intent), 1);
+    }
+
     pub fn count(&self, act: Act, intent: u64) -> usize {
         self.counts.get(&(act, intent)).copied().unwrap_or_default()
     }

@@ -205,6 +205,7 @@ pub enum StateName {
     Failed,
     Completed,
     NotStored,
+    Closed,
     Unreadable,
 }
 
@@ -217,6 +218,7 @@ impl From<State> for StateName {
             State::Failed => Self::Failed,
             State::Completed => Self::Completed,
             State::NotStored => Self::NotStored,
+            State::Closed => Self::Closed,
             _ => Self::Unreadable,
         }
     }

@@ -52,6 +52,11 @@ impl Format {
                     .map(|ended| ("ended", ended.to_string().into())),
             );
             fields.push(("parameters", parameters(resumption).collect()));
+            let waits = resumption
+                .waits
+                .iter()
+                .map(|it| (&*it.name, time(it.until)));
+            fields.extend((!resumption.waits.is_empty()).then(|| ("waits_until", waits.collect())));
             for (field, is_done) in [("undos_done", true), ("undos_not_done", false)] {
                 let names = resumption
                     .undos
@@ -67,7 +72,7 @@ impl Format {
                 .map(|name| (name, report.downstream_key(name)));
             fields.push(("downstream_keys", keys.collect()));
         }
-        if let Some(response) = &report.response {
+        if let Some(response) = report.response.as_ref().or(report.reply.as_ref()) {
             let headers = response.headers().iter();
             let headers = headers.map(|(name, value)| {
                 format!("{name}: {}", String::from_utf8_lossy(value.as_bytes()))
@@ -120,7 +125,7 @@ impl Format {
         }
         let shown = fields.iter().filter_map(|(name, value)| match *name {
             "expires_in_seconds" | "attempt" | "steps" => None,
-            "resume" | "tries" | "undoing" | "next_try_seconds" | "overdue_seconds" => {
+            "resume" | "tries" | "undoing" | "replied" | "next_try_seconds" | "overdue_seconds" => {
                 Some(format!("{name}={}", text(value)))
             }
             _ => Some(text(value)),
@@ -192,6 +197,8 @@ fn summary(report: &Report) -> Vec<(&'static str, Value)> {
                 .map(|overdue| ("overdue_seconds", overdue.as_secs().into())),
         );
     }
+    let replied = report.reply.as_ref().map(|reply| reply.status().as_u16());
+    fields.extend(replied.map(|status| ("replied", status.into())));
     fields.extend(
         report
             .unreadable

@@ -184,6 +184,7 @@ impl RunningStep<'_> {
             Way::Call => true,
             Way::Database => step.cover != Cover::Nothing || list.has_steps_without_books,
             Way::Step => is_keyed,
+            Way::Look => false,
         };
         let news = match recorded {
             Some(effect) => (effect.cover != step.cover).then_some(effect.state),
@@ -228,8 +229,11 @@ impl RunningStep<'_> {
         let mut state = attempt.state();
         let list = &mut attempt.work_in(&mut state).list;
         let way = list.steps[self.place].way;
-        let is_effect =
-            way != Way::Step || list.steps[self.place].is_effect || list.is_keyed(self.name);
+        let is_effect = match way {
+            Way::Call | Way::Database => true,
+            Way::Step => list.steps[self.place].is_effect || list.is_keyed(self.name),
+            Way::Look => false,
+        };
         let deferred = list.deferred;
         let has_spare_undo = std::mem::take(&mut list.has_new_undo) && list.books.has_spare_undo();
         let is_news = is_effect && attempt.start_effect(&mut state, self.place, timing);

@@ -45,9 +45,10 @@ pub enum AttemptError {
         /// What serde said.
         source: serde_json::Error,
     },
-    /// A step and the transaction overlap. A step is saved at once, and would outlive a rollback.
+    /// A step or a reply overlaps the transaction. It is saved at once, and would outlive a
+    /// rollback.
     #[error(
-        "steps and the transaction cannot overlap: finish every step, then open the transaction"
+        "steps and the transaction cannot overlap: finish every step and reply, then open the transaction"
     )]
     StepInTransaction,
     /// The store is not of the database that was asked for, or the attempt is
@@ -136,6 +137,33 @@ pub enum AttemptError {
         /// The effect's name.
         name: String,
     },
+    /// The handler called [`reply`](crate::Attempt::reply) or
+    /// [`wait_until`](crate::Attempt::wait_until), and lacks `on_crash = resume`.
+    #[error(
+        "`reply` and `wait_until` need `on_crash = resume`, so that the handler goes on with no client: add that to the attribute"
+    )]
+    NeedsResume,
+    /// One of those was called inside a step or an undo.
+    #[error(
+        "`reply` and `wait_until` cannot be inside a step or an undo: call them in the handler itself, before or after it"
+    )]
+    OutsideHandler,
+    /// The reply is no success, or the handler has gone on after another `AttemptError`.
+    #[error(
+        "a reply must be a success, and cannot follow an `AttemptError`: to fail, return from the handler"
+    )]
+    ReplyIsNoSuccess,
+    /// The reply is a stream, or is over `max_response` or what the record has room for.
+    #[error(
+        "a reply is stored whole, so it cannot be a stream or be over `max_response`: reply with a link to what is large"
+    )]
+    ReplyTooLarge,
+    /// The handler has given a final reply already.
+    #[error("the request has its final reply, so it can have no other: only a 202 is replaced")]
+    RepliedAlready,
+    /// The look of a `wait_until` has found nothing, in an `optional` request with no key.
+    #[error("a request with no key has no record, so it cannot wait: send an idempotency key")]
+    WaitNeedsKey,
 }
 
 impl AttemptError {
@@ -146,6 +174,7 @@ impl AttemptError {
             Self::LeaseLost => Code::InProgress,
             Self::Undoing => Code::RequestUndone,
             Self::TooLate { .. } => Code::OutcomeUnknown,
+            Self::WaitNeedsKey => Code::KeyMissing,
             _ => Code::Misconfigured,
         }
     }

@@ -339,8 +339,8 @@ impl StepList {
         self.step_names.contains_key(name)
     }
 
-    pub fn has_open_step(&self) -> bool {
-        self.steps.iter().any(|step| step.is_open)
+    pub fn open_steps(&self) -> usize {
+        self.steps.iter().filter(|step| step.is_open).count()
     }
 
     pub fn handlers_steps(&self) -> impl Iterator<Item = &AskedStep> {

@@ -11,6 +11,7 @@ pub(crate) mod future;
 mod identity;
 mod list;
 mod owner;
+mod reply;
 mod row;
 mod running;
 mod step_in;
@@ -18,13 +19,18 @@ mod steps;
 #[cfg_attr(not(any(feature = "postgres", feature = "sqlite")), expect(dead_code))]
 mod transaction;
 mod undo;
+mod wait;
 
-use std::sync::{
-    Arc, OnceLock, Weak,
-    atomic::{AtomicBool, Ordering},
+use std::{
+    sync::{
+        Arc, OnceLock, Weak,
+        atomic::{AtomicBool, Ordering},
+    },
+    task::Waker,
 };
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use tokio::time::Instant;
 
 pub use self::{error::AttemptError, future::Step};
 use self::{list::StepList, owner::LeaseState, transaction::TransactionSlot};
@@ -35,7 +41,7 @@ pub(super) use self::{
 use super::{Engine, probe::note};
 use crate::{
     format::id::RecordId,
-    protocol::code::Code,
+    protocol::{code::Code, reply::Replies},
     store::{OpenTransaction, StoreError},
 };
 
@@ -99,9 +105,17 @@ struct AttemptState<Caller: ?Sized = dyn Send> {
     is_taken: bool,
     halt: Option<Halt>,
     lease: Option<LeaseState>,
+    /// The task that polls a handler with `resume`. Another may reply, wait or end a step.
+    driver: Option<Waker>,
     /// Made on first use, so that a plain request pays nothing for it.
     work: Option<Box<Work>>,
     caller: Caller,
+}
+
+impl AttemptState {
+    fn wake_driver(&self) {
+        self.driver.iter().for_each(Waker::wake_by_ref);
+    }
 }
 
 /// Why a request must not go forward, whatever its handler makes of the error that says so.
@@ -122,6 +136,17 @@ struct Work {
     transaction: TransactionSlot,
     /// For a request with no key, what its downstream keys are made from.
     random_id: Option<RecordId>,
+    replies: Replies,
+    unsent: Option<reply::Unsent>,
+    sleepers: Vec<wait::Sleeper>,
+    /// When a request that has replied last showed that it is at work, and does not hang.
+    progress_at: Option<Instant>,
+}
+
+impl Work {
+    fn note_progress(&mut self) {
+        self.progress_at = self.replies.has_any.then(Instant::now);
+    }
 }
 
 /// Whose [`Attempt`] it is. Each undo gets its own, so that a task which has kept an earlier one
@@ -260,7 +285,15 @@ impl Attempt {
     pub(super) fn close(&self) -> Option<Result<Box<dyn OpenTransaction>, StoreError>> {
         let mut state = self.state();
         state.stage = Stage::Closed;
-        state.work.as_mut()?.transaction.take()
+        state.driver = None;
+        let work = state.work.as_mut()?;
+        work.sleepers.clear();
+        work.transaction.take()
+    }
+
+    /// From when `detach_limit` counts, if that is later than when its caller left.
+    pub(super) fn progress_at(&self) -> Option<Instant> {
+        self.state().work.as_ref()?.progress_at
     }
 
     fn is_started(&self) -> bool {
@@ -356,12 +389,10 @@ impl Attempt {
 
     fn work_in<'a>(&self, state: &'a mut AttemptState) -> &'a mut Work {
         state.work.get_or_insert_with(|| {
-            let list = self
-                .owner()
-                .map(|owner| StepList::of(&owner.claim))
-                .unwrap_or_default();
+            let claim = self.owner().map(|owner| owner.claim.clone());
             Box::new(Work {
-                list,
+                list: claim.as_ref().map(StepList::of).unwrap_or_default(),
+                replies: claim.map_or_else(Replies::default, |claim| Replies::of(claim.steps())),
                 ..Work::default()
             })
         })

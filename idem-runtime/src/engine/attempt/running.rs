@@ -60,6 +60,9 @@ impl Opening<'_> {
         if self.undo.is_some() {
             attempt.check_undo(&mut state, self.name)?;
         }
+        if self.way == Way::Look {
+            attempt.check_early(&state)?;
+        }
         let work = attempt.work_in(&mut state);
         if work.transaction.is_used() && attempt.part == Part::Handler {
             return Err(AttemptError::StepInTransaction);
@@ -275,7 +278,7 @@ impl<'a> RunningStep<'a> {
         if saved.is_err() {
             self.note_unreadable();
         }
-        if self.listed().way == Way::Step {
+        if matches!(self.listed().way, Way::Step | Way::Look) {
             owner.ownership().flush();
             still_holds(owner.save().await)?;
         } else {
@@ -287,7 +290,9 @@ impl<'a> RunningStep<'a> {
     /// Returns whether the result fits. If it does not, the record still says that the step ran.
     fn add_result(&self, json: &[u8]) -> bool {
         let mut state = self.attempt.state();
-        let list = &mut self.attempt.work_in(&mut state).list;
+        let work = self.attempt.work_in(&mut state);
+        work.note_progress();
+        let list = &mut work.list;
         list.reserve(self.place, None);
         list.books.add(Line::Result(self.name));
         let nested = list.keep_result(self.place, json);
@@ -319,6 +324,9 @@ impl Drop for RunningStep<'_> {
         list.end(self.place);
         if list.steps[self.place].is_harmless {
             self.attempt.strike_out(&mut state, self.place);
+        }
+        if !self.attempt.work_in(&mut state).sleepers.is_empty() {
+            state.wake_driver();
         }
     }
 }

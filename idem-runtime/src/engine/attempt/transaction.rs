@@ -72,7 +72,7 @@ impl Attempt {
                 return Err(AttemptError::Undoing);
             }
             let lender = lender.ok_or(AttemptError::NoTransaction)?;
-            if work.list.has_open_step() {
+            if work.list.open_steps() > 0 {
                 return Err(AttemptError::StepInTransaction);
             }
             if matches!(

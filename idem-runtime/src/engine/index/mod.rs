@@ -118,10 +118,14 @@ impl Listing {
 
     /// What becomes of the entry once `ending` is stored, over a record that `was_undoing` or not.
     pub fn change_for(&self, ending: &Record, was_undoing: bool) -> Option<IndexChange> {
-        let pause = Resumed::of(&ending.decode().ok()?, was_undoing).pause();
+        let resumed = Resumed::of(&ending.decode().ok()?, was_undoing);
         // The next try gets a fresh entry, since a peer that saw the lease hold may be about to put
         // the old one off.
-        let list = pause.map(|pause| (Entry::fresh(self.entry.id()), pause));
+        let entry = || match resumed {
+            Resumed::Waiting(_) => Entry::asleep(self.entry.id(), ending.revision().owner),
+            _ => Entry::fresh(self.entry.id()),
+        };
+        let list = resumed.pause().map(|pause| (entry(), pause));
         Some(IndexChange {
             queue: self.queue.queue,
             list,

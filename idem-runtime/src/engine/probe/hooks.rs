@@ -75,6 +75,10 @@ pub(crate) enum Point {
     Undo(String),
     /// The write that says an undo is done.
     Undone(String),
+    /// The write of the reply that has this place among the request's.
+    Reply(usize),
+    /// The write that ends an attempt in a `wait_until`.
+    Sleep,
     Completion(usize),
     Failure(usize),
 }

@@ -54,7 +54,7 @@ async fn visit(engine: &Engine, queue: Queue) -> Result<Duration, StoreError> {
     let due = engine.store.due(queue, BATCH).await?;
     let mut again = None;
     for &(entry, _) in &due {
-        match engine.look(queue, entry.id(), Here::Unable).await? {
+        match engine.look(queue, entry, Here::Unable).await? {
             (Due::Unlist, _) => engine.store.remove(queue, &[entry]).await?,
             (Due::Stranded { deadline, .. }, Some(found)) => {
                 if again.is_none() {

@@ -24,19 +24,24 @@ pub(crate) use self::routes::RouterState;
 use super::{
     Engine,
     answer::Answer,
+    attempt::Attempt,
     index::QueueWriter,
     intent::Intent,
     rejection::Rejection,
     telemetry::{self, Route},
 };
 use crate::{
-    format::{id::RecordId, record::Token},
+    format::{
+        id::RecordId,
+        record::{Resumption, Token},
+    },
     protocol::{
         due::{Due, Here, Resumed, due},
         late_claim::bar_late_claims,
         policy::Policy,
+        wait::may_be_woken,
     },
-    store::{Queue, StoreError, Stored},
+    store::{Entry, Queue, StoreError, Stored},
 };
 
 const BATCH: u16 = 256;
@@ -60,6 +65,8 @@ pub(crate) trait Restore: Send + Sync + 'static {
 /// A handler that has worked out its options, and stopped short of its body.
 pub(crate) trait Restored: Send {
     fn policy(&self) -> Policy;
+
+    fn attempt(&self) -> Attempt;
 
     /// The id that `key` has under those options.
     fn id(&self, key: &str) -> RecordId;
@@ -124,6 +131,39 @@ impl Engine {
             .map_err(Rejection::misconfigured)
     }
 
+    /// Makes `entry` due at once, in the queue of the request that has saved `resumption`.
+    pub async fn make_due(
+        &self,
+        resumption: Resumption<'_>,
+        entry: Entry,
+    ) -> Result<(), StoreError> {
+        let prefix = resumption.history.and_then(|history| history.prefix);
+        let queue = Queue::derive(prefix.unwrap_or(&self.prefix), resumption.name);
+        self.store.put(queue, &[(entry, Duration::ZERO)]).await?;
+        if let Some(poller) = &*self.registry.poller.lock() {
+            _ = poller.send(poll::News::MayHaveMore);
+        }
+        Ok(())
+    }
+
+    /// Has the request of `id` look again, if it waits or may be about to.
+    ///
+    /// The wake is an entry in the index, and only an attempt that begins after it takes it out.
+    pub async fn wake(&self, id: RecordId) -> Result<(), Rejection> {
+        let unavailable = |error| Rejection::store_unavailable(Some(id), error);
+        let found = self.store.read(id).await.map_err(unavailable)?;
+        let contents = found.as_ref().map(|found| found.record.decode());
+        let contents =
+            (contents.transpose()).map_err(|why| Rejection::unreadable(Some(id), why))?;
+        let resumption = contents.and_then(|contents| contents.resumption());
+        if let Some(resumption) = resumption.filter(|it| may_be_woken(*it)) {
+            let made_due = self.make_due(resumption, Entry::wake(id)).await;
+            made_due.map_err(unavailable)?;
+            telemetry::woken(id);
+        }
+        Ok(())
+    }
+
     #[cfg(feature = "metrics")]
     fn register_counters(&self) {
         super::counters::register();
@@ -143,13 +183,15 @@ impl Engine {
     async fn look(
         &self,
         queue: Queue,
-        id: RecordId,
+        entry: Entry,
         here: Here,
     ) -> Result<(Due, Option<Stored>), StoreError> {
+        let id = entry.id();
         let found = self.store.read(id).await?;
         let mut name = "";
         let due = due(
             found.as_ref(),
+            entry.is_wake(),
             Token::random(),
             &self.prefix,
             |resumption, owner| {

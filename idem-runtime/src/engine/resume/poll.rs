@@ -26,7 +26,7 @@ const MOST_PASSED: u16 = 2048;
 /// What makes the poller look at once, and not after its pause.
 pub(super) enum News {
     Registered(Arc<Resumer>),
-    /// A handler has started a full batch.
+    /// A handler has started a full batch, or this process has made a request due.
     MayHaveMore,
 }
 

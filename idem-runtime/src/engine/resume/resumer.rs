@@ -17,6 +17,7 @@ use crate::{
     engine::{
         Engine,
         answer::Answer,
+        detach::unless_it_hangs,
         index::QueueWriter,
         intent::{Intent, Resume},
         probe::note,
@@ -57,6 +58,8 @@ enum Move {
     Keep,
     Remove,
     PutOff(Duration),
+    /// Have this entry be due after so long, in its place.
+    Replace(Entry, Duration),
     Leave(Stranded),
     /// The store is away.
     Recover,
@@ -133,12 +136,13 @@ impl Resumer {
     }
 
     async fn look(&self, entry: Entry, here: Here) -> Result<Move, StoreError> {
-        let (due, found) = self.engine.look(self.queue.queue, entry.id(), here).await?;
+        let (due, found) = self.engine.look(self.queue.queue, entry, here).await?;
         if let Some(Err(why)) = found.as_ref().map(|found| found.record.decode()) {
             return Ok(Move::Leave(Stranded::Unreadable(why)));
         }
         Ok(match (due, found) {
             (Due::Wait(delay) | Due::Stranded { delay, .. }, _) => Move::PutOff(delay),
+            (Due::Merge(token, delay), _) => Move::Replace(Entry::asleep(entry.id(), token), delay),
             (Due::Unlist, _) | (_, None) => Move::Remove,
             (Due::GiveUp(_), _) => Move::Keep,
             (Due::Resume(waiting), Some(found)) => {
@@ -218,22 +222,19 @@ impl Resumer {
             request,
             resume: Some(&resume),
         };
+        let attempt = restored.attempt();
+        let run = AssertUnwindSafe(restored.execute(&intent)).catch_unwind();
         Some(
-            match timeout(
-                limit,
-                AssertUnwindSafe(restored.execute(&intent)).catch_unwind(),
-            )
-            .await
-            {
-                Ok(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,
-                // The claim was lost, or a panic has been stored and logged.
-                Ok(Ok(Err(_)) | Err(_)) => Move::Keep,
-                Ok(Ok(Ok(answer))) => {
+            match unless_it_hangs(limit, || attempt.progress_at(), run).await {
+                Some(Ok(Err(lost))) if lost.is_rejection(Code::StoreUnavailable) => Move::Recover,
+                // The claim was lost, or a sleep or a panic has been stored and logged.
+                Some(Ok(Err(_)) | Err(_)) => Move::Keep,
+                Some(Ok(Ok(answer))) => {
                     telemetry::answered(route, &answer, Some(id));
                     // The claim has put a fresh entry.
                     Move::Remove
                 }
-                Err(_) => {
+                None => {
                     telemetry::cut_off(route, id, limit);
                     telemetry::answered(route, &Answer::Unknown, Some(id));
                     Move::Keep
@@ -252,13 +253,20 @@ impl Resumer {
             Move::Keep => Ok(()),
             Move::Remove => self.queue.remove(entry).await,
             Move::PutOff(delay) => self.queue.put(entry, delay).await,
+            Move::Replace(other, delay) => {
+                self.queue.put(other, delay).await?;
+                if other != entry {
+                    self.queue.remove(entry).await?;
+                }
+                Ok(())
+            }
             Move::Leave(cause) => {
                 note!(&*self.engine, Stranded(cause.to_string()));
                 // Another release may be able to take it.
                 sleep(LEFT_FOR.saturating_sub(overdue)).await;
                 let (Due::Stranded { delay, .. }, _) = self
                     .engine
-                    .look(self.queue.queue, entry.id(), Here::Unable)
+                    .look(self.queue.queue, entry, Here::Unable)
                     .await?
                 else {
                     return Ok(());

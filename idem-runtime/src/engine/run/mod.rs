@@ -20,7 +20,9 @@ use crate::{
     },
     protocol::{
         code::Code,
-        ending::{Committed, Ending, answer, answer_in_doubt, invites_retry, is_resuming},
+        ending::{
+            Committed, Ending, answer, answer_asleep, answer_in_doubt, invites_retry, is_resuming,
+        },
         ownership::Written,
         policy::OnCrash,
         returned::{Failure, Returned},
@@ -128,7 +130,16 @@ impl Run {
             self.attempt.note_failure();
         }
         self.returned = Some(returned);
-        returned.failure()
+        if self.has_final_reply() {
+            returned.failure_after_reply()
+        } else {
+            returned.failure()
+        }
+    }
+
+    /// Whether what the handler returns is sent to nobody, and is not stored.
+    pub fn has_final_reply(&self) -> bool {
+        self.attempt.has_final_reply()
     }
 
     /// As [`judge`](Self::judge), for a response whose trailers have turned out to say another
@@ -207,9 +218,10 @@ impl Run {
 
     /// `answer` if that stands in place of the handler's own response, and otherwise a rejection.
     fn theirs_or(&self, answer: Answer, code: Code) -> Answer {
-        match answer {
-            Answer::Replayed(_) | Answer::Rejected(_) => answer,
-            _ => Rejection::new(code, self.attempt.record_id()).into(),
+        if answer.is_instead() {
+            answer
+        } else {
+            Rejection::new(code, self.attempt.record_id()).into()
         }
     }
 
@@ -234,6 +246,9 @@ impl Run {
         match (instead, ending) {
             (Some(instead), _) => Answer::instead(instead, owner.id),
             (None, Ending::Completed(_) | Ending::NotStored(_)) => Answer::Ran,
+            (None, Ending::Failed(Failure::Sleeps(_))) => {
+                Answer::instead(answer_asleep(&owner.ownership()), owner.id)
+            }
             (None, Ending::Failed(failure))
                 if failure.is_unknown(&owner.ownership(), owner.policy.on_crash) =>
             {
@@ -317,7 +332,7 @@ impl Run {
 impl Drop for Run {
     fn drop(&mut self) {
         drop(self.attempt.close());
-        drop(self.attempt.take_undos());
+        drop((self.attempt.take_undos(), self.attempt.take_final_reply()));
         let Some(owner) = self.attempt.owner() else {
             if !self.has_succeeded {
                 self.attempt.books(telemetry::warn_if_left_with_no_key);

@@ -45,6 +45,9 @@ impl Run {
             return self.attempt.has_undos() && takes_back_with_no_key(returned);
         };
         let started = owner.ownership().latest().clone();
+        if started.final_reply().is_some() {
+            return false;
+        }
         let was_dropped = |name: &str| self.attempt.was_dropped(name);
         self.attempt.halt() == Some(Halt::Undone) && owner.listing.is_some()
             || takes_back(

@@ -9,9 +9,11 @@ use crate::format::{
     application::Application,
     downstream::{DownstreamKeys, Series, undo_step},
     fingerprint::Fingerprint,
+    id::RecordId,
+    index::Entry,
     record::{
         Account, Contents, Cover, Detail, Effect, Ended, History, Line, Mark, Phase, Progress,
-        Record, Resumption, Ruling, State, StoredResponse, Token, Unreadable,
+        Record, Resumption, Ruling, State, Steps, StoredResponse, Token, Unreadable, Wait,
     },
     response::{self, Trailers},
     row::{ApplicationId, RowId},
@@ -27,6 +29,8 @@ const WITH_SERIES: &str =
     "040102030405060708ffffffff042224afe1f004deb1af04d537e7efe5d800e2a201c80100027b7d";
 const FORGOTTEN: &str =
     "040102030405060708ffffffff060000000000000000000000000000000000888e98a8c0e080818101";
+pub const EARLY: &str = "05006964656d0aff0bca010101027b7d05006964656d0eff0c0470616964e807a8f66d05006964656d09ff0bc90100026f6b";
+const CLOSED: &str = "040102030405060708ffffffff0700000000000000000000000000000000";
 const VACANT: &str = "040102030405060708ffffffff0600000000000000000000000000000000";
 
 const TOKEN: Token = Token(0x0102_0304_0506_0708);
@@ -180,6 +184,48 @@ fn a_response_with_trailers() {
         ),
         (&headers, &trailers)
     );
+}
+
+#[test]
+fn replies_and_waits() {
+    let reply = |status, headers, body| StoredResponse {
+        status,
+        headers,
+        body,
+    };
+    let (interim, last) = (reply(202, &[1], b"{}"), reply(201, &[], b"ok"));
+    let wait = Wait {
+        name: "paid",
+        since: Duration::from_secs(1),
+        until: Duration::from_secs(1801),
+    };
+    let marks = [Mark::Reply(interim), Mark::Wait(wait), Mark::Reply(last)];
+    let written = marks
+        .into_iter()
+        .fold(record(STARTED), |record, mark| record.with_mark(mark));
+    assert_golden(&written, &[STARTED, EARLY].concat());
+    let bytes = hex::decode(EARLY).unwrap();
+    let steps = Steps(&bytes);
+    assert_eq!(Vec::from_iter(steps.replies()), [interim, last]);
+    assert_eq!(steps.final_reply(), Some(last));
+    assert_eq!(Vec::from_iter(steps.open_waits()), [wait]);
+
+    // How its last attempt ended is the byte after that attempt's number.
+    let asleep = record(&LEFT_TO_CLIENT.replace("c2b134020700", "c2b134020c00"));
+    assert!(asleep.decode().unwrap().is_asleep());
+    let id = RecordId::from_bytes([0xaa; 16]);
+    assert_eq!(
+        hex::encode(&Entry::asleep(id, TOKEN).as_bytes()[16..]),
+        "0102030405060708"
+    );
+    assert_eq!(&Entry::wake(id).as_bytes()[16..20], b"wake");
+}
+
+#[test]
+fn a_key_that_has_had_no_effect() {
+    assert_golden(&Record::closed(TOKEN), CLOSED);
+    let cleared = record(&FAILED.replace("90bf0501", "90bf0505"));
+    assert_eq!(cleared.progress().unwrap().account, Account::Cleared);
 }
 
 #[test]

@@ -16,7 +16,7 @@ use axum::http::{HeaderMap, HeaderValue, header};
 pub use self::format_2::{MARKED, RESUMABLE, SEALED};
 pub use self::{
     format_3::UNDOING,
-    format_4::{BOOKS, LEFT_TO_CLIENT, WITH_TRAILERS},
+    format_4::{BOOKS, EARLY, LEFT_TO_CLIENT, WITH_TRAILERS},
 };
 use super::{
     downstream::{DownstreamKeys, Series},

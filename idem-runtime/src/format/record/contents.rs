@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Account, FORMAT_4, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, RecordHead, Resumption,
-    Revision, StoredResponse, UNDOING, head, join, steps::Steps,
+    Account, Ended, FORMAT_4, Mark, NO_PARAMETERS, Phase, RESUMABLE, Record, RecordHead,
+    Resumption, Revision, StoredResponse, UNDOING, head, join, steps::Steps,
 };
 use crate::format::{
     application::Application,
@@ -148,6 +148,36 @@ impl<'a> Contents<'a> {
         }
     }
 
+    /// The same record with another resumption, if it is unfinished.
+    pub fn with_resumption(self, resumption: Resumption<'a>) -> Self {
+        let detail = self.progress().map(|progress| {
+            Detail::Unfinished(Progress {
+                resumption: Some(resumption),
+                ..progress
+            })
+        });
+        Self {
+            detail: detail.unwrap_or(self.detail),
+            ..self
+        }
+    }
+
+    /// The record as it would be had it completed with `response`.
+    pub fn completed_with(self, response: StoredResponse<'a>) -> Record {
+        Self {
+            phase: Phase::Completed,
+            detail: Detail::Finished(response),
+            ..self
+        }
+        .encode()
+    }
+
+    /// Whether its last attempt ended in a `wait_until`.
+    pub fn is_asleep(&self) -> bool {
+        let history = self.resumption().and_then(|resumption| resumption.history);
+        self.phase == Phase::Failed && history.is_some_and(|it| it.ended == Some(Ended::Waiting))
+    }
+
     pub fn is_undoing(&self) -> bool {
         self.resumption()
             .is_some_and(|resumption| resumption.is_undoing)
@@ -240,7 +270,7 @@ impl<'a> Contents<'a> {
             Phase::Completed | Phase::NotStored => {
                 Detail::Finished(StoredResponse::read(&mut reader)?)
             }
-            Phase::Vacant => Detail::Nothing,
+            Phase::Vacant | Phase::Closed => Detail::Nothing,
         };
         reader.is_empty().then_some(Self {
             revision,

@@ -68,6 +68,8 @@ pub(crate) enum Account {
     HalfDone = 3,
     /// The same, after a refusal, so that no retry is to be expected.
     HalfDoneAndRefused = 4,
+    /// They do, and the handler or an operator has said that nothing has happened.
+    Cleared = 5,
 }
 
 /// Each is stored as its place here.
@@ -85,12 +87,13 @@ const RULINGS: [Ruling; 6] = [
     Ruling::Release,
     Ruling::Unexplained,
 ];
-const ACCOUNTS: [Account; 5] = [
+const ACCOUNTS: [Account; 6] = [
     Account::Unrecorded,
     Account::Owed,
     Account::Given,
     Account::HalfDone,
     Account::HalfDoneAndRefused,
+    Account::Cleared,
 ];
 
 fn read_one_of<T: Copy>(all: &[T], reader: &mut Reader<'_>) -> Option<T> {

@@ -57,6 +57,8 @@ pub enum Ended {
     TooLate,
     /// The store had lost its record while it was being undone, so nothing says how far that got.
     RecordLost,
+    /// It got to a [`wait_until`](crate::Attempt::wait_until) whose look found nothing.
+    Waiting,
 }
 
 impl fmt::Display for Ended {
@@ -73,6 +75,7 @@ impl fmt::Display for Ended {
             Self::HalfUndone => f.write_str("an effect has no undo"),
             Self::TooLate => f.write_str("too late to repeat an effect"),
             Self::RecordLost => f.write_str("its record was lost while it was being undone"),
+            Self::Waiting => f.write_str("began to wait"),
             Self::Returned(status) => write!(f, "returned {status}"),
         }
     }
@@ -93,6 +96,7 @@ impl<'a> History<'a> {
             Some(Ended::HalfUndone) => 9,
             Some(Ended::TooLate) => 10,
             Some(Ended::RecordLost) => 11,
+            Some(Ended::Waiting) => 12,
             Some(Ended::Returned(status)) => status,
         };
         let ttl = millis(self.ttl);
@@ -130,6 +134,7 @@ impl<'a> History<'a> {
                 9 => Some(Ended::HalfUndone),
                 10 => Some(Ended::TooLate),
                 11 => Some(Ended::RecordLost),
+                12 => Some(Ended::Waiting),
                 status @ 100.. => Some(Ended::Returned(status)),
                 _ => None,
             },

@@ -11,6 +11,7 @@ mod revision;
 mod sealed;
 mod steps;
 mod stored_response;
+mod wait;
 
 use std::{
     fmt,
@@ -30,6 +31,7 @@ pub(crate) use self::{
     revision::Token,
     steps::{Line, Mark, Steps},
     stored_response::StoredResponse,
+    wait::Wait,
 };
 pub use self::{history::Ended, revision::Revision};
 use super::{
@@ -83,6 +85,8 @@ pub(crate) enum Phase {
     /// A claim that was given back, or forgotten. It counts as no record, and stays only to stop a
     /// delayed copy of that claim from landing.
     Vacant = 6,
+    /// Somebody was told that the key has had no effect, so no request may have it.
+    Closed = 7,
 }
 
 impl Phase {
@@ -94,6 +98,7 @@ impl Phase {
             Self::Completed,
             Self::NotStored,
             Self::Vacant,
+            Self::Closed,
         ]
         .into_iter()
         .find(|phase| *phase as u8 == byte)
@@ -178,18 +183,26 @@ impl Record {
 
     /// The same, with the series of downstream keys that the key's next request is to have.
     pub(crate) fn vacant_with(token: Token, series: Series) -> Self {
-        let (revision, fingerprint) = (token.last(), Fingerprint([0; 16]));
+        Self::without_request(token, Phase::Vacant, series)
+    }
+
+    pub(crate) fn closed(token: Token) -> Self {
+        Self::without_request(token, Phase::Closed, Series::default())
+    }
+
+    fn without_request(token: Token, phase: Phase, series: Series) -> Self {
         Contents {
-            revision,
-            phase: Phase::Vacant,
-            fingerprint,
+            revision: token.last(),
+            phase,
+            fingerprint: Fingerprint([0; 16]),
             series,
             detail: Detail::Nothing,
         }
         .encode()
     }
 
-    /// Whether it has a final response, or is vacant. Unlike a decode, this reads one byte.
+    /// Whether it has a final response, or is vacant or closed. Unlike a decode, this reads one
+    /// byte.
     pub(crate) fn has_ended_for_good(&self) -> bool {
         let phase = self.bytes.base().get(PHASE_AT).copied();
         (phase.and_then(Phase::from_byte)).is_some_and(|phase| !phase.is_unfinished())
@@ -245,8 +258,18 @@ impl Record {
 
     /// Whether its request is being taken back.
     pub(crate) fn is_undoing(&self) -> bool {
-        RecordHead::read(&mut Reader(self.bytes.base()))
-            .is_some_and(|head| head.kind == Some(UNDOING))
+        self.kind() == Some(UNDOING)
+    }
+
+    /// The final reply of a request that has yet to finish.
+    pub(crate) fn final_reply(&self) -> Option<StoredResponse<'_>> {
+        // Most records can have none, and are not decoded.
+        self.kind().filter(|kind| *kind == RESUMABLE)?;
+        self.steps().final_reply()
+    }
+
+    fn kind(&self) -> Option<u8> {
+        RecordHead::read(&mut Reader(self.bytes.base()))?.kind
     }
 
     /// Whether it was made from `old` by adding at the end, so that a store need only be sent the

@@ -5,7 +5,7 @@
 
 use std::{borrow::Cow, collections::BTreeSet, time::Duration};
 
-use super::{Effect, History, Ruling, State, StoredResponse};
+use super::{Effect, History, Ruling, State, StoredResponse, Wait};
 use crate::format::wire::{Buffer, Reader, Sink, millis};
 
 const MARK_NAME: &str = "\0idem";
@@ -21,6 +21,8 @@ const EFFECT: u8 = 7;
 const CRASH: u8 = 8;
 const RULING: u8 = 9;
 const TRACE: u8 = 10;
+const REPLY: u8 = 11;
+const WAIT: u8 = 12;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Mark<'a> {
@@ -40,6 +42,9 @@ pub(crate) enum Mark<'a> {
     Ruling(Ruling),
     /// The `traceparent` of the first request.
     Trace(&'a str),
+    /// The handler has answered before its end.
+    Reply(StoredResponse<'a>),
+    Wait(Wait<'a>),
 }
 
 /// One thing that the books are made of.
@@ -63,6 +68,8 @@ impl Mark<'_> {
             Self::Crash(_) => CRASH,
             Self::Ruling(_) => RULING,
             Self::Trace(_) => TRACE,
+            Self::Reply(_) => REPLY,
+            Self::Wait(_) => WAIT,
         };
         bytes.put(&[MARK, kind]);
         match self {
@@ -77,10 +84,11 @@ impl Mark<'_> {
                 bytes.put_field(text.as_bytes());
             }
             Self::Decision(None) => {}
-            Self::Decision(Some(refusal)) => {
-                refusal.write_front(&mut bytes);
-                bytes.put(refusal.body);
+            Self::Decision(Some(response)) | Self::Reply(response) => {
+                response.write_front(&mut bytes);
+                bytes.put(response.body);
             }
+            Self::Wait(wait) => wait.write(&mut bytes),
         }
         sink.put_field(MARK_NAME.as_bytes());
         sink.put_field(&bytes);
@@ -101,6 +109,7 @@ impl<'a> Line<'a> {
             EFFECT => Mark::Effect(Effect::read(reader)?),
             CRASH => Mark::Crash(Duration::from_millis(reader.number()?)),
             RULING => Mark::Ruling(Ruling::read(reader)?),
+            REPLY => Mark::Reply(StoredResponse::read(reader)?),
             _ => return None,
         }))
     }
@@ -185,6 +194,28 @@ impl<'a> Steps<'a> {
 
     pub fn undone(self) -> impl Iterator<Item = &'a str> {
         self.names(UNDONE)
+    }
+
+    /// In the order in which they were given. Only the last can be final.
+    pub fn replies(self) -> impl Iterator<Item = StoredResponse<'a>> {
+        self.marks(REPLY)
+            .filter_map(|mut reader| StoredResponse::read(&mut reader))
+    }
+
+    pub fn final_reply(self) -> Option<StoredResponse<'a>> {
+        self.replies().find(|reply| !reply.is_interim())
+    }
+
+    /// Those that are over too.
+    pub fn waits(self) -> impl Iterator<Item = Wait<'a>> {
+        self.marks(WAIT)
+            .filter_map(|mut reader| Wait::read(&mut reader))
+    }
+
+    /// The waits that have no result yet.
+    pub fn open_waits(self) -> impl Iterator<Item = Wait<'a>> {
+        self.waits()
+            .filter(move |wait| self.iter().all(|(saved, _)| saved != wait.name))
     }
 
     pub(super) fn refusal(self) -> Option<StoredResponse<'a>> {

@@ -12,6 +12,11 @@ pub(crate) struct StoredResponse<'a> {
 }
 
 impl<'a> StoredResponse<'a> {
+    /// Whether, as a reply, it leaves its request free to fail.
+    pub fn is_interim(self) -> bool {
+        self.status == 202
+    }
+
     /// All but the body, which must follow.
     pub(super) fn write_front(self, sink: &mut impl Sink) {
         sink.put_number(self.status.into());

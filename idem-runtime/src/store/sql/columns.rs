@@ -43,6 +43,7 @@ impl<'a> Columns<'a> {
                 Some(Phase::Completed) => "completed",
                 Some(Phase::NotStored) => "not_stored",
                 Some(Phase::Vacant) => "vacant",
+                Some(Phase::Closed) => "closed",
                 None => "unreadable",
             },
             method: progress.map(|progress| text(progress.method)),

@@ -1,5 +1,5 @@
-//! Reserve beside a fraud check, pay and order, each with an undo. The intent's number decides what
-//! goes wrong.
+//! Reserve beside a fraud check, pay and order, each with an undo, and then mail a receipt. The
+//! intent's number decides what goes wrong.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,13 +8,14 @@ use axum::{
     http::StatusCode,
 };
 use idem_runtime::{Attempt, idempotent};
-use idem_tests::shop::{Act, Effect, Fate, Point, ServiceCall};
+use idem_tests::shop::{Act, Effect, Event, Fate, Point, ServiceCall};
 use sqlx::PgConnection;
 
 use crate::{World, book};
 
 /// A checkout that can never be written is given up within this time.
 const TTL: Duration = Duration::from_secs(20);
+const APPROVAL_LIMIT: Duration = Duration::from_secs(4);
 
 type Receipt = Result<String, StatusCode>;
 
@@ -107,6 +108,27 @@ impl Sale {
             .await
     }
 
+    /// Tells the client that the bank is asking, and waits for the buyer's answer.
+    async fn await_approval(&self, attempt: &Attempt) -> Result<(), StatusCode> {
+        attempt.reply(StatusCode::ACCEPTED).await?;
+        let look = async || {
+            let event = Event {
+                point: Point::Looked,
+                intent: self.intent.to_string(),
+                process: std::process::id(),
+                downstream_key: None,
+            };
+            let request = self.world.ledger.request("POST", "/approved");
+            let reply = request.json(&serde_json::to_string(&event).unwrap()).await;
+            match reply.status {
+                200 => Ok((reply.text() == "true").then_some(())),
+                _ => Err(StatusCode::GATEWAY_TIMEOUT),
+            }
+        };
+        let approved = attempt.wait_until(Effect::Approval.name(), APPROVAL_LIMIT, look);
+        approved.await?.ok_or(StatusCode::PAYMENT_REQUIRED)
+    }
+
     /// It takes a varying time, so that it fails before, during and after the reservation.
     async fn screen(&self) -> Result<(), StatusCode> {
         tokio::time::sleep(Duration::from_millis(fastrand::u64(..20))).await;
@@ -169,11 +191,20 @@ async fn sell(
     let created = attempt.call(Effect::PaymentIntent.name(), create);
     sale.payment = Some(created.needs_no_undo().await?);
     sale.call_with_undo(attempt, Effect::Payment).await?;
+    if matches!(fate, Fate::ConfirmedLate | Fate::NeverConfirmed) {
+        sale.await_approval(attempt).await?;
+    }
     let receipt = sale.keep_with_undo(attempt, Effect::Order).await?;
 
     match fate {
         Fate::Gifted => _ = sale.call_with_no_undo(attempt, Effect::Voucher).await?,
         Fate::PaidOut => _ = sale.call_with_no_undo(attempt, Effect::Payout).await?,
+        Fate::Sold | Fate::ConfirmedLate => {
+            attempt
+                .reply((StatusCode::CREATED, receipt.clone()))
+                .await?;
+            sale.call_with_no_undo(attempt, Effect::Mail).await?;
+        }
         _ => {}
     }
     if matches!(fate, Fate::Undeliverable | Fate::Gifted) {

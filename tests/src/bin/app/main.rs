@@ -18,7 +18,7 @@ use axum::{
     routing::{get, post},
     serve::ListenerExt,
 };
-use idem_runtime::{Attempt, Idempotency, idempotent, store};
+use idem_runtime::{Attempt, Global, Idempotency, idempotent, store};
 use idem_tests::{
     Client,
     shop::{Event, Point},
@@ -333,7 +333,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         resuming.resume("checkout", checkout::checkout, world.clone());
         resuming.resume("stepped", checkout::stepped, world.clone());
     }
+    let woken = resuming.clone();
+    let webhook = async move |Path(key): Path<String>| {
+        let id = woken.admin().record_id("", Global, key);
+        woken.wake(id.expect("it is a key")).await
+    };
     let resumable = Router::new()
+        .route("/webhook/{key}", post(webhook))
         .route("/checkout/{intent}", post(checkout::checkout))
         .route("/stepped/{intent}", post(checkout::stepped))
         .route(

@@ -9,6 +9,8 @@ use idem_tests::shop::{Act, Effect, Fate};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Verdict {
     Sold,
+    SoldAfterAWait,
+    UndoneAfterAWait,
     RefusedAndUndone,
     GivenUpAndUndone,
     /// It never arrived, or failed before any effect.
@@ -16,11 +18,12 @@ enum Verdict {
     /// These two are in the alert because their fates have them end half done.
     PlantedVoucher,
     PlantedPayout,
-    /// These four are in the alert because of faults.
+    /// These five are in the alert because of faults.
     CrashedThrice,
     CrashedAmongSteps,
     TooLate,
     GivenUpWithNoUndo,
+    MailLeft,
     /// It is in the alert, and no fault explains why.
     Unexplained,
     Unbalanced,
@@ -31,13 +34,23 @@ impl Verdict {
     fn is_unplanted(self) -> bool {
         matches!(
             self,
-            Self::CrashedThrice | Self::CrashedAmongSteps | Self::TooLate | Self::GivenUpWithNoUndo
+            Self::CrashedThrice
+                | Self::CrashedAmongSteps
+                | Self::TooLate
+                | Self::GivenUpWithNoUndo
+                | Self::MailLeft
         )
+    }
+
+    fn is_sold(self) -> bool {
+        matches!(self, Self::Sold | Self::SoldAfterAWait)
     }
 }
 
-const LINES: [(Verdict, &str); 12] = [
+const LINES: [(Verdict, &str); 15] = [
     (Verdict::Sold, "sold"),
+    (Verdict::SoldAfterAWait, "confirmed late, and sold"),
+    (Verdict::UndoneAfterAWait, "not confirmed, and undone"),
     (Verdict::RefusedAndUndone, "refused, and undone"),
     (Verdict::GivenUpAndUndone, "given up, and undone"),
     (Verdict::Untouched, "with no effect"),
@@ -47,6 +60,7 @@ const LINES: [(Verdict, &str); 12] = [
     (Verdict::CrashedAmongSteps, "shown with an unrecorded step"),
     (Verdict::TooLate, "shown after `downstream_ttl`"),
     (Verdict::GivenUpWithNoUndo, "shown, given up with no undo"),
+    (Verdict::MailLeft, "shown, sold with its mail in doubt"),
     (Verdict::Unexplained, "shown with no cause"),
     (Verdict::Unbalanced, "whose books do not balance"),
 ];
@@ -61,9 +75,10 @@ struct Account {
 }
 
 impl Account {
-    /// A payment intent does not count, since it is neither money nor stock.
+    /// A payment intent or an approval does not count, since it is neither money nor stock.
     fn stands(self) -> bool {
-        self.made > self.taken_back && self.effect != Effect::PaymentIntent
+        self.made > self.taken_back
+            && !matches!(self.effect, Effect::PaymentIntent | Effect::Approval)
     }
 
     /// Whether an operator who believes `reported` would be right about it.
@@ -131,7 +146,7 @@ impl Books {
             let account = account(*effect);
             total.made += account.made;
             total.taken_back += account.taken_back.min(account.made);
-            total.sold += usize::from(verdict == Verdict::Sold);
+            total.sold += usize::from(verdict.is_sold());
             total.shown += usize::from(shown.is_some() && account.stands());
         }
     }
@@ -164,6 +179,9 @@ impl Books {
 
     /// A run that lacks one of these has not shown what it is there to show.
     pub fn has_every_ending(&self) -> bool {
+        // In a run that is any shorter, faults may leave none of the few that wait.
+        let waits = [Verdict::SoldAfterAWait, Verdict::UndoneAfterAWait];
+        let waits = waits.into_iter().filter(|_| self.checkouts() > 300);
         [
             Verdict::Sold,
             Verdict::RefusedAndUndone,
@@ -172,6 +190,7 @@ impl Books {
             Verdict::PlantedPayout,
         ]
         .into_iter()
+        .chain(waits)
         .all(|verdict| self.count(verdict) > 0)
     }
 
@@ -227,23 +246,38 @@ fn reported(report: &Report) -> &[admin::Effect] {
 fn judge(fate: Fate, told: Option<u16>, accounts: &[Account], shown: Option<&Report>) -> Verdict {
     let standing = accounts.iter().filter(|account| account.stands());
     let standing: Vec<_> = standing.map(|account| account.effect).collect();
+    let is_approved = (accounts.iter()).any(|it| it.effect == Effect::Approval && it.made > 0);
+    let is_sale = |standing| is_a_whole_sale(fate, is_approved, standing);
+    let with_mail = [Effect::Stock, Effect::Payment, Effect::Order, Effect::Mail];
     let verdict = match shown {
+        // After a final reply all must stand, and only the mail may be missing.
+        Some(Report {
+            reply: Some(reply), ..
+        }) if reply.status() == 201
+            && !(standing.starts_with(&with_mail[..3]) && is_sale(&with_mail)) =>
+        {
+            Verdict::Unbalanced
+        }
         Some(report) if accounts.iter().all(|it| it.agrees_with(reported(report))) => {
             cause(fate, report)
         }
         None if standing.is_empty() => match fate {
             _ if accounts.iter().all(|account| account.made == 0) => Verdict::Untouched,
             Fate::Sold | Fate::NeverWritten | Fate::PaidOut => Verdict::GivenUpAndUndone,
+            Fate::ConfirmedLate | Fate::NeverConfirmed => Verdict::UndoneAfterAWait,
             _ => Verdict::RefusedAndUndone,
         },
-        None if is_a_whole_sale(fate, &standing) => Verdict::Sold,
+        None if is_sale(&standing) && is_approved => Verdict::SoldAfterAWait,
+        None if is_sale(&standing) => Verdict::Sold,
         _ => Verdict::Unbalanced,
     };
     let is_as_told = match told {
-        Some(201) => verdict == Verdict::Sold,
+        Some(201) => verdict.is_sold() || verdict == Verdict::MailLeft,
         Some(410) => standing.is_empty(),
         // A refusal has its undos run, even if another effect has none.
-        Some(402 | 403 | 422) => !matches!(verdict, Verdict::Sold | Verdict::GivenUpWithNoUndo),
+        Some(402 | 403 | 422) => {
+            !verdict.is_sold() && !matches!(verdict, Verdict::GivenUpWithNoUndo | Verdict::MailLeft)
+        }
         _ => true,
     };
     let is_once = accounts.iter().all(|it| it.made <= 1 && it.taken_back <= 1);
@@ -254,12 +288,14 @@ fn judge(fate: Fate, told: Option<u16>, accounts: &[Account], shown: Option<&Rep
     }
 }
 
-fn is_a_whole_sale(fate: Fate, standing: &[Effect]) -> bool {
-    use Effect::{Order, Payment, Payout, Stock};
-    matches!(
-        (fate, standing),
-        (Fate::Sold, [Stock, Payment, Order]) | (Fate::PaidOut, [Stock, Payment, Order, Payout])
-    )
+fn is_a_whole_sale(fate: Fate, is_approved: bool, standing: &[Effect]) -> bool {
+    use Effect::{Mail, Order, Payment, Payout, Stock};
+    match (fate, standing) {
+        (Fate::ConfirmedLate, [Stock, Payment, Order, Mail]) => is_approved,
+        (Fate::Sold, [Stock, Payment, Order, Mail])
+        | (Fate::PaidOut, [Stock, Payment, Order, Payout]) => true,
+        _ => false,
+    }
 }
 
 /// Why a checkout is in the alert.
@@ -271,7 +307,10 @@ fn cause(fate: Fate, report: &Report) -> Verdict {
     let open = open.filter(|it| it.state != EffectState::TakenBack && !it.needs_no_undo);
     let open: Vec<_> = open.map(|it| it.name.as_str()).collect();
     let has = |effect: Effect| open.contains(&effect.name());
+    let is_final = (report.reply.as_ref()).is_some_and(|reply| reply.status() == 201);
     match (fate, saved.ended) {
+        // Faults have used up its tries, its time or its key's life since the reply.
+        _ if is_final => Verdict::MailLeft,
         (Fate::Gifted, Some(Ended::HalfUndone)) if open == [Effect::Voucher.name()] => {
             Verdict::PlantedVoucher
         }

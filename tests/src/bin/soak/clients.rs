@@ -85,6 +85,13 @@ impl Shopper {
         tokio::time::timeout(patience, request).await.ok()?.ok()
     }
 
+    /// To any process, which may be dead.
+    pub async fn webhook(&self, intent: u64, rng: &mut Rng) {
+        let app = rng.choice(&self.apps).unwrap();
+        let path = format!("/webhook/{}", key(intent));
+        _ = app.request("POST", &path).send().await;
+    }
+
     /// Asks again, and counts it if a receipt has changed. An unknown outcome is asked about too,
     /// since that must not run either.
     ///

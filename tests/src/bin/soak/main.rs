@@ -261,6 +261,7 @@ async fn send_traffic(rig: &mut Rig, shoppers: Shoppers<'_>, intents: u64, seed:
     let buyers =
         ["checkout", "stepped"].map(|route| Arc::new(Shopper::new(rig.clients(), route, seed)));
     let doubter = Arc::new(Shopper::new(rig.clients(), "doubt", seed));
+    let bank = rig.ledger.bank();
     let may_end = AtomicBool::new(false);
     let shopping =
         stream::iter((0..).take_while(|intent| *intent < intents || !may_end.load(Relaxed)))
@@ -270,7 +271,7 @@ async fn send_traffic(rig: &mut Rig, shoppers: Shoppers<'_>, intents: u64, seed:
                     leavers::visit(leaver.clone(), intent),
                 );
                 let strand = outage::visit(stranded.clone(), intent);
-                let check_out = returns::visit(buyers.clone(), intent, intents);
+                let check_out = returns::visit(buyers.clone(), bank.clone(), intent, intents);
                 let doubt = doubters::visit(doubter.clone(), intent);
                 tokio::spawn(async move {
                     (

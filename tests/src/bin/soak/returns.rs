@@ -1,6 +1,6 @@
 //! Clients of the checkout with undos, who ask once and never return.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use idem_tests::shop::Fate;
 
@@ -23,6 +23,7 @@ pub fn is_a_checkout(intent: &str) -> bool {
 /// has enough of each fate. With it comes the status, if it got one.
 pub async fn visit(
     [with_calls, with_steps]: [Arc<Shopper>; 2],
+    bank: impl Fn(u64) + Send + 'static,
     beside: u64,
     intents: u64,
 ) -> Option<(u64, Option<u16>)> {
@@ -39,8 +40,22 @@ pub async fn visit(
     } else {
         with_calls
     };
+    if Fate::of(intent) == Fate::ConfirmedLate {
+        tokio::spawn(approve(shopper.clone(), bank, intent));
+    }
     Some((
         intent,
         shopper.send_once(intent).await.map(|reply| reply.status),
     ))
+}
+
+/// The buyer answers the bank at once, in time or too late. The webhook comes once, twice or never.
+async fn approve(shopper: Arc<Shopper>, bank: impl Fn(u64), intent: u64) {
+    let mut rng = fastrand::Rng::with_seed(intent);
+    let latest = rng.choice([1, 50, 3000, 6000]).unwrap_or_default();
+    tokio::time::sleep(Duration::from_millis(rng.u64(..latest))).await;
+    bank(intent);
+    for _ in 0..rng.u8(..3) {
+        shopper.webhook(intent, &mut rng).await;
+    }
 }
