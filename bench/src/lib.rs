@@ -7,6 +7,7 @@ pub mod steps;
 use std::{
     process::Command,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::{Duration, Instant},
 };
 
 use axum::{
@@ -29,6 +30,13 @@ static RUNS: AtomicU64 = AtomicU64::new(0);
 /// How many times the handler has run in this process.
 pub fn runs() -> u64 {
     RUNS.load(Relaxed)
+}
+
+/// How many times a second it runs, over the next second.
+pub async fn live_rate() -> f64 {
+    let (before, since) = (runs(), Instant::now());
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    (runs() - before) as f64 / since.elapsed().as_secs_f64()
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]

@@ -89,6 +89,7 @@ mod manual {
         clients "docs/guides/clients.md"
         databases "docs/guides/databases.md"
         deploys "docs/guides/deploys.md"
+        early "docs/guides/early.md"
         encryption "docs/guides/encryption.md"
         failures "docs/guides/failures.md"
         forms "docs/guides/forms.md"

@@ -1,14 +1,14 @@
 //! How fast one process finishes requests that are all due, by itself and beside live ones.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use axum::{Router, extract::State, http::StatusCode, routing::post, serve::ListenerExt};
 use clap::Parser;
 use futures_util::{StreamExt, stream};
-use idem_bench::{request, runs, spread, with_idem, wrk};
+use idem_bench::{live_rate, request, runs, spread, with_idem, wrk};
 use idem_runtime::{Attempt, Idempotency, idempotent};
 use idem_tests::{Backend, Kind, Postgres, Process};
-use tokio::{net::TcpListener, sync::watch, time::sleep};
+use tokio::{net::TcpListener, sync::watch};
 use tower::ServiceExt;
 
 const BACKLOG: u64 = 10_000;
@@ -67,12 +67,6 @@ async fn work_off(idem: &Idempotency) -> (f64, f64) {
         .unwrap();
     let (seconds, live) = (since.elapsed().as_secs_f64(), runs() - before);
     (BACKLOG as f64 / seconds, live as f64 / seconds)
-}
-
-async fn live_rate() -> f64 {
-    let (before, since) = (runs(), Instant::now());
-    sleep(Duration::from_secs(1)).await;
-    (runs() - before) as f64 / since.elapsed().as_secs_f64()
 }
 
 /// Live requests a second. Against that: the backlog by itself, the backlog beside them, and they

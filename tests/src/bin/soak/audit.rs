@@ -60,7 +60,7 @@ const LINES: [(Verdict, &str); 15] = [
     (Verdict::CrashedAmongSteps, "shown with an unrecorded step"),
     (Verdict::TooLate, "shown after `downstream_ttl`"),
     (Verdict::GivenUpWithNoUndo, "shown, given up with no undo"),
-    (Verdict::MailLeft, "shown, sold with its mail in doubt"),
+    (Verdict::MailLeft, "shown, sold with its mail owed"),
     (Verdict::Unexplained, "shown with no cause"),
     (Verdict::Unbalanced, "whose books do not balance"),
 ];
