@@ -258,7 +258,7 @@ impl Builder {
     }
 
     /// How many [resumed](Idempotency::resume) attempts this process runs at once. 64 by default,
-    /// and at least one. Each may run for [`detach_limit`](Self::detach_limit). A handler that
+    /// and at least one. Each counts for up to [`detach_limit`](Self::detach_limit). A handler that
     /// others' attempts have shut out for a second gets one more.
     pub fn resume_limit(mut self, attempts: usize) -> Self {
         self.resume_limit = attempts;

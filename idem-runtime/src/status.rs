@@ -174,7 +174,8 @@ impl fmt::Debug for Status {
 pub enum State {
     /// No request has arrived, though one may be on its way. The response is 404 `key_unknown`.
     Absent,
-    /// The request has failed with nothing done, as after a declined card, and a retry would run.
+    /// The request has failed, as after a declined card, with no effect but those that need no undo.
+    /// A retry would run.
     /// idem does not store such a failure, so the response is that 404 too.
     Failed,
     /// It was one of those, and has been [closed](Lookup::close_if_absent). The response is the same

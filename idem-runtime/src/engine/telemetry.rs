@@ -186,6 +186,10 @@ pub(crate) fn replied(id: RecordId, is_interim: bool) {
     counters::replies(kind).increment(1);
 }
 
+pub(crate) fn result_lost(id: RecordId) {
+    tracing::error!(target: TARGET, record_id = %id, "the result that was to replace a 202 broke off or is too large to store, so the request is given up: raise `max_response`, or return a link");
+}
+
 /// What has become of a `wait_until`.
 #[derive(Clone, Copy)]
 pub(crate) enum Waited {

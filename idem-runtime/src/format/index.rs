@@ -74,9 +74,10 @@ impl Entry {
         Self::join(*id.as_bytes(), token.0.to_be_bytes())
     }
 
-    /// A fresh entry that cuts its request's sleep short.
-    pub(crate) fn wake(id: RecordId) -> Self {
-        let mut entry = Self::fresh(id);
+    /// The entry that cuts a sleep short, for every wake that has found the record with this token.
+    /// The claim that takes it out comes after all of those, since it replaces the token.
+    pub(crate) fn wake(id: RecordId, token: Token) -> Self {
+        let mut entry = Self::asleep(id, token);
         entry.0[16..20].copy_from_slice(&WAKE);
         entry
     }

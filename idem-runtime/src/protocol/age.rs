@@ -68,7 +68,7 @@ pub(super) fn owes_account(contents: &Contents<'_>) -> bool {
         Some(Account::Unrecorded) => {
             contents.phase != Phase::Failed || contents.resumption().is_some_and(|it| it.in_doubt)
         }
-        account => account == Some(Account::Owed),
+        account => matches!(account, Some(Account::Owed | Account::OwedAgain)),
     }
 }
 

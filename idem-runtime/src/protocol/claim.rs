@@ -206,7 +206,10 @@ impl Claim<'_> {
             ttl: policy.ttl,
             application: before.map_or(application, |before| before.application),
             age: before.map_or(Duration::ZERO, |before| seen.age(&before)),
-            account: Account::Owed,
+            account: match before.map(|before| before.account) {
+                None | Some(Account::Cleared) => Account::Owed,
+                Some(_) => Account::OwedAgain,
+            },
             steps: Steps(&steps),
             resumption: (self.saved).map(|saved| self.resumption(saved, earlier.as_ref())),
         });

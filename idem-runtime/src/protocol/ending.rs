@@ -16,8 +16,8 @@ use super::{
 use crate::format::{
     downstream::Series,
     record::{
-        Account, Contents, Detail, Ended, History, Phase, Record, Resumption, StoredResponse,
-        VACANT_LIFE,
+        Account, Contents, Detail, Ended, History, Phase, Progress, Record, Resumption,
+        StoredResponse, VACANT_LIFE,
     },
     write::{Commit, Stored, Write},
 };
@@ -99,12 +99,16 @@ impl Failure {
         }
     }
 
-    /// Whether this attempt or an earlier one may have had such an effect. A refusal answers for
-    /// an earlier one that crashed.
-    fn may_hide_an_effect(self, owner: &Ownership, policy: Policy) -> bool {
-        let is_later = (owner.stored().progress()).is_some_and(|progress| progress.attempt > 1);
-        self.leaves_doubt(owner)
-            || is_later && policy.on_crash == OnCrash::Rerun && !self.is_refusal()
+    /// Whether it shows that nothing stands, given that the books of `started` are closed. Only with
+    /// `resume` must every effect be in those. Otherwise a refusal may say "paid already" of an
+    /// earlier attempt's.
+    fn clears(self, owner: &Ownership, started: &Contents<'_>) -> bool {
+        let is_vouched_for = |it: Progress<'_>| {
+            it.account == Account::Owed || it.resumption.is_some() && self.is_refusal()
+        };
+        !matches!(self, Self::Unlisted | Self::Sleeps(_))
+            && !self.leaves_doubt(owner)
+            && started.progress().is_some_and(is_vouched_for)
     }
 
     /// Whether its outcome is unknown. After an error, that is so unless the handler is safe to run
@@ -121,11 +125,21 @@ impl Failure {
         // A misconfigured retry keeps the old expiry. Otherwise a client's retries would keep a
         // stuck record for ever.
         let is_stuck = owner.is_misconfigured && owner.latest().revision() == owner.token().first();
+        // An earlier attempt may have crashed. Unless this one refuses the request, an operator may
+        // still need the record.
+        let may_follow_a_crash = policy.on_crash == OnCrash::Rerun
+            && !self.is_refusal()
+            && owner
+                .stored()
+                .progress()
+                .is_some_and(|progress| progress.attempt > 1);
         match owner.inherited_life {
             Some(left) if is_stuck && !self.is_unknown(owner, policy.on_crash) => {
                 left.saturating_sub(elapsed)
             }
-            _ if is_open || self.may_hide_an_effect(owner, policy) => kept_for_operator(policy.ttl),
+            _ if is_open || self.leaves_doubt(owner) || may_follow_a_crash => {
+                kept_for_operator(policy.ttl)
+            }
             _ => policy.ttl,
         }
     }
@@ -148,10 +162,8 @@ impl Failure {
         }
         let is_open = self != Self::Unlisted && Books::of(contents.steps()).is_open();
         let is_promised = is_promised(contents.steps());
-        let is_cleared = !matches!(self, Self::Unlisted | Self::Sleeps(_))
-            && !self.may_hide_an_effect(owner, policy);
         let contents = contents.with_account(match (is_open, self.is_refusal()) {
-            (false, _) if is_cleared => Account::Cleared,
+            (false, _) if self.clears(owner, &contents) => Account::Cleared,
             (false, _) => Account::Given,
             (true, false) => Account::HalfDone,
             (true, true) => Account::HalfDoneAndRefused,

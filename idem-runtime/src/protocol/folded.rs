@@ -18,10 +18,14 @@ pub(crate) fn is_whole_text(
     match whole.filter(|whole| !whole.is_vacant()).map(Record::decode) {
         // A proxy may have put quotes around a header that first came without them.
         None => {
-            is_quoted
-                && !single
-                    .and_then(Record::fingerprint)
+            let is_closed =
+                |single: &Record| single.decode().is_ok_and(|it| it.phase == Phase::Closed);
+            let is_ours = |single: &Record| {
+                single
+                    .fingerprint()
                     .is_some_and(|seen| request.is_same(seen))
+            };
+            is_quoted && !single.is_some_and(|single| is_ours(single) || is_closed(single))
         }
         Some(Ok(whole)) if whole.is_reservation() => false,
         // A failure has nothing to replay, and the request may since have run under the single key.

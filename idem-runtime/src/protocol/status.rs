@@ -34,8 +34,12 @@ impl Status {
             Standing::Vacant => return Ok(Self::Absent),
             Standing::Closed => return Ok(Self::Closed),
             Standing::Failed if is_cleared => return Ok(Self::Failed),
+            // A retry is told to wait for undos that only an operator will get any further.
+            Standing::Unknown if contents.is_undoing() && contents.refusal().is_none() => {
+                return Ok(Self::Told(AnswerInstead::Reject(Code::OutcomeUnknown)));
+            }
             // It goes on by itself, so a retry that came a moment later might find it running.
-            Standing::Waiting(_) => Standing::Running(Duration::ZERO),
+            Standing::Waiting(_) if !contents.is_undoing() => Standing::Running(Duration::ZERO),
             standing => standing,
         };
         let told = decide((record, &contents), standing, true, OnCrash::Refuse);

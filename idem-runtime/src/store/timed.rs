@@ -12,6 +12,7 @@ use super::{
 };
 use crate::format::{
     id::RecordId,
+    record::StoredResponse,
     write::{Commit, Write},
 };
 
@@ -54,6 +55,10 @@ impl TimedStore {
 
     pub fn has_room_for(&self, record: &Record) -> bool {
         record.size() <= self.room
+    }
+
+    pub fn has_room_for_response(&self, response: StoredResponse<'_>) -> bool {
+        response.headers.len() + response.body.len() + GROWTH <= self.room
     }
 
     pub fn room_for_steps(&self) -> usize {

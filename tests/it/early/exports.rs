@@ -5,7 +5,7 @@ use std::time::Duration;
 use axum::{Router, extract::State, http::StatusCode};
 use idem_runtime::{
     Attempt, Idempotency,
-    admin::Ended,
+    admin::{self, Ended},
     idempotent,
     store::{AnyStore, MemoryStore, Store},
 };
@@ -18,8 +18,8 @@ use crate::{
         Answer::{Never, Status},
         app,
     },
-    support::report,
-    undo::{ask, completed},
+    support::{count, report},
+    undo::{ask, completed, given_up},
 };
 
 const DETACH_LIMIT: Duration = Duration::from_secs(3);
@@ -105,4 +105,36 @@ async fn after_a_202_a_failure_before_any_step_is_resumed_and_a_refusal_is_store
     shop.outside.set("check", Status(422));
     completed(&idem, "k").await;
     ask(&app, "/export", "k").await.is("422 replayed");
+}
+
+#[idempotent(scope = global, on_crash = resume, max_response = "1KiB")]
+async fn too_large(attempt: Attempt) -> Result<String, StatusCode> {
+    attempt.reply(StatusCode::ACCEPTED).await?;
+    Ok("x".repeat(2000))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_result_that_cannot_replace_its_202_is_an_operators_case() {
+    let (logs, idem) = (Logs::capture(), Idempotency::memory());
+    let app = app!(idem, (), [], resume[too_large]);
+    ask(&app, "/too_large", "k").await.is("202");
+    assert_eq!(given_up(&idem, "k").await, Some(Ended::Returned(200)));
+    assert_eq!(logs.count("ERROR", &["raise `max_response`"]), 1);
+    ask(&app, "/too_large", "k").await.is("500 outcome_unknown");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_resumed_export_does_not_keep_its_turn_from_others() {
+    let (shop, store) = (Shop::default(), MemoryStore::new());
+    let builder = Idempotency::builder(store).detach_limit(DETACH_LIMIT);
+    let idem = builder.resume_limit(1).build();
+    let app = app!(idem, shop, [], resume[export]);
+    shop.outside.set("check", Status(503));
+    for key in ["a", "b"] {
+        ask(&app, "/export", key).await.is("202");
+    }
+    sleep(Duration::from_millis(1)).await;
+    shop.outside.mend("check");
+    sleep(DETACH_LIMIT * 3).await;
+    assert_eq!(count(&idem, admin::State::InProgress).await, 2);
 }

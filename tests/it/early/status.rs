@@ -1,12 +1,18 @@
 //! `status`, and closing a key.
 
-use axum::{Router, extract::Path, routing::get};
+use axum::{
+    Router,
+    extract::Path,
+    http::StatusCode,
+    response::IntoResponse,
+    routing::{get, post},
+};
 use futures_util::future::join_all;
 use idem_runtime::{
-    Code, Global, Idempotency,
+    Attempt, Code, Global, Idempotency,
     admin::{self, AdminError},
+    idempotent,
     status::State,
-    store::MemoryStore,
 };
 use idem_tests::{Backend, Probe, Server, on_stores};
 
@@ -14,7 +20,7 @@ use super::{Shop, asleep};
 use crate::{
     books::{Answer::Status, patient},
     support::{
-        User, id, routes,
+        User, becomes, id, routes,
         script::{End, first_run},
         state,
     },
@@ -62,8 +68,8 @@ async fn a_key_is_either_closed_or_run_however_the_two_race(backend: Backend) {
     for _ in 0..2 {
         assert_eq!(close(&idem, "k").await, State::Closed);
     }
-    for path in ["/pay", "/reruns"] {
-        server.post(path, "k").await.is("410 key_closed");
+    for (path, key) in [("/pay", "k"), ("/reruns", "k, k"), ("/pay", "\"k, k\"")] {
+        server.post(path, key).await.is("410 key_closed");
     }
     assert_eq!(state(&idem, "k").await, Some(admin::State::Closed));
     let released = idem.admin().force().release(id(&idem, "k")).await;
@@ -135,14 +141,41 @@ async fn only_a_failure_that_has_done_nothing_counts_as_absent() {
     }
 }
 
+#[tokio::test]
+async fn a_refusal_does_not_clear_an_earlier_error() {
+    #[idempotent(scope = global, on_crash = rerun)]
+    async fn pay(attempt: Attempt, Path(first): Path<u16>) -> StatusCode {
+        StatusCode::from_u16(if attempt.number() == 1 { first } else { 409 }).unwrap()
+    }
+    let idem = Idempotency::memory();
+    let app = Router::new()
+        .route("/{first}", post(pay))
+        .layer(idem.layer());
+    for (path, expected) in [("/500", State::Unknown), ("/402", State::Failed)] {
+        for _ in 0..3 {
+            ask(&app, path, path).await;
+            assert_eq!(state_of(&idem, path).await, expected);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn while_an_undo_keeps_failing_it_gives_the_refusal() {
+    let (idem, shop) = (Idempotency::memory(), Shop::default());
+    shop.outside.set("refund", Status(503));
+    shop.decide(false);
+    ask(&shop.open(&idem), "/confirms", "k").await.is("202");
+    becomes(&idem, "k", Some(admin::State::Waiting)).await;
+    let status = idem.status(Global, "k").await.unwrap();
+    assert_eq!(
+        status.into_response().status(),
+        StatusCode::PAYMENT_REQUIRED
+    );
+}
+
 #[tokio::test(start_paused = true)]
 async fn it_follows_a_request_through_its_replies_without_making_it_look() {
-    use axum::response::IntoResponse;
-
-    let (idem, shop) = (
-        Idempotency::builder(MemoryStore::new()).build(),
-        Shop::default(),
-    );
+    let (idem, shop) = (Idempotency::memory(), Shop::default());
     shop.outside.set("mail", Status(422));
     let app = shop.open(&idem);
     let told = async || {

@@ -71,12 +71,18 @@ async fn a_wake_has_the_handler_look_within_half_a_second_whenever_it_comes() {
     asleep(&idem, "k", 1).await;
     // The first finds it asleep, and each later one finds it in the look before.
     for look in 2..6 {
-        other.wake(id(&idem, "k")).await.unwrap();
+        for _ in 0..3 {
+            other.wake(id(&idem, "k")).await.unwrap();
+        }
         sleep(SECOND * u32::from(look > 2)).await;
         shop.looks.release(look - 1);
         sleep(SECOND / 2).await;
         assert_eq!(shop.looks.runs(), look);
     }
+    // Wakes that come together make one look.
+    shop.looks.release_all();
+    sleep(SECOND).await;
+    assert_eq!(shop.looks.runs(), 5);
 }
 
 #[tokio::test(start_paused = true)]
@@ -217,12 +223,13 @@ async fn waits_in_a_task(State(shop): State<Shop>, attempt: Attempt) -> Handled 
 
 #[tokio::test(start_paused = true)]
 async fn a_wait_in_a_task_of_its_own_ends_the_attempt_and_then_the_task() {
-    let (idem, shop) = (Idempotency::memory(), Shop::default());
+    let (logs, idem, shop) = (Logs::capture(), Idempotency::memory(), Shop::default());
     let app = app!(idem, shop, [], resume[waits_in_a_task]);
     ask(&app, "/waits_in_a_task", "k")
         .await
         .is("409 in_progress");
     shop.outside.called("task ended").await;
+    assert_eq!(logs.count("ERROR", &[]), 0);
     shop.decide(true);
     completed(&idem, "k").await;
 }

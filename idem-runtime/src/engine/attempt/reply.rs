@@ -5,7 +5,7 @@ use axum::{
     response::Response,
 };
 
-use super::{Attempt, AttemptError, AttemptState, Direction, Part, still_holds};
+use super::{Attempt, AttemptError, AttemptState, Direction, Owner, Part, still_holds};
 use crate::{
     engine::telemetry,
     format::{
@@ -148,6 +148,18 @@ impl Attempt {
     pub(crate) fn take_final_reply(&self) -> Option<Response<Bytes>> {
         let unsent = self.state().work.as_mut()?.unsent.take()?;
         unsent.is_final.then_some(unsent.response)
+    }
+
+    /// Whether a client has been told to come back for what the handler returns.
+    pub(in crate::engine) fn owes_result(&self) -> bool {
+        let latest = |owner: Owner<'_>| owner.ownership().latest().clone();
+        let record = self.owner().filter(|it| it.listing.is_some()).map(latest);
+        record.is_some_and(|it| {
+            it.steps()
+                .replies()
+                .last()
+                .is_some_and(StoredResponse::is_interim)
+        })
     }
 
     pub(in crate::engine) fn has_final_reply(&self) -> bool {

@@ -79,8 +79,7 @@ impl Attempt {
                     Err(error) => return Ok(Err(error)),
                 };
                 if found.is_none() {
-                    let ended = step.after_empty_look(waiting).await;
-                    ended.map_err(|error| self.report(error))?;
+                    step.after_empty_look(waiting).await?;
                 }
                 if let Some(Waiting { owner, .. }) = waiting {
                     let waited = found.as_ref().map_or(Waited::Expired, |_| Waited::Found);
@@ -139,7 +138,9 @@ impl RunningStep<'_> {
     async fn after_empty_look(&self, waiting: Option<Waiting<'_>>) -> Result<(), AttemptError> {
         let attempt = self.attempt;
         let waiting = match waiting {
-            None if attempt.engine().is_some() => return Err(AttemptError::WaitNeedsKey),
+            None if attempt.engine().is_some() => {
+                return Err(attempt.report(AttemptError::WaitNeedsKey));
+            }
             Some(waiting) if !waiting.is_last_look => waiting,
             _ => return Ok(()),
         };
@@ -147,7 +148,7 @@ impl RunningStep<'_> {
         let due = Instant::now() + wait::pause(waiting.wait, owner.age(), owner.token);
         let (alive, ended) = oneshot::channel();
         {
-            let state = &mut *attempt.state_for_work()?;
+            let state = &mut *(attempt.state_for_work()).map_err(|error| attempt.report(error))?;
             if waiting.is_new {
                 attempt.enter(state, Mark::Wait(waiting.wait));
             }
@@ -159,6 +160,7 @@ impl RunningStep<'_> {
         if waiting.is_new {
             telemetry::waited(owner.id, self.name, Waited::Began);
         }
+        // Only a task of the handler's own gets further, and nothing has gone wrong then.
         _ = ended.await;
         Err(AttemptError::Finished)
     }

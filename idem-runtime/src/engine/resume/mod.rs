@@ -151,13 +151,15 @@ impl Engine {
     /// The wake is an entry in the index, and only an attempt that begins after it takes it out.
     pub async fn wake(&self, id: RecordId) -> Result<(), Rejection> {
         let unavailable = |error| Rejection::store_unavailable(Some(id), error);
-        let found = self.store.read(id).await.map_err(unavailable)?;
-        let contents = found.as_ref().map(|found| found.record.decode());
-        let contents =
-            (contents.transpose()).map_err(|why| Rejection::unreadable(Some(id), why))?;
-        let resumption = contents.and_then(|contents| contents.resumption());
-        if let Some(resumption) = resumption.filter(|it| may_be_woken(*it)) {
-            let made_due = self.make_due(resumption, Entry::wake(id)).await;
+        let Some(Stored { record, .. }) = self.store.read(id).await.map_err(unavailable)? else {
+            return Ok(());
+        };
+        let contents = record
+            .decode()
+            .map_err(|why| Rejection::unreadable(Some(id), why))?;
+        if let Some(resumption) = contents.resumption().filter(|it| may_be_woken(*it)) {
+            let entry = Entry::wake(id, contents.revision.owner);
+            let made_due = self.make_due(resumption, entry).await;
             made_due.map_err(unavailable)?;
             telemetry::woken(id);
         }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{
     BATCH, REPORT_PERIOD, Restore,
     routes::Routes,
-    turns::{PATIENCE, Share, Turn},
+    turns::{PATIENCE, Share, Turn, holding},
 };
 use crate::{
     engine::{
@@ -118,14 +118,17 @@ impl Resumer {
     }
 
     async fn attend(self: Arc<Self>, entry: Entry, overdue: Duration, turn: Turn) {
-        let next = self
-            .look(entry, if turn.may_run() { Here::Able } else { Here::Busy })
-            .await
-            .unwrap_or_else(|error| {
-                tracing::warn!(record_id = %entry.id(), %error, "could not resume a request; trying again");
-                Move::Recover
-            });
-        drop(turn);
+        let here = if turn.may_run() {
+            Here::Able
+        } else {
+            Here::Busy
+        };
+        // After a reply an attempt may work for hours, and must not keep others from their looks.
+        let look = holding(turn, self.engine.detach_limit, self.look(entry, here));
+        let next = look.await.unwrap_or_else(|error| {
+            tracing::warn!(record_id = %entry.id(), %error, "could not resume a request; trying again");
+            Move::Recover
+        });
         let moved = async {
             if self.carry_out(next, entry, overdue).await.is_err() {
                 sleep(RECOVERY).await;

@@ -104,11 +104,20 @@ impl Turns {
             .await
             .ok()?
             .ok()?;
-        let limit = async move {
-            sleep(LONGEST_ISOLATION).await;
-            drop(alone);
-            pending().await
-        };
-        Some(select(pin!(attempt), pin!(limit)).await.factor_first().0)
+        Some(holding(alone, LONGEST_ISOLATION, attempt).await)
     }
+}
+
+/// Keeps `permit` while `work` runs, and for no longer than `limit`.
+pub(super) async fn holding<T>(
+    permit: impl Send,
+    limit: Duration,
+    work: impl Future<Output = T>,
+) -> T {
+    let limit = async move {
+        sleep(limit).await;
+        drop(permit);
+        pending().await
+    };
+    select(pin!(work), pin!(limit)).await.factor_first().0
 }

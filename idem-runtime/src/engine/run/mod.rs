@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     format::{
-        record::Ended,
+        record::{Ended, StoredResponse},
         write::{Commit, Write},
     },
     protocol::{
@@ -162,7 +162,7 @@ impl Run {
 
     /// Notes that the work has succeeded, in case its response never arrives whole.
     pub fn note_success(&mut self, status: u16) {
-        if !self.has_transaction {
+        if !self.has_transaction && !self.attempt.owes_result() {
             self.ending_if_dropped = Ending::NotStored(status);
         }
     }
@@ -177,6 +177,12 @@ impl Run {
     /// Commits or rolls back, and writes the ending. If the store is away, the write is left to
     /// the background.
     pub async fn finish(mut self, ending: Ending<'_>) -> Answer {
+        if let Some(status) = self.lost_result(ending) {
+            drop(self.attempt.close());
+            let stuck = Failure::Stuck(Ended::Returned(status));
+            let theirs = Box::pin(self.store(Ending::Failed(stuck))).await;
+            return self.theirs_or(theirs, Code::OutcomeUnknown);
+        }
         if let Some(owner) = self
             .attempt
             .owner()
@@ -206,6 +212,22 @@ impl Run {
             Code::OutcomeUnknown
         };
         self.theirs_or(answer, code)
+    }
+
+    /// The status of a result that cannot be stored, though its client can get it in no other way.
+    fn lost_result(&self, ending: Ending<'_>) -> Option<u16> {
+        let owner = self.attempt.owner().filter(|it| it.listing.is_some())?;
+        let is_kept =
+            |response: StoredResponse<'_>| owner.engine.store.has_room_for_response(response);
+        let status = match ending {
+            Ending::Completed(response) if !is_kept(response) => response.status,
+            Ending::NotStored(status) => status,
+            _ => return None,
+        };
+        (self.attempt.owes_result() && !owner.is_undoing()).then(|| {
+            telemetry::result_lost(owner.id);
+            status
+        })
     }
 
     /// The failure that ends an attempt which was halted, whatever its handler has returned.

@@ -218,14 +218,19 @@ fn replies_and_waits() {
         hex::encode(&Entry::asleep(id, TOKEN).as_bytes()[16..]),
         "0102030405060708"
     );
-    assert_eq!(&Entry::wake(id).as_bytes()[16..20], b"wake");
+    assert_eq!(
+        &Entry::wake(id, TOKEN).as_bytes()[16..],
+        b"wake\x05\x06\x07\x08"
+    );
 }
 
 #[test]
 fn a_key_that_has_had_no_effect() {
     assert_golden(&Record::closed(TOKEN), CLOSED);
-    let cleared = record(&FAILED.replace("90bf0501", "90bf0505"));
-    assert_eq!(cleared.progress().unwrap().account, Account::Cleared);
+    for (byte, account) in [("05", Account::Cleared), ("06", Account::OwedAgain)] {
+        let found = record(&FAILED.replace("90bf0501", &format!("90bf05{byte}")));
+        assert_eq!(found.progress().unwrap().account, account);
+    }
 }
 
 #[test]

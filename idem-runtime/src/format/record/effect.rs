@@ -70,6 +70,8 @@ pub(crate) enum Account {
     HalfDoneAndRefused = 4,
     /// They do, and the handler or an operator has said that nothing has happened.
     Cleared = 5,
+    /// As `Owed`, after an earlier attempt that was not cleared.
+    OwedAgain = 6,
 }
 
 /// Each is stored as its place here.
@@ -87,13 +89,14 @@ const RULINGS: [Ruling; 6] = [
     Ruling::Release,
     Ruling::Unexplained,
 ];
-const ACCOUNTS: [Account; 6] = [
+const ACCOUNTS: [Account; 7] = [
     Account::Unrecorded,
     Account::Owed,
     Account::Given,
     Account::HalfDone,
     Account::HalfDoneAndRefused,
     Account::Cleared,
+    Account::OwedAgain,
 ];
 
 fn read_one_of<T: Copy>(all: &[T], reader: &mut Reader<'_>) -> Option<T> {
