@@ -11,6 +11,7 @@ mod put_off;
 use std::{
     collections::{HashMap, HashSet},
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use axum::{
@@ -22,6 +23,7 @@ use axum::{
 };
 use idem_runtime::{Attempt, Idempotency, admin, idempotent};
 use idem_tests::Reply;
+use tokio::time::{Instant, advance, sleep};
 use tower::ServiceExt;
 
 use crate::support::report;
@@ -170,9 +172,15 @@ async fn resumption(idem: &Idempotency, key: &str) -> admin::Resumption {
     report(idem, key).await.resumption.unwrap()
 }
 
-/// With time paused, lets a request have all its tries.
+/// With time paused, lets a request have all its tries, in 70 minutes. Once its pauses are long, time
+/// passes in jumps, which spares the resumer thousands of looks at its index.
 pub async fn all_tries() {
-    tokio::time::sleep(std::time::Duration::from_mins(70)).await;
+    let end = Instant::now() + Duration::from_mins(70);
+    sleep(Duration::from_mins(1)).await;
+    while Instant::now() < end {
+        advance(Duration::from_secs(14)).await;
+        sleep(Duration::from_secs(1)).await;
+    }
 }
 
 /// Waits until the request has been given up, and says how its last attempt ended.

@@ -54,6 +54,7 @@ async fn template() -> PathBuf {
             "-E",
             "UTF8",
             "--locale=C",
+            "--wal-segsize=1",
             "--no-sync",
         ];
         let mut initdb = Process::spawn(initdb.args(args));
