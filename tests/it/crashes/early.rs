@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use axum::{extract::State, http::StatusCode};
 use idem_runtime::{
-    Attempt, idempotent,
-    testing::{Service, crashes},
+    Attempt, AttemptError, idempotent,
+    testing::{Service, ServiceError, crashes},
 };
 
 use super::{request, routes};
@@ -83,5 +83,54 @@ async fn work_after_a_reply_that_fails_with_no_outage_fails_the_test() {
         crash
             .run(routes!(resume checkout, services), request())
             .await;
+    }
+}
+
+#[idempotent(scope = global, on_crash = resume, on_give_up = undo)]
+async fn side_by_side(
+    State([gateway, courier]): State<[Service; 2]>,
+    attempt: Attempt,
+) -> Result<(), ServiceError> {
+    let make = async |name: &str, service: &Service| {
+        let draft = format!("draft of the {name}");
+        let create = attempt.call(&draft, |key| service.create(key, 500));
+        let (id, same) = (create.needs_no_undo().await?, service.clone());
+        let confirm = attempt.call(name, |key| service.confirm(key, id));
+        confirm.undo(move |key, _| same.cancel(key, id)).await
+    };
+    let id = make("payment", &gateway).await?;
+    let paid = attempt.wait_until("paid", Duration::from_secs(1), || gateway.outcome(id));
+    tokio::try_join!(paid, make("parcel", &courier)).map(drop)
+}
+
+#[tokio::test]
+async fn a_wait_beside_a_branch_in_mid_effect_loses_nothing() {
+    for crash in crashes() {
+        let services = [Service::asking(Some(true)), Service::new()];
+        let last = crash.run(routes!(resume side_by_side, services), request());
+        let is_sold = last.await.status().is_success();
+        assert_eq!(services.map(|it| it.effects()), [usize::from(is_sold); 2]);
+    }
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn export(attempt: Attempt) -> Result<String, AttemptError> {
+    let mut pages = String::new();
+    for page in ["1", "2"] {
+        attempt.reply((StatusCode::ACCEPTED, page)).await?;
+        let write = async { Ok::<_, AttemptError>(page.to_owned()) };
+        pages += &attempt.step(page, write).await?;
+    }
+    Ok(pages)
+}
+
+#[tokio::test]
+async fn the_result_of_an_export_replaces_its_202s_in_every_turn() {
+    for crash in crashes() {
+        let last = crash.run(routes!(resume export, ()), request()).await;
+        assert_eq!(
+            (last.status(), &last.body()[..]),
+            (StatusCode::OK, &b"12"[..])
+        );
     }
 }

@@ -1,9 +1,10 @@
 //! A process is killed at each point of a checkout that waits for its bank, and then mails.
+//! Another is killed in an export.
 
 use std::sync::{Arc, Mutex};
 
 use idem_tests::{
-    Backend, Kind, Probe,
+    Backend, Kind, Probe, on_stores,
     shop::{
         Act::{Make, TakeBack},
         App,
@@ -116,4 +117,21 @@ async fn kill_at_each_point(store: &str, database: Option<&str>) {
         };
         app.client.retry(&path, &key).await.is(verdict);
     }
+}
+
+on_stores!(@ an_export_outlasts_a_kill_and_then_its_lease_and_detach_limit: redis Redis, postgres Postgres);
+
+async fn an_export_outlasts_a_kill_and_then_its_lease_and_detach_limit(backend: Backend) {
+    let trap = Arc::new(Mutex::new(Some(Point::BetweenSteps)));
+    let probe = Probe::holding();
+    let ledger = Ledger::holding(&probe, &trap).await;
+    let mut command = app_binary();
+    command.env("RELEASE", "1").env("PATIENCE_MS", "4000");
+    let mut app = App::start(command, &backend.url, &ledger).await;
+    app.client.retry("/export", "k").await.is("202");
+    probe.started(1).await;
+    app.crash();
+    completed(&unhurried(&backend.url).await, "k").await;
+    let last = app.client.retry("/export", "k").await;
+    last.is("200 replayed").says("attempt 2");
 }

@@ -7,7 +7,7 @@ use axum::{
     http::{StatusCode, header::SET_COOKIE},
 };
 use idem_runtime::{
-    Attempt, Idempotency,
+    Attempt, Idempotency, Outcome,
     admin::{AdminError, Ended},
     idempotent,
     store::{AnyStore, MemoryStore},
@@ -113,6 +113,24 @@ async fn neither_list_of_statuses_drops_the_rest_of_a_handler() {
         completed(&idem, "k").await;
         assert_eq!(shop.outside.calls().len(), failures + 1);
     }
+}
+
+#[idempotent(scope = global, on_crash = resume, cache = "201")]
+async fn lets_it_go(attempt: Attempt) -> Result<(Outcome, StatusCode), StatusCode> {
+    attempt.reply("receipt").await?;
+    Ok((Outcome::Final, StatusCode::BAD_GATEWAY))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_is_final_whatever_cache_lists_and_the_handler_can_let_the_rest_go() {
+    let idem = Idempotency::memory();
+    let app = app!(idem, (), [], resume[lets_it_go]);
+    ask(&app, "/lets_it_go", "k").await.is("200");
+    completed(&idem, "k").await;
+    ask(&app, "/lets_it_go", "k")
+        .await
+        .is("200 replayed")
+        .says("receipt");
 }
 
 #[idempotent(scope = global, on_crash = resume)]

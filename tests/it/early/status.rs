@@ -1,5 +1,7 @@
 //! `status`, and closing a key.
 
+use std::time::Duration;
+
 use axum::{
     Router,
     extract::Path,
@@ -20,9 +22,8 @@ use super::{Shop, asleep};
 use crate::{
     books::{Answer::Status, patient},
     support::{
-        User, becomes, id, routes,
+        User, becomes, id, report, routes,
         script::{End, first_run},
-        state,
     },
     undo::{ask, completed, given_up},
 };
@@ -71,7 +72,9 @@ async fn a_key_is_either_closed_or_run_however_the_two_race(backend: Backend) {
     for (path, key) in [("/pay", "k"), ("/reruns", "k, k"), ("/pay", "\"k, k\"")] {
         server.post(path, key).await.is("410 key_closed");
     }
-    assert_eq!(state(&idem, "k").await, Some(admin::State::Closed));
+    let closed = report(&idem, "k").await;
+    assert_eq!(closed.state, admin::State::Closed);
+    assert!(closed.expires_in > Duration::from_hours(30 * 24 - 1));
     let released = idem.admin().force().release(id(&idem, "k")).await;
     assert!(matches!(released, Err(AdminError::Closed)));
     assert_eq!(probe.runs(), ran);

@@ -4,10 +4,11 @@ use std::time::{Duration, SystemTime};
 
 use axum::{extract::State, http::StatusCode};
 use idem_runtime::{
-    Attempt, Idempotency, RecordId, admin, idempotent,
+    Attempt, Global, Idempotency, RecordId, admin, idempotent,
     store::{AnyStore, MemoryStore},
 };
 use idem_tests::{Backend, Fault, Faulty, Kind, Logs, Op, Probe, Server, on_stores, until};
+use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::time::{Instant, advance, sleep};
 
 use super::{Handled, LIMIT, Shop, asleep, confirms_unguarded};
@@ -199,8 +200,8 @@ async fn a_wait_lets_the_effect_beside_it_finish() {
             .into_iter()
             .map(|it| it.name);
         (
-            Vec::from_iter(steps).join(" "),
-            Vec::from_iter(waits).join(" "),
+            steps.collect::<Vec<_>>().join(" "),
+            waits.collect::<Vec<_>>().join(" "),
         )
     };
     assert_eq!(saved().await, ("ship".into(), "paid brief".into()));
@@ -209,6 +210,62 @@ async fn a_wait_lets_the_effect_beside_it_finish() {
     shop.decide(true);
     completed(&idem, "k").await;
     assert_eq!(shop.outside.calls(), ["ship"]);
+}
+
+#[idempotent(scope = global, on_crash = resume)]
+async fn beside_a_sleep(State(shop): State<Shop>, attempt: Attempt) -> Handled {
+    let limit = if attempt.number() == 1 {
+        SECOND * 3
+    } else {
+        LIMIT
+    };
+    let dawdles = async {
+        shop.outside.call("begun", String::new()).await?;
+        sleep(SECOND).await;
+        shop.outside.call("ended", String::new()).await
+    };
+    tokio::try_join!(dawdles, attempt.wait_until("paid", limit, || shop.look())).map(|_| "done")
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_branch_that_is_in_no_step_begins_again_and_the_first_limit_holds() {
+    let (idem, shop) = (Idempotency::memory(), Shop::default());
+    let app = app!(idem, shop, [], resume[beside_a_sleep]);
+    ask(&app, "/beside_a_sleep", "k")
+        .await
+        .is("409 in_progress");
+    sleep(SECOND * 6).await;
+    assert_eq!(report(&idem, "k").await.state, admin::State::Completed);
+    assert_eq!(shop.outside.calls(), ["begun", "begun", "begun", "ended"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn replies_waits_wakes_and_closed_keys_are_counted() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let (idem, shop) = (Idempotency::memory(), Shop::default());
+    let app = shop.open(&idem);
+    ask(&app, "/confirms", "k").await.is("202");
+    asleep(&idem, "k", 1).await;
+    shop.decide(true);
+    idem.wake(id(&idem, "k")).await.unwrap();
+    completed(&idem, "k").await;
+    idem.status(Global, "other")
+        .close_if_absent()
+        .await
+        .unwrap();
+    let counted = recorder.handle().render();
+    for series in [
+        r#"idem_replies_total{kind="interim"} 1"#,
+        r#"idem_replies_total{kind="final"} 1"#,
+        r#"idem_waits_total{outcome="began"} 1"#,
+        r#"idem_waits_total{outcome="found"} 1"#,
+        r#"idem_waits_total{outcome="expired"} 0"#,
+        "idem_wakes_total 1",
+        "idem_closed_keys_total 1",
+    ] {
+        assert!(counted.contains(series), "{series} is not in {counted}");
+    }
 }
 
 #[idempotent(scope = global, on_crash = resume)]

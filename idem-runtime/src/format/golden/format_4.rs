@@ -206,9 +206,9 @@ fn replies_and_waits() {
     assert_golden(&written, &[STARTED, EARLY].concat());
     let bytes = hex::decode(EARLY).unwrap();
     let steps = Steps(&bytes);
-    assert_eq!(Vec::from_iter(steps.replies()), [interim, last]);
+    assert_eq!(steps.replies().collect::<Vec<_>>(), [interim, last]);
     assert_eq!(steps.final_reply(), Some(last));
-    assert_eq!(Vec::from_iter(steps.open_waits()), [wait]);
+    assert_eq!(steps.open_waits().collect::<Vec<_>>(), [wait]);
 
     // How its last attempt ended is the byte after that attempt's number.
     let asleep = record(&LEFT_TO_CLIENT.replace("c2b134020700", "c2b134020c00"));

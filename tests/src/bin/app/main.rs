@@ -265,6 +265,20 @@ async fn brief(
     world.sell(&attempt, &intent, 1).await
 }
 
+/// It has six pages, each of which takes a quarter of `detach_limit`.
+#[idempotent(scope = global, lease = "1s", on_crash = resume)]
+async fn export(State(world): State<Arc<World>>, attempt: Attempt) -> Result<String, StatusCode> {
+    attempt.reply(StatusCode::ACCEPTED).await?;
+    for page in (1..=6).map(|page| page.to_string()) {
+        let write = async {
+            tokio::time::sleep(world.patience / 4).await;
+            world.reach(Point::BetweenSteps, &page, None).await
+        };
+        attempt.step(&page, write).await?;
+    }
+    Ok(format!("attempt {}", attempt.number()))
+}
+
 #[derive(Serialize, Deserialize)]
 struct MoreExtras {
     note: Option<String>,
@@ -331,6 +345,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     if is_rewritten.is_some() {
         resuming.resume("checkout", checkout::checkout, world.clone());
+        resuming.resume("export", export, world.clone());
         resuming.resume("stepped", checkout::stepped, world.clone());
     }
     let woken = resuming.clone();
@@ -350,6 +365,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
                 post(resumed)
             },
         )
+        .route("/export", post(export))
         .route("/brief/{intent}", post(brief));
     let router = Router::new()
         .route("/charge/{intent}", post(charge))

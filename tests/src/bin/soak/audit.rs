@@ -194,7 +194,8 @@ impl Books {
         .all(|verdict| self.count(verdict) > 0)
     }
 
-    pub fn print(&self) {
+    /// `retried` is the audit after an operator's help.
+    pub fn print(&self, retried: &Self) {
         println!("checkouts with undos    {}", self.checkouts());
         for (verdict, line) in LINES {
             println!("  {line:<34}{}", self.count(verdict));
@@ -212,11 +213,17 @@ impl Books {
                 total.shown
             );
         }
+        println!(
+            "  {:<34}{}",
+            "wrong after `idem retry --all`",
+            retried.wrong()
+        );
     }
 
     /// The worst come last, where the end of a log has them.
-    pub fn print_cases(&self) {
-        let mut cases = self.cases.clone();
+    pub fn print_cases(&self, retried: &Self) {
+        let is_worse = retried.wrong() > self.wrong();
+        let mut cases = if is_worse { retried } else { self }.cases.clone();
         cases.sort();
         for (_, case) in cases {
             println!("{case}");

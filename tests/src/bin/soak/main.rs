@@ -168,20 +168,12 @@ async fn soak(store: Store, intents: u64, seed: u64) -> bool {
     println!("keys stuck in progress  {stuck}");
     println!("errors after the charge {}", doubts.len());
     print_resumed(visits.len(), &left, stranded.len(), &alert);
-    books.print();
-    println!(
-        "  {:<34}{}",
-        "wrong after `idem retry --all`",
-        retried.wrong()
-    );
+    books.print(&retried);
     println!("troubles in handlers    {troubles:?}");
     for saved in &alert.unexplained {
         println!("shown with no cause     {saved:?}");
     }
-    books.print_cases();
-    if retried.wrong() > books.wrong() {
-        retried.print_cases();
-    }
+    books.print_cases(&retried);
     let wrong = [
         duplicates,
         missing,
