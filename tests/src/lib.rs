@@ -102,7 +102,7 @@ mod manual {
         users "docs/guides/users.md"
         webhooks "docs/guides/webhooks.md"
         stores "docs/stores/README.md"
-        dynamodb "docs/stores/dynamodb.md"
+        dynamo_db "docs/stores/dynamodb.md"
         postgres "docs/stores/postgres.md"
     }
 }
