@@ -4,7 +4,6 @@ use aide::axum::{
     ApiRouter,
     routing::{get, post, post_with},
 };
-use aide::transform::TransformOperation;
 use axum::{Json, extract::Path};
 use idem_runtime::{
     Attempt, AttemptError, Global, Idempotency, Rejection, idempotent,
@@ -132,7 +131,7 @@ fn aide_keeps_the_schemas_and_gains_the_header_and_the_rejections() {
         .api_route("/hook/{shop}", post(hook))
         .api_route(
             "/keyed",
-            post_with(keyed, TransformOperation::response::<202, Interim>),
+            post_with(keyed, |it| it.id("keyed").response::<202, Interim>()),
         )
         .api_route("/status", get(status))
         .finish_api(&mut document);
