@@ -1,198 +1,171 @@
-// The demo's controls. Whatever happens, `render` draws the page anew from the purchases and the books.
+// Plays the scenes. Whatever happens, `render` draws the page anew from the saved purchases and the books.
 
-import { close, note, pay, purchaseOf, purchases, stateOf, update } from "./pay.js";
-import { $, UNGUARDED, describe, element, entriesOf, isGuarded, money, say, showBooks, track, verdictOf, warningFor } from "./view.js";
+import { ask, begin, forget, note, pay, purchases, stateOf, update } from "./pay.js";
+import { SCENES } from "./scenes.js";
+import { $, describe, element, entriesOf, factsOf, say, showBooks, showTimeline, wordsFor } from "./view.js";
 
-const MOST = 99;
-const NO_BOOKS = { holds: [], charges: [], orders: [], resumed: [] };
+const CHOICES = { approve: "Approve", refuse: "Refuse", "walk-away": "Walk away" };
+const NO_BOOKS = { holds: [], charges: [], orders: [], mailed: [] };
+const TIMELINE_LINES = 200;
+
+/** Empty books are those of a new customer, so nothing is deleted under a request that is still running. */
+const customers = () => ["alice", "bob"].map((name) => name + (localStorage.getItem("visit") ?? ""));
 const signIn = (user) => ({ Authorization: `Bearer ${user}` });
+const cartOf = (mugs) => JSON.stringify({ items: [{ sku: "mug", quantity: mugs }] });
+const sceneOf = (purchase) => SCENES.find(({ id }) => id === purchase.scene);
 
-const quantities = JSON.parse(sessionStorage.getItem("cart")) ?? { mug: 1 };
-/** One entry for each call that is under way. */
-const sending = [];
-let products = [];
-let books = { alice: NO_BOOKS, bob: NO_BOOKS };
+/** Each user's books, by name. */
+let books = {};
 let isReachable;
-/** The books may be out of date until they have been read after the last reply. */
-let [replies, repliesInBooks] = [0, -1];
-/** Bob's purchase, while the status line is about that. */
-let other;
+/** One entry for each scene that this tab is playing, until the books have been read after its last reply. */
+let playing = [];
+/** The purchases whose buyer this tab is passing an answer on for. */
+const atTheBank = new Set();
 
-const state = (purchase) => stateOf(purchase, books[purchase.user]);
-const total = (items) => items.reduce((sum, { sku, quantity }) => sum + quantity * products.find((p) => p.sku === sku).cents, 0);
-const itemsOf = (cart) => products.map(({ sku }) => ({ sku, quantity: cart[sku] })).filter(({ quantity }) => quantity > 0);
-const bodyOf = (cart) => JSON.stringify({ items: itemsOf(cart) });
-const current = () => purchaseOf("alice", $("unguarded").checked ? UNGUARDED : "checkout", bodyOf(quantities));
-
-function faultOfCart() {
-  if (!products.length) return isReachable === false ? "The products cannot be loaded. The page keeps trying." : "Loading…";
-  const wrong = products.find(({ sku }) => !$(sku).validity.valid);
-  if (wrong) return `${wrong.name}: enter a whole number from 0 to ${MOST}.`;
-  return itemsOf(quantities).length ? "" : "The cart is empty.";
-}
+const booksOf = (user) => books[user] ?? NO_BOOKS;
+const own = () => purchases().filter((purchase) => purchase.user === customers()[0] && sceneOf(purchase));
+const latest = (scene) => own().findLast((purchase) => purchase.scene === scene.id);
+const isPlaying = ({ id }) => playing.some(({ purchase }) => purchase.id === id);
+const isOpen = (purchase) => !sceneOf(purchase).isUnguarded && stateOf(purchase) === "unknown";
+const isAsked = (purchase) => Boolean(purchase?.bank && isOpen(purchase) && !purchase.choice);
+const isBusy = (scene, purchase = latest(scene)) => Boolean(purchase && !scene.keepsPurchase && (isPlaying(purchase) || isOpen(purchase)));
 
 function render() {
-  const fault = faultOfCart();
-  const purchase = fault ? undefined : current();
-  const shown = purchase && (other ?? purchase);
-  const unsettled = purchases.filter((each) => state(each) === "unknown" && isGuarded(each));
-
-  for (const button of document.querySelectorAll("button")) button.disabled = !purchase;
-  say("pay", purchase ? `Pay ${money(total(itemsOf(quantities)))}` : "Pay", "primary");
-  say("key", purchase?.key ?? "none");
-  say("notice", fault || warningFor(purchase, books.alice));
-  say("result", ...(shown ? describe(shown, books[shown.user], sending.includes(shown)) : [""]));
-  if (products.length) showBooks(products, books);
-  if (isReachable === false) say("balance", "The shop does not answer, so these figures may be out of date.", "unknown");
-  document.body.ariaBusy = sending.length + unsettled.length > 0 || repliesInBooks < replies;
+  const [alice, bob] = customers();
+  for (const scene of SCENES) {
+    const purchase = latest(scene);
+    say(`${scene.id}-says`, ...(purchase ? describe(scene, purchase, booksOf(alice), isPlaying(purchase)) : [scene.hint, "idle"]));
+    $(scene.id).ariaDisabled = isBusy(scene, purchase);
+    if (scene.hasChoices) for (const choice in CHOICES) $(choice).ariaDisabled = !isAsked(purchase);
+  }
+  showBooks([alice, bob].map(booksOf), isReachable);
+  say("users", `These are the books of ${alice}, which is you, and of ${bob}.`);
+  const lines = own().flatMap((purchase) => purchase.lines.map((line) => ({ ...line, label: sceneOf(purchase).label })));
+  showTimeline(lines.sort((one, other) => one.at - other.at).slice(-TIMELINE_LINES).reverse());
+  document.body.ariaBusy = isReachable === undefined || playing.length > 0 || own().some(isOpen);
 }
 
-/** A `fetch` that adds each request to the timeline, and can lose the first reply. */
-function watched(purchase, losesReply) {
+const tell = (purchase, text) => update(purchase, ({ lines }) => ({ lines: [...lines, { at: Date.now(), text }] }));
+const count = (purchase, what) => update(purchase, (saved) => ({ [what]: (saved[what] ?? 0) + 1 }));
+
+/** A `fetch` that keeps the timeline and the purchase's counts, and can lose the first reply. */
+function watched(purchase, { losesReply, sent = "The page sent the purchase." } = {}) {
   let tries = 0;
   return async (...request) => {
-    const retry = tries++;
-    const ended = track(`${purchase.user}, /${purchase.path}, key ${purchase.key.slice(0, 8)}${retry ? `, retry ${retry}` : ""}`);
-    update(purchase, { requests: (purchase.requests ?? 0) + 1 });
+    const isRetry = tries++ > 0;
+    tell(purchase, isRetry ? "The page sent it again, with the same key." : sent);
+    count(purchase, "requests");
     try {
       const reply = await fetch(...request);
       const answer = await reply.clone().json().catch(() => ({}));
-      if (losesReply && !retry) throw new Error("the reply never arrived");
-      const verdict = verdictOf(reply, answer);
-      ended(verdict, `${reply.status} ${reply.ok ? `order ${answer.id}, ${money(answer.cents)}` : (answer.code ?? "")}`);
-      if (verdict === "replayed") update(purchase, { replays: (purchase.replays ?? 0) + 1 });
+      if (losesReply && !isRetry) throw new Error("the reply is lost");
+      tell(purchase, wordsFor(reply, answer));
+      if (reply.status === 201) count(purchase, "receipts");
+      if (reply.status === 201 && reply.headers.has("Idempotent-Replayed")) count(purchase, "replays");
+      if (reply.status >= 500) count(purchase, "failures");
       return reply;
     } catch (error) {
-      ended("lost", error.message);
+      tell(purchase, "No reply came.");
       throw error;
     } finally {
-      replies++;
+      render();
     }
   };
 }
 
-function headersOf({ user, key, simulation }) {
-  return { ...signIn(user), "Content-Type": "application/json", "Idempotency-Key": key, ...(simulation && { "X-Simulate": simulation }) };
+function post({ path, key, headers, body }, send) {
+  return send(path, { method: "POST", headers: { ...headers, "Idempotency-Key": key }, body, signal: AbortSignal.timeout(10_000) });
 }
 
-function sendOnce(purchase, body, fetcher = watched(purchase)) {
-  return fetcher(purchase.path, { method: "POST", headers: headersOf(purchase), body, signal: AbortSignal.timeout(10_000) });
+/** How a scene can send its purchase. */
+const WAYS = {
+  pay: (purchase, options) => pay(purchase, watched(purchase, options)),
+  sendOnce: (purchase) => post(purchase, watched(purchase)).then((reply) => note(purchase, reply), () => {}),
+  async sendChanged(purchase, { mugs = 1, asBob }) {
+    const headers = { ...purchase.headers, ...(asBob && signIn(purchase.user.replace("alice", "bob"))) };
+    const sent = asBob ? "Bob sent a purchase with the same key." : "The page sent another cart with the same key.";
+    const answer = await (await post({ ...purchase, headers, body: cartOf(mugs) }, watched(purchase, { sent }))).json();
+    update(purchase, () => (asBob ? { bobsOrder: answer.id } : { wasReused: answer.code === "key_reused" }));
+  },
+};
+
+function purchaseFor(scene) {
+  // A refusal is final, so another try is another purchase.
+  const last = latest(scene);
+  if (scene.keepsPurchase && last && stateOf(last) !== "unpaid") return last;
+  const [user] = customers();
+  const headers = { ...signIn(user), "Content-Type": "application/json", ...(scene.simulate && { "X-Simulate": scene.simulate }) };
+  const path = scene.isUnguarded ? "unguarded/checkout" : "checkout";
+  return begin({ path, headers, body: cartOf(1), user, scene: scene.id, lines: [] });
 }
 
-async function whileSending(purchase, call) {
-  sending.push(purchase);
+async function play(scene, click) {
+  // The second click of a double click starts no second purchase.
+  if (isBusy(scene) || (click.detail > 1 && !scene.keepsPurchase)) return;
+  const turn = { purchase: purchaseFor(scene) };
+  playing.push(turn);
   render();
-  await call.catch(() => {});
-  sending.splice(sending.indexOf(purchase), 1);
-  render();
-}
-
-/** Sends a purchase as it was last asked for. A client that leaves sends once, and one without idem at most twice. */
-function send(purchase, losesReply) {
-  const fetcher = watched(purchase, losesReply);
-  const once = async () => note(purchase, await sendOnce(purchase, purchase.body, fetcher));
-  if (purchase.isLeft) return whileSending(purchase, once());
-  return whileSending(purchase, isGuarded(purchase) ? pay(purchase, headersOf(purchase), fetcher) : once().catch(once));
-}
-
-function press({ user = "alice", failure, gateway = $("gateway").value, isNew, losesReply } = {}) {
-  // A refusal is final, so another try is another purchase. One that is unsettled always keeps its key.
-  if (user === "alice" && (state(current()) === "unpaid" || (isNew && state(current()) === "paid"))) close(current());
-  const purchase = user === "alice" ? current() : borrowKey(user);
-  other = user === "alice" ? undefined : purchase;
-  const simulation = [gateway, failure].filter(Boolean).join(", ");
-  update(purchase, { isSent: true, simulation, isLeft: Boolean(failure) });
-  return send(purchase, losesReply).then(() => purchase);
-}
-
-/** Another user's purchase of alice's cart, with alice's key. */
-function borrowKey(user) {
-  const { path, body, key } = current();
-  const earlier = purchaseOf(user, path, body, key);
-  if (earlier.key !== key) close(earlier);
-  return purchaseOf(user, path, body, key);
-}
-
-async function reuseKey() {
-  const body = bodyOf({ ...quantities, tea: (quantities.tea ?? 0) + 1 });
-  // A key can be reused only once the shop has it.
-  const purchase = await press();
-  if (purchase.order || purchase.refusal) await whileSending(purchase, sendOnce(purchase, body));
-}
-
-async function read(path, user) {
-  const reply = await fetch(path, { headers: user && signIn(user), signal: AbortSignal.timeout(5000) });
-  if (!reply.ok) throw new Error(`${path} answered ${reply.status}`);
-  return reply.json();
-}
-
-function showOwn() {
-  other = undefined;
+  await (scene.play ?? ((purchase) => WAYS.pay(purchase)))(turn.purchase, WAYS).catch(() => {});
+  turn.hasEnded = true;
   render();
 }
 
-function showCart() {
-  for (const { sku, name, cents } of products) {
-    const input = element("input", { id: sku, type: "number", min: 0, max: MOST, value: quantities[sku] ?? 0 });
-    input.oninput = () => {
-      if (input.validity.valid) quantities[sku] = input.valueAsNumber || 0;
-      sessionStorage.setItem("cart", JSON.stringify(quantities));
-      showOwn();
-    };
-    $("cart").append(element("label", { className: "row" }, `${name}, ${money(cents)}`, input));
-  }
+async function choose(purchase, choice) {
+  if (!isAsked(purchase) || atTheBank.has(purchase.id)) return;
+  atTheBank.add(purchase.id);
+  const request = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify({ approves: choice === "approve" }) };
+  const isHeard = choice === "walk-away" || (await fetch(purchase.bank, request).catch(() => {}))?.ok;
+  atTheBank.delete(purchase.id);
+  if (isHeard) update(purchase, () => ({ choice }));
+  tell(purchase, isHeard ? `The buyer chose "${CHOICES[choice]}" at the bank.` : "The bank did not take the buyer's answer.");
+  render();
 }
 
-/** Adds to the timeline what the shop did with no client, and sends again what is still unknown. */
+/** Adds to the timeline what the books newly show. */
 function follow(purchase) {
-  const { holds, charges, resumed } = entriesOf(purchase, books[purchase.user]);
-  if (holds.length && !purchase.isInBooks) update(purchase, { isInBooks: true });
-  // The shop has a new database, and must not be sent what the old one had.
-  if (!holds.length && purchase.isInBooks) return update(purchase, { isClosed: true, isSent: false, order: undefined });
-  const isUndone = state(purchase) === "unpaid" && charges.length && purchase.isLeft;
-  if ((resumed || isUndone) && !purchase.isInTimeline) {
-    update(purchase, { isInTimeline: true });
-    const ended = track("idem, in the server, with no client");
-    if (resumed) ended("resumed", `finished order ${resumed.id}, ${money(resumed.cents)}`);
-    else ended("undone", `refunded ${money(charges[0].cents)}, and put the stock back`);
-  }
-  const isInHand = purchase.refusal || (purchase.isLeft && holds.length);
-  if (state(purchase) === "unknown" && isGuarded(purchase) && !isInHand && !sending.includes(purchase)) {
-    update(purchase, { isLeft: false });
-    send(purchase);
-  }
+  const facts = factsOf(entriesOf(purchase, booksOf(purchase.user)));
+  // The shop has a new database, which knows nothing of this purchase.
+  if (purchase.isInBooks && !facts.length) return forget(purchase);
+  if (facts.length && !purchase.isInBooks) update(purchase, () => ({ isInBooks: true }));
+  for (const fact of facts) if (!purchase.lines.some(({ text }) => text === fact)) tell(purchase, fact);
+  if (sceneOf(purchase).choice) choose(purchase, sceneOf(purchase).choice);
+}
+
+async function readBooks(user) {
+  const reply = await fetch("orders", { headers: signIn(user), signal: AbortSignal.timeout(5000) });
+  if (!reply.ok) throw new Error(`the books answered ${reply.status}`);
+  return [user, await reply.json()];
 }
 
 /** One reading at a time, so that an old one never replaces a newer. */
-async function watchBooks() {
-  const before = replies;
+async function watch() {
+  const [ended, known] = [playing.filter(({ hasEnded }) => hasEnded), own()];
   try {
-    books = { alice: await read("orders", "alice"), bob: await read("orders", "bob") };
-    const isFirst = !products.length;
-    products = await read("products");
-    if (isFirst) showCart();
-    [isReachable, repliesInBooks] = [true, before];
+    await Promise.all(known.filter((purchase) => isOpen(purchase) && !isPlaying(purchase)).map(ask));
+    books = Object.fromEntries(await Promise.all(customers().map(readBooks)));
+    isReachable = true;
+    own().filter(({ id, isInBooks }) => !isInBooks || known.some((it) => it.id === id && it.isInBooks)).forEach(follow);
   } catch {
     isReachable = false;
   }
-  if (isReachable && before === replies) purchases.forEach(follow);
+  playing = playing.filter((turn) => !ended.includes(turn));
   render();
-  setTimeout(watchBooks, document.body.ariaBusy === "true" ? 200 : 1000);
+  setTimeout(watch, document.body.ariaBusy === "true" ? 200 : 1000);
 }
 
-$("pay").onclick = () => press();
-$("double-click").onclick = () => [press(), press()];
-$("lose-reply").onclick = () => press({ losesReply: true });
-$("changed-cart").onclick = reuseKey;
-$("other-user").onclick = () => press({ user: "bob" });
-$("declined").onclick = () => press({ isNew: true, gateway: "decline" });
-$("never-return").onclick = () => press({ isNew: true, failure: "fail" });
-$("unwritable").onclick = () => press({ isNew: true, failure: "unwritable" });
-$("new-purchase").onclick = () => {
-  close(current());
-  showOwn();
+for (const scene of SCENES) {
+  const button = element("button", { id: scene.id, onclick: (click) => play(scene, click) }, scene.label);
+  const row = element("li", {}, button, element("p", { id: `${scene.id}-says`, role: "status" }));
+  const choice = ([id, label]) => element("button", { id, onclick: () => choose(latest(scene), id) }, label);
+  if (scene.hasChoices) row.append(element("div", { className: "choices" }, ...Object.entries(CHOICES).map(choice)));
+  $("scenes").append(row);
+}
+$("reset").onclick = () => {
+  localStorage.setItem("visit", `-${crypto.randomUUID().slice(0, 6)}`);
+  purchases().forEach(forget);
+  render();
 };
-$("unguarded").onchange = showOwn;
+addEventListener("storage", render);
 
 render();
-watchBooks();
+watch();

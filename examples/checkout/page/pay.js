@@ -1,60 +1,66 @@
-// The part to copy, with send.js: one key for each purchase, and a state that follows from what is known of it.
+// The part to copy, with send.js: one key for each purchase, which every tab can find until the shop has settled it.
 
 import { OutcomeUnknown, sendIdempotent } from "./send.js";
 
-/** Every purchase of this tab. They outlast a reload, so that none loses its key while it is unsettled. */
-export const purchases = JSON.parse(sessionStorage.getItem("purchases")) ?? [];
+const PREFIX = "purchase ";
+/** In this shop a refusal has taken back all that came before it. */
+const REFUSALS = ["declined", "not_confirmed", "abandoned", "unavailable", "unwritable", "bad_cart", "request_undone", "key_closed"];
+/** A request that the shop has not seen by now is called off. */
+const ON_ITS_WAY = 10_000;
+/** Within the endpoint's `ttl`. After that the shop has forgotten a paid key too. */
+const REMEMBERED = 23 * 3600_000;
 
-export function update(purchase, changes) {
-  Object.assign(purchase, changes);
-  sessionStorage.setItem("purchases", JSON.stringify(purchases.filter(({ isSent }) => isSent)));
+export const read = (id) => JSON.parse(localStorage.getItem(PREFIX + id));
+export const forget = ({ id }) => localStorage.removeItem(PREFIX + id);
+
+export function purchases() {
+  const ids = Object.keys(localStorage).filter((name) => name.startsWith(PREFIX)).map((name) => name.slice(PREFIX.length));
+  return ids.map(read).filter(Boolean).sort((one, other) => one.madeAt - other.madeAt);
 }
 
-/** A cart keeps its purchase until that is closed, even if it is changed and then changed back. */
-export function purchaseOf(user, path, body, key = crypto.randomUUID()) {
-  const isOpen = (each) => each.user === user && each.path === path && each.body === body && !each.isClosed;
-  if (!purchases.some(isOpen)) purchases.push({ user, path, body, key });
-  return purchases.find(isOpen);
+/** Takes a `path`, `headers` and a `body`. The key is saved before anything is sent. */
+export function begin(request) {
+  const purchase = { id: crypto.randomUUID(), key: crypto.randomUUID(), madeAt: Date.now(), ...request };
+  localStorage.setItem(PREFIX + purchase.id, JSON.stringify(purchase));
+  return purchase;
 }
 
-/** Paying for the same cart after this is another purchase. */
-export const close = (purchase) => update(purchase, { isClosed: true });
-
-/** "new", "paid", "unpaid" or "unknown". Only the books or a final answer settle it, and never a lack of news. */
-export function stateOf(purchase, books) {
-  const holds = books.holds.filter(({ key }) => key === purchase.key).map(({ state }) => state);
-  if (purchase.order || holds.includes("sold")) return "paid";
-  if (holds.includes("held")) return "unknown";
-  if (purchase.refusal || holds.includes("released")) return "unpaid";
-  return purchase.isSent ? "unknown" : "new";
+/** It reads the purchase again first, since another tab may have changed it. */
+export function update(purchase, change) {
+  const saved = read(purchase.id);
+  if (saved) localStorage.setItem(PREFIX + purchase.id, JSON.stringify(Object.assign(purchase, saved, change(saved))));
 }
 
-/** Whether the user has another payment that is not settled. The books have those of a tab that was closed. */
-export function hasOtherUnsettled({ user, key }, books) {
-  const isOwn = (other) => other.user === user && other.key !== key && stateOf(other, books) === "unknown";
-  return purchases.some(isOwn) || books.holds.some((hold) => hold.state === "held" && hold.key !== key);
-}
+/** Only the shop's own word settles a purchase, and never a lack of news. */
+export const stateOf = ({ order, refusal }) => (order ? "paid" : refusal ? "unpaid" : "unknown");
 
 /** It is safe to call this for one purchase any number of times, and at once. */
-export async function pay(purchase, headers, send = fetch) {
-  update(purchase, { isSent: true });
+export async function pay(purchase, send = fetch) {
+  const { path, key, headers, body } = purchase;
   try {
-    await note(purchase, await sendIdempotent(purchase.path, purchase.key, { headers, body: purchase.body }, send));
+    await note(purchase, await sendIdempotent(path, key, { headers, body }, send));
   } catch (error) {
+    // `ask` finds out.
     if (!(error instanceof OutcomeUnknown)) throw error;
-    // `sendIdempotent` cannot tell the shop's refusal from a proxy's, but this page knows the shop's codes.
-    const last = error.cause;
-    if (last && !last.redirected && !last.headers.has("Idempotent-Resuming")) await note(purchase, last);
   }
 }
 
-/** Keeps what an answer says for good. A 5xx says nothing, and nor does a success with no order, such as a sign-in page. */
+/** Asks where a purchase stands, which runs nothing. */
+export async function ask(purchase) {
+  const { path, key, headers, madeAt } = purchase;
+  const age = Date.now() - madeAt;
+  // A 404 to DELETE is proof, because the shop then refuses the key.
+  const method = age > ON_ITS_WAY && age < REMEMBERED ? "DELETE" : "GET";
+  const reply = await fetch(`${path}/${encodeURIComponent(key)}`, { method, headers, signal: AbortSignal.timeout(5000) });
+  const answer = await note(purchase, reply);
+  if (method === "DELETE" && answer.code === "key_unknown") update(purchase, () => ({ refusal: "key_closed" }));
+}
+
+/** Keeps what an answer says. A 5xx says nothing, and nor does a success with no order, such as a sign-in page. */
 export async function note(purchase, reply) {
-  if (reply.status >= 500) return;
   const answer = (await reply.json().catch(() => null)) ?? {};
-  if (reply.status === 201 && Number.isInteger(answer.id)) update(purchase, { order: answer });
-  // In this shop a refusal has taken back all that came before it.
-  else if (["declined", "unavailable", "unwritable", "bad_cart", "request_undone"].includes(answer.code)) {
-    update(purchase, { refusal: answer.detail });
-  }
+  if (reply.status === 201 && Number.isInteger(answer.id)) update(purchase, () => ({ order: answer }));
+  else if (reply.status === 202 && answer.bank) update(purchase, () => ({ bank: answer.bank }));
+  else if (reply.status < 500 && REFUSALS.includes(answer.code)) update(purchase, () => ({ refusal: answer.code }));
+  return answer;
 }

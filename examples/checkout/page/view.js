@@ -1,13 +1,21 @@
-// Turns purchases and books into words and tables. It keeps no state.
+// Turns purchases and books into words. It keeps no state.
 
-import { hasOtherUnsettled, stateOf } from "./pay.js";
+import { stateOf } from "./pay.js";
 
 export const $ = (id) => document.getElementById(id);
-export const money = (cents) => (cents / 100).toLocaleString("en", { style: "currency", currency: "USD" });
+const money = (cents) => (cents / 100).toLocaleString("en", { style: "currency", currency: "USD" });
 const sum = (rows) => rows.reduce((total, { cents }) => total + cents, 0);
 
-export const UNGUARDED = "unguarded/checkout";
-export const isGuarded = ({ path }) => path !== UNGUARDED;
+const REASONS = {
+  declined: "the card was declined",
+  not_confirmed: "you refused at the bank",
+  abandoned: "nobody answered the bank in time",
+  unavailable: "the mugs are sold out",
+  unwritable: "the order could not be written",
+  request_undone: "the shop could not finish it",
+  key_closed: "the request never went through, and has been called off",
+};
+const reasonFor = (code) => REASONS[code] ?? "the shop refused";
 
 export function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
@@ -23,86 +31,88 @@ export function say(id, text, className = "") {
 
 /** What the books have of one purchase. */
 export function entriesOf(purchase, books) {
-  const holds = books.holds.filter(({ key }) => key === purchase.key);
-  const charges = books.charges.filter(({ id }) => holds.some(({ charge }) => charge === id));
+  const isOwn = ({ key }) => key === purchase.key;
+  const [holds, charges] = [books.holds.filter(isOwn), books.charges.filter(isOwn)];
   const orders = books.orders.filter(({ charge }) => charges.some(({ id }) => id === charge));
-  return { holds, charges, orders, resumed: orders.find(({ id }) => books.resumed.includes(id)) };
+  return { holds, charges, orders, isMailed: orders.some(({ id }) => books.mailed.includes(id)) };
 }
 
-export function describe(purchase, books, isSending) {
-  const { holds, charges, orders, resumed } = entriesOf(purchase, books);
-  const { user, requests = 0, replays = 0 } = purchase;
-  const kept = charges.filter(({ refunded }) => !refunded);
-  const alone = requests === 1 && purchase.isLeft ? " No retry was sent." : "";
-  const replayed = replays ? ` Replay ${replays}: the shop repeated its first answer, and charged nothing.` : "";
-
-  const state = stateOf(purchase, books);
-  if (state === "new") return [""];
-  if (kept.length > 1) return [`Charged ${kept.length} times for one purchase, ${money(sum(kept))} in all.`, "unpaid"];
-  if (state === "paid") {
-    const order = orders[0] ?? purchase.order;
-    const how = order.refunded ? " It has since been refunded." : resumed ? " The shop finished it by itself." : "";
-    return [`Paid by ${user}: order ${order.id}, ${money(order.cents)}.${how}${alone}${replayed}`, state];
-  }
-  if (state === "unpaid") {
-    const why = charges.length ? "the order could not be written" : (purchase.refusal ?? "the shop took it back");
-    const refund = charges.length ? ` ${money(sum(charges))} was charged, and has been refunded.` : "";
-    return [`Not paid by ${user}: ${why}.${refund}${holds.length ? " The stock is back." : ""}${alone}${replayed}`, state];
-  }
-  if (isGuarded(purchase) || isSending) {
-    const safe = isGuarded(purchase) ? " It settles by itself, and pressing Pay again is safe." : "";
-    return [`Not yet known: the payment is under way.${safe}`, state];
-  }
-  const warning = "Without idem nothing finishes it, and pressing Pay again may charge again.";
-  return kept.length ? [`Charged, and there is no order. ${warning}`, "unpaid"] : [`Not known. ${warning}`, state];
+/** A scene's sentence, and its colour. */
+export function describe(scene, purchase, books, isSending) {
+  const entries = entriesOf(purchase, books);
+  const [outcome, colour] = scene.isUnguarded ? withoutIdem(entries, isSending) : withIdem(purchase, entries);
+  const added = scene.adds?.({ ...purchase, isMailed: entries.isMailed, isSettled: colour !== "unknown" });
+  return [added ? `${outcome} ${added}` : outcome, colour];
 }
 
-/** What a visitor must know before paying for `purchase`. */
-export function warningFor(purchase, books) {
-  const [state, last] = [stateOf(purchase, books), books.orders.findLast(({ refunded }) => !refunded)];
-  const second = "This cart is a second purchase, with its own charge.";
-  if (state !== "paid" && hasOtherUnsettled(purchase, books)) return `An earlier payment is not settled yet. ${second}`;
-  return state === "new" && last ? `Order ${last.id} is paid. ${second}` : "";
+function withIdem(purchase, { holds, charges, orders }) {
+  const order = orders[0] ?? purchase.order;
+  if (order) return [`Paid ${money(order.cents)} once, for order ${order.id}.${order.refunded ? " It has since been refunded." : ""}`, "paid"];
+  if (stateOf(purchase) === "unpaid") {
+    const refunds = charges.filter(({ refunded }) => refunded);
+    const refund = refunds.length ? ` The charge of ${money(sum(refunds))} was refunded.` : "";
+    const stock = holds.some(({ state }) => state === "released") ? " The stock is back." : "";
+    return [`Not paid: ${reasonFor(purchase.refusal)}.${refund}${stock}`, "unpaid"];
+  }
+  if (purchase.choice === "walk-away") return ["You have walked away. The shop keeps the mug until the 30 seconds are up.", "unknown"];
+  if (purchase.choice) return ["The bank has its answer, and the shop is yet to hear of it.", "unknown"];
+  if (purchase.bank) return ["The bank asks you to confirm this payment within 30 seconds.", "unknown"];
+  return ["Not yet known. The page keeps asking the shop, and needs no second payment.", "unknown"];
 }
 
-export function showBooks(products, books) {
-  const fill = (id, rows) => {
-    const cell = (text, column) => element(column ? "td" : "th", {}, text);
-    const made = element("tbody", {}, ...rows.map((row) => element("tr", {}, ...row.map(cell))));
-    if ($(id).innerHTML !== made.innerHTML) $(id).replaceChildren(...made.children);
-  };
-  fill("stock", products.map(({ name, stock, held, sold }) => [name, ...[stock, held, sold].map((n) => n.toLocaleString("en"))]));
+function withoutIdem({ charges, orders }, isSending) {
+  if (isSending) return ["The request is on its way.", "unknown"];
+  if (charges.length > 1) return [`Charged ${charges.length} times for one purchase, ${money(sum(charges))} in all.`, "wrong"];
+  if (orders.length) return [`Paid ${money(sum(orders))} once, for order ${orders[0].id}.`, "paid"];
+  if (charges.length) return [`Charged ${money(sum(charges))}, and there is no order. Nothing will ever mend that.`, "wrong"];
+  return ["The books show no charge. Without idem, a client cannot ask whether one is still to come.", "wrong"];
+}
 
-  const all = (list) => Object.values(books).flatMap((own) => own[list]);
+/** A line of the timeline for a reply. */
+export function wordsFor(reply, answer) {
+  const replayed = reply.headers.has("Idempotent-Replayed");
+  if (reply.status === 201) return `The shop ${replayed ? "sent the stored" : "answered with the"} receipt for order ${answer.id}.`;
+  if (reply.status === 202) return "The shop answered that the bank wants a confirmation.";
+  if (answer.code === "in_progress") return "The shop answered that it is still working on this key.";
+  if (answer.code === "key_reused") return "The shop refused, because this key belongs to another cart.";
+  if (reply.status < 500) return `The shop answered that ${reasonFor(answer.code)}.`;
+  return `The shop failed${reply.headers.has("Idempotent-Resuming") ? ", and said that it will carry on by itself" : ""}.`;
+}
+
+/** The lines of the timeline that the books bear out. */
+export function factsOf({ holds, charges, orders, isMailed }) {
+  const again = (place) => (place ? ` (${place + 1})` : "");
+  return [
+    ...holds.map((_, place) => `A mug was reserved${again(place)}.`),
+    ...charges.map(({ cents }, place) => `The gateway charged ${money(cents)}${again(place)}.`),
+    ...orders.map(({ id }) => `Order ${id} was written.`),
+    ...(isMailed ? ["The receipt was mailed."] : []),
+    ...charges.filter(({ refunded }) => refunded).map(({ cents }) => `The gateway refunded ${money(cents)}.`),
+    ...holds.filter(({ state }) => state === "released").map(() => "The mug went back on the shelf."),
+  ];
+}
+
+export function showTimeline(lines) {
+  const item = ({ label, text }) => element("li", {}, text, element("small", {}, label));
+  const made = element("ol", {}, ...lines.map(item));
+  if ($("timeline").innerHTML !== made.innerHTML) $("timeline").replaceChildren(...made.children);
+}
+
+/** Takes each user's books. */
+export function showBooks(everyones, isReachable) {
+  const all = (list) => everyones.flatMap((books) => books[list]);
   const [charges, orders] = [all("charges"), all("orders").filter(({ refunded }) => !refunded)];
   const lists = { charges, refunds: charges.filter(({ refunded }) => refunded), orders };
   for (const [id, rows] of Object.entries(lists)) {
     say(id, `${rows.length}`);
     say(`${id}-total`, money(sum(rows)));
   }
-  for (const [user, own] of Object.entries(books)) say(`charges-${user}`, `${own.charges.length}`);
-  const newest = orders.toSorted((one, other) => other.id - one.id).slice(0, 3);
-  say("latest", newest.length ? `Latest: ${newest.map(({ id, cents }) => `order ${id}, ${money(cents)}`).join("; ")}.` : "");
+  const held = all("holds").filter(({ state }) => state === "held").length;
+  say("held", `${held}`);
 
   const owed = sum(charges) - sum(lists.refunds) - sum(orders);
-  if (owed) say("balance", `${money(Math.abs(owed))} is ${owed > 0 ? "charged with no order" : "ordered with no charge"}.`, "unknown");
-  else if (products.some(({ held }) => held)) say("balance", "Stock is held for a purchase that is not settled.", "unknown");
+  if (isReachable === false) say("balance", "The shop does not answer, so these figures may be out of date.", "unknown");
+  else if (owed) say("balance", `${money(Math.abs(owed))} is ${owed > 0 ? "charged with no order" : "ordered with no charge"}.`, "unknown");
+  else if (held) say("balance", "Stock is held for a purchase that has not ended.", "unknown");
   else say("balance", "The books balance: charges less refunds equal orders, and no stock is held.", "paid");
-}
-
-/** Adds a line to the timeline, and returns the function that fills in how it ended. */
-export function track(description) {
-  const [badge, detail] = [element("b", { className: "sent" }, "sent"), element("small")];
-  $("timeline").prepend(element("li", {}, badge, element("span", {}, description, detail)));
-  return (verdict, text) => {
-    badge.className = badge.textContent = verdict;
-    detail.textContent = text;
-  };
-}
-
-export function verdictOf(reply, answer) {
-  if (reply.headers.has("Idempotent-Replayed")) return "replayed";
-  if (answer.code === "in_progress") return "waiting";
-  if (reply.headers.get("Content-Type") === "application/problem+json") return "refused";
-  return reply.ok ? "ran" : "failed";
 }

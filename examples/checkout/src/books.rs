@@ -1,37 +1,32 @@
 //! What the page reads: the shop's books, beside the gateway's.
 
 use axum::{Json, extract::State};
+use gateway::{Intent, Status};
 use serde_json::{Value, json};
 
 use crate::{Shop, auth::User, error::ShopError, orders::Order};
 
 /// The user's purchases and orders, and what the gateway says that they were charged.
 pub async fn of_user(user: User, State(shop): State<Shop>) -> Result<Json<Value>, ShopError> {
-    // A hold is the last thing to be settled, so what is read after it shows how.
-    let holds = "SELECT purchase_key, charge_key, state FROM holds WHERE customer = ? ORDER BY id";
-    let holds: Vec<(Option<String>, String, String)> = sqlx::query_as(holds)
-        .bind(&user.id)
-        .fetch_all(&shop.db)
-        .await?;
+    // Each is read before what leads to it, so that no order shows without its charge.
+    let mailed = "SELECT id FROM orders JOIN mails ON order_id = id WHERE customer = ? AND is_sent";
+    let mailed = sqlx::query_scalar(mailed).bind(&user.id);
+    let mailed: Vec<i64> = mailed.fetch_all(&shop.db).await?;
+    let holds = "SELECT purchase_key, state FROM holds WHERE customer = ? ORDER BY id";
+    let holds = sqlx::query_as(holds).bind(&user.id);
+    let holds: Vec<(Option<String>, String)> = holds.fetch_all(&shop.db).await?;
     let orders = Order::all(&shop.db, &user).await?;
-    let resumed = "SELECT id FROM orders JOIN outbox ON order_id = id WHERE customer = ? AND event = 'resumed'";
-    let resumed: Vec<i64> = sqlx::query_scalar(resumed)
-        .bind(&user.id)
-        .fetch_all(&shop.db)
-        .await?;
-    let ledger = shop.gateway.ledger(&user).await?;
+    let intents = shop.payments.0.list(&user.id).await?;
 
-    let hold = |(key, charge_key, state)| {
-        let charge = ledger
-            .iter()
-            .find(|entry| entry.key == charge_key)
-            .map(|entry| &entry.id);
-        json!({ "key": key, "state": state, "charge": charge })
-    };
-    let holds: Vec<_> = holds.into_iter().map(hold).collect();
-    Ok(Json(
-        json!({ "orders": orders, "resumed": resumed, "charges": ledger, "holds": holds }),
-    ))
+    let hold = |(key, state)| json!({ "key": key, "state": state });
+    let charge = |it: &Intent| json!({ "id": it.id, "key": it.metadata.get("purchase"), "cents": it.cents, "refunded": it.is_refunded });
+    let charges = intents.iter().filter(|it| it.status == Status::Succeeded);
+    Ok(Json(json!({
+        "orders": orders,
+        "mailed": mailed,
+        "charges": charges.map(charge).collect::<Vec<_>>(),
+        "holds": holds.into_iter().map(hold).collect::<Vec<_>>(),
+    })))
 }
 
 pub async fn products(State(shop): State<Shop>) -> Result<Json<Value>, ShopError> {

@@ -9,13 +9,15 @@ use axum::{
 use idem_runtime::AttemptError;
 use serde_json::json;
 
+use crate::simulation::EVENTS;
+
 #[derive(Debug, thiserror::Error)]
 pub enum ShopError {
     #[error("send `Authorization: Bearer alice`; in this demo any name signs in")]
     SignedOut,
     #[error("a cart has 1 to 50 lines, each for another product and with a quantity of at least 1")]
     BadCart,
-    #[error("X-Simulate is one or two of decline, slow, timeout, fail and unwritable")]
+    #[error("X-Simulate is one or two of {}", EVENTS.map(|(name, _)| name).join(", "))]
     BadSimulation,
     #[error("{0:?} is not for sale in that quantity")]
     Unavailable(String),
@@ -23,13 +25,21 @@ pub enum ShopError {
     NoSuchOrder,
     #[error("the order has been refunded already")]
     AlreadyRefunded,
-    #[error("the simulated gateway declined the card")]
+    #[error("the card was declined")]
     Declined,
-    #[error("the simulated gateway timed out; retry with the same key")]
-    GatewayTimeout,
+    #[error("the payment was refused at the bank")]
+    NotConfirmed,
+    #[error("nobody answered the bank in time")]
+    Abandoned,
+    #[error("the bank is not asking about this payment")]
+    NotAsked,
+    #[error("{0}; retry with the same key")]
+    Gateway(#[from] gateway::Error),
+    #[error("the simulated mail server is down")]
+    MailDown,
     #[error("the shop had a simulated failure after the charge")]
     Outage,
-    #[error("the order cannot be written, so its charge is refunded")]
+    #[error("the order could not be written")]
     Unwritable,
     #[error("the database is unavailable; retry with the same key")]
     Database(#[from] sqlx::Error),
@@ -48,7 +58,11 @@ impl IntoResponse for ShopError {
             Self::NoSuchOrder => (StatusCode::NOT_FOUND, "no_such_order"),
             Self::AlreadyRefunded => (StatusCode::UNPROCESSABLE_ENTITY, "already_refunded"),
             Self::Declined => (StatusCode::PAYMENT_REQUIRED, "declined"),
-            Self::GatewayTimeout => (StatusCode::SERVICE_UNAVAILABLE, "gateway_timeout"),
+            Self::NotConfirmed => (StatusCode::PAYMENT_REQUIRED, "not_confirmed"),
+            Self::Abandoned => (StatusCode::PAYMENT_REQUIRED, "abandoned"),
+            Self::NotAsked => (StatusCode::CONFLICT, "not_asked"),
+            Self::Gateway(_) => (StatusCode::SERVICE_UNAVAILABLE, "gateway"),
+            Self::MailDown => (StatusCode::SERVICE_UNAVAILABLE, "mail_down"),
             Self::Outage => (StatusCode::INTERNAL_SERVER_ERROR, "outage"),
             Self::Unwritable => (StatusCode::UNPROCESSABLE_ENTITY, "unwritable"),
             Self::Database(error) => {

@@ -7,9 +7,12 @@ mod books;
 mod checkout;
 #[cfg(test)]
 mod crash_test;
+mod earlier;
 mod error;
-mod gateway;
+mod mail;
+mod news;
 mod orders;
+mod payments;
 mod refund;
 mod simulation;
 mod stock;
@@ -23,6 +26,7 @@ use axum::{
     response::Html,
     routing::{get, post},
 };
+use gateway::Gateway;
 use idem_runtime::{Idempotency, store::SqliteStore};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use sqlx::{
@@ -32,12 +36,13 @@ use sqlx::{
 use tokio::net::TcpListener;
 use tracing_subscriber::EnvFilter;
 
-use self::gateway::Gateway;
+use self::{mail::Mail, payments::Payments};
 
 #[derive(Clone)]
 struct Shop {
     db: SqlitePool,
-    gateway: Gateway,
+    payments: Payments,
+    mail: Mail,
 }
 
 impl Shop {
@@ -49,8 +54,10 @@ impl Shop {
         sqlx::raw_sql(include_str!("schema.sql"))
             .execute(&db)
             .await?;
+        earlier::upgrade(&db).await?;
         Ok(Self {
-            gateway: Gateway::open(db.clone()).await?,
+            payments: Payments(Gateway::open(db.clone()).await?),
+            mail: Mail(db.clone()),
             db,
         })
     }
@@ -84,7 +91,9 @@ async fn run() -> Result<(), Box<dyn Error>> {
         Some(url) => Idempotency::connect(&url).await?,
         None => Idempotency::builder(SqliteStore::from_pool(shop.db.clone()).await?).build(),
     };
-    let app = routes(&idem, &shop).merge(other_routes(metrics).with_state(shop));
+    let app = routes(&idem, &shop).merge(other_routes(metrics).with_state(shop.clone()));
+    let receiver = app.clone();
+    (shop.payments.0).on_webhook(move |webhook| simulation::deliver(receiver.clone(), webhook));
 
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
     let listener = listener
@@ -107,6 +116,9 @@ curl -i http://{address}/checkout -H 'Authorization: Bearer alice' -H 'Idempoten
 fn routes(idem: &Idempotency, shop: &Shop) -> Router {
     idem.resume("checkout", checkout::checkout, shop.clone());
     Router::new()
+        .route("/checkout/{key}", get(news::status).delete(news::close))
+        .route("/webhooks/gateway", post(news::webhook))
+        .with_state(idem.clone())
         .route("/checkout", post(checkout::checkout))
         .route("/orders/{order}/refund", post(refund::refund))
         .layer(idem.layer())
@@ -118,12 +130,14 @@ fn other_routes(metrics: PrometheusHandle) -> Router<Shop> {
     let script = |text: &'static str| get(([(CONTENT_TYPE, "text/javascript")], text));
     Router::new()
         .route("/unguarded/checkout", post(unguarded::checkout))
+        .route("/bank/{intent}", post(simulation::bank))
         .route("/orders", get(books::of_user))
         .route("/products", get(books::products))
         .route("/metrics", get(async move || metrics.render()))
         .route("/", get(Html(include_str!("../page/index.html"))))
         .route("/send.js", script(include_str!("../page/send.js")))
         .route("/pay.js", script(include_str!("../page/pay.js")))
+        .route("/scenes.js", script(include_str!("../page/scenes.js")))
         .route("/view.js", script(include_str!("../page/view.js")))
         .route("/page.js", script(include_str!("../page/page.js")))
         .route(

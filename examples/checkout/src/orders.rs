@@ -1,14 +1,13 @@
-//! Orders, and what a mailer would say of them.
+//! Orders.
 
-use idem_runtime::Attempt;
 use serde::{Deserialize, Serialize};
 use sqlx::{Row, SqliteConnection, SqlitePool, sqlite::SqliteRow};
 
-use crate::{auth::User, error::ShopError, gateway::Charge, stock::Hold};
+use crate::{auth::User, error::ShopError, payments::Intent, stock::Hold};
 
 #[derive(Serialize, Deserialize)]
 pub struct Order {
-    id: i64,
+    pub id: i64,
     pub charge: String,
     cents: i64,
     refunded: bool,
@@ -19,22 +18,20 @@ impl Order {
     pub async fn place(
         tx: &mut SqliteConnection,
         hold: Hold,
-        charge: &Charge,
-        attempt: &Attempt,
+        intent: &Intent,
     ) -> Result<Self, ShopError> {
-        // A gateway may remember a key for longer than idem's `ttl`, and give an old charge again.
-        let earlier = sqlx::query("SELECT * FROM orders WHERE charge = ?").bind(&charge.id);
+        // A gateway may remember a key for longer than idem's `ttl`, and give an old intent again.
+        let earlier = sqlx::query("SELECT * FROM orders WHERE charge = ?").bind(&intent.id);
         if let Some(row) = earlier.fetch_optional(&mut *tx).await? {
             hold.release(tx).await?;
             return Ok(Self::read(&row)?);
         }
-        charge.card.trouble(attempt.number())?; // SIMULATED
 
         let customer = hold.sell(tx).await?;
         let insert = sqlx::query(
             "INSERT INTO orders (customer, charge, cents) VALUES (?, ?, ?) RETURNING *",
         );
-        let insert = insert.bind(customer).bind(&charge.id).bind(charge.cents);
+        let insert = insert.bind(customer).bind(&intent.id).bind(intent.cents);
         let order = Self::read(&insert.fetch_one(&mut *tx).await?)?;
         let lines =
             "INSERT INTO order_lines SELECT ?, sku, quantity FROM hold_lines WHERE hold_id = ?";
@@ -43,11 +40,6 @@ impl Order {
             .bind(hold.id)
             .execute(&mut *tx)
             .await?;
-        order.announce(tx, "placed").await?;
-        // The customer was last told of a failure, or of nothing.
-        if attempt.is_resumed() {
-            order.announce(tx, "resumed").await?;
-        }
         Ok(order)
     }
 
@@ -76,21 +68,11 @@ impl Order {
         if mark.execute(&mut *tx).await?.rows_affected() == 1 {
             let restock = "UPDATE products SET stock = stock + quantity FROM order_lines l WHERE l.sku = products.sku AND order_id = ?";
             sqlx::query(restock).bind(self.id).execute(&mut *tx).await?;
-            self.announce(tx, "refunded").await?;
         }
         Ok(Self {
             refunded: true,
             ..self
         })
-    }
-
-    async fn announce(&self, tx: &mut SqliteConnection, event: &str) -> sqlx::Result<()> {
-        sqlx::query("INSERT INTO outbox VALUES (?, ?)")
-            .bind(self.id)
-            .bind(event)
-            .execute(tx)
-            .await
-            .map(drop)
     }
 
     fn read(row: &SqliteRow) -> sqlx::Result<Self> {

@@ -18,7 +18,7 @@ pub async fn refund(
     Path(order_id): Path<i64>,
 ) -> Result<Json<Order>, ShopError> {
     let order = Order::find(&shop.db, &user, order_id).await?;
-    let refund = async |key: String| shop.gateway.refund(&key, &order.charge).await;
+    let refund = |key| shop.payments.refund(key, &order.charge);
     attempt.call("refund", refund).await?;
     Ok(Json(
         attempt

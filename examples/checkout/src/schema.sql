@@ -14,7 +14,6 @@ CREATE TABLE IF NOT EXISTS holds (
     id           INTEGER PRIMARY KEY,
     customer     TEXT NOT NULL,
     purchase_key TEXT,
-    charge_key   TEXT NOT NULL,
     state        TEXT NOT NULL DEFAULT 'held' CHECK (state IN ('held', 'sold', 'released'))
 );
 CREATE INDEX IF NOT EXISTS holds_by_customer ON holds (customer);
@@ -43,9 +42,10 @@ CREATE TABLE IF NOT EXISTS order_lines (
     PRIMARY KEY (order_id, sku)
 );
 
--- What a mailer would send. Written with the order, it is neither lost nor doubled.
-CREATE TABLE IF NOT EXISTS outbox (
-    order_id INTEGER NOT NULL REFERENCES orders,
-    event    TEXT NOT NULL,
-    PRIMARY KEY (order_id, event)
+-- The simulated mail server's own table.
+CREATE TABLE IF NOT EXISTS mails (
+    key        TEXT PRIMARY KEY,
+    order_id   INTEGER NOT NULL,
+    down_until REAL NOT NULL,
+    is_sent    INTEGER NOT NULL
 );

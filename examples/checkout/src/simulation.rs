@@ -1,9 +1,17 @@
-//! How a visitor makes a payment go wrong. A real shop has none of this.
+//! How a visitor makes a payment go wrong, and plays the bank. A real shop has none of this.
 
-use axum::{extract::FromRequestParts, http::request::Parts};
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{FromRequestParts, Path, State},
+    http::{Request, StatusCode, request::Parts},
+};
+use gateway::{Answer, Bank, Delivery, Error, Webhook};
+use idem_runtime::Attempt;
 use serde::{Deserialize, Serialize};
+use tower::ServiceExt;
 
-use crate::error::ShopError;
+use crate::{Shop, error::ShopError};
 
 /// A test card, such as real gateways have. It does as the `X-Simulate` header says: `slow`, or
 /// `slow, fail`.
@@ -18,37 +26,78 @@ pub enum Card {
 pub enum Event {
     Approve,
     Decline,
+    /// The bank asks the buyer to confirm.
+    Challenge,
     /// The gateway charges, and takes two seconds to say so.
     Slow,
-    /// The gateway charges, and never says so.
+    /// The gateway charges, and its answer is lost.
     Timeout,
+    /// The gateway charges, and answers with a 500.
+    Error,
+    LateWebhook,
+    DoubledWebhook,
+    LostWebhook,
     /// The first attempt fails to write the order.
     Fail,
     /// The first attempt fails to write the order, and the next finds that it can never be written.
     Unwritable,
+    /// The mail server is down for five seconds.
+    MailDown,
 }
 
+pub const EVENTS: [(&str, Event); 11] = [
+    ("decline", Event::Decline),
+    ("challenge", Event::Challenge),
+    ("slow", Event::Slow),
+    ("timeout", Event::Timeout),
+    ("error", Event::Error),
+    ("late-webhook", Event::LateWebhook),
+    ("doubled-webhook", Event::DoubledWebhook),
+    ("lost-webhook", Event::LostWebhook),
+    ("fail", Event::Fail),
+    ("unwritable", Event::Unwritable),
+    ("mail-down", Event::MailDown),
+];
+
 impl Card {
-    pub fn has(self, event: Event) -> bool {
+    fn events(self) -> [Event; 2] {
         match self {
-            Self::One(only) => only == event,
-            Self::Two(first, second) => first == event || second == event,
+            Self::One(only) => [only; 2],
+            Self::Two(first, second) => [first, second],
         }
     }
 
-    /// What befalls the order that this card has paid for.
-    pub fn trouble(self, attempt: u32) -> Result<(), ShopError> {
-        match (attempt, self.has(Event::Fail), self.has(Event::Unwritable)) {
-            (1, true, _) | (1, _, true) => Err(ShopError::Outage),
-            (_, _, true) => Err(ShopError::Unwritable),
+    pub fn has(self, event: Event) -> bool {
+        self.events().contains(&event)
+    }
+
+    pub fn spoil_order(self, attempt: &Attempt) -> Result<(), ShopError> {
+        let is_unwritable = self.has(Event::Unwritable);
+        match attempt.number() {
+            1 if is_unwritable || self.has(Event::Fail) => Err(ShopError::Outage),
+            _ if is_unwritable => Err(ShopError::Unwritable),
             _ => Ok(()),
         }
     }
 }
 
-impl Default for Card {
-    fn default() -> Self {
-        Self::One(Event::Approve)
+impl From<Card> for gateway::Card {
+    fn from(simulated: Card) -> Self {
+        let mut card = Self::default();
+        for event in simulated.events() {
+            match event {
+                Event::Decline => card.bank = Bank::Declines,
+                Event::Challenge => card.bank = Bank::Asks,
+                Event::Slow => card.answer = Answer::Slow,
+                Event::Timeout => card.answer = Answer::Lost,
+                Event::Error => card.answer = Answer::Failure,
+                Event::LateWebhook => card.webhooks = Delivery::Late,
+                Event::DoubledWebhook => card.webhooks = Delivery::Doubled,
+                Event::LostWebhook => card.webhooks = Delivery::Lost,
+                Event::Approve | Event::Fail | Event::Unwritable | Event::MailDown => {}
+            }
+        }
+        card
     }
 }
 
@@ -57,7 +106,13 @@ impl<S: Sync> FromRequestParts<S> for Card {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ShopError> {
         let Some(header) = parts.headers.get("x-simulate") else {
-            return Ok(Self::default());
+            return Ok(Self::One(Event::Approve));
+        };
+        let event = |name: &str| {
+            let known = EVENTS.iter().find(|(known, _)| *known == name.trim());
+            known
+                .map(|(_, event)| *event)
+                .ok_or(ShopError::BadSimulation)
         };
         let text = header.to_str().or(Err(ShopError::BadSimulation))?;
         Ok(match text.split_once(',') {
@@ -67,13 +122,28 @@ impl<S: Sync> FromRequestParts<S> for Card {
     }
 }
 
-fn event(name: &str) -> Result<Event, ShopError> {
-    match name.trim() {
-        "decline" => Ok(Event::Decline),
-        "slow" => Ok(Event::Slow),
-        "timeout" => Ok(Event::Timeout),
-        "fail" => Ok(Event::Fail),
-        "unwritable" => Ok(Event::Unwritable),
-        _ => Err(ShopError::BadSimulation),
+#[derive(Deserialize)]
+pub struct Choice {
+    approves: bool,
+}
+
+/// The bank's own page, where a buyer approves a payment or refuses it.
+pub async fn bank(
+    State(shop): State<Shop>,
+    Path(intent): Path<String>,
+    Json(choice): Json<Choice>,
+) -> Result<StatusCode, ShopError> {
+    match shop.payments.0.authenticate(&intent, choice.approves).await {
+        Ok(_) => Ok(StatusCode::NO_CONTENT),
+        Err(Error::NoSuchIntent | Error::UnexpectedState) => Err(ShopError::NotAsked),
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Hands a webhook to the shop's routes, as a network would. One that fails is lost.
+pub async fn deliver(app: Router, webhook: Webhook) {
+    let request = Request::post("/webhooks/gateway").header("stripe-signature", webhook.signature);
+    if let Ok(request) = request.body(Body::from(webhook.body)) {
+        _ = app.oneshot(request).await;
     }
 }

@@ -23,17 +23,18 @@ struct Line {
 pub struct Hold {
     pub id: i64,
     pub cents: i64,
+    /// A hold that an earlier shop saved lacks this.
+    #[serde(default)]
+    pub is_for_an_intent: bool,
 }
 
 impl Cart {
-    /// The hold notes the customer's key and the gateway's, so that the books can match a purchase
-    /// to its charge.
+    /// The hold notes the customer's key, so that the books can match it to its purchase.
     pub async fn reserve(
         &self,
         tx: &mut SqliteConnection,
         user: &User,
         purchase_key: Option<&str>,
-        charge_key: &str,
     ) -> Result<Hold, ShopError> {
         let products: HashSet<_> = self
             .items
@@ -44,9 +45,8 @@ impl Cart {
         if products.len() != self.items.len() || !(1..=50).contains(&products.len()) {
             return Err(ShopError::BadCart);
         }
-        let hold =
-            sqlx::query("INSERT INTO holds (customer, purchase_key, charge_key) VALUES (?, ?, ?)");
-        let hold = hold.bind(&user.id).bind(purchase_key).bind(charge_key);
+        let hold = sqlx::query("INSERT INTO holds (customer, purchase_key) VALUES (?, ?)");
+        let hold = hold.bind(&user.id).bind(purchase_key);
         let (id, mut cents) = (hold.execute(&mut *tx).await?.last_insert_rowid(), 0);
         for Line { sku, quantity } in &self.items {
             let take = "UPDATE products SET stock = stock - ?2 WHERE sku = ?1 AND stock >= ?2 RETURNING cents * ?2";
@@ -63,7 +63,11 @@ impl Cart {
                 .execute(&mut *tx)
                 .await?;
         }
-        Ok(Hold { id, cents })
+        Ok(Hold {
+            id,
+            cents,
+            is_for_an_intent: true,
+        })
     }
 }
 

@@ -115,11 +115,11 @@ async fn in_chromium_a_purchase_is_settled_only_by_the_shops_own_word() {
         .route("/refused", post(refuse_after_a_timeout));
     let server = Server::start(routes.with_state(Probe::default())).await;
     let browser = Browser::open(&server.url("/")).await;
-    let states = "const { pay, purchaseOf, stateOf } = await import('/pay.js');
+    let states = "const { begin, pay, stateOf } = await import('/pay.js');
         return Promise.all(['/signed-out', '/sign-in', '/null', '/order', '/refused'].map(async (path) => {
-            const purchase = purchaseOf('alice', path, 'one mug');
-            await pay(purchase, {});
-            return stateOf(purchase, { holds: [] });
+            const purchase = begin({ path, body: 'one mug' });
+            await pay(purchase);
+            return stateOf(purchase);
         }))";
     assert_eq!(
         browser.run(states).await,

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use idem_tests::{Redis, Signal, eventually, until};
+use idem_tests::{Redis, Signal, eventually};
 
 use crate::{MUG, Shop};
 
@@ -27,10 +27,7 @@ async fn charges_once_whatever_happens(store_url: &str) {
         .header("X-Simulate", "timeout")
         .await
         .is("503");
-    until("the payment is resumed", async || {
-        shop.books().await == "1 1 1 1"
-    })
-    .await;
+    shop.books_come_to("1 1 1 1").await;
     let receipt = shop.replay("a").await;
 
     shop.abandon_a_payment("terminated", "2 1 1 2").await;
@@ -41,10 +38,7 @@ async fn charges_once_whatever_happens(store_url: &str) {
 
     shop.abandon_a_payment("killed", "3 2 2 3").await;
     shop.restart().await;
-    until("the payment is resumed", async || {
-        shop.books().await == "3 3 3 3"
-    })
-    .await;
+    shop.books_come_to("3 3 3 3").await;
     shop.replay("killed").await;
     shop.pay("a").await.is("201 replayed").says(receipt.text());
     assert_eq!(shop.books().await, "3 3 3 3");
@@ -65,7 +59,7 @@ async fn charges_once_whatever_happens(store_url: &str) {
         .header("Authorization", "Bearer bob")
         .await
         .is("404");
-    assert_eq!(shop.books().await, "3 3 5 1");
+    assert_eq!(shop.books().await, "3 3 3 1");
     let listing = shop
         .client
         .request("GET", "/orders")
@@ -101,6 +95,7 @@ async fn on_redis() {
 async fn the_books_balance_when_the_store_forgets() {
     let mut shop = Shop::open("memory:").await;
     let receipt = shop.pay("a").await.is("201");
+    shop.books_come_to("1 1 1 1").await;
     shop.pay("declined")
         .header("X-Simulate", "decline")
         .await
@@ -113,8 +108,62 @@ async fn the_books_balance_when_the_store_forgets() {
         shop.restart().await;
         shop.pay("a").await.is("201").says(receipt.text());
         shop.pay("declined").await.is(declined);
-        assert_eq!(shop.books().await, "1 1 1 1");
+        shop.books_come_to("1 1 1 1").await;
     }
+}
+
+#[tokio::test]
+async fn a_gateway_that_charges_and_then_replays_a_500_still_sells_once() {
+    let shop = Shop::open("").await;
+    shop.pay("a").header("X-Simulate", "error").await.is("201");
+    shop.books_come_to("1 1 1 1").await;
+}
+
+#[tokio::test]
+async fn a_buyer_who_answers_the_bank_is_heard_however_the_webhook_comes() {
+    let mut shop = Shop::open("").await;
+    let cases = ["", ", late-webhook", ", doubled-webhook", ", lost-webhook"];
+    let cases = cases.iter().flat_map(|it| [(it, true), (it, false)]);
+    let mut banks = Vec::new();
+    for (key, (webhook, _)) in cases.clone().enumerate() {
+        let call = shop.pay(&key.to_string());
+        let asked = call.header("X-Simulate", &format!("challenge{webhook}"));
+        banks.push(asked.await.is("202").json()["bank"].take());
+    }
+    shop.restart().await;
+    for (bank, (_, approves)) in banks.iter().zip(cases.clone()) {
+        let choice = format!(r#"{{"approves":{approves}}}"#);
+        let answer = || {
+            shop.client
+                .request("POST", bank.as_str().unwrap())
+                .json(&choice)
+        };
+        answer().await.is("204");
+        answer().await.is("409");
+    }
+    shop.books_come_to("4 4 4 4").await;
+    for (key, (_, approves)) in cases.enumerate() {
+        let path = format!("/checkout/{key}");
+        let status = |user| {
+            shop.client
+                .request("GET", &path)
+                .header("Authorization", user)
+        };
+        let is_settled = async || Some(status("Bearer alice").await).filter(|it| it.status != 202);
+        let settled = eventually("it is settled", is_settled).await;
+        settled.is(if approves {
+            "201 replayed"
+        } else {
+            "402 replayed"
+        });
+        status("Bearer bob").await.is("404 key_unknown");
+    }
+    let forged = shop.client.request("POST", "/webhooks/gateway");
+    forged
+        .header("Stripe-Signature", "t=1,v1=00")
+        .json("{}")
+        .await
+        .is("400");
 }
 
 #[tokio::test]
@@ -123,10 +172,7 @@ async fn the_last_mug_is_sold_once() {
     shop.sql("UPDATE products SET stock = 1").await;
     shop.abandon_a_payment("first", "1 0 0 10000").await;
     shop.pay("second").await.is("422");
-    until("the order is written", async || {
-        shop.books().await == "1 1 1 10000"
-    })
-    .await;
+    shop.books_come_to("1 1 1 10000").await;
 }
 
 #[tokio::test]

@@ -62,12 +62,20 @@ impl Shop {
             .is("201 replayed")
     }
 
-    /// Charges, orders, outbox rows, and mugs that are held or sold.
+    /// Charges, orders, receipts that were mailed, and mugs that are held or sold.
     async fn books(&self) -> String {
         let counts =
             "SELECT (SELECT count(*) FROM gateway_ledger) || ' ' || (SELECT count(*) FROM orders) || ' ' ||
-            (SELECT count(*) FROM outbox WHERE event <> 'resumed') || ' ' || (SELECT 10000 - stock FROM products WHERE sku = 'mug')";
+            (SELECT count(*) FROM mails WHERE is_sent) || ' ' || (SELECT 10000 - stock FROM products WHERE sku = 'mug')";
         self.sql(counts).await.remove(0)
+    }
+
+    /// A receipt is mailed after the response, so the books take a moment.
+    async fn books_come_to(&self, books: &str) {
+        until(&format!("the books say {books}"), async || {
+            self.books().await == books
+        })
+        .await;
     }
 
     async fn sql(&self, statement: &str) -> Vec<String> {

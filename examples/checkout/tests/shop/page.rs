@@ -1,9 +1,52 @@
 //! The page in Chromium, as a visitor uses it.
 
-use idem_tests::{Browser, until};
-use serde_json::json;
+use idem_tests::Browser;
+use serde_json::{Value, json};
 
 use crate::Shop;
+
+const PAID: &str = "Paid $14.00 once, for order";
+const BALANCED: &str = "The books balance";
+
+/// Each scene that needs no visitor, and what it comes to say.
+const SCENES: [(&str, [&str; 2]); 12] = [
+    ("pay", [PAID, ""]),
+    ("double-click", [PAID, "Both requests got that receipt."]),
+    ("lose-reply", [PAID, "the retry got its receipt."]),
+    ("changed-cart", [PAID, "of two mugs, was refused"]),
+    ("other-user", [PAID, "paid for his own order"]),
+    (
+        "declined",
+        ["Not paid: the card was declined.", "The stock is back."],
+    ),
+    ("slow", [PAID, ""]),
+    ("timeout", [PAID, "The first answer was an error"]),
+    ("never-return", [PAID, "Nobody retried"]),
+    (
+        "unwritable",
+        [
+            "Not paid: the order could not be written.",
+            "$14.00 was refunded. The stock is back. Nobody retried",
+        ],
+    ),
+    ("lost-webhook", [PAID, "No webhook came"]),
+    ("mail-down", [PAID, "the receipt was mailed once."]),
+];
+
+/// Remembers each time that a control is in a new place, is covered, or has a sentence cut off beside it.
+const WATCH_CONTROLS: &str = "window.faults = new Set();
+    const buttons = [...document.querySelectorAll('button')];
+    const placeOf = (button) => [button.offsetLeft, button.offsetTop, button.offsetWidth, button.offsetHeight].join();
+    const scenes = buttons.filter(({ id }) => id !== 'reset' || innerWidth < 1000), places = scenes.map(placeOf);
+    new MutationObserver(() => {
+        scenes.forEach((button, at) => placeOf(button) === places[at] || faults.add(`${button.id} moved`));
+        for (const button of buttons) {
+            const { x, y, width, height } = button.getBoundingClientRect();
+            if ((document.elementFromPoint(x + width / 2, y + height / 2) ?? button) !== button) faults.add(`${button.id} is covered`);
+        }
+        for (const says of document.querySelectorAll('#scenes p')) if (says.scrollHeight > says.clientHeight) faults.add(says.textContent);
+        if (document.documentElement.scrollWidth > document.documentElement.clientWidth) faults.add('it scrolls sideways');
+    }).observe(document.body, { subtree: true, childList: true })";
 
 struct Page(Browser);
 
@@ -15,362 +58,188 @@ impl Page {
     }
 
     async fn settled(&self) {
-        self.0
-            .eventually(
-                "the page is idle",
-                "return document.body.ariaBusy === 'false'",
-            )
-            .await;
+        let is_idle = "return document.body.ariaBusy === 'false'";
+        self.0.eventually("the page is idle", is_idle).await;
     }
 
     async fn text(&self, id: &str) -> String {
-        let text = self
-            .0
-            .run(&format!(
-                "return document.getElementById('{id}').textContent"
-            ))
-            .await;
-        text.as_str().unwrap().to_owned()
+        let script = format!("return document.getElementById('{id}').textContent");
+        self.0.run(&script).await.as_str().unwrap().to_owned()
     }
 
     async fn comes_to_say(&self, id: &str, words: &str) {
-        let script = format!(
-            "return document.getElementById('{id}').textContent.includes({})",
-            json!(words)
-        );
+        let words = json!(words);
+        let script =
+            format!("return document.getElementById('{id}').textContent.includes({words})");
         self.0
-            .eventually(&format!("#{id} says {words:?}"), &script)
-            .await;
-    }
-
-    async fn says(&self, id: &str, words: &str) {
-        let text = self.text(id).await;
-        assert!(
-            text.contains(words),
-            "#{id} says {text:?}, and not {words:?}"
-        );
-    }
-
-    async fn set(&self, id: &str, value: &str) {
-        let input =
-            format!("const input = document.getElementById('{id}'); input.value = '{value}';");
-        self.0
-            .run(&format!("{input} input.dispatchEvent(new Event('input'))"))
+            .eventually(&format!("#{id} says {words}"), &script)
             .await;
     }
 
     /// Charges, refunds and orders.
-    async fn counts(&self) -> [usize; 3] {
+    async fn counts(&self) -> Value {
         let counts = "return ['charges', 'refunds', 'orders'].map((id) => +document.getElementById(id).textContent)";
-        serde_json::from_value(self.0.run(counts).await).unwrap()
-    }
-
-    /// Returns the new lines of the timeline, by their badges, sorted and without those that only
-    /// waited.
-    async fn click(&self, control: &str) -> String {
-        let seen = self
-            .0
-            .run("return document.querySelectorAll('li').length")
-            .await;
-        self.0.click(control).await;
-        self.settled().await;
-        let script = format!(
-            "const badges = [...document.querySelectorAll('li b')].reverse().slice({seen}).map((badge) => badge.textContent);
-             return badges.filter((badge) => badge !== 'waiting').sort().join(' ');"
-        );
-        self.0.run(&script).await.as_str().unwrap().to_owned()
+        self.0.run(counts).await
     }
 
     /// Returns once the card is charged, two seconds before the shop hears of it.
     async fn pay_slowly(&self, shop: &Shop, books: &str) {
-        self.set("gateway", "slow").await;
-        self.0.click("#pay").await;
-        until("the card is charged", async || shop.books().await == books).await;
+        self.0.click("#slow").await;
+        shop.books_come_to(books).await;
     }
+
+    async fn ask_the_bank(&self) {
+        self.0.click("#bank").await;
+        self.comes_to_say("bank-says", "The bank asks you").await;
+    }
+}
+
+/// All of them run side by side, as they do for a visitor who does not wait.
+async fn play_every_scene(width: u32) -> (Shop, Page) {
+    let shop = Shop::open("").await;
+    let page = Page::open(&shop).await;
+    let screen = json!({ "width": width, "height": 900, "deviceScaleFactor": 1, "mobile": false });
+    page.0
+        .devtools("Emulation.setDeviceMetricsOverride", screen)
+        .await;
+    page.0.run(WATCH_CONTROLS).await;
+
+    for (scene, _) in SCENES {
+        page.0.click(&format!("#{scene}")).await;
+    }
+    page.comes_to_say("mail-down-says", "order").await;
+    assert!(
+        page.text("mail-down-says")
+            .await
+            .contains("waits for the mail server")
+    );
+    for (scene, sentences) in SCENES {
+        for words in sentences {
+            page.comes_to_say(&format!("{scene}-says"), words).await;
+        }
+    }
+    page.settled().await;
+    for again in ["came again once", "came again twice"] {
+        page.0.click("#pay").await;
+        page.comes_to_say("pay-says", again).await;
+    }
+    page.comes_to_say("balance", BALANCED).await;
+    assert_eq!(page.counts().await, json!([12, 1, 11]));
+    assert_eq!(shop.books().await, "12 11 11 11");
+    assert_eq!(page.0.run("return [...faults]").await, json!([]));
+    (shop, page)
 }
 
 /// `SCREENSHOT=path` saves a picture on the way.
 #[tokio::test]
-async fn each_scene_shows_what_happened() {
-    let shop = Shop::open("").await;
-    let page = Page::open(&shop).await;
-    let key = page.text("key").await;
-    assert_eq!(page.click("#pay").await, "ran");
-    page.0.reload().await;
-    page.settled().await;
-    assert_eq!(
-        (page.text("key").await, page.click("#pay").await),
-        (key.clone(), "replayed".into())
-    );
-    page.says("result", "Paid by alice: order 1, $14.00. Replay 1")
-        .await;
-
-    page.set("tea", "2").await;
-    assert_eq!(
-        (page.text("key").await == key, page.text("result").await),
-        (false, String::new())
-    );
-    assert_eq!(page.click("#lose-reply").await, "lost replayed");
-    assert_eq!(page.click("#changed-cart").await, "refused replayed");
-    page.says("result", "Paid by alice: order 2").await;
-    assert_eq!(page.click("#other-user").await, "ran");
-    page.says("result", "Paid by bob: order 3").await;
-    page.click("#new-purchase").await;
-    assert_eq!(page.click("#double-click").await, "ran replayed");
-    assert_eq!(page.click("#declined").await, "failed");
-    page.says("result", "declined the card. The stock is back.")
-        .await;
-    assert_eq!(page.click("#unwritable").await, "failed undone");
-    page.says(
-        "result",
-        "$31.00 was charged, and has been refunded. The stock is back. No retry was sent.",
-    )
-    .await;
-    assert_eq!(page.click("#never-return").await, "failed resumed");
-    page.says(
-        "result",
-        "order 5, $31.00. The shop finished it by itself. No retry was sent.",
-    )
-    .await;
+async fn each_scene_says_what_happened_and_no_control_moves() {
+    let (_shop, page) = play_every_scene(1280).await;
     if let Some(path) = std::env::var_os("SCREENSHOT") {
         std::fs::write(path, page.0.screenshot().await).unwrap();
     }
-
-    assert_eq!(page.click("#pay").await, "replayed");
-    assert!(!page.text("result").await.contains("No retry"));
+    let before = [page.text("scenes").await, page.text("timeline").await];
+    assert!(!before[1].contains('_'), "the timeline shows a code");
+    page.0.reload().await;
+    page.settled().await;
     assert_eq!(
-        (page.counts().await, page.text("charges-bob").await),
-        ([6, 1, 5], "1".into())
+        [page.text("scenes").await, page.text("timeline").await],
+        before
     );
-    page.says("stock", "Enamel mug9,99505Smoked tea9,99208")
-        .await;
     let outside = "return performance.getEntriesByType('resource').filter((file) => !file.name.startsWith(location.origin))";
     assert_eq!(page.0.run(outside).await, json!([]));
 }
 
-async fn every_button_with(gateway: &str) {
+#[tokio::test]
+async fn on_a_phone_too_nothing_moves_or_covers_a_control() {
+    play_every_scene(360).await;
+}
+
+#[tokio::test]
+async fn a_buyer_approves_refuses_or_walks_away_and_a_new_tab_finds_the_question() {
     let shop = Shop::open("").await;
-    let (page, mut expected) = (Page::open(&shop).await, [0; 3]);
-    page.set("gateway", gateway).await;
-    for button in [
-        "pay",
-        "double-click",
-        "lose-reply",
-        "changed-cart",
-        "other-user",
-        "declined",
-        "never-return",
-        "unwritable",
+    let page = Page::open(&shop).await;
+    page.ask_the_bank().await;
+    // A new tab has none of what only a tab keeps.
+    page.0.run("sessionStorage.clear()").await;
+    page.0.reload().await;
+    page.comes_to_say("bank-says", "The bank asks you").await;
+    page.0.click("#approve").await;
+    page.comes_to_say("bank-says", "for order 1. You approved it")
+        .await;
+
+    for (choice, why) in [
+        ("#refuse", "you refused at the bank. The stock is back."),
+        (
+            "#walk-away",
+            "nobody answered the bank in time. The stock is back.",
+        ),
     ] {
-        page.click("#new-purchase").await;
-        page.click(&format!("#{button}")).await;
-        let user = if button == "other-user" {
-            "bob"
-        } else {
-            "alice"
-        };
-        let (words, added) = match button {
-            _ if gateway == "decline" || button == "declined" => (
-                format!("Not paid by {user}: the simulated gateway declined"),
-                [0, 0, 0],
-            ),
-            "unwritable" => (
-                format!("Not paid by {user}: the order could not be written"),
-                [1, 1, 0],
-            ),
-            _ => (format!("Paid by {user}"), [1, 0, 1]),
-        };
-        expected = std::array::from_fn(|at| expected[at] + added[at]);
-        page.says("result", &words).await;
-        page.says("balance", "The books balance").await;
-        assert_eq!(page.counts().await, expected, "{button}");
+        page.settled().await;
+        page.ask_the_bank().await;
+        page.0.click(choice).await;
+        page.comes_to_say("bank-says", why).await;
     }
-    let [charges, _, orders] = expected;
-    assert_eq!(
-        shop.books().await,
-        format!("{charges} {orders} {orders} {orders}")
-    );
-
-    // A refusal is final, so Pay makes a new key.
-    page.set("gateway", "").await;
-    assert_eq!(page.click("#pay").await, "ran");
+    page.comes_to_say("balance", BALANCED).await;
+    assert_eq!(shop.books().await, "1 1 1 1");
 }
 
 #[tokio::test]
-async fn every_button_with_a_gateway_that_approves() {
-    every_button_with("").await;
-}
-
-#[tokio::test]
-async fn every_button_with_a_gateway_that_declines() {
-    every_button_with("decline").await;
-}
-
-#[tokio::test]
-async fn every_button_with_a_gateway_that_is_slow() {
-    every_button_with("slow").await;
-}
-
-#[tokio::test]
-async fn every_button_with_a_gateway_that_times_out() {
-    every_button_with("timeout").await;
-}
-
-#[tokio::test]
-async fn an_unsettled_payment_keeps_its_key_through_a_restart_a_changed_cart_and_a_reload() {
+async fn a_purchase_outlasts_a_reload_a_restart_and_a_request_that_never_arrived() {
     let mut shop = Shop::open("").await;
     let page = Page::open(&shop).await;
-    let key = page.text("key").await;
     page.pay_slowly(&shop, "1 0 0 1").await;
+    page.0.reload().await;
+    page.comes_to_say("slow-says", "for order 1").await;
+    page.settled().await;
+
+    page.pay_slowly(&shop, "2 1 1 2").await;
     shop.process.stop();
     page.comes_to_say("balance", "does not answer").await;
-    page.says("result", "Not yet known").await;
-    page.set("mug", "2").await;
-    page.says("notice", "a second purchase").await;
-    page.set("mug", "1").await;
-    assert_eq!(
-        (page.text("key").await, page.text("notice").await),
-        (key, String::new())
-    );
-    page.0.click("#pay").await;
-    shop.restart().await;
-    page.settled().await;
-    page.says("result", "Paid by alice: order 1").await;
-    assert_eq!(page.counts().await, [1, 0, 1]);
-
-    page.click("#new-purchase").await;
-    page.says("notice", "Order 1 is paid. This cart is a second purchase")
+    for scene in ["#slow", "#never-return", "#unguarded-failure"] {
+        page.0.click(scene).await;
+    }
+    page.comes_to_say("unguarded-failure-says", "no charge")
         .await;
-    page.pay_slowly(&shop, "2 1 1 2").await;
-    page.0.reload().await;
-    page.settled().await;
-    page.says("result", "Paid by alice: order 2").await;
-    assert_eq!(page.counts().await, [2, 0, 2]);
-
-    // A request that never arrived is sent again, even by a client that had meant to leave.
-    shop.process.stop();
-    page.0.click("#never-return").await;
-    page.comes_to_say("timeline", "lostalice").await;
+    assert!(page.text("slow-says").await.starts_with("Not yet known"));
     shop.restart().await;
     page.settled().await;
-    assert!(!page.text("result").await.contains("No retry"));
-    assert_eq!(
-        (page.counts().await, shop.books().await),
-        ([3, 0, 3], "3 3 3 3".into())
-    );
-}
+    page.comes_to_say("slow-says", "for order 2").await;
+    page.comes_to_say("never-return-says", "has been called off")
+        .await;
+    assert_eq!(page.counts().await, json!([2, 0, 2]));
 
-#[tokio::test]
-async fn a_new_tab_is_told_of_an_unsettled_payment_and_a_new_database_is_sent_nothing_old() {
-    let mut shop = Shop::open("").await;
-    let page = Page::open(&shop).await;
-    assert_eq!(page.click("#never-return").await, "failed resumed");
+    // A new database is sent nothing old.
     shop.process.stop();
     for file in shop.folder.path().read_dir().unwrap() {
         std::fs::remove_file(file.unwrap().path()).unwrap();
     }
-    let old_key = page.text("key").await;
     shop.restart().await;
-    until("the old purchase is forgotten", async || {
-        page.text("key").await != old_key
-    })
-    .await;
-    page.settled().await;
-    assert_eq!(
-        (page.text("result").await, shop.books().await),
-        (String::new(), "0 0 0 0".into())
-    );
-
-    shop.sql(
-        "INSERT INTO holds (customer, purchase_key, charge_key) VALUES ('alice', 'of a closed tab', '')",
-    )
-    .await;
-    page.comes_to_say("notice", "An earlier payment is not settled yet")
-        .await;
+    page.comes_to_say("slow-says", "It takes two seconds").await;
+    assert_eq!(shop.books().await, "0 0 0 0");
 }
 
 #[tokio::test]
-async fn the_unguarded_route_charges_twice_and_the_page_never_calls_it_safe() {
-    let mut shop = Shop::open("").await;
+async fn without_idem_the_books_go_wrong_until_the_visitor_starts_again() {
+    let shop = Shop::open("").await;
     let page = Page::open(&shop).await;
-    page.0.click("#unguarded").await;
-    assert_eq!(page.click("#declined").await, "failed");
-    page.says("balance", "The books balance").await;
-    for (button, timeline) in [("#double-click", "ran ran"), ("#lose-reply", "lost ran")] {
-        page.click("#new-purchase").await;
-        assert_eq!(page.click(button).await, timeline);
-        page.says("result", "Charged 2 times for one purchase")
-            .await;
-    }
-    assert_eq!(page.click("#never-return").await, "failed");
-    page.says("result", "Charged, and there is no order").await;
-    page.says("balance", "$14.00 is charged with no order")
+    let double_click = "for (const detail of [1, 2]) {
+            document.getElementById('unguarded-twice').dispatchEvent(new MouseEvent('click', { detail }));
+            while (document.body.ariaBusy === 'true') await new Promise((resume) => setTimeout(resume, 20));
+        }";
+    page.0.run(double_click).await;
+    page.comes_to_say("unguarded-twice-says", "Charged 2 times")
         .await;
-    assert_eq!(page.counts().await, [5, 0, 4]);
-
-    // The other route knows nothing of that key, so there the same cart is another purchase.
-    page.click("#unguarded").await;
-    assert_eq!(page.text("result").await, "");
-    page.says("notice", "not settled yet. This cart is a second purchase")
+    page.0.click("#unguarded-failure").await;
+    page.comes_to_say("unguarded-failure-says", "there is no order")
         .await;
-    page.click("#unguarded").await;
-    page.says("result", "Charged, and there is no order").await;
+    page.comes_to_say("balance", "$14.00 is charged with no order")
+        .await;
+    assert_eq!(page.counts().await, json!([3, 0, 2]));
 
-    page.click("#new-purchase").await;
-    shop.process.stop();
+    page.0.click("#reset").await;
+    page.comes_to_say("balance", BALANCED).await;
+    assert_eq!(page.text("timeline").await, "");
     page.0.click("#pay").await;
-    page.comes_to_say("result", "Not known. Without idem").await;
-}
-
-#[tokio::test]
-async fn a_cart_that_cannot_be_paid_says_why() {
-    let shop = Shop::open("").await;
-    let page = Page::open(&shop).await;
-    let can_pay = async || {
-        page.0
-            .run("return !document.getElementById('pay').disabled")
-            .await
-    };
-    for (quantity, why) in [
-        ("150", "from 0 to 99"),
-        ("1.5", "a whole number"),
-        ("-1", "from 0 to 99"),
-        ("0", "empty"),
-    ] {
-        page.set("mug", quantity).await;
-        page.says("notice", why).await;
-        assert_eq!(can_pay().await, false);
-    }
-    page.set("mug", "3").await;
-
-    shop.sql("ALTER TABLE products RENAME TO hidden").await;
-    page.0.reload().await;
-    page.comes_to_say("notice", "The products cannot be loaded")
-        .await;
-    assert_eq!(can_pay().await, false);
-    shop.sql("ALTER TABLE hidden RENAME TO products").await;
-    page.comes_to_say("pay", "Pay $42.00").await;
-    assert_eq!(can_pay().await, true);
-}
-
-#[tokio::test]
-async fn on_a_phone_nothing_scrolls_sideways_and_each_press_changes_what_is_in_view() {
-    let shop = Shop::open("").await;
-    let page = Page::open(&shop).await;
-    let phone = json!({ "width": 360, "height": 640, "deviceScaleFactor": 2, "mobile": false });
-    page.0
-        .devtools("Emulation.setDeviceMetricsOverride", phone)
-        .await;
-    let fits = "const { top, bottom } = document.getElementById('result').getBoundingClientRect(), root = document.documentElement;
-        return [top >= 0 && bottom <= innerHeight, root.scrollWidth <= root.clientWidth]";
-    for (button, words) in [
-        ("#pay", "Paid"),
-        ("#pay", "Replay 1"),
-        ("#pay", "Replay 2"),
-        ("#unwritable", "refunded"),
-    ] {
-        page.click(button).await;
-        page.says("result", words).await;
-        assert_eq!(page.0.run(fits).await, json!([true, true]), "{words}");
-    }
+    page.settled().await;
+    assert_eq!(page.counts().await, json!([1, 0, 1]));
 }
