@@ -1,12 +1,13 @@
 // Plays the scenes. Whatever happens, `render` draws the page anew from the saved purchases and the books.
 
-import { ask, begin, forget, note, pay, purchases, stateOf, update } from "./pay.js";
+import { ask, begin, forget, isForgotten, note, pay, purchases, stateOf, update } from "./pay.js";
 import { SCENES } from "./scenes.js";
 import { $, describe, element, entriesOf, factsOf, say, showBooks, showTimeline, wordsFor } from "./view.js";
 
 const CHOICES = { approve: "Approve", refuse: "Refuse", "walk-away": "Walk away" };
 const NO_BOOKS = { holds: [], charges: [], orders: [], mailed: [] };
 const TIMELINE_LINES = 200;
+const TIMEOUT = 10_000;
 
 /** Empty books are those of a new customer, so nothing is deleted under a request that is still running. */
 const customers = () => ["alice", "bob"].map((name) => name + (localStorage.getItem("visit") ?? ""));
@@ -17,15 +18,19 @@ const sceneOf = (purchase) => SCENES.find(({ id }) => id === purchase.scene);
 /** Each user's books, by name. */
 let books = {};
 let isReachable;
+/** When the latest reading of the books began. */
+let readAt = 0;
 /** One entry for each scene that this tab is playing, until the books have been read after its last reply. */
 let playing = [];
 /** The purchases whose buyer this tab is passing an answer on for. */
 const atTheBank = new Set();
 
 const booksOf = (user) => books[user] ?? NO_BOOKS;
-const own = () => purchases().filter((purchase) => purchase.user === customers()[0] && sceneOf(purchase));
+const own = () => purchases().filter((purchase) => purchase.user === customers()[0] && sceneOf(purchase) && !isForgotten(purchase));
 const latest = (scene) => own().findLast((purchase) => purchase.scene === scene.id);
 const isPlaying = ({ id }) => playing.some(({ purchase }) => purchase.id === id);
+/** Whether the books were read after its last reply, in whichever tab. One that a reload has cut off ends by its timeout. */
+const isInReading = ({ madeAt, endedAt = madeAt + TIMEOUT }) => endedAt < readAt;
 const isOpen = (purchase) => !sceneOf(purchase).isUnguarded && stateOf(purchase) === "unknown";
 const isAsked = (purchase) => Boolean(purchase?.bank && isOpen(purchase) && !purchase.choice);
 const isBusy = (scene, purchase = latest(scene)) => Boolean(purchase && !scene.keepsPurchase && (isPlaying(purchase) || isOpen(purchase)));
@@ -34,7 +39,7 @@ function render() {
   const [alice, bob] = customers();
   for (const scene of SCENES) {
     const purchase = latest(scene);
-    say(`${scene.id}-says`, ...(purchase ? describe(scene, purchase, booksOf(alice), isPlaying(purchase)) : [scene.hint, "idle"]));
+    say(`${scene.id}-says`, ...(purchase ? describe(scene, purchase, booksOf(alice), isPlaying(purchase) || !isInReading(purchase)) : [scene.hint, "idle"]));
     $(scene.id).ariaDisabled = isBusy(scene, purchase);
     if (scene.hasChoices) for (const choice in CHOICES) $(choice).ariaDisabled = !isAsked(purchase);
   }
@@ -74,7 +79,7 @@ function watched(purchase, { losesReply, sent = "The page sent the purchase." } 
 }
 
 function post({ path, key, headers, body }, send) {
-  return send(path, { method: "POST", headers: { ...headers, "Idempotency-Key": key }, body, signal: AbortSignal.timeout(10_000) });
+  return send(path, { method: "POST", headers: { ...headers, "Idempotency-Key": key }, body, signal: AbortSignal.timeout(TIMEOUT) });
 }
 
 /** How a scene can send its purchase. */
@@ -107,6 +112,7 @@ async function play(scene, click) {
   render();
   await (scene.play ?? ((purchase) => WAYS.pay(purchase)))(turn.purchase, WAYS).catch(() => {});
   turn.hasEnded = true;
+  update(turn.purchase, () => ({ endedAt: Date.now() }));
   render();
 }
 
@@ -139,11 +145,11 @@ async function readBooks(user) {
 
 /** One reading at a time, so that an old one never replaces a newer. */
 async function watch() {
-  const [ended, known] = [playing.filter(({ hasEnded }) => hasEnded), own()];
+  const [ended, known, began] = [playing.filter(({ hasEnded }) => hasEnded), own(), Date.now()];
   try {
     await Promise.all(known.filter((purchase) => isOpen(purchase) && !isPlaying(purchase)).map(ask));
     books = Object.fromEntries(await Promise.all(customers().map(readBooks)));
-    isReachable = true;
+    [isReachable, readAt] = [true, began];
     own().filter(({ id, isInBooks }) => !isInBooks || known.some((it) => it.id === id && it.isInBooks)).forEach(follow);
   } catch {
     isReachable = false;
@@ -166,6 +172,8 @@ $("reset").onclick = () => {
   render();
 };
 addEventListener("storage", render);
+// A key that is held down would make one purchase after another.
+addEventListener("keydown", (event) => event.repeat && event.key === "Enter" && event.preventDefault());
 
 render();
 watch();

@@ -34,9 +34,13 @@ export function update(purchase, change) {
 /** Only the shop's own word settles a purchase, and never a lack of news. */
 export const stateOf = ({ order, refusal }) => (order ? "paid" : refusal ? "unpaid" : "unknown");
 
+/** Its key would count as new, and be charged again. Only the shop's books still know how it ended. */
+export const isForgotten = ({ madeAt }) => Date.now() - madeAt > REMEMBERED;
+
 /** It is safe to call this for one purchase any number of times, and at once. */
 export async function pay(purchase, send = fetch) {
   const { path, key, headers, body } = purchase;
+  if (isForgotten(purchase)) throw new RangeError("the shop has forgotten this purchase's key");
   try {
     await note(purchase, await sendIdempotent(path, key, { headers, body }, send));
   } catch (error) {
@@ -48,9 +52,8 @@ export async function pay(purchase, send = fetch) {
 /** Asks where a purchase stands, which runs nothing. */
 export async function ask(purchase) {
   const { path, key, headers, madeAt } = purchase;
-  const age = Date.now() - madeAt;
   // A 404 to DELETE is proof, because the shop then refuses the key.
-  const method = age > ON_ITS_WAY && age < REMEMBERED ? "DELETE" : "GET";
+  const method = Date.now() - madeAt > ON_ITS_WAY && !isForgotten(purchase) ? "DELETE" : "GET";
   const reply = await fetch(`${path}/${encodeURIComponent(key)}`, { method, headers, signal: AbortSignal.timeout(5000) });
   const answer = await note(purchase, reply);
   if (method === "DELETE" && answer.code === "key_unknown") update(purchase, () => ({ refusal: "key_closed" }));

@@ -3,7 +3,8 @@
 // `play` gets the purchase and the page's ways to send it. `adds` gets what the page has seen of it, and says nothing more than that.
 
 const timesOf = (count) => (count === 1 ? "once" : count === 2 ? "twice" : `${count} times`);
-const alone = ({ requests, isSettled }) => (requests === 1 && isSettled ? "Nobody retried: the shop did this by itself." : "");
+const alone = ({ requests, isSettled, refusal }) =>
+  (requests === 1 && isSettled && refusal !== "key_closed" ? "Nobody retried: the shop did this by itself." : "");
 const sameReceipt = ({ replays }) => (replays ? `The same receipt came again ${timesOf(replays)}, with no new charge.` : "");
 const leave = (purchase, { sendOnce }) => sendOnce(purchase);
 const twice = (way) => (purchase, ways) => Promise.all([ways[way](purchase), ways[way](purchase)]);

@@ -38,9 +38,9 @@ export function entriesOf(purchase, books) {
 }
 
 /** A scene's sentence, and its colour. */
-export function describe(scene, purchase, books, isSending) {
+export function describe(scene, purchase, books, areBooksBehind) {
   const entries = entriesOf(purchase, books);
-  const [outcome, colour] = scene.isUnguarded ? withoutIdem(entries, isSending) : withIdem(purchase, entries);
+  const [outcome, colour] = scene.isUnguarded ? withoutIdem(entries, areBooksBehind) : withIdem(purchase, entries);
   const added = scene.adds?.({ ...purchase, isMailed: entries.isMailed, isSettled: colour !== "unknown" });
   return [added ? `${outcome} ${added}` : outcome, colour];
 }
@@ -60,8 +60,8 @@ function withIdem(purchase, { holds, charges, orders }) {
   return ["Not yet known. The page keeps asking the shop, and needs no second payment.", "unknown"];
 }
 
-function withoutIdem({ charges, orders }, isSending) {
-  if (isSending) return ["The request is on its way.", "unknown"];
+function withoutIdem({ charges, orders }, areBooksBehind) {
+  if (areBooksBehind) return ["Not known until the books have been read.", "unknown"];
   if (charges.length > 1) return [`Charged ${charges.length} times for one purchase, ${money(sum(charges))} in all.`, "wrong"];
   if (orders.length) return [`Paid ${money(sum(orders))} once, for order ${orders[0].id}.`, "paid"];
   if (charges.length) return [`Charged ${money(sum(charges))}, and there is no order. Nothing will ever mend that.`, "wrong"];
@@ -111,7 +111,8 @@ export function showBooks(everyones, isReachable) {
   say("held", `${held}`);
 
   const owed = sum(charges) - sum(lists.refunds) - sum(orders);
-  if (isReachable === false) say("balance", "The shop does not answer, so these figures may be out of date.", "unknown");
+  if (isReachable === undefined) say("balance", "Reading the books.", "unknown");
+  else if (isReachable === false) say("balance", "The shop does not answer, so these figures may be out of date.", "unknown");
   else if (owed) say("balance", `${money(Math.abs(owed))} is ${owed > 0 ? "charged with no order" : "ordered with no charge"}.`, "unknown");
   else if (held) say("balance", "Stock is held for a purchase that has not ended.", "unknown");
   else say("balance", "The books balance: charges less refunds equal orders, and no stock is held.", "paid");

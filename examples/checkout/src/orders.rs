@@ -10,7 +10,7 @@ pub struct Order {
     pub id: i64,
     pub charge: String,
     cents: i64,
-    refunded: bool,
+    pub refunded: bool,
 }
 
 impl Order {

@@ -68,14 +68,6 @@ impl Payments {
         Ok(outcome(&self.0.retrieve(&intent.id).await?))
     }
 
-    pub async fn refund(&self, key: String, id: &str) -> Result<(), ShopError> {
-        match self.0.refund(Some(&key), id).await {
-            Ok(_) => Ok(()),
-            Err(Error::AlreadyRefunded) => Err(ShopError::AlreadyRefunded),
-            Err(error) => Err(error.into()),
-        }
-    }
-
     /// Leaves the buyer with their money, whatever has happened or is about to.
     ///
     /// It sends no key, which would replay a failure. Neither call can take effect twice, and if the
@@ -95,7 +87,7 @@ impl Payments {
 
 fn outcome(intent: &gateway::Intent) -> Option<bool> {
     match intent.status {
-        Status::Succeeded => Some(!intent.is_refunded),
+        Status::Succeeded => Some(true),
         Status::Canceled => Some(false),
         _ => intent.has_failed().then_some(false),
     }

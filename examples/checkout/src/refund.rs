@@ -10,7 +10,7 @@ use crate::{Shop, auth::User, error::ShopError, orders::Order};
 
 /// Support may retry days later, and may use one key, such as a ticket's number, for several
 /// orders.
-#[idempotent(ttl = "7d", scope = (user, order_id), on_crash = rerun, lease = "5s")]
+#[idempotent(ttl = "7d", scope = (user, order_id), on_crash = rerun, lease = "5s", downstream_ttl = "7d")]
 pub async fn refund(
     user: User,
     State(shop): State<Shop>,
@@ -18,7 +18,11 @@ pub async fn refund(
     Path(order_id): Path<i64>,
 ) -> Result<Json<Order>, ShopError> {
     let order = Order::find(&shop.db, &user, order_id).await?;
-    let refund = |key| shop.payments.refund(key, &order.charge);
+    // On a later attempt, this very request may have refunded it.
+    if order.refunded && attempt.number() == 1 {
+        return Err(ShopError::AlreadyRefunded);
+    }
+    let refund = |_| shop.payments.void(&order.charge);
     attempt.call("refund", refund).await?;
     Ok(Json(
         attempt

@@ -167,6 +167,18 @@ async fn a_buyer_who_answers_the_bank_is_heard_however_the_webhook_comes() {
 }
 
 #[tokio::test]
+async fn a_refund_that_stopped_after_the_gateway_is_finished_under_any_key() {
+    let shop = Shop::open("").await;
+    shop.pay("a").await.is("201");
+    shop.sql("ALTER TABLE order_lines RENAME TO hidden").await;
+    shop.post("/orders/1/refund", "first").await.is("503");
+    shop.sql("ALTER TABLE hidden RENAME TO order_lines").await;
+    shop.post("/orders/1/refund", "second").await.is("200");
+    shop.post("/orders/1/refund", "first").await.is("200");
+    shop.books_come_to("1 1 1 0").await;
+}
+
+#[tokio::test]
 async fn the_last_mug_is_sold_once() {
     let shop = Shop::open("").await;
     shop.sql("UPDATE products SET stock = 1").await;

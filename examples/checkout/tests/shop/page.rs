@@ -198,7 +198,7 @@ async fn a_purchase_outlasts_a_reload_a_restart_and_a_request_that_never_arrived
     for scene in ["#slow", "#never-return", "#unguarded-failure"] {
         page.0.click(scene).await;
     }
-    page.comes_to_say("unguarded-failure-says", "no charge")
+    page.comes_to_say("unguarded-failure-says", "Not known")
         .await;
     assert!(page.text("slow-says").await.starts_with("Not yet known"));
     shop.restart().await;
@@ -206,7 +206,20 @@ async fn a_purchase_outlasts_a_reload_a_restart_and_a_request_that_never_arrived
     page.comes_to_say("slow-says", "for order 2").await;
     page.comes_to_say("never-return-says", "has been called off")
         .await;
+    assert!(!page.text("never-return-says").await.contains("by itself"));
+    page.comes_to_say("unguarded-failure-says", "no charge")
+        .await;
     assert_eq!(page.counts().await, json!([2, 0, 2]));
+
+    // After a day the shop has forgotten a key, so the page must not send it again.
+    page.0.click("#pay").await;
+    page.comes_to_say("pay-says", "for order 3").await;
+    page.0
+        .run("const now = Date.now; Date.now = () => now() + 864e5")
+        .await;
+    page.comes_to_say("pay-says", "Press it").await;
+    page.0.reload().await;
+    page.comes_to_say("slow-says", "for order 2").await;
 
     // A new database is sent nothing old.
     shop.process.stop();
