@@ -1,11 +1,13 @@
--- For wrk. The arguments are a request body, and how many keys to cycle through: 0 for a new one each time.
+-- For wrk. The arguments are a request body, how many keys to cycle through (0 for a new one each time), and the
+-- number of the turn, which keeps its new keys apart from those of other turns.
 local head, tail, keys
 local sent = 0
 
 function init(args)
   keys = tonumber(args[2])
   head = "POST /pay HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer alice\r\nContent-Type: application/json\r\n"
-    .. "Content-Length: " .. #args[1] .. "\r\nIdempotency-Key: 6a6c1b87-ff63-48b1-9e65-"
+    .. "Content-Length: " .. #args[1] .. "\r\nIdempotency-Key: 6a6c1b87-ff63-48b1-"
+    .. string.format("%04x-", keys > 0 and 0x9e65 or tonumber(args[3] or "0"))
   tail = "\r\n\r\n" .. args[1]
 end
 

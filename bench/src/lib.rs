@@ -3,6 +3,7 @@
 mod redis_recipe;
 mod sql_recipe;
 pub mod steps;
+pub mod turns;
 
 use std::{
     process::Command,
@@ -13,13 +14,11 @@ use std::{
 use axum::{
     Json, Router,
     body::Body,
-    extract::{FromRequestParts, State},
+    extract::FromRequestParts,
     http::{HeaderMap, Request, StatusCode, header::AUTHORIZATION, request::Parts},
-    middleware::{Next, from_fn},
-    response::Response,
     routing::post,
 };
-use idem_runtime::{Attempt, Idempotency, idempotent};
+use idem_runtime::{Idempotency, idempotent, store::MemoryStore};
 use redis::IntoConnectionInfo;
 use serde::{Deserialize, Serialize};
 
@@ -42,28 +41,17 @@ pub async fn live_rate() -> f64 {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 #[value(rename_all = "lower")]
 pub enum Way {
+    /// No protection, under one layer that does nothing
     Bare,
     Recipe,
-    /// The SQL recipe, with its writes committed in groups
-    Grouped,
     Peer,
     Idem,
     /// idem, with `on_crash = resume`
     Resume,
     /// idem, with encryption
     Sealed,
-    /// idem, on a middleware over the bare handler
-    Middleware,
-    /// idem, with a plain step around a transaction in Postgres
-    Step,
-    /// idem, with `step_in` in its place
-    StepIn,
-    /// idem, with three of those
+    /// idem, with three `step_in` on Postgres
     ThreeSteps,
-    /// idem, with `resume` and three steps that do nothing
-    Steps,
-    /// The same, with an undo after each of the first two
-    Undos,
     /// Three transactional steps of the crate `durare`
     Durare,
 }
@@ -135,34 +123,6 @@ async fn resumable(user: User, order: Json<Order>) -> (StatusCode, Json<Receipt>
     bare(user, order).await
 }
 
-#[idempotent(scope = user.0, on_crash = resume)]
-async fn stepped(
-    user: User,
-    State(has_undos): State<bool>,
-    attempt: Attempt,
-    order: Json<Order>,
-) -> Result<(StatusCode, Json<Receipt>), StatusCode> {
-    let nothing = || async { Ok::<_, StatusCode>(7) };
-    for (step, undo) in [
-        ("reserve", Some("put back")),
-        ("charge", Some("refund")),
-        ("order", None),
-    ] {
-        attempt.step(step, nothing()).await?;
-        if let Some(undo) = undo.filter(|_| has_undos) {
-            attempt.undo(undo, async move |attempt| {
-                attempt.step(undo, nothing()).await
-            })?;
-        }
-    }
-    Ok(bare(user, order).await)
-}
-
-#[idempotent(scope = user.0)]
-async fn guard(user: User, request: Request<Body>, next: Next) -> Response {
-    next.run(request).await
-}
-
 pub fn with_idem(idem: &Idempotency) -> Router {
     Router::new()
         .route("/pay", post(guarded))
@@ -176,13 +136,21 @@ pub async fn router(way: Way, url: &str) -> Router {
         redis::Client::open(url.into_connection_info().unwrap().set_tcp_settings(tcp)).unwrap()
     };
     match way {
-        Way::Bare => Router::new().route("/pay", post(bare)),
-        Way::Step | Way::StepIn | Way::ThreeSteps | Way::Durare => steps::router(way, url).await,
-        Way::Grouped => sql_recipe::router(url, true).await,
-        Way::Recipe if !url.starts_with("redis") => sql_recipe::router(url, false).await,
+        Way::Bare => Router::new()
+            .route("/pay", post(bare))
+            .layer(tower::layer::util::Identity::new()),
+        Way::ThreeSteps | Way::Durare => steps::router(way, url).await,
+        Way::Recipe if !url.starts_with("redis") => sql_recipe::router(url).await,
         Way::Recipe => Router::new()
             .route("/pay", post(redis_recipe::pay))
             .with_state(client().get_connection_manager().await.unwrap()),
+        Way::Peer if url == "memory:" => {
+            let store = idempotent::memory::MemoryStore::builder().try_build();
+            let layer = idempotent::middleware::IdempotencyLayer::new(store.unwrap())
+                .require_key(true)
+                .scope(|parts| user(&parts.headers));
+            Router::new().route("/pay", post(bare)).layer(layer)
+        }
         Way::Peer => {
             let store = idempotent::valkey::ValkeyStore::with_client(client())
                 .try_build()
@@ -193,27 +161,15 @@ pub async fn router(way: Way, url: &str) -> Router {
                 .scope(|parts| user(&parts.headers));
             Router::new().route("/pay", post(bare)).layer(layer)
         }
+        Way::Idem if url == "memory:" => {
+            with_idem(&Idempotency::builder(MemoryStore::with_capacity(4 << 30)).build())
+        }
         Way::Idem => with_idem(&Idempotency::connect(url).await.unwrap()),
         Way::Resume => {
             let idem = Idempotency::connect(url).await.unwrap();
             idem.resume("pay", resumable, ());
             Router::new()
                 .route("/pay", post(resumable))
-                .layer(idem.layer())
-        }
-        Way::Steps | Way::Undos => {
-            let (idem, has_undos) = (Idempotency::connect(url).await.unwrap(), way == Way::Undos);
-            idem.resume("pay", stepped, has_undos);
-            Router::new()
-                .route("/pay", post(stepped))
-                .layer(idem.layer())
-                .with_state(has_undos)
-        }
-        Way::Middleware => {
-            let idem = Idempotency::connect(url).await.unwrap();
-            Router::new()
-                .route("/pay", post(bare))
-                .route_layer(from_fn(guard))
                 .layer(idem.layer())
         }
         Way::Sealed => {
@@ -246,14 +202,14 @@ pub fn wrk(url: &str, connections: u64, seconds: u32, keys: u64) -> Command {
     wrk
 }
 
-/// The median, and then the range.
+/// The median, and then the quartiles.
 pub fn spread(values: impl IntoIterator<Item = f64>, digits: usize) -> String {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
-    let (median, least, most) = (
+    let (median, lower, upper) = (
         values[values.len() / 2],
-        values[0],
-        values[values.len() - 1],
+        values[values.len() / 4],
+        values[values.len() * 3 / 4],
     );
-    format!("{median:.digits$} ({least:.digits$} to {most:.digits$})")
+    format!("{median:.digits$} ({lower:.digits$} to {upper:.digits$})")
 }

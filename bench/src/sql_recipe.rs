@@ -1,7 +1,4 @@
-//! What people write by hand on SQL, and the same two writes shared by every request that is
-//! waiting.
-
-use std::collections::HashSet;
+//! What people write by hand on SQL.
 
 use axum::{
     Json, Router,
@@ -13,11 +10,10 @@ use axum::{
 };
 use sha2::{Digest, Sha256};
 use sqlx::{
-    PgPool, QueryBuilder, SqlitePool,
+    PgPool, SqlitePool,
     pool::PoolOptions,
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous},
 };
-use tokio::sync::{mpsc, oneshot};
 
 use crate::{User, bare};
 
@@ -32,22 +28,6 @@ enum Pool {
     Sqlite(SqlitePool),
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Claim,
-    Complete,
-}
-
-/// A key, its hash or response, and whether its row was written.
-struct Write(Kind, String, String, oneshot::Sender<bool>);
-
-#[derive(Clone)]
-struct Database {
-    pool: Pool,
-    /// Where claims and completions wait, if they are grouped.
-    queues: Option<[mpsc::UnboundedSender<Write>; 2]>,
-}
-
 /// By default sqlx pings before every statement, which would flatter idem.
 fn pool<D: sqlx::Database>(connections: u32) -> PoolOptions<D> {
     PoolOptions::new()
@@ -55,7 +35,7 @@ fn pool<D: sqlx::Database>(connections: u32) -> PoolOptions<D> {
         .test_before_acquire(false)
 }
 
-pub async fn router(url: &str, grouped: bool) -> Router {
+pub async fn router(url: &str) -> Router {
     let pool = if url.starts_with("sqlite") {
         let options = url
             .parse::<SqliteConnectOptions>()
@@ -72,23 +52,12 @@ pub async fn router(url: &str, grouped: bool) -> Router {
         sqlx::query(TABLE).execute(&pool).await.unwrap();
         Pool::Postgres(pool)
     };
-    let queue = || {
-        let (queue, writes) = mpsc::unbounded_channel();
-        tokio::spawn(commit_groups(pool.clone(), writes));
-        queue
-    };
-    let queues = grouped.then(|| match (&pool, queue()) {
-        (Pool::Postgres(_), claims) => [claims, queue()],
-        (Pool::Sqlite(_), both) => [both.clone(), both],
-    });
-    Router::new()
-        .route("/pay", post(pay))
-        .with_state(Database { pool, queues })
+    Router::new().route("/pay", post(pay)).with_state(pool)
 }
 
 async fn pay(
     user: User,
-    State(database): State<Database>,
+    State(pool): State<Pool>,
     headers: HeaderMap,
     body: Bytes,
 ) -> Result<Response, StatusCode> {
@@ -102,12 +71,12 @@ async fn pay(
         hex::encode(Sha256::digest(&body)),
     );
 
-    let response = if database.write(Kind::Claim, &key, &hash).await {
+    let response = if pool.write(CLAIM, &key, &hash).await {
         let response = serde_json::to_string(&bare(user, order).await.1.0).unwrap();
-        assert!(database.write(Kind::Complete, &key, &response).await);
+        assert!(pool.write(COMPLETE, &key, &response).await);
         response
     } else {
-        let (found, response): (String, Option<String>) = match &database.pool {
+        let (found, response): (String, Option<String>) = match &pool {
             Pool::Postgres(pool) => sqlx::query_as(READ)
                 .bind(&key)
                 .fetch_one(pool)
@@ -132,15 +101,9 @@ async fn pay(
         .into_response())
 }
 
-impl Database {
-    async fn write(&self, kind: Kind, key: &str, value: &str) -> bool {
-        if let Some(queues) = &self.queues {
-            let (reply, written) = oneshot::channel();
-            _ = queues[kind as usize].send(Write(kind, key.into(), value.into(), reply));
-            return written.await.unwrap();
-        }
-        let sql = if kind == Kind::Claim { CLAIM } else { COMPLETE };
-        let rows = match &self.pool {
+impl Pool {
+    async fn write(&self, sql: &'static str, key: &str, value: &str) -> bool {
+        let rows = match self {
             Pool::Postgres(pool) => sqlx::query(sql)
                 .bind(key)
                 .bind(value)
@@ -158,82 +121,4 @@ impl Database {
         };
         rows == 1
     }
-}
-
-async fn commit_groups(pool: Pool, mut queue: mpsc::UnboundedReceiver<Write>) {
-    let mut writes = Vec::new();
-    let (mut postgres, mut sqlite) = match pool {
-        Pool::Postgres(pool) => (pool.acquire().await.ok(), None),
-        Pool::Sqlite(pool) => (None, pool.acquire().await.ok()),
-    };
-    while queue.recv_many(&mut writes, 1024).await > 0 {
-        let written = match (&mut postgres, &mut sqlite) {
-            (Some(connection), _) => postgres_group(connection, &writes).await,
-            (_, connection) => sqlite_group(connection.as_mut().unwrap(), &writes).await,
-        };
-        let written: HashSet<_> = written.unwrap().into_iter().collect();
-        writes
-            .drain(..)
-            .for_each(|Write(_, key, _, reply)| _ = reply.send(written.contains(&key)));
-    }
-}
-
-async fn postgres_group(
-    connection: &mut sqlx::PgConnection,
-    writes: &[Write],
-) -> sqlx::Result<Vec<String>> {
-    let sql = match writes[0].0 {
-        Kind::Claim => {
-            "INSERT INTO recipe (key, hash) SELECT * FROM unnest($1::text[], $2::text[])
-             ON CONFLICT DO NOTHING RETURNING key"
-        }
-        // As an upsert, which always goes by the index, where a join may be planned for an empty
-        // table.
-        Kind::Complete => {
-            "INSERT INTO recipe SELECT key, '', response FROM unnest($1::text[], $2::text[]) AS w (key, response)
-             ON CONFLICT (key) DO UPDATE SET response = excluded.response RETURNING key"
-        }
-    };
-    let (keys, values): (Vec<_>, Vec<_>) =
-        writes.iter().map(|write| (&*write.1, &*write.2)).unzip();
-    sqlx::query_scalar(sql)
-        .bind(keys)
-        .bind(values)
-        .fetch_all(connection)
-        .await
-}
-
-async fn sqlite_group(
-    connection: &mut sqlx::SqliteConnection,
-    writes: &[Write],
-) -> sqlx::Result<Vec<String>> {
-    let (mut transaction, mut written) = (sqlx::Connection::begin(connection).await?, Vec::new());
-    for (kind, head, tail) in [
-        (
-            Kind::Claim,
-            "INSERT INTO recipe (key, hash) ",
-            " ON CONFLICT DO NOTHING RETURNING key",
-        ),
-        (
-            Kind::Complete,
-            "UPDATE recipe SET response = column2 FROM (",
-            ") WHERE key = column1 RETURNING key",
-        ),
-    ] {
-        let rows: Vec<_> = writes.iter().filter(|write| write.0 == kind).collect();
-        if !rows.is_empty() {
-            let mut sql = QueryBuilder::new(head);
-            sql.push_values(rows, |mut row, write| {
-                _ = row.push_bind(&write.1).push_bind(&write.2)
-            })
-            .push(tail);
-            written.extend(
-                sql.build_query_scalar::<String>()
-                    .fetch_all(&mut *transaction)
-                    .await?,
-            );
-        }
-    }
-    transaction.commit().await?;
-    Ok(written)
 }

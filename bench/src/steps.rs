@@ -30,31 +30,6 @@ pub async fn write(tx: &mut PgConnection, sku: &str) -> Result<i64, StatusCode> 
     )
 }
 
-#[idempotent(scope = user.0, on_crash = rerun)]
-async fn plain(
-    user: User,
-    State(db): State<PgPool>,
-    attempt: Attempt,
-    order: Json<Order>,
-) -> Reply {
-    let step = attempt.step("order", async {
-        let mut tx = db.begin().await.unwrap();
-        let id = write(&mut tx, &order.sku).await;
-        tx.commit().await.unwrap();
-        id
-    });
-    step.await?;
-    Ok(bare(user, order).await)
-}
-
-#[idempotent(scope = user.0, on_crash = rerun)]
-async fn one(user: User, State(db): State<PgPool>, attempt: Attempt, order: Json<Order>) -> Reply {
-    attempt
-        .step_in("order", &db, async |tx| write(tx, &order.sku).await)
-        .await?;
-    Ok(bare(user, order).await)
-}
-
 /// With `resume`, since the peer also finishes a request with no client.
 #[idempotent(scope = user.0, on_crash = resume)]
 async fn three(
@@ -129,16 +104,9 @@ pub async fn router(way: Way, store_url: &str) -> Router {
         db.connect(&url).await.unwrap(),
         Idempotency::connect(store_url).await.unwrap(),
     );
-    let route = match way {
-        Way::Step => post(plain),
-        Way::StepIn => post(one),
-        _ => {
-            idem.resume("pay", three, db.clone());
-            post(three)
-        }
-    };
+    idem.resume("pay", three, db.clone());
     Router::new()
-        .route("/pay", route)
+        .route("/pay", post(three))
         .layer(idem.layer())
         .with_state(db)
 }
