@@ -22,9 +22,14 @@ fn pages_under(path: &Path) -> Vec<PathBuf> {
 }
 
 fn pages() -> impl Iterator<Item = (PathBuf, String)> {
-    let paths = ["README.md", "CHANGELOG.md", "docs"]
-        .into_iter()
-        .flat_map(|path| pages_under(&root().join(path)));
+    let paths = [
+        "README.md",
+        "CHANGELOG.md",
+        "docs",
+        "idem-runtime/README.md",
+    ]
+    .into_iter()
+    .flat_map(|path| pages_under(&root().join(path)));
     paths.map(|path| (path.clone(), fs::read_to_string(path).unwrap()))
 }
 
@@ -64,9 +69,21 @@ fn every_page_with_rust_is_a_doctest() {
     let doctests = include_str!("../src/lib.rs");
     for (page, _) in pages().filter(|(_, text)| text.contains("```rust")) {
         let name = format!("\"{}\"", page.strip_prefix(root()).unwrap().display());
+        // `tests/install/stripe` builds that guide, with the crates that only it needs.
         assert!(
-            doctests.contains(&name),
+            doctests.contains(&name) || page.ends_with("stripe.md"),
             "add {name} to `pages!` in tests/src/lib.rs"
+        );
+    }
+}
+
+#[test]
+fn the_crates_own_pages_have_no_link_that_is_dead_on_crates_io() {
+    for package in ["idem-runtime", "idem-macros"] {
+        let text = fs::read_to_string(root().join(package).join("README.md")).unwrap();
+        assert_eq!(
+            text.matches("](").count(),
+            text.matches("](https://").count()
         );
     }
 }

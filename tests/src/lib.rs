@@ -85,6 +85,7 @@ mod manual {
     }
     pages! {
         readme "README.md"
+        package "idem-runtime/README.md"
         tutorial "docs/tutorial.md"
         clients "docs/guides/clients.md"
         databases "docs/guides/databases.md"
@@ -93,9 +94,11 @@ mod manual {
         encryption "docs/guides/encryption.md"
         failures "docs/guides/failures.md"
         forms "docs/guides/forms.md"
+        migrating "docs/guides/migrating.md"
         queues "docs/guides/queues.md"
         resume "docs/guides/resume.md"
         router "docs/guides/router.md"
+        settling "docs/guides/settling.md"
         steps "docs/guides/steps.md"
         testing "docs/guides/testing.md"
         undo "docs/guides/undo.md"

@@ -22,10 +22,13 @@
 mod error;
 mod report;
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use axum::response::IntoResponse;
-use futures_util::{Stream, stream};
+use futures_util::{Stream, TryStreamExt, future::try_join_all, stream};
 use serde::de::IgnoredAny;
 
 pub use self::{
@@ -51,6 +54,8 @@ use crate::{
     protocol::settle::{self, Act, Denial},
     store::{Entry, Finding, Severity, Stored, Topic, timed::TimedStore},
 };
+
+const READS_AT_ONCE: usize = 200;
 
 /// Reads and repairs records. Made by [`Idempotency::admin`].
 #[derive(Debug, Clone)]
@@ -145,6 +150,30 @@ impl Admin {
                 Ok(Some((reports, (admin, page.next.map(Some)))))
             },
         ))
+    }
+
+    /// As [`list`](Self::list), without the records that have completed or been closed. It fetches
+    /// none of their responses, so use it for an alert. On Postgres it may leave out a record that
+    /// is written meanwhile.
+    pub fn unfinished(
+        &self,
+    ) -> impl Stream<Item = Result<Vec<Report>, AdminError>> + Send + Unpin + use<> {
+        let pages = stream::try_unfold((self.clone(), Some(None)), |(admin, from)| async move {
+            let Some(from) = from else { return Ok(None) };
+            let (ids, next) = admin.store().scan_unfinished(from).await?;
+            let batches: Vec<_> = ids.chunks(READS_AT_ONCE).map(<[_]>::to_vec).collect();
+            let batches = stream::iter(batches.into_iter().map(Ok));
+            Ok::<_, AdminError>(Some((batches, (admin, next.map(Some)))))
+        });
+        let admin = self.clone();
+        Box::pin(pages.try_flatten().and_then(move |ids| {
+            let admin = admin.clone();
+            async move {
+                let reports = try_join_all(ids.into_iter().map(|id| admin.inspect(id))).await?;
+                let is_open = |it: &Report| it.response.is_none() && it.state != State::Closed;
+                Ok(reports.into_iter().flatten().filter(is_open).collect())
+            }
+        }))
     }
 
     /// Has a live process [resume](Idempotency::resume) a request that was given up, is half done
@@ -296,7 +325,7 @@ impl Admin {
         let act = Act {
             token: Token::random(),
             force: self.force,
-            now: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+            now: now(),
         };
         let write = decide(&old, act).map_err(AdminError::denied)?;
         // A store may compare the bytes that it holds, and those of a record that a key has opened
@@ -315,4 +344,8 @@ impl Admin {
             Err(AdminError::Changed)
         }
     }
+}
+
+fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

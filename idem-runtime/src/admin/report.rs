@@ -69,6 +69,9 @@ pub struct Report {
     pub unreadable: Option<Unreadable>,
     /// With `on_crash = resume`, until the request completes, or is refused with its books closed.
     pub resumption: Option<Resumption>,
+    /// Whether an effect has been in doubt for longer than `downstream_ttl`, so that only a
+    /// [forced](super::Admin::force) change repeats it.
+    pub is_too_late: bool,
     keys: DownstreamKeys,
 }
 
@@ -239,6 +242,7 @@ impl Report {
                 reply: None,
                 unreadable,
                 resumption: None,
+                is_too_late: false,
                 keys: DownstreamKeys::of_id(id),
             })
         })
@@ -331,6 +335,7 @@ impl Report {
             reply: reply.transpose()?,
             unreadable: None,
             resumption,
+            is_too_late: settle::is_too_late(stored, &contents, super::now()),
             keys: DownstreamKeys {
                 id,
                 fingerprint: contents.keyed_fingerprint(),

@@ -32,7 +32,7 @@ impl Engine {
         intent: Option<&Intent<'_>>,
         attempt: &Attempt,
         work: impl Future<Output = T>,
-        finish: impl FnOnce(Run, T) -> F,
+        finish: impl FnOnce(Box<Run>, T) -> F,
     ) -> impl Future<Output = Result<F::Output, Answer>> {
         let course = self.course(intent, attempt, work, finish);
         #[cfg(feature = "testing")]
@@ -46,7 +46,7 @@ impl Engine {
         intent: Option<&Intent<'_>>,
         attempt: &Attempt,
         work: impl Future<Output = T>,
-        finish: impl FnOnce(Run, T) -> F,
+        finish: impl FnOnce(Box<Run>, T) -> F,
     ) -> Result<F::Output, Answer> {
         let _in_flight = self.attempts.token();
         match intent {

@@ -8,7 +8,9 @@ use std::{
     sync::Arc,
 };
 
-use super::wire::{Buffer, Reader, Sink};
+use smallvec::SmallVec;
+
+use super::wire::{Reader, Sink};
 
 /// An identity that keys belong to. Two scopes never see each other's responses.
 ///
@@ -63,7 +65,8 @@ pub struct Global;
 /// A scope's texts, each after its length.
 #[derive(Default)]
 pub struct Parts {
-    encoded: Buffer,
+    /// Two UUIDs fit on the stack.
+    encoded: SmallVec<[u8; 80]>,
     depth: u8,
     fault: Option<ScopeFault>,
 }

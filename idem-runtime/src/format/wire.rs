@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use smallvec::SmallVec;
+use smallvec::{Array, SmallVec};
 
-/// A buffer that stays on the stack for a typical record head, scope or header list.
+/// A buffer that stays on the stack for a typical record head or header list.
 pub(crate) type Buffer = SmallVec<[u8; 128]>;
 
 /// Something that bytes are appended to.
@@ -33,7 +33,7 @@ pub(crate) trait Sink {
     }
 }
 
-impl Sink for Buffer {
+impl<A: Array<Item = u8>> Sink for SmallVec<A> {
     fn put(&mut self, bytes: &[u8]) {
         self.extend_from_slice(bytes);
     }

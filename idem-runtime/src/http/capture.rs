@@ -44,7 +44,7 @@ const LAST_CHANCE: Duration = Duration::from_secs(3);
 /// Finishes `run`, and leaves `response` fit to be sent if the answer is the handler's own.
 pub(super) async fn capture(
     settings: &Arc<Settings>,
-    mut run: Run,
+    mut run: Box<Run>,
     response: &mut Response,
     failure: Option<Failure>,
     limit: usize,
@@ -200,7 +200,12 @@ impl Recording {
     }
 
     /// Ends `run`, once the reading has ended.
-    async fn finish(&mut self, settings: &Settings, mut run: Run, whole: Option<&[u8]>) -> Answer {
+    async fn finish(
+        &mut self,
+        settings: &Settings,
+        mut run: Box<Run>,
+        whole: Option<&[u8]>,
+    ) -> Answer {
         let was_to_follow = self.is_grpc && !matches!(self.end, Some(End::TooLarge));
         let late_status = grpc::failure_at_end(self.trailers.as_deref(), was_to_follow);
         let failure = late_status.and_then(|status| run.judge_again(status));
@@ -245,7 +250,7 @@ impl Recording {
     }
 
     /// Passes a stream on as it is produced, and reads it to its end even if the client leaves.
-    async fn pump(mut self, run: Run, client: Sender, settings: Arc<Settings>) {
+    async fn pump(mut self, run: Box<Run>, client: Sender, settings: Arc<Settings>) {
         let engine = &settings.engine;
         let reading = async {
             while self.end.is_none() {

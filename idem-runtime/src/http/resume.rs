@@ -235,7 +235,7 @@ impl Restored for Ready {
                         statuses,
                     ))
                 };
-                let finish = async |run: Run, returned| {
+                let finish = async |run: Box<Run>, returned| {
                     conclude(&settings, run.go_back(returned).await).await
                 };
                 return settings
@@ -244,7 +244,7 @@ impl Restored for Ready {
                     .await;
             }
             attempt.set_direction(Direction::Forward);
-            let finish = async |mut run: Run, mut response: Response| {
+            let finish = async |mut run: Box<Run>, mut response: Response| {
                 let failure = run.judge(returned(&response, statuses));
                 let answer =
                     capture(&settings, run, &mut response, failure, policy.max_response).await;

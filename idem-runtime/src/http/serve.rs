@@ -73,7 +73,7 @@ pub(super) async fn serve(
         },
     };
     let id = intent.as_ref().map(|intent| intent.id);
-    let finish = async |mut run: Run, mut response: Response| {
+    let finish = async |mut run: Box<Run>, mut response: Response| {
         let Options {
             policy, statuses, ..
         } = *head.exchange.options();

@@ -230,7 +230,7 @@ impl<T: Serialize + DeserializeOwned, E> Once<T, E> {
         let job = self.job;
         let unknown_if = self.unknown_if;
         let retry_if = self.retry_if;
-        let finish = async |mut run: Run, result: Result<T, E>| {
+        let finish = async |mut run: Box<Run>, result: Result<T, E>| {
             let json;
             let ending = match &result {
                 Ok(value) => {

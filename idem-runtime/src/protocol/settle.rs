@@ -49,30 +49,34 @@ pub(crate) struct Act {
 }
 
 impl Act {
-    fn seen(self, stored: &Stored, contents: &Contents<'_>) -> Seen {
-        let progress = contents.progress().unwrap_or_default();
-        Seen::with(self.now, &progress, stored.remaining)
-    }
-
-    fn is_too_late(self, stored: &Stored, contents: &Contents<'_>) -> bool {
-        let progress = contents.progress().unwrap_or_default();
-        let age = self.seen(stored, contents).age(&progress);
-        Books::of(progress.steps).too_late(age).is_some()
-    }
-
     /// The marks with which `contents` may run again. They account for its last attempt.
     fn allow_repeat(
         self,
         stored: &Stored,
         contents: &Contents<'_>,
     ) -> Result<impl Iterator<Item = Mark<'static>> + use<>, Denial> {
-        if !self.force && self.is_too_late(stored, contents) {
+        if !self.force && is_too_late(stored, contents, self.now) {
             return Err(Denial::TooLate);
         }
-        let seen = self.seen(stored, contents);
+        let seen = seen(stored, contents, self.now);
         let repeat = self.force.then_some(Mark::Ruling(Ruling::Repeat));
         Ok(seen.crash(contents).into_iter().chain(repeat))
     }
+}
+
+fn seen(stored: &Stored, contents: &Contents<'_>, now: Duration) -> Seen {
+    Seen::with(
+        now,
+        &contents.progress().unwrap_or_default(),
+        stored.remaining,
+    )
+}
+
+/// Whether an effect has been in doubt for longer than its `downstream_ttl`.
+pub(crate) fn is_too_late(stored: &Stored, contents: &Contents<'_>, now: Duration) -> bool {
+    let progress = contents.progress().unwrap_or_default();
+    let age = seen(stored, contents, now).age(&progress);
+    Books::of(progress.steps).too_late(age).is_some()
 }
 
 /// The whole record, its response's headers included. `None` if it does not count as one.
@@ -158,7 +162,7 @@ pub(crate) fn undo(stored: &Stored, act: Act) -> Result<Write, Denial> {
     if stored.record.final_reply().is_some() {
         return Err(Denial::Replied);
     }
-    let is_late = contents.is_undoing() && act.is_too_late(stored, &contents);
+    let is_late = contents.is_undoing() && is_too_late(stored, &contents, act.now);
     let due = if contents.is_undoing() {
         let force = act.force && is_late;
         retry(stored, Act { force, ..act })?

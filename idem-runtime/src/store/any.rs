@@ -5,7 +5,7 @@ use std::{any::Any, sync::Arc, time::Duration};
 use futures_util::future::BoxFuture;
 
 use super::{
-    Cursor, Finding, Index, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
+    Cursor, Finding, Ids, Index, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
     Transactions,
 };
 use crate::format::id::RecordId;
@@ -84,10 +84,12 @@ forwarding! {
     async fn insert(id: RecordId, record: &Record, life: Duration) -> Option<Record>;
     async fn replace(id: RecordId, expected: Revision, record: &Record, life: Duration) -> bool;
     async fn append(id: RecordId, expected: Revision, record: &Record, kept: usize, life: Duration) -> bool;
+    async fn replace_known(id: RecordId, old: &Record, record: &Record, life: Duration) -> bool;
     async fn renew(id: RecordId, record: &Record, life: Duration) -> bool;
     async fn replace_damaged(id: RecordId, damaged: &Record, record: &Record, life: Duration) -> bool;
     async fn read(id: RecordId) -> Option<Stored>;
     async fn scan(from: Option<Cursor>) -> Page;
+    async fn scan_unfinished(from: Option<Cursor>) -> Ids;
     async fn check() -> Vec<Finding>;
     ---
     fn index() -> Option<&dyn Index>;

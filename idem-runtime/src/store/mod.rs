@@ -111,6 +111,18 @@ pub trait Store: Send + Sync + 'static {
         self.replace(id, expected, record, life)
     }
 
+    /// As [`replace`](Self::replace), for a store that compares whole records more cheaply.
+    #[doc(hidden)]
+    fn replace_known(
+        &self,
+        id: RecordId,
+        old: &Record,
+        record: &Record,
+        life: Duration,
+    ) -> impl Future<Output = Result<bool, StoreError>> + Send {
+        self.replace(id, old.revision(), record, life)
+    }
+
     /// Makes `record` live for `life` from now, if it is still the record of `id`. Returns whether
     /// it was.
     fn renew(
@@ -142,6 +154,20 @@ pub trait Store: Send + Sync + 'static {
     /// One page of all records, in any order. A record that lives through a whole scan appears at
     /// least once.
     fn scan(&self, from: Option<Cursor>) -> impl Future<Output = Result<Page, StoreError>> + Send;
+
+    /// As [`scan`](Self::scan), but it gives only ids, and may leave out those of records that
+    /// have ended for good, or that are written meanwhile.
+    #[doc(hidden)]
+    fn scan_unfinished(
+        &self,
+        from: Option<Cursor>,
+    ) -> impl Future<Output = Result<Ids, StoreError>> + Send {
+        async {
+            let Page { mut records, next } = self.scan(from).await?;
+            records.retain(|(_, stored)| !stored.record.has_ended_for_good());
+            Ok((records.into_iter().map(|(id, _)| id).collect(), next))
+        }
+    }
 
     /// What an operator should know about this store's setup.
     fn check(&self) -> impl Future<Output = Result<Vec<Finding>, StoreError>> + Send {
@@ -181,6 +207,9 @@ pub trait Store: Send + Sync + 'static {
 pub(crate) fn renewal_interval(lease: Duration) -> Duration {
     lease / 3
 }
+
+/// Some ids, and where the next ones start.
+pub(crate) type Ids = (Vec<RecordId>, Option<Cursor>);
 
 /// Part of a [scan](Store::scan).
 #[derive(Debug, Clone)]

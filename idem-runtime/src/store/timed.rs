@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use tokio::time::timeout;
 
 use super::{
-    AnyStore, Cursor, Entry, Index, IndexChange, IndexedWrite, OpenTransaction, Page, Queue,
+    AnyStore, Cursor, Entry, Ids, Index, IndexChange, IndexedWrite, OpenTransaction, Page, Queue,
     Record, Revision, StoreError, Stored, WriteResult, keys::Keys,
 };
 use crate::format::{
@@ -161,6 +161,9 @@ impl TimedStore {
             Cow::Borrowed(plain) if plain.extends(old) => {
                 store.append(id, expected, plain, old.size(), life)
             }
+            Cow::Borrowed(plain) if old.opened_by.is_none() => {
+                store.replace_known(id, old, plain, life)
+            }
             whole => store.replace(id, expected, whole, life),
         };
         self.call("replace", write).await
@@ -256,6 +259,10 @@ impl TimedStore {
             found.record = self.keys.open(*id, found.record.clone());
         }
         Ok(page)
+    }
+
+    pub async fn scan_unfinished(&self, from: Option<Cursor>) -> Result<Ids> {
+        self.call("scan", self.inner.0.scan_unfinished(from)).await
     }
 
     pub async fn put(&self, queue: Queue, entries: &[(Entry, Duration)]) -> Result<()> {

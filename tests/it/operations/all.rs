@@ -86,7 +86,7 @@ async fn release_chooses_by_route_time_and_application_and_shows_it_first() {
     )
     .await;
     let wanted = "to release: 1 of POST /orders/2/pay in it\nto release: 1 of POST /orders/3/pay in it\n\
-        warning: left 1 with another prefix: give it with --prefix\nreleased 2 of 5 records\n";
+        warning: left 1 with another prefix: give it with --prefix\nreleased 2 of 5 unfinished records\n";
     assert!(code == 0 && said.ends_with(wanted), "{said}");
     for (key, wanted) in [
         ("a", Failed),

@@ -88,7 +88,7 @@ async fn runbook(url: &str) {
     let (_, listed, progress) = idem(url, "list --state unknown").await;
     assert_eq!(
         (listed.lines().count(), progress.lines().last()),
-        (2, Some("2 of 32 records"))
+        (2, Some("2 of 2 unfinished records"))
     );
     assert!(
         listed.contains(&format!("{id}  unknown  "))
@@ -381,8 +381,8 @@ async fn shows_what_to_ask_the_gateway_and_refuses_a_result_that_no_job_could_re
         record["step_results"],
         json!({ "charge": format!("\"{sent}\"") })
     );
-    assert!(idem(&url, inspect).await.1.ends_with(&format!(
-        "charge: \"{sent}\"\neffects            charge: done, has no undo\ndownstream_keys    charge: {sent}\n"
+    assert!(idem(&url, inspect).await.1.contains(&format!(
+        "charge: \"{sent}\"\neffects            charge: done, has no undo\ndownstream_keys    charge: {sent}\n\nIf you have checked"
     )));
     assert!(!idem(&url, "list --json").await.1.contains(sent));
 

@@ -226,7 +226,7 @@ async fn the_command_takes_keys_from_the_environment(backend: Backend) {
         (
             "",
             "list --state unknown",
-            0,
+            1,
             "no key in IDEM_ENCRYPTION_KEYS opens 1",
         ),
         (&new, "inspect --global --key k", 0, "no key opens it"),

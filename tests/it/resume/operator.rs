@@ -266,7 +266,11 @@ async fn the_command_retries_one_or_all_and_says_what_release_drops(backend: Bac
         ("retry", 2, "required"),
         ("retry --all --global --key a", 2, "cannot be used"),
         ("retry --name pay --global --key a", 2, "cannot be used"),
-        ("retry --all --name hourly", 0, "retried 1 of 4 records"),
+        (
+            "retry --all --name hourly",
+            0,
+            "retried 1 of 4 unfinished records",
+        ),
         (
             "retry --all --prefix mistyped",
             1,
@@ -315,7 +319,11 @@ async fn after_an_outage_one_command_finishes_the_backlog() {
     let (code, output, progress) = command(&backend.url, "retry --all").await;
     assert_eq!(
         (code, &*output, progress.lines().last()),
-        (0, "", Some(&*format!("retried {all} of {all} records")))
+        (
+            0,
+            "",
+            Some(&*format!("retried {all} of {all} unfinished records"))
+        )
     );
     register(&backend.idem(), &till);
     until("all have run again", async || till.attempts() == 2 * all).await;

@@ -113,7 +113,7 @@ async fn the_command_undoes_one_or_all_that_were_given_up() {
         (
             "undo --all",
             0,
-            "left 1 with no recorded undo: retry or resolve those\nundoing 2 of 4 records",
+            "left 1 with no recorded undo: retry or resolve those\nundoing 2 of 4 unfinished records",
         ),
         ("undo --global --key waiting", 0, ""),
     ] {

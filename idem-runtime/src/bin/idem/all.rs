@@ -15,8 +15,9 @@ use idem_runtime::{
 use crate::{
     args::Requests,
     error::CommandError,
+    next::was_refused,
     print::{Format, printable},
-    scan::Tally,
+    scan::{Tally, UNFINISHED},
 };
 
 const CHANGES_AT_ONCE: usize = 32;
@@ -40,6 +41,7 @@ enum Left {
     NoParameters,
     HasParameters,
     Undoing,
+    Refused,
 }
 
 impl fmt::Display for Left {
@@ -54,6 +56,7 @@ impl fmt::Display for Left {
             Self::NoParameters => "unknown with no saved parameters: release or resolve those",
             Self::HasParameters => "with saved parameters: retry or undo those, or add --force to drop them",
             Self::Undoing => "that are being undone: retry those",
+            Self::Refused => "whose clients were refused, and may have paid in another way: inspect those",
         })
     }
 }
@@ -78,6 +81,7 @@ impl Change {
         match (self, &record.resumption) {
             (Self::Retry { .. } | Self::Undo { .. }, None) => Some(Left::NoParameters),
             _ if recorded.is_some_and(|recorded| recorded != prefix) => Some(Left::OtherPrefix),
+            (Self::Retry { .. }, _) if was_refused(record) => Some(Left::Refused),
             (Self::Release { .. }, Some(saved)) if saved.is_undoing => Some(Left::Undoing),
             (Self::Release { force: false }, Some(_)) => Some(Left::HasParameters),
             (Self::Release { force: false }, None) if recorded.is_none() => {
@@ -128,11 +132,11 @@ pub async fn change_all(
     format: Format,
 ) -> Result<(), CommandError> {
     let (verb, done) = change.verbs();
-    let mut tally = Tally::new("chose ");
+    let mut tally = Tally::new("chose ", UNFINISHED);
     let mut seen = HashSet::new();
     let mut chosen = Vec::new();
     let mut left = BTreeMap::<_, usize>::new();
-    let mut batches = admin.list();
+    let mut batches = admin.unfinished();
     while let Some(batch) = batches.try_next().await? {
         tally.scan(&batch);
         for mut record in batch {

@@ -43,7 +43,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Show one record
+    /// Show one record, and the commands that would settle it
     Inspect {
         #[command(flatten)]
         target: Target,

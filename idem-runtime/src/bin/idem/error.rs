@@ -18,6 +18,10 @@ pub enum CommandError {
         "no request was chosen, and some are out of reach: check --prefix and IDEM_ENCRYPTION_KEYS"
     )]
     NothingInReach,
+    #[error(
+        "{0} unfinished records cannot be read, so this list may be short: see `idem list --state unreadable`"
+    )]
+    Unreadable(usize),
     #[error("cannot read {0}: {1}")]
     BodyFile(PathBuf, io::Error),
     #[error("the body is not valid JSON ({0}): correct it, or give its Content-Type with --header")]

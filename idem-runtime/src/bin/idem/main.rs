@@ -5,6 +5,7 @@ mod args;
 mod error;
 mod filter;
 mod keys;
+mod next;
 mod print;
 mod scan;
 

@@ -14,7 +14,7 @@ use idem_runtime::{
 };
 use serde_json::{Value, json};
 
-use crate::args::StateName;
+use crate::{args::StateName, next};
 
 #[derive(Clone, Copy)]
 pub enum Format {
@@ -23,7 +23,8 @@ pub enum Format {
 }
 
 impl Format {
-    /// Everything in a record, its results included, and the downstream keys of these names.
+    /// Everything in a record, its results included, the downstream keys of these names, and what to
+    /// do next.
     pub fn record(self, report: &Report, downstream_keys: &[String]) -> io::Result<()> {
         let mut fields = summary(report);
         if let Some(attempt) = &report.attempt {
@@ -86,7 +87,25 @@ impl Format {
                 ),
             });
         }
-        self.fields(fields)
+        let choices = next::choices(report);
+        if let Self::Json = self {
+            let choices = choices
+                .iter()
+                .map(|(when, command)| json!({ "when": when, "command": command }));
+            fields.push(("next", choices.collect()));
+            return object(fields);
+        }
+        self.fields(fields)?;
+        for (when, command) in &choices {
+            writeln!(io::stdout(), "\n{when}:\n  {command}")?;
+        }
+        if !choices.is_empty() {
+            writeln!(
+                io::stdout(),
+                "\nAdd any --url and --prefix that this command had."
+            )?;
+        }
+        Ok(())
     }
 
     /// What is left of a damaged record that was released.

@@ -164,7 +164,9 @@ impl Attempt {
 
     pub(in crate::engine) fn has_final_reply(&self) -> bool {
         match self.owner() {
-            Some(owner) => owner.ownership().latest().final_reply().is_some(),
+            Some(owner) => {
+                owner.listing.is_some() && owner.ownership().latest().final_reply().is_some()
+            }
             None => self.books(|books| books.is_final).unwrap_or(false),
         }
     }

@@ -79,8 +79,9 @@ impl LastWrite {
 }
 
 impl Run {
-    pub(super) fn of(attempt: Attempt) -> Self {
-        Self {
+    /// It is boxed, since each future that it is passed through would keep two copies of it.
+    pub(super) fn of(attempt: Attempt) -> Box<Self> {
+        Box::new(Self {
             attempt,
             ending_if_dropped: Ending::Failed(Failure::Unknown(Ended::CutOff)),
             last_write: LastWrite::Unsent,
@@ -88,7 +89,7 @@ impl Run {
             returned: None,
             has_succeeded: false,
             span: Span::none(),
-        }
+        })
     }
 
     pub(super) fn note_return(&mut self) {
@@ -176,7 +177,7 @@ impl Run {
 
     /// Commits or rolls back, and writes the ending. If the store is away, the write is left to
     /// the background.
-    pub async fn finish(mut self, ending: Ending<'_>) -> Answer {
+    pub async fn finish(mut self: Box<Self>, ending: Ending<'_>) -> Answer {
         if let Some(status) = self.lost_result(ending) {
             drop(self.attempt.close());
             let stuck = Failure::Stuck(Ended::Returned(status));
@@ -281,7 +282,7 @@ impl Run {
     }
 
     async fn commit(
-        mut self,
+        mut self: Box<Self>,
         transaction: Result<Box<dyn OpenTransaction>, StoreError>,
         ending: Ending<'_>,
         status: u16,

@@ -59,7 +59,7 @@ impl Run {
     }
 
     /// Rolls the transaction back, stores the decision with `refusal`, and runs the undos.
-    pub async fn refuse(mut self, refusal: Option<StoredResponse<'_>>) -> TakenBack {
+    pub async fn refuse(mut self: Box<Self>, refusal: Option<StoredResponse<'_>>) -> TakenBack {
         drop(self.attempt.close());
         self.has_transaction = false;
         let Some(owner) = self.attempt.owner() else {
@@ -91,7 +91,7 @@ impl Run {
         TakenBack::Ended(self.theirs_or(theirs, code))
     }
 
-    async fn undo_with_no_key(self) -> Answer {
+    async fn undo_with_no_key(self: Box<Self>) -> Answer {
         // With no row to ask, a `step_in` whose commit failed has no result for its undo.
         let owed = |books: &Books| {
             let can_run = |name: &&str| {
@@ -119,7 +119,7 @@ impl Run {
 
     /// Runs the undos of a request whose decision is stored. The refusal is final from then on,
     /// however they end. The handler has `returned`, or has panicked.
-    pub async fn go_back(mut self, returned: Option<Returned>) -> TakenBack {
+    pub async fn go_back(mut self: Box<Self>, returned: Option<Returned>) -> TakenBack {
         drop(self.attempt.close());
         let Some(owner) = self.attempt.owner() else {
             return TakenBack::Ended(Answer::Unguarded);
@@ -138,7 +138,7 @@ impl Run {
         telemetry::undone(owner.id);
         let record = owner.ownership().wanted().clone();
         let Some(refusal) = record.decode().ok().and_then(|record| record.refusal()) else {
-            return TakenBack::Unanswered(Box::new(self));
+            return TakenBack::Unanswered(self);
         };
         self.store(Ending::Completed(refusal)).await;
         TakenBack::Ended(Answer::Ran)

@@ -56,7 +56,7 @@ const NO_PARAMETERS: u8 = 3;
 /// A first byte from here on is more likely another program's text than a version of ours.
 const FIRST_TEXT: u8 = b' ';
 /// Where the phase byte sits: after the version and the revision.
-const PHASE_AT: usize = 1 + Revision::LEN;
+pub(crate) const PHASE_AT: usize = 1 + Revision::LEN;
 /// Outlasts TCP's retransmission of a delayed claim.
 pub(crate) const VACANT_LIFE: Duration = Duration::from_mins(20);
 
@@ -102,6 +102,11 @@ impl Phase {
         ]
         .into_iter()
         .find(|phase| *phase as u8 == byte)
+    }
+
+    /// Whether this phase byte is that of a final response, or of a vacant or closed record.
+    pub fn is_for_good(byte: u8) -> bool {
+        Self::from_byte(byte).is_some_and(|phase| !phase.is_unfinished())
     }
 
     fn is_unfinished(self) -> bool {
@@ -205,7 +210,7 @@ impl Record {
     /// byte.
     pub(crate) fn has_ended_for_good(&self) -> bool {
         let phase = self.bytes.base().get(PHASE_AT).copied();
-        (phase.and_then(Phase::from_byte)).is_some_and(|phase| !phase.is_unfinished())
+        phase.is_some_and(Phase::is_for_good)
     }
 
     pub(crate) fn is_vacant(&self) -> bool {

@@ -1,7 +1,7 @@
 //! Tries on each primary what a first request does, so that a set-up which cannot work says so at
 //! once.
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::join_all;
 use redis::{ServerErrorKind, Value};
@@ -214,7 +214,12 @@ impl RedisStore {
             .call::<Value>(Call::new(&eval, To::Key(key)))
             .await?;
         self.eval::<Value>(&READ, &[key], &[], Wait::No).await?;
-        self.try_claim(key, Wait::No).await
+        self.try_claim(key, Wait::No).await?;
+        // A server that has the option refuses this, and one that ignored it would not.
+        let trial = self.set_if_equal(key, b"no record", b"", Duration::from_millis(1), Wait::No);
+        let has_it = matches!(trial.await, Ok(false));
+        self.has_conditional_set.store(has_it, Relaxed);
+        Ok(())
     }
 
     /// The claim has expired already, and reading it removes it.

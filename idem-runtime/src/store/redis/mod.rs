@@ -12,6 +12,7 @@ mod health;
 mod index;
 mod link;
 mod records;
+mod scan;
 mod scripts;
 mod sentinel;
 mod topology;
@@ -52,6 +53,8 @@ pub struct RedisStore {
     credentials: Option<Credentials>,
     /// Whether the server has refused a script for two keys, as a proxy for several shards does.
     keeps_keys_apart: Arc<AtomicBool>,
+    /// Whether the server has `SET .. IFEQ`, as Valkey 8.1 and Redis 8.4 do.
+    has_conditional_set: Arc<AtomicBool>,
 }
 
 impl RedisStore {
@@ -168,6 +171,7 @@ impl RedisStore {
             waiting,
             credentials,
             keeps_keys_apart: Arc::default(),
+            has_conditional_set: Arc::default(),
         }
     }
 

@@ -3,25 +3,25 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures_util::future::try_join_all;
-use redis::{FromRedisValue, ServerErrorKind};
+use redis::{FromRedisValue, ServerErrorKind, Value};
 use smallvec::SmallVec;
 
 use super::{
     RedisStore,
     call::{Call, CallError, To, Wait},
     dial::Replicas,
-    scripts::{APPEND, EVERY_KEY, INSERT_INDEXED, READ, REPLACE, Script, id_of, key, queue_key},
+    scripts::{APPEND, INSERT_INDEXED, READ, REPLACE, Script, key, queue_key},
 };
 use crate::{
-    format::{
-        id::RecordId,
-        wire::{Reader, millis},
-    },
+    format::{id::RecordId, wire::millis},
     store::{
-        Cursor, Finding, Index, IndexChange, IndexedWrites, Page, Record, Revision, Store,
+        Cursor, Finding, Ids, Index, IndexChange, IndexedWrites, Page, Record, Revision, Store,
         StoreError, Stored,
     },
 };
+
+/// A conditional SET sends the old record along, which for a larger one costs more than a script.
+const LARGEST_COMPARED: usize = 1024;
 
 impl RedisStore {
     /// Whether some write may be held up by a replica just now.
@@ -164,6 +164,21 @@ impl RedisStore {
         .await
     }
 
+    pub(super) async fn set_if_equal(
+        &self,
+        key: &[u8],
+        old: &[u8],
+        new: &[u8],
+        life: Duration,
+        wait: Wait,
+    ) -> Result<bool, CallError> {
+        let mut digits = itoa::Buffer::new();
+        let life = digits.format(millis(life)).as_bytes();
+        let words = [b"SET", key, new, b"IFEQ", old, b"PX", life];
+        let call = Call::new(&words, To::Key(key)).waiting(wait);
+        Ok(self.topology.call::<Value>(call).await? == Value::Okay)
+    }
+
     /// Runs one of the scripts that write a record, which all take their arguments in this order.
     pub(super) async fn set_with<T: FromRedisValue>(
         &self,
@@ -217,6 +232,40 @@ impl Store for RedisStore {
         Ok(self
             .set_if(id, &expected.to_bytes(), record, life, Wait::of(record))
             .await?)
+    }
+
+    /// A conditional SET knows only the usual case. The script has the last word on a refusal, which
+    /// may be an echo, and on a server that is full.
+    async fn replace_known(
+        &self,
+        id: RecordId,
+        old: &Record,
+        record: &Record,
+        life: Duration,
+    ) -> Result<bool, StoreError> {
+        let wait = Wait::of(record);
+        let mut in_doubt = false;
+        if self.has_conditional_set.load(Relaxed) && old.size() <= LARGEST_COMPARED {
+            match self
+                .set_if_equal(&key(id), old.as_bytes(), record.as_bytes(), life, wait)
+                .await
+            {
+                Ok(true) => return Ok(true),
+                // It may have been sent twice.
+                Ok(false) => in_doubt = true,
+                Err(failure) if failure.refusal().is_some() => {
+                    // A failover has led to an older server.
+                    if failure.is(ServerErrorKind::ResponseError) {
+                        self.has_conditional_set.store(false, Relaxed);
+                    }
+                    in_doubt = failure.in_doubt;
+                }
+                Err(failure) => return Err(failure.into()),
+            }
+        }
+        let revision = old.revision().to_bytes();
+        let replaced = self.set_if(id, &revision, record, life, wait).await;
+        Ok(replaced.map_err(|failure| failure.after(in_doubt))?)
     }
 
     async fn append(
@@ -281,48 +330,16 @@ impl Store for RedisStore {
         Ok(bytes.map(|bytes| Stored::new(Record::from_bytes(&bytes), remaining)))
     }
 
-    /// The cursor is a slot of the primary that is being scanned, and that primary's own cursor.
     async fn scan(&self, from: Option<Cursor>) -> Result<Page, StoreError> {
-        if from.is_none() {
-            self.survey().await?;
-        }
-        let mut reader = Reader(from.as_ref().map_or(&[], Cursor::as_bytes));
-        let slot = reader.array().map_or(0, u16::from_be_bytes);
-        let position = reader.array().map_or(0, u64::from_be_bytes).to_string();
-
-        let words = [
-            b"SCAN",
-            position.as_bytes(),
-            b"MATCH",
-            EVERY_KEY,
-            b"COUNT",
-            b"500",
-        ];
-        let (position, keys): (u64, Vec<Vec<u8>>) = self
-            .topology
-            .call(Call::new(&words, To::Slot(slot)))
-            .await?;
-        let ids: Vec<_> = keys.iter().filter_map(|key| id_of(key)).collect();
+        let (ids, next) = self.ids(from).await?;
         let found = try_join_all(ids.iter().map(|id| self.read(*id))).await?;
-        let records = ids
-            .into_iter()
-            .zip(found)
-            .filter_map(|(id, found)| Some((id, found?)))
-            .collect();
+        let records = ids.into_iter().zip(found);
+        let records = records.filter_map(|(id, found)| Some((id, found?)));
+        Ok(Page::new(records.collect(), next))
+    }
 
-        let slot = if position == 0 {
-            let slots = self.topology.slots().await?.unwrap_or_default();
-            slots
-                .primaries()
-                .map(|(first, _)| first)
-                .find(|first| *first > slot)
-        } else {
-            Some(slot)
-        };
-        let cursor = |slot: u16| {
-            Cursor::from_bytes(&[&slot.to_be_bytes()[..], &position.to_be_bytes()].concat())
-        };
-        Ok(Page::new(records, slot.map(cursor)))
+    async fn scan_unfinished(&self, from: Option<Cursor>) -> Result<Ids, StoreError> {
+        self.unfinished_ids(from).await
     }
 
     async fn check(&self) -> Result<Vec<Finding>, StoreError> {

@@ -1,4 +1,4 @@
-//! The columns that let an operator read the table. idem writes them, and never reads them.
+//! The columns that let an operator read the table. idem decides nothing by them.
 
 use std::{borrow::Cow, time::Duration};
 

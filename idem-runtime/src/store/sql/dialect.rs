@@ -44,6 +44,15 @@ pub(super) trait Dialect: Send + Sync + 'static {
     /// Up to [`PAGE`] live records whose ids, as text, follow `after`.
     fn scan(&self, after: &str) -> impl Future<Output = Tried<Vec<(String, Stored)>>> + Send;
 
+    /// The ids of unfinished requests in one stretch of the table, and where the next stretch starts.
+    ///
+    /// It goes in the order in which rows are stored, which is several times quicker than by id. An
+    /// index would cost every request two more writes.
+    fn unfinished(
+        &self,
+        from: i64,
+    ) -> impl Future<Output = Tried<(Vec<String>, Option<i64>)>> + Send;
+
     /// Writes the index's rows of these ids, each due after its milliseconds.
     fn put_entries(&self, rows: &[(String, i64)]) -> impl Future<Output = Tried<()>> + Send;
 

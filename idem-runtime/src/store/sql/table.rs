@@ -12,8 +12,8 @@ use super::{
 use crate::{
     format::id::RecordId,
     store::{
-        Cursor, Finding, Index, IndexedWrites, Page, Record, Revision, Store, StoreError, Stored,
-        Transactions,
+        Cursor, Finding, Ids, Index, IndexedWrites, Page, Record, Revision, Store, StoreError,
+        Stored, Transactions,
         opening::{Role, patiently, vet},
         sweeper::Sweeper,
         transactions::Lender,
@@ -220,6 +220,17 @@ where
                 .filter_map(|(id, stored)| Some((id.parse().ok()?, stored)))
                 .collect(),
             next,
+        ))
+    }
+
+    async fn scan_unfinished(&self, from: Option<Cursor>) -> Result<Ids, StoreError> {
+        let from = from.and_then(|from| from.as_bytes().try_into().ok());
+        let from = from.map_or(0, i64::from_be_bytes);
+        let (ids, next) = persist(|| self.dialect.unfinished(from)).await?;
+        let ids = ids.iter().filter_map(|id| id.parse().ok()).collect();
+        Ok((
+            ids,
+            next.map(|next| Cursor::from_bytes(&next.to_be_bytes())),
         ))
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::future::{join_all, try_join_all};
 use idem_runtime::{
     AttemptError, Global, Idempotency,
-    store::{self, PostgresStore, conformance},
+    store::{self, PostgresStore, Store, conformance},
 };
 use idem_tests::{Certificates, Logs, PgBouncer, Postgres, Probe, shop::sql, until};
 use sqlx::{Connection, PgConnection};
@@ -317,6 +317,15 @@ async fn on_a_table_that_is_partitioned_by_id_and_on_no_other() {
     )
     .await;
     works_at(&postgres.url()).await;
+    let store = idem_tests::connect(&postgres.url()).await;
+    let alerted = async || store.scan_unfinished(None).await.unwrap().0;
+    let (id, before) = (idem_runtime::RecordId::from_bytes([7; 16]), alerted().await);
+    let damaged = idem_runtime::store::Record::from_bytes(b"damaged");
+    store
+        .insert(id, &damaged, Duration::from_hours(1))
+        .await
+        .unwrap();
+    assert!(!before.contains(&id) && alerted().await.contains(&id));
 }
 
 #[tokio::test]

@@ -134,7 +134,7 @@ async fn a_plain_url_follows_the_failover_of_an_only_shard() {
 }
 
 #[tokio::test]
-async fn a_node_that_is_cut_off_is_not_believed_about_its_own_slots() {
+async fn a_valkey_node_that_is_cut_off_is_not_believed_about_its_own_slots() {
     let setup = Setup {
         config: "enable-debug-command yes",
         ..Setup::of(Flavour::Valkey)

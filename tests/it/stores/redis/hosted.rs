@@ -7,14 +7,14 @@ use std::{
 
 use idem_runtime::{
     Idempotency,
-    store::{self, RedisStore},
+    store::{self, RedisStore, Store},
 };
 use idem_tests::{
     Certificates, Cluster, Flavour, Logs, Probe, Process, Redis, Sentinels, Setup,
     shop::{App, Ledger},
 };
 
-use crate::support::{app_binary, buy, refusal, serve, unhurried};
+use crate::support::{app_binary, buy, id, refusal, serve, unhurried};
 
 #[tokio::test]
 async fn tls_reaches_every_topology_and_checks_its_certificates_unless_told_not_to() {
@@ -83,7 +83,46 @@ async fn valkey_conforms_and_goes_by_its_name() {
 }
 
 #[tokio::test]
-async fn an_old_server_is_refused_by_its_version() {
+async fn on_valkey_an_ending_takes_no_script_unless_it_is_refused_or_the_server_is_full() {
+    let (valkey, probe) = (Setup::of(Flavour::Valkey).start().await, Probe::holding());
+    let (idem, store) = (
+        unhurried(&valkey.url()).await,
+        store::connect(&valkey.url()).await.unwrap(),
+    );
+    let server = serve(&idem, &probe).await;
+    let keys = ["plain", "taken over", "full"];
+    let [plain, taken_over, full] = keys.map(|key| server.post("/pay", key).spawn());
+    probe.started(3).await;
+    let claim = async |key| store.read(id(&idem, key)).await.unwrap().unwrap();
+    let (first, second) = (claim("plain").await, claim("taken over").await);
+    let replace = async |key, old, new| {
+        store
+            .replace_known(id(&idem, key), old, new, first.remaining)
+            .await
+            .unwrap()
+    };
+
+    valkey.run::<()>("CONFIG RESETSTAT").await;
+    assert!(replace("taken over", &second.record, &first.record).await);
+    assert!(
+        !valkey
+            .run::<String>("INFO commandstats")
+            .await
+            .contains("eval")
+    );
+    assert!(!replace("taken over", &second.record, &second.record).await);
+
+    valkey.run::<()>("CONFIG SET maxmemory 1").await;
+    probe.release_all();
+    for reply in [plain, taken_over, full] {
+        reply.await.unwrap().is("201");
+    }
+    server.post("/pay", "full").await.is("201 replayed");
+    assert_eq!(claim("taken over").await.record, first.record);
+}
+
+#[tokio::test]
+async fn redis_6_is_refused_by_its_version() {
     let refusal = refusal(&Setup::of(Flavour::Redis6).start().await.url()).await;
     assert!(
         refusal.contains("Redis 6.2") && refusal.contains("too old"),

@@ -6,9 +6,11 @@ use idem_runtime::{
     Idempotency,
     store::{self, conformance},
 };
-use idem_tests::{Flavour, Logs, Probe, Proxy, Sentinels, Setup, Signal, until};
+use idem_tests::{Logs, Probe, Proxy, Sentinels, Setup, Signal, until};
 
 use crate::support::{buy_at_once, refusal, serve, unhurried};
+
+on_both!(a_distant_leader_never_leads_back_to_the_old_primary);
 
 #[tokio::test]
 async fn it_is_followed_when_the_primary_dies() {
@@ -50,36 +52,30 @@ async fn it_is_followed_while_the_old_primary_still_takes_writes() {
 }
 
 /// The leader answers last, and for a while pairs the new epoch with the old address.
-#[tokio::test]
-async fn a_distant_leader_never_leads_back_to_the_old_primary() {
-    for flavour in [Flavour::Redis, Flavour::Valkey] {
-        let (group, probe) = (
-            Sentinels::start(Setup::of(flavour), 2).await,
-            Probe::default(),
-        );
-        let distant = Proxy::to(group.sentinels[0].port).await;
-        distant.delay(Duration::from_millis(5));
-        let url = Sentinels::url_for([
-            distant.port,
-            group.sentinels[1].port,
-            group.sentinels[2].port,
-        ]);
-        let server = serve(&unhurried(&url).await, &probe).await;
+async fn a_distant_leader_never_leads_back_to_the_old_primary(setup: Setup<'_>) {
+    let (group, probe) = (Sentinels::start(setup, 2).await, Probe::default());
+    let distant = Proxy::to(group.sentinels[0].port).await;
+    distant.delay(Duration::from_millis(5));
+    let url = Sentinels::url_for([
+        distant.port,
+        group.sentinels[1].port,
+        group.sentinels[2].port,
+    ]);
+    let server = serve(&unhurried(&url).await, &probe).await;
 
-        group.fail_over(0).await;
-        let new = group.primary_other_than(Some(0)).await;
-        let mut pace = tokio::time::interval(Duration::from_millis(20));
-        for key in 0..80 {
-            pace.tick().await;
-            server.post("/pay", &key.to_string()).await.is("201");
-        }
-        assert_eq!(group.servers[new].run::<usize>("DBSIZE").await, 80);
-        for key in 0..80 {
-            server
-                .post("/pay", &key.to_string())
-                .await
-                .is("201 replayed");
-        }
+    group.fail_over(0).await;
+    let new = group.primary_other_than(Some(0)).await;
+    let mut pace = tokio::time::interval(Duration::from_millis(20));
+    for key in 0..80 {
+        pace.tick().await;
+        server.post("/pay", &key.to_string()).await.is("201");
+    }
+    assert_eq!(group.servers[new].run::<usize>("DBSIZE").await, 80);
+    for key in 0..80 {
+        server
+            .post("/pay", &key.to_string())
+            .await
+            .is("201 replayed");
     }
 }
 

@@ -26,6 +26,9 @@ use crate::{
 /// test.
 const QUICK_BYTES: usize = 64 << 10;
 
+/// How many blocks, of 8 kB each, one statement of a search for unfinished requests reads.
+const STRETCH: i64 = 2048;
+
 impl Dialect for Database {
     const STATEMENTS_AT_ONCE: usize = 4;
 
@@ -130,6 +133,16 @@ impl Dialect for Database {
             Ok((row.try_get(0)?, stored(row.try_get(1)?, row.try_get(2)?)))
         })
         .await
+    }
+
+    async fn unfinished(&self, from: i64) -> Tried<(Vec<String>, Option<i64>)> {
+        let next = from.saturating_add(STRETCH);
+        let search = sqlx::query(statements::UNFINISHED).bind(from).bind(next);
+        let mut rows = self
+            .fetch(search, |row| Ok((row.try_get(0)?, row.try_get(1)?)))
+            .await?;
+        let (ids, has_more): (_, bool) = rows.pop().unwrap_or_default();
+        Ok((ids, has_more.then_some(next)))
     }
 
     async fn put_entries(&self, rows: &[(String, i64)]) -> Tried<()> {

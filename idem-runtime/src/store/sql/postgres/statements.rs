@@ -320,6 +320,14 @@ pub const SCAN: &str = concat!(
     " ORDER BY id LIMIT $2"
 );
 
+/// Takes a range of blocks. It also returns whether the table, or any partition, goes on after that.
+pub const UNFINISHED: &str = "
+    SELECT ARRAY(SELECT id FROM idem_records
+            WHERE ctid >= format('(%s,0)', $1::bigint)::tid AND ctid < format('(%s,0)', $2::bigint)::tid
+                AND state IN ('started', 'failed', 'unknown', 'unreadable')),
+        greatest(pg_relation_size('idem_records'), (SELECT max(pg_relation_size(relid)) FROM pg_partition_tree('idem_records')))
+            > $2::bigint * current_setting('block_size')::bigint";
+
 pub const PUT_ENTRIES: &str = put_entries!(concat!(
     "unnest($1::text[], $2::bigint[]) AS w (id, delay) WHERE ",
     durably!()

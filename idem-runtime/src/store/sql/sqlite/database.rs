@@ -28,6 +28,9 @@ use crate::{
     },
 };
 
+/// How many rows one statement of a search for unfinished requests reads.
+const STRETCH: i64 = 20_000;
+
 pub(super) struct Database {
     /// For handlers' transactions.
     pub pool: SqlitePool,
@@ -202,6 +205,14 @@ impl Dialect for Database {
     async fn scan(&self, after: &str) -> Tried<Vec<(String, Stored)>> {
         self.fetch(sqlx::query(statements::SCAN).bind(after).bind(PAGE), found)
             .await
+    }
+
+    async fn unfinished(&self, from: i64) -> Tried<(Vec<String>, Option<i64>)> {
+        let beyond = from.saturating_add(STRETCH);
+        let search = sqlx::query(statements::UNFINISHED).bind(from).bind(beyond);
+        let ids = self.fetch(search, |row| row.try_get(0)).await?;
+        let next = sqlx::query(statements::NEXT_ROW).bind(beyond);
+        Ok((ids, self.fetch(next, |row| row.try_get(0)).await?.pop()))
     }
 
     async fn put_entries(&self, rows: &[(String, i64)]) -> Tried<()> {

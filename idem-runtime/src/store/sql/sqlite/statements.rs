@@ -122,6 +122,12 @@ pub const READ: &str = select!("id IN (SELECT value FROM json_each(?1))");
 
 pub const SCAN: &str = select!("id > ?1 AND id < '~' ORDER BY id LIMIT ?2");
 
+pub const UNFINISHED: &str = "SELECT id FROM idem_records
+    WHERE rowid >= ?1 AND rowid < ?2 AND state IN ('started', 'failed', 'unknown', 'unreadable')";
+
+pub const NEXT_ROW: &str =
+    "SELECT rowid FROM idem_records WHERE rowid >= ?1 ORDER BY rowid LIMIT 1";
+
 /// Takes a JSON array of pairs. An entry is due at `lease_until`, and expires in the year 9999.
 pub const PUT_ENTRIES: &str =
     concat!(

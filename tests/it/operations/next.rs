@@ -1,0 +1,167 @@
+//! `idem inspect` offers only the commands that are right for a request.
+
+use std::time::Duration;
+
+use axum::{
+    Router,
+    body::Body,
+    extract::Path,
+    http::{Request, StatusCode},
+    routing::post,
+};
+use idem_runtime::{
+    Attempt, Global, Idempotency, RecordId,
+    admin::State,
+    idempotent,
+    store::{MemoryStore, Store, Stored},
+};
+use idem_tests::{Backend, Kind, store_env};
+use tower::ServiceExt;
+
+use super::command::idem;
+
+/// Each word of the path is one thing that it does.
+async fn play(attempt: &Attempt, words: &str) -> Result<(), StatusCode> {
+    let (succeeds, fails) = (
+        async |_| Ok::<_, StatusCode>(()),
+        async |_| Err::<(), _>(StatusCode::BAD_GATEWAY),
+    );
+    for word in words.split(',') {
+        match word {
+            "effect" => attempt.call(word, succeeds).await?,
+            "undoable" => {
+                attempt
+                    .call(word, succeeds)
+                    .undo(move |key, _| succeeds(key))
+                    .await?;
+            }
+            "stubborn" => {
+                attempt
+                    .call(word, succeeds)
+                    .undo(move |key, _| fails(key))
+                    .await?;
+            }
+            "reply" => attempt.reply(StatusCode::CREATED).await?,
+            "unanswered" => attempt.call(word, fails).await?,
+            _ => return Err(StatusCode::PAYMENT_REQUIRED),
+        }
+    }
+    Ok(())
+}
+
+#[idempotent(scope = global)]
+async fn plain(attempt: Attempt, Path(words): Path<String>) -> Result<(), StatusCode> {
+    play(&attempt, &words).await
+}
+
+#[idempotent(scope = global, on_crash = resume, downstream_ttl = Duration::from_secs(seconds))]
+async fn resumable(
+    attempt: Attempt,
+    Path((seconds, words)): Path<(u64, String)>,
+) -> Result<(), StatusCode> {
+    play(&attempt, &words).await
+}
+
+/// The record, once nothing but an operator gets it any further.
+#[tokio::main(flavor = "current_thread", start_paused = true)]
+async fn left_by(path: &str) -> Stored {
+    let store = MemoryStore::new();
+    let idem = Idempotency::builder(store.clone()).build();
+    idem.resume("pay", resumable, ());
+    let app = Router::new()
+        .route("/{words}", post(plain))
+        .route("/{seconds}/{words}", post(resumable));
+    let request = Request::post(path)
+        .header("Idempotency-Key", "k")
+        .body(Body::empty());
+    app.layer(idem.layer())
+        .oneshot(request.unwrap())
+        .await
+        .unwrap();
+    let id = idem.admin().record_id("", Global, "k").unwrap();
+    for _ in 0..600 {
+        if idem.admin().inspect(id).await.unwrap().unwrap().state == State::Unknown {
+            break;
+        }
+        tokio::time::sleep(Duration::from_secs(10)).await;
+    }
+    store.read(id).await.unwrap().unwrap()
+}
+
+/// The commands that `inspect` offers for a copy of this record, without their ids and bodies. Each
+/// is pasted into a shell, and must be accepted.
+async fn offered(stored: &Stored) -> Vec<String> {
+    let (copies, folder) = (
+        Backend::start(Kind::Sqlite).await,
+        tempfile::tempdir().unwrap(),
+    );
+    for file in ["response.json", "refusal.json"] {
+        std::fs::write(folder.path().join(file), "{}").unwrap();
+    }
+    let mut commands = Vec::new();
+    for copy in 0_u8.. {
+        let id = RecordId::from_bytes([copy; 16]);
+        copies
+            .store
+            .insert(id, &stored.record, stored.remaining)
+            .await
+            .unwrap();
+        let (_, shown, _) = idem(&copies.url, &format!("inspect {id}")).await;
+        let mut lines = shown
+            .lines()
+            .filter_map(|line| line.strip_prefix("  idem "));
+        let Some(line) = lines.nth(copy.into()) else {
+            break;
+        };
+        let script = format!("'{}' {line}", env!("CARGO_BIN_EXE_idem-command"));
+        let mut shell = tokio::process::Command::new("sh");
+        shell.args(["-c", &script]).envs(store_env(&copies.url));
+        let output = shell.current_dir(&folder).output().await.unwrap();
+        assert!(output.status.success(), "{line}: {output:?}");
+        let line = line.replace(&format!(" {id}"), "");
+        commands.push(line.split(" --body").next().unwrap().to_owned());
+    }
+    commands
+}
+
+#[tokio::test]
+async fn each_is_accepted_and_none_drops_a_request_or_finishes_one_that_was_refused() {
+    let (success, refusal) = ("resolve --status 200", "resolve --status 410");
+    for (path, expected) in [
+        ("/unanswered", &["release", success, refusal][..]),
+        ("/86400/unanswered", &["retry", success, refusal]),
+        (
+            "/86400/undoable,unanswered",
+            &["retry", "undo", success, refusal],
+        ),
+        ("/5/unanswered", &["retry --force", success, refusal]),
+        ("/86400/effect,refuse", &[success, refusal]),
+        ("/86400/effect,undoable,refuse", &["undo --force", refusal]),
+        ("/86400/stubborn,refuse", &["undo", refusal]),
+        ("/86400/effect,stubborn,refuse", &["undo", refusal]),
+        ("/5/stubborn,refuse", &["retry --force", refusal]),
+        ("/86400/undoable,reply,unanswered", &["retry", success]),
+    ] {
+        let stored = tokio::task::spawn_blocking(|| left_by(path)).await.unwrap();
+        assert_eq!(offered(&stored).await, expected, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn retry_all_leaves_a_request_whose_client_was_refused() {
+    let copies = Backend::start(Kind::Sqlite).await;
+    for (copy, path) in [(1, "/86400/effect,refuse"), (2, "/86400/unanswered")] {
+        let stored = tokio::task::spawn_blocking(|| left_by(path)).await.unwrap();
+        let id = RecordId::from_bytes([copy; 16]);
+        copies
+            .store
+            .insert(id, &stored.record, stored.remaining)
+            .await
+            .unwrap();
+    }
+    let (_, _, said) = idem(&copies.url, "retry --all").await;
+    assert!(
+        said.contains("left 1 whose clients were refused") && said.contains("retried 1 of 2"),
+        "{said}"
+    );
+}
