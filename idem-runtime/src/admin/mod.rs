@@ -80,8 +80,8 @@ impl Admin {
     ///
     /// | With | It |
     /// |---|---|
-    /// | [`retry`](Self::retry), [`release`](Self::release) | Lets an effect be repeated that has been in doubt for longer than `downstream_ttl` |
-    /// | [`undo`](Self::undo) | Does the same for an undo. If none is that late, it says that you have seen to each effect that has none |
+    /// | [`retry`](Self::retry), [`release`](Self::release) | Lets an effect or an undo be repeated that has been in doubt for longer than `downstream_ttl` |
+    /// | [`undo`](Self::undo) | Says that you have seen to each effect with no undo that can run |
     /// | `release` | Drops a request's saved parameters |
     /// | `release`, [`resolve`](Self::resolve) | Overwrites a damaged record |
     ///
@@ -154,7 +154,7 @@ impl Admin {
 
     /// As [`list`](Self::list), without the records that have completed or been closed. It fetches
     /// none of their responses, so use it for an alert. On Postgres it may leave out a record that
-    /// is written meanwhile.
+    /// is written meanwhile, and it repeats some if the table is rewritten.
     pub fn unfinished(
         &self,
     ) -> impl Stream<Item = Result<Vec<Report>, AdminError>> + Send + Unpin + use<> {

@@ -155,24 +155,28 @@ pub(crate) fn retry(stored: &Stored, act: Act) -> Result<Write, Denial> {
     Ok(due.with_marks(act.allow_repeat(stored, &contents)?))
 }
 
-/// The same, but backwards. `force` answers one question at a time: whether an undo may be repeated
-/// though it is late, or else whether the operator has seen to each effect that has none.
+/// The same, but backwards. `force` says that the operator has seen to each effect with no undo that
+/// can run. It never repeats a late undo, which may have become late since the operator looked.
 pub(crate) fn undo(stored: &Stored, act: Act) -> Result<Write, Denial> {
     let contents = unfinished(stored)?;
     if stored.record.final_reply().is_some() {
         return Err(Denial::Replied);
     }
-    let is_late = contents.is_undoing() && is_too_late(stored, &contents, act.now);
     let due = if contents.is_undoing() {
-        let force = act.force && is_late;
-        retry(stored, Act { force, ..act })?
+        retry(
+            stored,
+            Act {
+                force: false,
+                ..act
+            },
+        )?
     } else if act.force || Books::of(contents.steps()).has_undos() {
         let due = turn_back(&stored.record, &contents, act.token, history(&contents));
         due.ok_or(Denial::NotResumable)?
     } else {
         return Err(Denial::NoUndo);
     };
-    let ruling = if act.force && !is_late {
+    let ruling = if act.force {
         Ruling::LetStand
     } else {
         Ruling::UndoWhatCanBe

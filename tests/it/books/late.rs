@@ -207,7 +207,7 @@ async fn mails_and_refunds(State(outside): State<Outside>, attempt: Attempt) -> 
 }
 
 #[tokio::test(start_paused = true)]
-async fn forcing_a_late_undo_says_nothing_of_an_effect_that_has_none() {
+async fn forcing_a_late_undo_and_letting_an_effect_stand_are_two_commands() {
     let (idem, outside) = (
         Idempotency::memory(),
         Outside::with(&[("refund", Status(504))]),
@@ -217,8 +217,12 @@ async fn forcing_a_late_undo_says_nothing_of_an_effect_that_has_none() {
     all_tries().await;
     outside.mend("refund");
     sleep(HOUR / 4).await;
-    idem.admin().force().undo(id(&idem, "k")).await.unwrap();
+    let (forced, id) = (idem.admin().force(), id(&idem, "k"));
+    assert!(matches!(forced.undo(id).await, Err(AdminError::TooLate)));
+    forced.retry(id).await.unwrap();
     assert_eq!(given_up(&idem, "k").await, Some(Ended::HalfUndone));
+    forced.undo(id).await.unwrap();
+    completed(&idem, "k").await;
     assert_eq!(outside.keys("refund").len(), 21);
 }
 

@@ -1,6 +1,6 @@
 //! `idem inspect` offers only the commands that are right for a request.
 
-use std::time::Duration;
+use std::{process::Stdio, time::Duration};
 
 use axum::{
     Router,
@@ -16,6 +16,7 @@ use idem_runtime::{
     store::{MemoryStore, Store, Stored},
 };
 use idem_tests::{Backend, Kind, store_env};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tower::ServiceExt;
 
 use super::command::idem;
@@ -43,6 +44,7 @@ async fn play(attempt: &Attempt, words: &str) -> Result<(), StatusCode> {
             }
             "reply" => attempt.reply(StatusCode::CREATED).await?,
             "unanswered" => attempt.call(word, fails).await?,
+            "retryable" => return Err(StatusCode::LOCKED),
             _ => return Err(StatusCode::PAYMENT_REQUIRED),
         }
     }
@@ -54,7 +56,7 @@ async fn plain(attempt: Attempt, Path(words): Path<String>) -> Result<(), Status
     play(&attempt, &words).await
 }
 
-#[idempotent(scope = global, on_crash = resume, downstream_ttl = Duration::from_secs(seconds))]
+#[idempotent(scope = global, on_crash = resume, retry = "423", downstream_ttl = Duration::from_secs(seconds))]
 async fn resumable(
     attempt: Attempt,
     Path((seconds, words)): Path<(u64, String)>,
@@ -88,6 +90,13 @@ async fn left_by(path: &str) -> Stored {
     store.read(id).await.unwrap().unwrap()
 }
 
+async fn insert(copies: &Backend, copy: u8, stored: &Stored) -> RecordId {
+    let id = RecordId::from_bytes([copy; 16]);
+    let found = copies.store.insert(id, &stored.record, stored.remaining);
+    assert!(found.await.unwrap().is_none());
+    id
+}
+
 /// The commands that `inspect` offers for a copy of this record, without their ids and bodies. Each
 /// is pasted into a shell, and must be accepted.
 async fn offered(stored: &Stored) -> Vec<String> {
@@ -95,17 +104,10 @@ async fn offered(stored: &Stored) -> Vec<String> {
         Backend::start(Kind::Sqlite).await,
         tempfile::tempdir().unwrap(),
     );
-    for file in ["response.json", "refusal.json"] {
-        std::fs::write(folder.path().join(file), "{}").unwrap();
-    }
     let mut commands = Vec::new();
     for copy in 0_u8.. {
-        let id = RecordId::from_bytes([copy; 16]);
-        copies
-            .store
-            .insert(id, &stored.record, stored.remaining)
-            .await
-            .unwrap();
+        let id = insert(&copies, copy, stored).await;
+        std::fs::write(folder.path().join(format!("{id}.json")), "{}").unwrap();
         let (_, shown, _) = idem(&copies.url, &format!("inspect {id}")).await;
         let mut lines = shown
             .lines()
@@ -136,9 +138,13 @@ async fn each_is_accepted_and_none_drops_a_request_or_finishes_one_that_was_refu
         ),
         ("/5/unanswered", &["retry --force", success, refusal]),
         ("/86400/effect,refuse", &[success, refusal]),
+        ("/86400/effect,retryable", &["retry", success, refusal]),
         ("/86400/effect,undoable,refuse", &["undo --force", refusal]),
-        ("/86400/stubborn,refuse", &["undo", refusal]),
-        ("/86400/effect,stubborn,refuse", &["undo", refusal]),
+        ("/86400/stubborn,refuse", &["undo", "undo --force", refusal]),
+        (
+            "/86400/effect,stubborn,refuse",
+            &["undo", "undo --force", refusal],
+        ),
         ("/5/stubborn,refuse", &["retry --force", refusal]),
         ("/86400/undoable,reply,unanswered", &["retry", success]),
     ] {
@@ -148,20 +154,64 @@ async fn each_is_accepted_and_none_drops_a_request_or_finishes_one_that_was_refu
 }
 
 #[tokio::test]
-async fn retry_all_leaves_a_request_whose_client_was_refused() {
+async fn retry_all_says_which_requests_it_leaves_to_be_inspected() {
     let copies = Backend::start(Kind::Sqlite).await;
-    for (copy, path) in [(1, "/86400/effect,refuse"), (2, "/86400/unanswered")] {
+    for (copy, path) in (1..).zip([
+        "/86400/effect,refuse",
+        "/86400/effect,retryable",
+        "/5/unanswered",
+        "/86400/unanswered",
+    ]) {
         let stored = tokio::task::spawn_blocking(|| left_by(path)).await.unwrap();
-        let id = RecordId::from_bytes([copy; 16]);
-        copies
-            .store
-            .insert(id, &stored.record, stored.remaining)
-            .await
-            .unwrap();
+        insert(&copies, copy, &stored).await;
     }
     let (_, _, said) = idem(&copies.url, "retry --all").await;
     assert!(
-        said.contains("left 1 whose clients were refused") && said.contains("retried 1 of 2"),
+        said.contains("left 2 whose clients were turned away")
+            && said.contains("left 1 that have been in doubt")
+            && said.contains("retried 1 of 4"),
         "{said}"
+    );
+}
+
+/// `script` gives the command a terminal, in which it asks.
+#[tokio::test]
+async fn retry_all_leaves_a_request_that_is_refused_while_it_asks() {
+    let copies = Backend::start(Kind::Sqlite).await;
+    let both = || {
+        (
+            left_by("/86400/unanswered"),
+            left_by("/86400/effect,refuse"),
+        )
+    };
+    let (shown, refused) = tokio::task::spawn_blocking(both).await.unwrap();
+    let id = insert(&copies, 1, &shown).await;
+    let command = format!("'{}' retry --all", env!("CARGO_BIN_EXE_idem-command"));
+    let mut terminal = tokio::process::Command::new("script")
+        .args(["--quiet", "--command", &command, "/dev/null"])
+        .envs(store_env(&copies.url))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
+    let mut screen = BufReader::new(terminal.stdout.take().unwrap());
+    let mut question = Vec::new();
+    screen.read_until(b'?', &mut question).await.unwrap();
+    assert!(question.ends_with(b"retry these 1?"));
+
+    let revision = shown.record.revision();
+    let replaced = copies
+        .store
+        .replace(id, revision, &refused.record, refused.remaining);
+    assert!(replaced.await.unwrap());
+    let keyboard = terminal.stdin.as_mut().unwrap();
+    keyboard.write_all(b"y\n").await.unwrap();
+    let mut said = String::new();
+    screen.read_to_string(&mut said).await.unwrap();
+    assert!(said.contains("left 1 that changed meanwhile"), "{said}");
+    assert_eq!(
+        copies.store.read(id).await.unwrap().unwrap().record,
+        refused.record
     );
 }

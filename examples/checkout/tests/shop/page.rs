@@ -135,6 +135,7 @@ async fn play_every_scene(width: u32) -> (Shop, Page) {
 async fn each_scene_says_what_happened_and_no_control_moves() {
     let (_shop, page) = play_every_scene(1280).await;
     if let Some(path) = std::env::var_os("SCREENSHOT") {
+        page.0.run("scrollTo(0, 0)").await;
         std::fs::write(path, page.0.screenshot().await).unwrap();
     }
     let before = [page.text("scenes").await, page.text("timeline").await];

@@ -15,7 +15,7 @@ use idem_runtime::{
 use crate::{
     args::Requests,
     error::CommandError,
-    next::was_refused,
+    next::was_turned_away,
     print::{Format, printable},
     scan::{Tally, UNFINISHED},
 };
@@ -41,7 +41,8 @@ enum Left {
     NoParameters,
     HasParameters,
     Undoing,
-    Refused,
+    TurnedAway,
+    TooLate,
 }
 
 impl fmt::Display for Left {
@@ -56,7 +57,8 @@ impl fmt::Display for Left {
             Self::NoParameters => "unknown with no saved parameters: release or resolve those",
             Self::HasParameters => "with saved parameters: retry or undo those, or add --force to drop them",
             Self::Undoing => "that are being undone: retry those",
-            Self::Refused => "whose clients were refused, and may have paid in another way: inspect those",
+            Self::TooLate => "that have been in doubt for longer than `downstream_ttl`: inspect those",
+            Self::TurnedAway => "whose clients were turned away, and may have paid in another way: inspect those",
         })
     }
 }
@@ -78,19 +80,21 @@ impl Change {
     /// Other applications' requests are theirs to settle.
     fn leaves(self, record: &Report, prefix: &str) -> Option<Left> {
         let recorded = prefix_of(record);
+        let too_late = record.is_too_late.then_some(Left::TooLate);
         match (self, &record.resumption) {
             (Self::Retry { .. } | Self::Undo { .. }, None) => Some(Left::NoParameters),
             _ if recorded.is_some_and(|recorded| recorded != prefix) => Some(Left::OtherPrefix),
-            (Self::Retry { .. }, _) if was_refused(record) => Some(Left::Refused),
+            (Self::Retry { .. }, _) if was_turned_away(record) => Some(Left::TurnedAway),
             (Self::Release { .. }, Some(saved)) if saved.is_undoing => Some(Left::Undoing),
             (Self::Release { force: false }, Some(_)) => Some(Left::HasParameters),
             (Self::Release { force: false }, None) if recorded.is_none() => {
                 Some(Left::NoPrefixRecorded)
             }
-            (Self::Undo { .. }, Some(saved)) if saved.is_undoing => None,
+            (Self::Undo { .. }, Some(saved)) if saved.is_undoing => too_late,
             // It may be a moment from succeeding.
             (Self::Undo { .. }, _) if record.state == State::Waiting => Some(Left::Waiting),
             (Self::Undo { .. }, Some(saved)) if saved.undos.is_empty() => Some(Left::NoUndo),
+            (Self::Retry { .. } | Self::Release { force: false }, _) => too_late,
             _ => None,
         }
     }
@@ -105,15 +109,15 @@ impl Change {
         }
     }
 
-    /// A later attempt may have had an effect that the operator has not looked for, so only the one
-    /// that was shown is released.
+    /// A request may have run again while the operator was being asked, so it must still qualify. That
+    /// attempt may have had an effect that nobody has looked for, so it is not released.
     async fn make_as_shown(self, admin: &Admin, shown: &Report) -> Result<(), AdminError> {
-        if matches!(self, Self::Release { .. })
-            && admin
-                .inspect(shown.id)
-                .await?
-                .is_none_or(|now| now.attempt != shown.attempt)
-        {
+        let prefix = prefix_of(shown).unwrap_or_default();
+        let qualifies = |now: Report| match self {
+            Self::Release { .. } => now.attempt == shown.attempt,
+            Self::Retry { .. } | Self::Undo { .. } => self.leaves(&now, prefix).is_none(),
+        };
+        if !admin.inspect(shown.id).await?.is_some_and(qualifies) {
             return Err(AdminError::Changed);
         }
         self.make(admin, shown.id).await

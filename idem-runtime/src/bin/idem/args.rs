@@ -65,8 +65,8 @@ pub enum Command {
     Retry {
         #[command(flatten)]
         requests: Requests,
-        /// Also repeat an effect that has been in doubt for longer than `downstream_ttl`. Look for
-        /// it at the other service first
+        /// Also repeat an effect or an undo that has been in doubt for longer than `downstream_ttl`.
+        /// Look for it at the other service first
         #[arg(long, conflicts_with = "all")]
         force: bool,
     },
@@ -76,8 +76,7 @@ pub enum Command {
     Undo {
         #[command(flatten)]
         requests: Requests,
-        /// Also repeat an undo that has been in doubt for longer than `downstream_ttl`. If there is
-        /// none, say that you have seen to each effect that has no undo that can run
+        /// Also say that you have seen to each effect with no undo that can run
         #[arg(long, conflicts_with = "all")]
         force: bool,
     },

@@ -2,18 +2,19 @@
 
 use idem_runtime::admin::{EffectState, Ended, Report, Resumption, State, Unreadable};
 
-/// When to take it, the command, and what follows the record's id there.
+/// When to take it, the command, and what follows the record's id there. A body's file is named
+/// after that id, or a command that is pasted in haste would store the last customer's receipt.
 type Choice = (&'static str, &'static str, &'static str);
 
 const FINISHED: Choice = (
     "If it has all happened, or you have finished it by hand, give its client the response",
     "resolve",
-    " --status 200 --body-file response.json",
+    " --status 200 --body-file {id}.json",
 );
 const TAKEN_BACK: Choice = (
     "If you have taken it all back by hand, give its client a refusal",
     "resolve",
-    " --status 410 --body-file refusal.json",
+    " --status 410 --body-file {id}.json",
 );
 
 /// Each is a sentence, and a command to paste.
@@ -31,13 +32,16 @@ pub fn choices(report: &Report) -> Vec<(&'static str, String)> {
             (
                 FINISHED.0,
                 "resolve",
-                " --force --status 200 --body-file response.json",
+                " --force --status 200 --body-file {id}.json",
             ),
         ],
         _ => Vec::new(),
     };
-    let id = report.id;
-    let spell = |(when, command, rest)| (when, format!("idem {command} {id}{rest}"));
+    let id = report.id.to_string();
+    let spell = |(when, command, rest): Choice| {
+        let rest = rest.replace("{id}", &id);
+        (when, format!("idem {command} {id}{rest}"))
+    };
     choices.into_iter().map(spell).collect()
 }
 
@@ -56,20 +60,24 @@ fn without_parameters(report: &Report) -> Vec<Choice> {
 /// A release would drop the parameters, and the request with them, so it is never offered.
 fn with_parameters(report: &Report, saved: &Resumption) -> Vec<Choice> {
     let mut choices = Vec::new();
-    if !was_refused(report) {
-        choices.push(match (report.is_too_late, saved.is_undoing) {
-            (true, _) => (
-                "If what is in doubt is not at the other service, have a live process repeat it",
-                "retry",
-                " --force",
-            ),
-            (false, false) => (
-                "Once the cause is fixed, have a live process finish it",
-                "retry",
-                "",
-            ),
-            (false, true) => carry_on_backwards(report, saved),
-        });
+    match (report.is_too_late, saved.is_undoing) {
+        _ if was_turned_away(report) && saved.ended == Some(Ended::Refused) => {}
+        (true, _) => choices.push((
+            "If it is still wanted, and what is in doubt is not at the other service, have a live process repeat that",
+            "retry",
+            " --force",
+        )),
+        (false, false) if was_turned_away(report) => choices.push((
+            "Its client was told that it failed. If they still want it, and have not paid in another way, have a live process finish it",
+            "retry",
+            "",
+        )),
+        (false, false) => choices.push((
+            "Once the cause is fixed, have a live process finish it",
+            "retry",
+            "",
+        )),
+        (false, true) => choices.extend(carry_on_backwards(report, saved)),
     }
     if !saved.is_undoing && !saved.undos.is_empty() && !has_final_reply(report) {
         choices.push(undo(report));
@@ -89,16 +97,21 @@ fn with_parameters(report: &Report, saved: &Resumption) -> Vec<Choice> {
     choices
 }
 
-/// While an undo is owed, `--force` could come to mean that it may be repeated however late.
-fn carry_on_backwards(report: &Report, saved: &Resumption) -> Choice {
-    if saved.ended == Some(Ended::HalfUndone) && saved.undos.iter().all(|undo| undo.is_done) {
-        (
-            "If you have seen to each effect that has no undo, close it",
-            "undo",
-            " --force",
-        )
-    } else {
-        undo(report)
+fn carry_on_backwards(report: &Report, saved: &Resumption) -> Vec<Choice> {
+    let forced = |when| (when, "undo", " --force");
+    match saved.ended {
+        Some(Ended::HalfUndone) if saved.undos.iter().all(|undo| undo.is_done) => {
+            vec![forced(
+                "If you have seen to each effect that has no undo, close it",
+            )]
+        }
+        Some(Ended::UndoFailed) => vec![
+            undo(report),
+            forced(
+                "If the log says that the result of a `step_in` no longer decodes, see to its writes and to each effect that has no undo, and then run the other undos",
+            ),
+        ],
+        _ => vec![undo(report)],
     }
 }
 
@@ -115,9 +128,11 @@ fn undo(report: &Report) -> Choice {
 }
 
 /// Such a request must not be finished unasked, since its client may have paid in another way.
-pub fn was_refused(report: &Report) -> bool {
-    let is_refused = |saved: &Resumption| saved.ended == Some(Ended::Refused) && !saved.is_undoing;
-    report.resumption.as_ref().is_some_and(is_refused) && !has_final_reply(report)
+pub fn was_turned_away(report: &Report) -> bool {
+    let has_failed = |saved: &Resumption| {
+        matches!(saved.ended, Some(Ended::Refused | Ended::LeftToClient)) && !saved.is_undoing
+    };
+    report.resumption.as_ref().is_some_and(has_failed) && !has_final_reply(report)
 }
 
 fn has_final_reply(report: &Report) -> bool {

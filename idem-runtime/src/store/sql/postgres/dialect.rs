@@ -135,14 +135,23 @@ impl Dialect for Database {
         .await
     }
 
+    /// A place is the table's files, above a block in them. A rewrite, as by `VACUUM FULL`, moves
+    /// every row, so the search then starts again.
     async fn unfinished(&self, from: i64) -> Tried<(Vec<String>, Option<i64>)> {
-        let next = from.saturating_add(STRETCH);
-        let search = sqlx::query(statements::UNFINISHED).bind(from).bind(next);
+        let block = from & i64::from(u32::MAX);
+        let search = sqlx::query(statements::UNFINISHED)
+            .bind(block)
+            .bind(STRETCH);
         let mut rows = self
-            .fetch(search, |row| Ok((row.try_get(0)?, row.try_get(1)?)))
+            .fetch(search, |row| {
+                Ok((row.try_get(0)?, row.try_get(1)?, row.try_get(2)?))
+            })
             .await?;
-        let (ids, has_more): (_, bool) = rows.pop().unwrap_or_default();
-        Ok((ids, has_more.then_some(next)))
+        let (ids, next, files): (_, Option<i64>, i64) = rows.pop().unwrap_or_default();
+        if block > 0 && from >> 32 != files {
+            return Ok((Vec::new(), Some(0)));
+        }
+        Ok((ids, next.map(|next| files << 32 | next)))
     }
 
     async fn put_entries(&self, rows: &[(String, i64)]) -> Tried<()> {

@@ -320,13 +320,17 @@ pub const SCAN: &str = concat!(
     " ORDER BY id LIMIT $2"
 );
 
-/// Takes a range of blocks. It also returns whether the table, or any partition, goes on after that.
+/// Takes the first block, and how many to read, which the partitions share. It also returns the next
+/// block if there is one, and a number that changes when the table is rewritten.
 pub const UNFINISHED: &str = "
     SELECT ARRAY(SELECT id FROM idem_records
-            WHERE ctid >= format('(%s,0)', $1::bigint)::tid AND ctid < format('(%s,0)', $2::bigint)::tid
+            WHERE ctid >= format('(%s,0)', $1::bigint)::tid AND ctid < format('(%s,0)', beyond)::tid
                 AND state IN ('started', 'failed', 'unknown', 'unreadable')),
-        greatest(pg_relation_size('idem_records'), (SELECT max(pg_relation_size(relid)) FROM pg_partition_tree('idem_records')))
-            > $2::bigint * current_setting('block_size')::bigint";
+        CASE WHEN beyond < blocks THEN beyond END, files
+    FROM (SELECT $1::bigint + 1 + $2::bigint / greatest(count(pg_relation_filenode(relid)), 1) AS beyond,
+            max(pg_relation_size(relid)) / current_setting('block_size')::bigint AS blocks,
+            coalesce(sum(pg_relation_filenode(relid)::bigint) % (1 << 30), 0)::bigint AS files
+        FROM (SELECT relid FROM pg_partition_tree('idem_records') UNION SELECT 'idem_records'::regclass) AS part) AS whole";
 
 pub const PUT_ENTRIES: &str = put_entries!(concat!(
     "unnest($1::text[], $2::bigint[]) AS w (id, delay) WHERE ",
