@@ -54,7 +54,7 @@ async fn errors_for<T: Serialize + DeserializeOwned + Clone + Send + 'static>(
             .await
     });
     assert!(job.await.is_ok());
-    assert!(!logs.text().contains("4242"));
+    assert!(!logs.text().contains("visa-4242"));
     [
         logs.count("ERROR", &["step \"quote\""]),
         logs.count("ERROR", &["`once`", "record_id"]),
@@ -65,7 +65,7 @@ async fn errors_for<T: Serialize + DeserializeOwned + Clone + Send + 'static>(
 async fn a_value_that_does_not_read_back_succeeds_and_is_logged() {
     let skipping = |notes| Skipping {
         notes,
-        card: "4242".into(),
+        card: "visa-4242".into(),
     };
     let nested = |rate| Nested::Rates {
         by_day: [(1, (2, vec![None, Some(rate)]))].into(),
