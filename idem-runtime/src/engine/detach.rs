@@ -94,23 +94,22 @@ impl<T> Future for WithAttempts<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
         let Self { future, of, span } = &mut *self;
-        let (poll, new) = of.poll(future, cx);
-        if !new.is_empty() {
+        of.poll(future, cx, |new| {
             span.get_or_insert_with(Span::current);
-            _ = BENEATH.try_with(|above| above.borrow_mut().extend(new));
-        }
-        poll
+            _ = BENEATH.try_with(|above| above.borrow_mut().push(new.clone()));
+        })
     }
 }
 
 impl FutureOf {
-    /// Polls `future`. It also returns the attempts that must now run on, and did not have to
+    /// Polls `future`, and gives `tell` each attempt that must now run on, and did not have to
     /// before.
     fn poll<T>(
         &mut self,
         future: &mut BoxFuture<'static, T>,
         cx: &mut Context<'_>,
-    ) -> (Poll<T>, Attempts) {
+        mut tell: impl FnMut(&LimitedAttempt),
+    ) -> Poll<T> {
         match self {
             Self::Attempt {
                 watched,
@@ -121,21 +120,27 @@ impl FutureOf {
                     watched.attempt.set_must_run_on(false);
                 }
                 let was_known = std::mem::replace(is_known_above, watched.attempt.must_run_on());
-                (
-                    poll,
-                    (*is_known_above && !was_known)
-                        .then(|| watched.clone())
-                        .into_iter()
-                        .collect(),
-                )
+                if *is_known_above && !was_known {
+                    tell(watched);
+                }
+                poll
             }
-            Self::Layer(attempts) => BENEATH.sync_scope(RefCell::default(), || {
-                let poll = future.as_mut().poll(cx);
-                let new = BENEATH.with(RefCell::take);
-                attempts.retain(|watched| watched.attempt.must_run_on());
-                attempts.extend(new.iter().cloned());
-                (poll, new)
-            }),
+            Self::Layer(attempts) => {
+                let mut new = Attempts::new();
+                let poll = BENEATH.sync_scope(RefCell::default(), || {
+                    let poll = future.as_mut().poll(cx);
+                    new = BENEATH.with(RefCell::take);
+                    poll
+                });
+                if poll.is_pending() {
+                    attempts.retain(|watched| watched.attempt.must_run_on());
+                }
+                while let Some(watched) = new.pop() {
+                    tell(&watched);
+                    attempts.push(watched);
+                }
+                poll
+            }
         }
     }
 
@@ -162,7 +167,7 @@ impl<T: 'static> Detach for WithAttempts<T> {
             let _counted = Counted::detached_handler();
             // If the claim is lost, the request would wait for the winner's answer. Its client has
             // gone, so it stops.
-            let work = std::future::poll_fn(|cx| match of.poll(&mut future, cx).0 {
+            let work = std::future::poll_fn(|cx| match of.poll(&mut future, cx, |_| {}) {
                 Poll::Pending if of.attempts().next().is_some() => Poll::Pending,
                 _ => Poll::Ready(()),
             });

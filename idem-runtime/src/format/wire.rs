@@ -96,18 +96,20 @@ impl<'a> Reader<'a> {
         rest.inspect(|rest| self.0 = rest).is_some()
     }
 
+    #[inline]
     pub fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
-        let mut number = 0_u128;
+        let mut number = 0;
         for shift in (0..64).step_by(7) {
-            let byte = self.byte()?;
-            number |= u128::from(byte & 0x7f) << shift;
+            let byte = self.byte().filter(|byte| shift < 63 || *byte <= 1)?;
+            number |= u64::from(byte & 0x7f) << shift;
             if byte < 0x80 {
-                return u64::try_from(number).ok()?.try_into().ok();
+                return number.try_into().ok();
             }
         }
         None
     }
 
+    #[inline]
     pub fn field(&mut self) -> Option<&'a [u8]> {
         let len = self.number()?;
         let (field, rest) = self.0.split_at_checked(len)?;

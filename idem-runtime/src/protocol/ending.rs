@@ -44,7 +44,7 @@ impl Ending<'_> {
 
     /// The write that ends `owner`'s attempt, `elapsed` after its claim.
     pub fn write(self, owner: &Ownership, policy: Policy, elapsed: Duration) -> Write {
-        let (phase, response) = match (self, owner.latest().final_reply()) {
+        let (phase, response) = match (self, owner.final_reply()) {
             (Self::Failed(failure), _) => return failure.write(owner, policy, elapsed),
             (_, Some(response)) | (Self::Completed(response), None) => (Phase::Completed, response),
             (Self::NotStored(status), None) => (

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::format::{
     downstream::Series,
     fingerprint::Fingerprint,
-    record::{Mark, Record, Revision, Token},
+    record::{Mark, Record, Revision, StoredResponse, Token},
     write::{Stored, Write},
 };
 
@@ -20,6 +20,8 @@ pub(crate) struct Ownership {
     /// `wanted` with the marks and results that were added since, if there are any. They go with
     /// the next write, and so cost none of their own.
     with_unsent: Option<Record>,
+    /// Whether the record has a reply. Every ending asks, several times, and a decode is dear.
+    has_replied: bool,
     /// The request's fingerprint, as its final response is stored with it.
     pub(super) keyed_fingerprint: Fingerprint,
     /// Whether this attempt has taken a downstream key.
@@ -70,7 +72,9 @@ impl Ownership {
         keyed_fingerprint: Fingerprint,
         inherited_life: Option<Duration>,
     ) -> Self {
+        let has_replied = claim.has_reply();
         Self {
+            has_replied,
             stored: claim.clone(),
             wanted: claim,
             with_unsent: None,
@@ -113,6 +117,16 @@ impl Ownership {
         self.with_unsent.as_ref().unwrap_or(&self.wanted)
     }
 
+    /// The handler's latest reply, on this attempt or an earlier one.
+    pub fn reply(&self) -> Option<StoredResponse<'_>> {
+        self.has_replied
+            .then(|| self.latest().steps().replies().last())?
+    }
+
+    pub fn final_reply(&self) -> Option<StoredResponse<'_>> {
+        self.has_replied.then(|| self.latest().final_reply())?
+    }
+
     /// `next` must be made from [`latest`](Self::latest).
     pub(super) fn want(&mut self, next: Record) {
         self.wanted = next;
@@ -121,6 +135,7 @@ impl Ownership {
 
     /// Adds a mark that goes with the next write.
     pub fn add_mark(&mut self, mark: Mark<'_>) {
+        self.has_replied |= matches!(mark, Mark::Reply(_));
         self.with_unsent = Some(self.latest().with_mark(mark));
     }
 

@@ -259,7 +259,7 @@ impl Attempt {
         if key.is_none() && self.state().direction == Direction::Forward {
             self.set_must_run_on(true);
         }
-        self.cell.start.get_or_init(|| Start {
+        _ = self.cell.start.set(Start {
             engine: Some(engine.clone()),
             key,
         });

@@ -152,21 +152,18 @@ impl Attempt {
 
     /// Whether a client has been told to come back for what the handler returns.
     pub(in crate::engine) fn owes_result(&self) -> bool {
-        let latest = |owner: Owner<'_>| owner.ownership().latest().clone();
-        let record = self.owner().filter(|it| it.listing.is_some()).map(latest);
-        record.is_some_and(|it| {
-            it.steps()
-                .replies()
-                .last()
+        let owes = |it: Owner<'_>| {
+            it.ownership()
+                .reply()
                 .is_some_and(StoredResponse::is_interim)
-        })
+        };
+        self.owner()
+            .is_some_and(|it| it.listing.is_some() && owes(it))
     }
 
     pub(in crate::engine) fn has_final_reply(&self) -> bool {
         match self.owner() {
-            Some(owner) => {
-                owner.listing.is_some() && owner.ownership().latest().final_reply().is_some()
-            }
+            Some(owner) => owner.listing.is_some() && owner.ownership().final_reply().is_some(),
             None => self.books(|books| books.is_final).unwrap_or(false),
         }
     }

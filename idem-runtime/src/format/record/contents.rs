@@ -206,7 +206,9 @@ impl<'a> Contents<'a> {
             Some(_) => UNDOING,
         };
         let mut head = head(FORMAT_4, self.revision, self.phase);
-        head.extend(self.phase.is_unfinished().then_some(kind));
+        if self.phase.is_unfinished() {
+            head.push(kind);
+        }
         head.put(&self.fingerprint.0);
         if self.phase.is_unfinished() {
             head.put_number(self.series.0);

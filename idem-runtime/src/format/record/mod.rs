@@ -273,6 +273,10 @@ impl Record {
         self.steps().final_reply()
     }
 
+    pub(crate) fn has_reply(&self) -> bool {
+        matches!(self.kind(), Some(RESUMABLE | UNDOING)) && self.steps().replies().next().is_some()
+    }
+
     fn kind(&self) -> Option<u8> {
         RecordHead::read(&mut Reader(self.bytes.base()))?.kind
     }

@@ -191,7 +191,10 @@ impl RedisStore {
     ) -> Result<T, CallError> {
         let key = key(id);
         let queue = change.map(|change| queue_key(change.queue));
-        let keys: SmallVec<[_; 2]> = std::iter::once(&key[..]).chain(queue.as_deref()).collect();
+        let keys: &[&[u8]] = match &queue {
+            Some(queue) => &[&key, queue],
+            None => &[&key],
+        };
 
         let [mut life_digits, mut delay_digits] = [itoa::Buffer::new(); 2];
         let life = life_digits.format(millis(life)).as_bytes();
@@ -208,7 +211,7 @@ impl RedisStore {
         if self.safeguards.replicas != Replicas::NONE && wait != Wait::No {
             args.push(b"wait");
         }
-        self.eval(script, &keys, &args, wait).await
+        self.eval(script, keys, &args, wait).await
     }
 }
 

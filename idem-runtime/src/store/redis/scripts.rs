@@ -151,21 +151,20 @@ impl Script {
 
 /// Base64 has no braces, so no id can act as a Cluster hash tag, and it can be typed in a shell.
 pub(super) fn key(id: RecordId) -> [u8; 27] {
-    let mut key = [0; 27];
-    let (prefix, rest) = key.split_at_mut(KEY_PREFIX.len());
-    prefix.copy_from_slice(KEY_PREFIX);
-    _ = BASE64.encode_slice(id.as_bytes(), rest);
-    key
+    spell(KEY_PREFIX, id.as_bytes())
 }
 
 /// The second colon keeps it from being taken for a record's key.
-pub(super) fn queue_key(queue: Queue) -> Vec<u8> {
-    [
-        KEY_PREFIX,
-        b"due:",
-        BASE64.encode(queue.as_bytes()).as_bytes(),
-    ]
-    .concat()
+pub(super) fn queue_key(queue: Queue) -> [u8; 31] {
+    spell(b"idem:due:", queue.as_bytes())
+}
+
+fn spell<const N: usize>(prefix: &[u8], name: &[u8; 16]) -> [u8; N] {
+    let mut key = [0; N];
+    let (front, rest) = key.split_at_mut(prefix.len());
+    front.copy_from_slice(prefix);
+    _ = BASE64.encode_slice(name, rest);
+    key
 }
 
 pub(super) fn id_of(key: &[u8]) -> Option<RecordId> {
