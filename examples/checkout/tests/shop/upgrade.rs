@@ -122,7 +122,9 @@ async fn waiting_payments_are_finished_with_no_second_charge() {
 #[tokio::test]
 async fn those_that_fail_are_refunded_whether_or_not_their_client_is_back() {
     let shop = after_the_upgrade(&["unwritable", "unwritable, retried", "half undone"]).await;
-    shop.pay("unwritable, retried").await;
+    // It may get there before the resumer, and its own card then counts.
+    let retry = shop.pay("unwritable, retried");
+    retry.header("X-Simulate", "unwritable").await;
     let kept = "SELECT id FROM gateway_ledger WHERE refund_key IS NULL";
     until("they are undone", async || {
         shop.sql(kept).await == ["ch_1"] && shop.books().await == "4 1 0 1"
