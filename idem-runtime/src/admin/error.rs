@@ -82,7 +82,7 @@ pub enum AdminError {
     /// An effect has been in doubt for longer than `downstream_ttl`, so only a
     /// [forced](super::Admin::force) retry or release lets it be repeated.
     #[error(
-        "an effect has been in doubt for longer than `downstream_ttl`, so the other service may have forgotten its key and would do it again: look for it there, and then resolve the request, or if it did not happen, retry or release it with --force"
+        "an effect has been in doubt for longer than `downstream_ttl`, so the other service may have forgotten its key and would do it again: look for it there, and then resolve the request, or if it did not happen, retry it with --force, or with no `resume`, release it with --force"
     )]
     TooLate,
     /// The request has a final [reply](crate::Attempt::reply), which nothing takes back.

@@ -70,7 +70,7 @@ pub struct Report {
     /// With `on_crash = resume`, until the request completes, or is refused with its books closed.
     pub resumption: Option<Resumption>,
     /// Whether an effect has been in doubt for longer than `downstream_ttl`, so that only a
-    /// [forced](super::Admin::force) change repeats it.
+    /// [forced](super::Admin::force) retry or release repeats it.
     pub is_too_late: bool,
     keys: DownstreamKeys,
 }

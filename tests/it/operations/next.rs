@@ -107,7 +107,9 @@ async fn offered(stored: &Stored) -> Vec<String> {
     let mut commands = Vec::new();
     for copy in 0_u8.. {
         let id = insert(&copies, copy, stored).await;
-        std::fs::write(folder.path().join(format!("{id}.json")), "{}").unwrap();
+        for body in ["response", "refusal"] {
+            std::fs::write(folder.path().join(format!("{id}-{body}.json")), "{}").unwrap();
+        }
         let (_, shown, _) = idem(&copies.url, &format!("inspect {id}")).await;
         let mut lines = shown
             .lines()
@@ -172,6 +174,8 @@ async fn retry_all_says_which_requests_it_leaves_to_be_inspected() {
             && said.contains("retried 1 of 4"),
         "{said}"
     );
+    let (_, _, said) = idem(&copies.url, "release --all --force").await;
+    assert!(said.contains("left 1 that have been in doubt"), "{said}");
 }
 
 /// `script` gives the command a terminal, in which it asks.

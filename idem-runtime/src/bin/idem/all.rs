@@ -94,8 +94,8 @@ impl Change {
             // It may be a moment from succeeding.
             (Self::Undo { .. }, _) if record.state == State::Waiting => Some(Left::Waiting),
             (Self::Undo { .. }, Some(saved)) if saved.undos.is_empty() => Some(Left::NoUndo),
-            (Self::Retry { .. } | Self::Release { force: false }, _) => too_late,
-            _ => None,
+            (Self::Undo { .. }, _) => None,
+            (Self::Retry { .. } | Self::Release { .. }, _) => too_late,
         }
     }
 
@@ -115,7 +115,9 @@ impl Change {
         let prefix = prefix_of(shown).unwrap_or_default();
         let qualifies = |now: Report| match self {
             Self::Release { .. } => now.attempt == shown.attempt,
-            Self::Retry { .. } | Self::Undo { .. } => self.leaves(&now, prefix).is_none(),
+            Self::Retry { .. } | Self::Undo { .. } => {
+                self.is_for(now.state) && self.leaves(&now, prefix).is_none()
+            }
         };
         if !admin.inspect(shown.id).await?.is_some_and(qualifies) {
             return Err(AdminError::Changed);

@@ -87,8 +87,8 @@ pub enum Command {
         #[command(flatten)]
         requests: Requests,
         /// Also drop a request's saved parameters, or a record that is damaged, and let an effect
-        /// be repeated that has been in doubt for longer than `downstream_ttl`. With --all, also
-        /// take those whose application an earlier version of idem did not record
+        /// be repeated that has been in doubt for longer than `downstream_ttl`. With --all, leave
+        /// those, and also take any whose application an earlier version of idem did not record
         #[arg(long)]
         force: bool,
     },

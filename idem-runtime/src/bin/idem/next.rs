@@ -9,12 +9,12 @@ type Choice = (&'static str, &'static str, &'static str);
 const FINISHED: Choice = (
     "If it has all happened, or you have finished it by hand, give its client the response",
     "resolve",
-    " --status 200 --body-file {id}.json",
+    " --status 200 --body-file {id}-response.json",
 );
 const TAKEN_BACK: Choice = (
     "If you have taken it all back by hand, give its client a refusal",
     "resolve",
-    " --status 410 --body-file {id}.json",
+    " --status 410 --body-file {id}-refusal.json",
 );
 
 /// Each is a sentence, and a command to paste.
@@ -32,7 +32,7 @@ pub fn choices(report: &Report) -> Vec<(&'static str, String)> {
             (
                 FINISHED.0,
                 "resolve",
-                " --force --status 200 --body-file {id}.json",
+                " --force --status 200 --body-file {id}-response.json",
             ),
         ],
         _ => Vec::new(),
@@ -60,24 +60,10 @@ fn without_parameters(report: &Report) -> Vec<Choice> {
 /// A release would drop the parameters, and the request with them, so it is never offered.
 fn with_parameters(report: &Report, saved: &Resumption) -> Vec<Choice> {
     let mut choices = Vec::new();
-    match (report.is_too_late, saved.is_undoing) {
-        _ if was_turned_away(report) && saved.ended == Some(Ended::Refused) => {}
-        (true, _) => choices.push((
-            "If it is still wanted, and what is in doubt is not at the other service, have a live process repeat that",
-            "retry",
-            " --force",
-        )),
-        (false, false) if was_turned_away(report) => choices.push((
-            "Its client was told that it failed. If they still want it, and have not paid in another way, have a live process finish it",
-            "retry",
-            "",
-        )),
-        (false, false) => choices.push((
-            "Once the cause is fixed, have a live process finish it",
-            "retry",
-            "",
-        )),
-        (false, true) => choices.extend(carry_on_backwards(report, saved)),
+    if saved.is_undoing {
+        choices.extend(carry_on_backwards(report, saved));
+    } else if saved.ended != Some(Ended::Refused) || has_final_reply(report) {
+        choices.push(finish(report));
     }
     if !saved.is_undoing && !saved.undos.is_empty() && !has_final_reply(report) {
         choices.push(undo(report));
@@ -97,9 +83,34 @@ fn with_parameters(report: &Report, saved: &Resumption) -> Vec<Choice> {
     choices
 }
 
+fn finish(report: &Report) -> Choice {
+    let when = match (was_turned_away(report), report.is_too_late) {
+        (false, false) => "Once the cause is fixed, have a live process finish it",
+        (false, true) => {
+            "If what is in doubt is not at the other service, have a live process repeat it"
+        }
+        (true, false) => {
+            "Its client was told that it failed. If they have not paid in another way, have a live process finish it"
+        }
+        (true, true) => {
+            "Its client was told that it failed. If they have not paid in another way, and what is in doubt is not at the other service, have a live process repeat it"
+        }
+    };
+    (
+        when,
+        "retry",
+        if report.is_too_late { " --force" } else { "" },
+    )
+}
+
 fn carry_on_backwards(report: &Report, saved: &Resumption) -> Vec<Choice> {
     let forced = |when| (when, "undo", " --force");
     match saved.ended {
+        _ if report.is_too_late => vec![(
+            "If the undo that is in doubt is not at the other service, have a live process repeat it",
+            "retry",
+            " --force",
+        )],
         Some(Ended::HalfUndone) if saved.undos.iter().all(|undo| undo.is_done) => {
             vec![forced(
                 "If you have seen to each effect that has no undo, close it",
