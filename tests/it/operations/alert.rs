@@ -46,9 +46,9 @@ async fn it_lists_every_unfinished_record_and_no_other(backend: Backend) {
     assert_eq!(found.len(), 230);
 }
 
-async fn it_reads_a_long_table_to_its_end(backend: Backend) {
-    let idem = backend.idem();
-    run_jobs(&idem, 1, true).await;
+/// Fills the table with more completed rows than one statement reads.
+async fn lengthen(backend: &Backend) {
+    run_jobs(&backend.idem(), 1, true).await;
     let padding = if backend.kind == Kind::Postgres {
         "repeat('x', 1500)"
     } else {
@@ -60,11 +60,38 @@ async fn it_reads_a_long_table_to_its_end(backend: Backend) {
         SELECT 'copy ' || n, state, {padding}, created_at, updated_at, expires_at, revision, record FROM idem_records, copies"
     );
     sql(&backend.url, &fill).await;
+}
+
+async fn it_reads_a_long_table_to_its_end(backend: Backend) {
+    let idem = backend.idem();
+    lengthen(&backend).await;
     run_jobs(&idem, 40, false).await;
     assert_eq!(
         idem.admin().unfinished().try_concat().await.unwrap().len(),
         40
     );
+}
+
+#[tokio::test]
+async fn on_postgres_it_misses_nothing_when_the_table_is_rewritten_under_it() {
+    let backend = Backend::start(Kind::Postgres).await;
+    let (store, url, id) = (&backend.store, &backend.url, id(&backend.idem(), "k"));
+    lengthen(&backend).await;
+    // A smaller record could fill a gap in an early block.
+    let damaged = Record::from_bytes(&[b'x'; 1700]);
+    let inserted = store.insert(id, &damaged, Duration::from_hours(1));
+    inserted.await.unwrap();
+
+    let (mut found, mut next) = store.scan_unfinished(None).await.unwrap();
+    assert!(found.is_empty() && next.is_some());
+    sql(url, "DELETE FROM idem_records WHERE state = 'completed'").await;
+    sql(url, "VACUUM FULL idem_records").await;
+    while next.is_some() {
+        let page = store.scan_unfinished(next).await.unwrap();
+        found.extend(page.0);
+        next = page.1;
+    }
+    assert_eq!(found, [id]);
 }
 
 async fn it_fails_if_it_cannot_read_an_unfinished_record(backend: Backend) {

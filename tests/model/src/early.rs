@@ -21,7 +21,7 @@ pub enum Action {
 
 /// It replies with a 202 before its step, and for good after it.
 pub fn actions(world: &World, owner: &Owner) -> Option<Action> {
-    let latest = owner.ownership.latest().steps().replies().last();
+    let latest = owner.ownership.reply();
     match latest {
         _ if owner.is_interrupted => None,
         None => Some(Action::Reply(202)),

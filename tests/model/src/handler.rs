@@ -202,7 +202,7 @@ pub fn act(scenario: Scenario, world: &mut World, who: usize, action: Action) ->
     ) {
         return Some(undo::refuse(scenario, owner, returned));
     }
-    let failure = match owner.ownership.latest().final_reply() {
+    let failure = match owner.ownership.final_reply() {
         Some(_) => returned.failure_after_reply(),
         None => returned.failure(),
     };

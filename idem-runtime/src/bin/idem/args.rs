@@ -87,8 +87,9 @@ pub enum Command {
         #[command(flatten)]
         requests: Requests,
         /// Also drop a request's saved parameters, or a record that is damaged, and let an effect
-        /// be repeated that has been in doubt for longer than `downstream_ttl`. With --all, leave
-        /// those, and also take any whose application an earlier version of idem did not record
+        /// be repeated that has been in doubt for longer than `downstream_ttl`. With --all it
+        /// repeats no such effect, and also takes the requests whose application an earlier version
+        /// of idem did not record
         #[arg(long)]
         force: bool,
     },

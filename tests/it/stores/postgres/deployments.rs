@@ -329,33 +329,6 @@ async fn on_a_table_that_is_partitioned_by_id_and_on_no_other() {
 }
 
 #[tokio::test]
-async fn the_alert_misses_nothing_when_the_table_is_rewritten_under_it() {
-    const BLOAT: &str = "
-        INSERT INTO idem_records (id, state, path, created_at, updated_at, expires_at, revision, record)
-        SELECT n, 'completed', repeat('x', 1500), now(), now(), now() + '1 day', '', '' FROM generate_series(1, 15000) AS n";
-    let postgres = Postgres::start(&[]).await;
-    let (url, id) = (postgres.url(), idem_runtime::RecordId::from_bytes([7; 16]));
-    let store = idem_tests::connect(&url).await;
-    sql(&url, BLOAT).await;
-    let damaged = idem_runtime::store::Record::from_bytes(&[b'x'; 1500]);
-    store
-        .insert(id, &damaged, Duration::from_hours(1))
-        .await
-        .unwrap();
-
-    let (mut found, mut next) = store.scan_unfinished(None).await.unwrap();
-    assert!(found.is_empty() && next.is_some());
-    sql(&url, "DELETE FROM idem_records WHERE state = 'completed'").await;
-    sql(&url, "VACUUM FULL idem_records").await;
-    while next.is_some() {
-        let page = store.scan_unfinished(next).await.unwrap();
-        found.extend(page.0);
-        next = page.1;
-    }
-    assert_eq!(found, [id]);
-}
-
-#[tokio::test]
 async fn its_commits_are_durable_whatever_the_default_unless_it_is_told_otherwise() {
     const WATCH: &str = "
         CREATE TABLE seen (setting text);
